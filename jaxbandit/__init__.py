@@ -1,0 +1,1 @@
+"""Find a good option among thousands of noisy ones."""

@@ -1,0 +1,205 @@
+"""What is sampled: a set of arms, each with a reward distribution."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from jaxbandit import _checks
+
+__all__ = ["Arms", "bernoulli", "categorical", "from_function", "gaussian"]
+
+MAX_ARMS = 2**24
+"""Arm numbers up to this are exact in float32."""
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Arms:
+    """n arms. Build them with `bernoulli`, `gaussian`, `categorical` or `from_function`.
+
+    Attributes:
+        kind: "bernoulli", "gaussian", "categorical" or "function".
+        n: The number of arms.
+        means: [n] true means, or None if they are unknown.
+        sigma: [] or [n] sub-Gaussian scale of the rewards.
+        reward_range: (lowest, highest) possible reward, or None if rewards are unbounded.
+        name: What summaries and plots call these arms.
+        counts: [n] pilot observations behind each mean, or None if the means are taken as exact.
+        probabilities: [n, ratings] for categorical arms.
+        values: [ratings] reward of each rating, for categorical arms.
+        function: (key, arm) -> reward, for arms made by `from_function`.
+    """
+
+    kind: str
+    n: int
+    means: NDArray[np.float64] | None
+    sigma: NDArray[np.float64]
+    reward_range: tuple[float, float] | None
+    name: str
+    counts: NDArray[np.float64] | None = None
+    probabilities: NDArray[np.float64] | None = None
+    values: NDArray[np.float64] | None = None
+    function: Callable[[Any, Any], Any] | None = None
+    _labels: NDArray[np.object_] | None = None
+
+    @property
+    def labels(self) -> NDArray[np.object_]:
+        """[n] text labels. Unlabelled arms are called by their number, from "0"."""
+        if self._labels is None:
+            return np.arange(self.n).astype(str).astype(object)
+        return self._labels
+
+    def __len__(self) -> int:
+        return self.n
+
+    def __repr__(self) -> str:
+        means = "unknown means"
+        if self.means is not None:
+            means = f"means from {self.means.min():.4g} to {self.means.max():.4g}"
+        return f"<Arms {self.name!r}: {self.n:,} {self.kind}, {means}>"
+
+
+def bernoulli(
+    means: ArrayLike,
+    *,
+    labels: Iterable[Any] | None = None,
+    name: str = "Bernoulli arms",
+    counts: ArrayLike | None = None,
+) -> Arms:
+    """Arms that pay 1 with probability `means[arm]`, and otherwise 0.
+
+    >>> bernoulli([0.1, 0.5], labels=["a", "b"])
+    <Arms 'Bernoulli arms': 2 bernoulli, means from 0.1 to 0.5>
+    """
+    checked = _checks.array("means", means)
+    _checks.every("means", checked, (checked >= 0) & (checked <= 1), "in [0, 1]")
+    return _arms("bernoulli", len(checked), checked, None, (0.0, 1.0), labels, name, counts)
+
+
+def gaussian(
+    means: ArrayLike,
+    sigma: ArrayLike = 1.0,
+    *,
+    labels: Iterable[Any] | None = None,
+    name: str = "Gaussian arms",
+    counts: ArrayLike | None = None,
+) -> Arms:
+    """Arms with normal rewards. `sigma` is one standard deviation, or one for each arm."""
+    checked = _checks.array("means", means)
+    return _arms("gaussian", len(checked), checked, sigma, None, labels, name, counts)
+
+
+def categorical(
+    probabilities: ArrayLike,
+    values: ArrayLike | None = None,
+    *,
+    labels: Iterable[Any] | None = None,
+    name: str = "Rated arms",
+    counts: ArrayLike | None = None,
+) -> Arms:
+    """Arms that pay `values[rating]` with probability `probabilities[arm, rating]`.
+
+    `values` defaults to 1, 2, 3, ..., like stars.
+    """
+    table = _checks.array("probabilities", probabilities, ndim=2)
+    _checks.every("probabilities", table, (table >= 0) & (table <= 1), "in [0, 1]")
+    totals = table.sum(axis=1)
+    if (worst := int(np.abs(totals - 1).argmax())) >= 0 and abs(totals[worst] - 1) > 1e-6:
+        raise ValueError(f"probabilities must sum to 1, but row {worst} sums to {totals[worst]:g}")
+    ratings = table.shape[1]
+    rewards = _checks.array("values", np.arange(1, ratings + 1) if values is None else values)
+    if len(rewards) != ratings:
+        raise ValueError(f"values has {len(rewards)} entries for {ratings} ratings")
+    if rewards.min() == rewards.max():
+        raise ValueError("values must hold at least two different rewards")
+    span = (float(rewards.min()), float(rewards.max()))
+    means = _checks.array("means", table @ rewards)
+    arms = _arms("categorical", len(table), means, None, span, labels, name, counts)
+    return dataclasses.replace(arms, probabilities=table, values=rewards)
+
+
+def from_function(
+    function: Callable[[Any, Any], Any],
+    n: int | None = None,
+    *,
+    sigma: ArrayLike | None = None,
+    reward_range: tuple[float, float] | None = None,
+    means: ArrayLike | None = None,
+    labels: Iterable[Any] | None = None,
+    name: str = "Function arms",
+) -> Arms:
+    """Arms whose reward is the scalar `function(key, arm)`, for any function that JAX can trace.
+
+    Every guarantee rests on the noise scale, so give `reward_range` (the scale is then half its
+    width), `sigma`, or both. Without `means`, results hold recommendations and discoveries but
+    nothing that needs the truth, such as regret. `n` defaults to the number of means or labels.
+    """
+    if not callable(function):
+        raise ValueError(f"function must be a callable of (key, arm), got {function!r}")
+    if sigma is None and reward_range is None:
+        raise ValueError("sigma or reward_range is needed: confidence bounds rest on it")
+    known = None if means is None else _checks.array("means", means)
+    labels = None if labels is None else list(labels)
+    if n is None:
+        if (sized := labels if known is None else known) is None:
+            raise ValueError("n is needed when neither means nor labels is given")
+        n = len(sized)
+    span = None if reward_range is None else checked_range(reward_range)
+    if span is not None and known is not None:
+        _checks.every("means", known, (known >= span[0]) & (known <= span[1]), "in reward_range")
+    arms = _arms("function", _checks.integer("n", n), known, sigma, span, labels, name, None)
+    return dataclasses.replace(arms, function=function)
+
+
+def checked_range(reward_range: ArrayLike) -> tuple[float, float]:
+    ends = _checks.array("reward_range", reward_range)
+    if len(ends) != 2 or ends[0] >= ends[1]:
+        raise ValueError(f"reward_range must be (lowest, highest), got {ends.tolist()}")
+    return float(ends[0]), float(ends[1])
+
+
+def _arms(
+    kind: str,
+    n: int,
+    means: NDArray[np.float64] | None,
+    sigma: ArrayLike | None,
+    reward_range: tuple[float, float] | None,
+    labels: Iterable[Any] | None,
+    name: str,
+    counts: ArrayLike | None,
+) -> Arms:
+    if n > MAX_ARMS:
+        raise ValueError(f"n must be at most {MAX_ARMS:,} arms, got {n:,}")
+    if sigma is None and reward_range is not None:
+        sigma = (reward_range[1] - reward_range[0]) / 2  # Hoeffding's lemma
+    scale = _positive_array("sigma", sigma) if np.ndim(sigma) else _checks.positive("sigma", sigma)
+    texts = None if labels is None else np.array([str(label) for label in labels], dtype=object)
+    sizes = None if counts is None else _positive_array("counts", counts)
+    for argument, given in {
+        "means": means,
+        "sigma": scale,
+        "labels": texts,
+        "counts": sizes,
+    }.items():
+        if isinstance(given, np.ndarray) and len(given) != n:
+            raise ValueError(f"{argument} has {len(given):,} entries for {n:,} arms")
+    return Arms(
+        kind=kind,
+        n=n,
+        means=means,
+        sigma=np.asarray(scale),
+        reward_range=reward_range,
+        name=str(name),
+        counts=sizes,
+        _labels=texts,
+    )
+
+
+def _positive_array(name: str, values: Any) -> NDArray[np.float64]:
+    checked = _checks.array(name, values)
+    _checks.every(name, checked, checked > 0, "positive")
+    return checked

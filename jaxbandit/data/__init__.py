@@ -1,0 +1,1 @@
+"""Real data: the data sets, users' tables and deconvolution."""
