@@ -1,0 +1,1 @@
+"""Runs algorithms on arms. Private: use `simulate`, `sweep`, `compare` and `trace`."""

@@ -1,0 +1,134 @@
+"""Arms as the compiled step sees them, and the randomness of a trial."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpy.typing import NDArray
+
+from jaxbandit._core.rows import take
+from jaxbandit.arms import Arms
+from jaxbandit.protocol import Algorithm
+
+BLOCK = 256
+"""Pulls whose random numbers are drawn together. Changing it changes every result."""
+
+
+class Frame(NamedTuple):
+    """The working frame: algorithms see sign · (reward - center)."""
+
+    sign: float
+    center: float
+
+    def inward(self, value: Any) -> Any:
+        return self.sign * (value - self.center)
+
+    def outward(self, value: Any) -> Any:
+        return self.sign * np.asarray(value, np.float64) + self.center
+
+
+def frame_for(algorithm: Algorithm, typical_reward: float, sigma: float) -> Frame:
+    """Center the rewards only where their offset would cost float32 precision."""
+    center = float(np.float32(typical_reward)) if abs(typical_reward) > 64 * sigma else 0.0
+    return Frame(-1.0 if algorithm.options.get("below") else 1.0, center)
+
+
+def known_to(
+    algorithm: Algorithm,
+    frame: Frame,
+    sigma: NDArray[np.float64],
+    reward_range: tuple[float, float] | None,
+) -> dict[str, Any]:
+    """The fields of a `Context` that stay fixed through a trial, as NumPy float32."""
+    if algorithm.needs_range and reward_range is None:
+        raise ValueError(f"bound of {algorithm.name} needs rewards in a known range")
+    params = {
+        name: np.float32(frame.inward(value) if name == "threshold" else value)
+        for name, value in algorithm.params.items()
+    }
+    low, high = np.sort(frame.inward(np.array(reward_range or (-np.inf, np.inf)))).astype("f4")
+    return {"params": params, "sigma": sigma.astype(np.float32), "low": low, "high": high}
+
+
+class Streams(NamedTuple):
+    """The keys of one trial. They depend on the seed and the trial's index alone."""
+
+    init: Array
+    rewards: Array
+    coins: Array
+
+
+def streams(seed: Array, trial: Array) -> Streams:
+    """`seed` is a uint32."""
+    root = jax.random.wrap_key_data(jnp.stack([seed * 0, seed]), impl="threefry2x32")
+    return Streams(*jax.random.split(jax.random.fold_in(root, trial), 3))
+
+
+def coins(key: Array, block: Array) -> Array:
+    """[BLOCK] uniform numbers, for pulls block · BLOCK onward."""
+    return jax.random.uniform(jax.random.fold_in(key, block), (BLOCK,), jnp.float32)
+
+
+@dataclasses.dataclass(frozen=True)
+class Sampler:
+    """Turns noise into rewards. Arms with equal samplers and table shapes share a program."""
+
+    kind: str
+    function: Callable[[Any, Any], Any] | None = None
+
+    def noise(self, key: Array, block: Array) -> Array:
+        """[BLOCK] the randomness of a block of pulls."""
+        if self.kind == "gaussian":
+            return jax.random.normal(jax.random.fold_in(key, block), (BLOCK,), jnp.float32)
+        if self.kind == "function":
+            return jax.random.split(jax.random.fold_in(key, block), BLOCK)
+        return coins(key, block)
+
+    def reward(self, table: Array, instance: Array, arm: Array, noise: Array) -> Array:
+        """A reward in the working frame, from the stacked `table` [instances, rows, columns]."""
+        rows = table.shape[1]
+        flat = table.reshape(-1, table.shape[2])
+        if self.function is not None:
+            sign, center = take(flat, instance)
+            return (sign * (self.function(noise, arm) - center)).astype(jnp.float32)
+        row = take(flat, instance * rows + arm)
+        if self.kind == "gaussian":
+            return row[0] + row[1] * noise
+        edges = len(row) // 2
+        reward = row[-1]
+        for rating in reversed(range(edges)):
+            reward = jnp.where(noise < row[rating], row[edges + rating], reward)
+        return reward
+
+
+def prepare(algorithm: Algorithm, arms: Arms) -> tuple[Sampler, NDArray[np.float32], Frame]:
+    """The arms' sampler, its table [rows, columns] and the frame that the table is in."""
+    frame = frame_for(algorithm, _typical_reward(arms), float(arms.sigma.max()))
+    if arms.function is not None:
+        return Sampler("function", arms.function), np.array([frame], np.float32), frame
+    assert arms.means is not None
+    if arms.kind == "gaussian":
+        columns = [frame.inward(arms.means), np.broadcast_to(frame.sign * arms.sigma, arms.n)]
+        return Sampler("gaussian"), np.stack(columns, 1).astype(np.float32), frame
+    if arms.probabilities is None:
+        edges, values = arms.means[:, None], np.array([1.0, 0.0])
+    else:
+        edges, values = arms.probabilities.cumsum(1)[:, :-1], np.asarray(arms.values)
+    rewards = np.broadcast_to(frame.inward(values), (arms.n, len(values)))
+    return Sampler("discrete"), np.hstack([edges, rewards]).astype(np.float32), frame
+
+
+def _typical_reward(arms: Arms) -> float:
+    if arms.function is not None:
+        sample = np.asarray(jax.jit(arms.function)(jax.random.key(0), jnp.int32(0)))
+        if sample.shape != () or not np.isfinite(sample):
+            raise ValueError(f"function must return one finite number, got {sample.tolist()!r}")
+        if arms.means is None:
+            return float(sample)
+    return float(np.median(np.asarray(arms.means)))
