@@ -1,1 +1,70 @@
-"""Find a good option among thousands of noisy ones."""
+"""Among thousands of noisy options, find a good one, or k above a threshold with error control.
+
+Names are imported on first use, so that the command starts without loading JAX.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from jaxbandit._version import __version__
+
+if TYPE_CHECKING:
+    from jaxbandit import (
+        complexity,
+        confidence,
+        datasets,
+        discovery,
+        good_arm,
+        protocol,
+        synthetic,
+    )
+    from jaxbandit.arms import Arms, bernoulli, categorical, from_function, gaussian
+    from jaxbandit.data.deconvolution import deconvolve
+    from jaxbandit.data.tables import read_arms
+    from jaxbandit.engine.api import compare, simulate, sweep
+    from jaxbandit.engine.trace import trace
+    from jaxbandit.live import Experiment
+    from jaxbandit.planning import plan
+    from jaxbandit.protocol import Algorithm
+    from jaxbandit.results import DiscoveryResult, GoodArmResult, Result, Sweep, load
+
+_MODULES = (
+    "complexity",
+    "confidence",
+    "datasets",
+    "discovery",
+    "good_arm",
+    "protocol",
+    "synthetic",
+)
+_HOMES = {
+    "arms": ("Arms", "bernoulli", "categorical", "from_function", "gaussian"),
+    "data.deconvolution": ("deconvolve",),
+    "data.tables": ("read_arms",),
+    "engine.api": ("compare", "simulate", "sweep"),
+    "engine.trace": ("trace",),
+    "live": ("Experiment",),
+    "planning": ("plan",),
+    "protocol": ("Algorithm",),
+    "results": ("DiscoveryResult", "GoodArmResult", "Result", "Sweep", "load"),
+}
+
+__all__ = [
+    "Algorithm", "Arms", "DiscoveryResult", "Experiment", "GoodArmResult", "Result", "Sweep",
+    "__version__", "bernoulli", "categorical", "compare", "complexity", "confidence", "datasets",
+    "deconvolve", "discovery", "from_function", "gaussian", "good_arm", "load", "plan", "protocol",
+    "read_arms", "simulate", "sweep", "synthetic", "trace",
+]  # fmt: skip
+
+
+def __getattr__(name: str) -> Any:
+    if name in _MODULES:
+        return importlib.import_module(f"{__name__}.{name}")
+    for home, names in _HOMES.items():
+        if name in names:
+            return getattr(importlib.import_module(f"{__name__}.{home}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

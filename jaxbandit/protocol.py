@@ -41,6 +41,7 @@ class Context:
     n: int = dataclasses.field(metadata={"static": True})
     horizon: int = dataclasses.field(metadata={"static": True})  # to size arrays, not to steer by
     fan_out: int = dataclasses.field(metadata={"static": True})  # of tournament trees
+    bounded: bool = dataclasses.field(metadata={"static": True})  # whether low and high are finite
     params: dict[str, Array]  # [] float32 each: `Algorithm.params`, traced
     sigma: Array  # [] or [n] sub-Gaussian scale
     low: Array  # [] least possible reward, or -inf

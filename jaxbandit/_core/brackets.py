@@ -163,7 +163,7 @@ class Standings(NamedTuple):
 
 def standings(plan: Layout, scores: Array, fan_out: int) -> Standings:
     """Rank the [slots, C] `scores`, in which slots without an arm hold -inf. It costs O(slots)."""
-    spare = jnp.full((1, scores.shape[1]), -jnp.inf, jnp.float32)  # see `rescore`
+    spare = jnp.full((1, scores.shape[1]), -jnp.inf, jnp.float32)  # for segments with no arms
     padded = jnp.concatenate([scores.astype(jnp.float32), spare])
     leaders = [
         tournament.winner(padded[start : start + max(filled, 1)], int(start))
@@ -179,12 +179,7 @@ def rescore(plan: Layout, old: Standings, slot: Array, scores: Array) -> tuple[S
     Also returns each segment's leader [R, C] among the other slots.
     """
     if slot.ndim:
-        changed = slot >= 0
-        slot, scores = (
-            jnp.where(changed, slot, plan.slots),  # the spare slot takes the unwanted writes
-            jnp.where(changed[:, None], scores, -jnp.inf),
-        )
-        span = jnp.asarray(plan.spans)
+        changed, span = slot >= 0, jnp.asarray(plan.spans)
     else:
         segment = segment_of(plan, slot)
         changed, span = plan.ranks == segment, take(jnp.asarray(plan.spans), segment)
@@ -202,6 +197,13 @@ def leader_of(plan: Layout, leaders: Winner, bracket: Array) -> Winner:
         return Winner(leaders.score[0], leaders.slot[0])
     held = plan.ranks <= bracket if plan.nested else plan.ranks == bracket
     return tournament.best(leaders, where=held[:, None])
+
+
+def per_bracket(plan: Layout, scores: Array) -> Array:
+    """[R, C] each bracket's best score, given each segment's."""
+    if not plan.nested:
+        return scores
+    return jnp.where(np.tri(plan.count, dtype=bool)[:, :, None], scores, -jnp.inf).max(axis=1)
 
 
 def next_in_turn(plan: Layout, usable: Array, previous: Array) -> Array:

@@ -90,7 +90,8 @@ def leaves(tree: Tree, size: int) -> Array:
 def update(
     tree: Tree, slot: Array, scores: Array, segment_size: Array | None = None
 ) -> tuple[Tree, Winner, Winner]:
-    """Give `slot` [...] its `scores` [..., C]. Several slots must lie in different segments.
+    """Give `slot` [...] its `scores` [..., C]. Several slots must lie in different segments,
+    and those among them that are -1 are skipped.
 
     Returns the tree, the winner [..., C] of the slot's segment (by default, of all slots), and the
     winner of that segment without the slot.
@@ -98,7 +99,7 @@ def update(
     _, width, fan_out = tree.nodes.shape
     channels, depth, bits = width // 2, len(tree.first_rows), fan_out.bit_length() - 1
     shifts = np.arange(depth, dtype=np.int32) * bits
-    node = slot[..., None] >> shifts  # [..., depth]
+    node = (jnp.maximum(slot, 0) if slot.ndim else slot)[..., None] >> shifts  # [..., depth]
     row, column = (node >> bits) + np.array(tree.first_rows, np.int32), node & (fan_out - 1)
 
     distance = column[..., None] ^ np.arange(fan_out, dtype=np.int32)  # [..., depth, fan-out]
@@ -113,8 +114,10 @@ def update(
     own = Winner(scores.astype(jnp.float32), jnp.broadcast_to(slot[..., None], scores.shape))
     rest = list(itertools.accumulate(by_level, better))
     climbing = [own, *(better(own, below) for below in rest)]
+    if slot.ndim:
+        row = jnp.where(slot[..., None] < 0, len(tree.nodes), row)
     nodes = tree.nodes.at[row, :, column].set(
-        _pack(_stack(climbing[:-1])), mode="promise_in_bounds", wrap_negative_indices=False
+        _pack(_stack(climbing[:-1])), mode="drop", wrap_negative_indices=False
     )
     return Tree(nodes, tree.first_rows), climbing[-1], rest[-1]
 

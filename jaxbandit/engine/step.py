@@ -76,7 +76,8 @@ class Program:
                 return step(trials, lanes, table, first + i, column[i], noise[i], coins[i])[0]
 
             stop = jnp.minimum(end - first, world.BLOCK)
-            return lax.fori_loop(jnp.maximum(begin - first, 0), stop, pull, trials)
+            with jax.named_scope("each_pull"):
+                return lax.fori_loop(jnp.maximum(begin - first, 0), stop, pull, trials)
 
         return lax.fori_loop(begin // world.BLOCK, (end - 1) // world.BLOCK + 1, run_block, trials)
 
@@ -121,6 +122,7 @@ class Program:
             n=self.n,
             horizon=self.horizon,
             fan_out=self.fan_out,
+            bounded=self.sampler.bounded,
             pulls=pulls,
             coin=jnp.float32(0) if coin is None else coin,
             **lane.known,

@@ -80,6 +80,7 @@ class Sampler:
     """Turns noise into rewards. Arms with equal samplers and table shapes share a program."""
 
     kind: str
+    bounded: bool
     function: Callable[[Any, Any], Any] | None = None
 
     def noise(self, key: Array, block: Array) -> Array:
@@ -111,17 +112,18 @@ def prepare(algorithm: Algorithm, arms: Arms) -> tuple[Sampler, NDArray[np.float
     """The arms' sampler, its table [rows, columns] and the frame that the table is in."""
     frame = frame_for(algorithm, _typical_reward(arms), float(arms.sigma.max()))
     if arms.function is not None:
-        return Sampler("function", arms.function), np.array([frame], np.float32), frame
+        sampler = Sampler("function", arms.reward_range is not None, arms.function)
+        return sampler, np.array([frame], np.float32), frame
     assert arms.means is not None
     if arms.kind == "gaussian":
         columns = [frame.inward(arms.means), np.broadcast_to(frame.sign * arms.sigma, arms.n)]
-        return Sampler("gaussian"), np.stack(columns, 1).astype(np.float32), frame
+        return Sampler("gaussian", False), np.stack(columns, 1).astype(np.float32), frame
     if arms.probabilities is None:
         edges, values = arms.means[:, None], np.array([1.0, 0.0])
     else:
         edges, values = arms.probabilities.cumsum(1)[:, :-1], np.asarray(arms.values)
     rewards = np.broadcast_to(frame.inward(values), (arms.n, len(values)))
-    return Sampler("discrete"), np.hstack([edges, rewards]).astype(np.float32), frame
+    return Sampler("discrete", True), np.hstack([edges, rewards]).astype(np.float32), frame
 
 
 def _typical_reward(arms: Arms) -> float:
