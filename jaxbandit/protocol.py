@@ -138,5 +138,7 @@ def repeat_while(
     neither, but `work` must leave a trial that does not need it unchanged.
     """
     return lax.while_loop(
-        lambda state: lax.pmax(needed(state).astype(jnp.int32), TRIAL_AXIS) > 0, work, state
+        lambda state: lax.pmax(needed(state).astype(jnp.int32), TRIAL_AXIS) > 0,
+        lambda state: work(lax.optimization_barrier(state)),  # or XLA hoists it into every step
+        state,
     )
