@@ -1,0 +1,11 @@
+"""What runs return: metrics with intervals, tables, plots and files. Nothing here imports JAX."""
+
+from jaxbandit.results._discovery import DiscoveryResult
+from jaxbandit.results._good_arm import GoodArmResult
+from jaxbandit.results._load import load
+from jaxbandit.results._ranking import Best
+from jaxbandit.results._result import Result
+from jaxbandit.results._sweep import Sweep
+from jaxbandit.results.intervals import Estimate
+
+__all__ = ["Best", "DiscoveryResult", "Estimate", "GoodArmResult", "Result", "Sweep", "load"]

@@ -1,0 +1,178 @@
+"""Results of the search for arms beyond a threshold."""
+
+from __future__ import annotations
+
+import functools
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from jaxbandit import _checks
+from jaxbandit.results._metrics import Query, exceeds, whole_numbers
+from jaxbandit.results._result import Result
+from jaxbandit.results.records import DiscoveryRecord, Setup
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_TRIAL_SHIFT = 32  # a key is trial << 32 | time, so sorted keys go by trial and then by time
+
+
+class DiscoveryResult(Result):
+    """Which arms a `jaxbandit.discovery` algorithm accepted, in each trial and when.
+
+    `t` is any number of pulls up to the horizon, which is its default. Given a list for `t` or `k`,
+    a method's result gains a last axis of that length.
+    """
+
+    goal = "discovery"
+    metrics = (
+        "true_discoveries",
+        "false_discoveries",
+        "discoveries",
+        "fdr",
+        "fwer",
+        "tpr",
+        "time_to_discover",
+        "stopped",
+        "stopping_time",
+    )
+    record: DiscoveryRecord
+
+    def __init__(self, setup: Setup, record: DiscoveryRecord) -> None:
+        self.setup = setup
+        self.record = record
+
+    @property
+    def times(self) -> NDArray[np.int64]:
+        """[T] the evenly spaced pulls at which curves are drawn, ending at the horizon."""
+        return np.unique(np.linspace(0, self.pulls, 201).round().astype(np.int64))
+
+    @property
+    def positives(self) -> NDArray[np.bool_]:
+        """[n] whether each arm's mean is beyond the threshold. One at the threshold is not."""
+        means = self._truth("telling true discoveries from false ones")
+        threshold = self.settings["threshold"]
+        if self.settings.get("below"):
+            return exceeds(threshold, means, threshold)
+        return exceeds(means, threshold, threshold)
+
+    def discoveries(self, t: ArrayLike | None = None) -> NDArray[np.int64]:
+        """[trials] the number of arms accepted within `t` pulls."""
+        return self._count(self._keys, t)
+
+    def true_discoveries(self, t: ArrayLike | None = None) -> NDArray[np.int64]:
+        """[trials] the number of `positives` accepted within `t` pulls."""
+        return self._count(self._true_keys, t)
+
+    def false_discoveries(self, t: ArrayLike | None = None) -> NDArray[np.int64]:
+        """[trials] the number of other arms accepted within `t` pulls."""
+        return self.discoveries(t) - self.true_discoveries(t)
+
+    def fdr(self, t: ArrayLike | None = None) -> Any:
+        """The mean share of a trial's discoveries that are false; no discoveries count as 0."""
+        return self._own_sample("fdr", t).mean(axis=0)
+
+    def fwer(self, t: ArrayLike | None = None) -> Any:
+        """The share of trials with at least one false discovery."""
+        return self._own_sample("fwer", t).mean(axis=0)
+
+    def tpr(self, t: ArrayLike | None = None) -> Any:
+        """The mean share of `positives` that are accepted; NaN if there are none."""
+        return self._own_sample("tpr", t).mean(axis=0)
+
+    def time_to_discover(self, k: ArrayLike) -> NDArray[np.int64]:
+        """[trials] the pull of the k-th true discovery; the horizon where it is `censored`."""
+        return np.minimum(self._own_sample("time_to_discover", k), self.pulls).astype(np.int64)
+
+    def censored(self, k: ArrayLike) -> NDArray[np.bool_]:
+        """[trials] whether a trial had fewer than k true discoveries at the horizon."""
+        return np.isinf(self._own_sample("time_to_discover", k))
+
+    def accepted(self, trial: int = 0, t: int | None = None) -> pd.DataFrame:
+        """The arms that one trial accepted within `t` pulls, earliest first.
+
+        The columns are label, arm and time; then evalue and log_evalue at acceptance, if the
+        algorithm keeps them; then mean and positive, if the means are known.
+        """
+        import pandas as pd
+
+        trial = _checks.integer("trial", trial, 0, self.trials - 1)
+        until = self.pulls if t is None else _checks.integer("t", t, 0, self.pulls)
+        events = self.record.accepted
+        rows = np.flatnonzero((events.trial == trial) & (events.time <= until))
+        rows = rows[np.argsort(events.time[rows], kind="stable")]
+        arms = events.arm[rows]
+        columns = {"label": self._labels_of(arms), "arm": arms, "time": events.time[rows]}
+        if (log_evalue := self.record.log_evalue) is not None:
+            with np.errstate(over="ignore"):
+                columns |= {"evalue": np.exp(log_evalue[rows]), "log_evalue": log_evalue[rows]}
+        if self.means is not None:
+            columns |= {"mean": self.means[arms], "positive": self.positives[arms]}
+        return pd.DataFrame(columns)
+
+    @functools.cached_property
+    def _keys(self) -> NDArray[np.int64]:
+        return self._sorted_keys(slice(None))
+
+    @functools.cached_property
+    def _true_keys(self) -> NDArray[np.int64]:
+        return self._sorted_keys(self.positives[self.record.accepted.arm])
+
+    def _sorted_keys(self, which: slice | NDArray[np.bool_]) -> NDArray[np.int64]:
+        trial, _, time = self.record.accepted
+        return np.sort(trial[which].astype(np.int64) << _TRIAL_SHIFT | time[which])
+
+    def _origins(self, points: NDArray[np.int64]) -> NDArray[np.int64]:
+        """Each trial's key for time 0, shaped to broadcast against `points`."""
+        origins = np.arange(self.trials, dtype=np.int64) << _TRIAL_SHIFT
+        return origins[:, None] if points.ndim else origins
+
+    def _count(self, keys: NDArray[np.int64], t: ArrayLike | None) -> NDArray[np.int64]:
+        times = self._times(t)
+        origins = self._origins(times)
+        return np.searchsorted(keys, origins + times, "right") - np.searchsorted(keys, origins)
+
+    def _own_sample(self, name: str, at: Any) -> NDArray[Any]:
+        if name == "time_to_discover":
+            ranks = whole_numbers("k", at, 1)
+            origins = self._origins(ranks)
+            keys = np.append(self._true_keys, np.iinfo(np.int64).max)
+            times = keys.take(np.searchsorted(keys, origins) + ranks - 1, mode="clip") - origins
+            return np.where(times <= self.pulls, times, np.inf)  # or it is a later trial's
+        if name == "fdr":
+            return self.false_discoveries(at) / np.maximum(self.discoveries(at), 1)
+        if name == "fwer":
+            return self.false_discoveries(at) > 0
+        if name == "tpr":
+            return self.true_discoveries(at) / (self.positives.sum() or np.nan)
+        return getattr(self, name)(at)
+
+    def _own_headline(self, goals: ArrayLike | None) -> list[Query]:
+        if self.means is None and goals is None:
+            return [Query.of("discoveries")]
+        if goals is None:
+            ranks = [k for k in (1, 10, 100) if k <= self.positives.sum()]
+        else:
+            ranks = whole_numbers("k", goals, 1).ravel().tolist()
+        counts = ("true_discoveries", "false_discoveries", "fdr", "fwer", "tpr")
+        return [*map(Query.of, counts), *(Query.of("time_to_discover", k) for k in ranks)]
+
+    def _goal_grid(self) -> NDArray[np.int64]:
+        most = max(self.positives.sum(), 1)
+        return np.unique(np.linspace(1, most, 40).round().astype(np.int64))
+
+    def _curve_names(self) -> tuple[str, ...]:
+        return ("discoveries",) if self.means is None else self.metrics[:6]
+
+    def _findings(self) -> list[str]:
+        if self.means is None:
+            return []
+        side = "below" if self.settings.get("below") else "above"
+        share = f"{self.positives.sum():,} of {self.setup.n:,}"
+        return [f"Arms truly {side} {self.settings['threshold']:g}: {share}."]
+
+    def _trial_columns(self) -> dict[str, NDArray[Any]]:
+        names = ("discoveries", "true_discoveries", "false_discoveries")
+        return {name: getattr(self, name)() for name in names if name in self._curve_names()}

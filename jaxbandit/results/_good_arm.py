@@ -1,0 +1,167 @@
+"""Results of the search for one good arm."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from jaxbandit.results import _text
+from jaxbandit.results._metrics import Query, exceeds, numbers
+from jaxbandit.results._result import Result
+from jaxbandit.results.records import GoodArmRecord, Setup
+
+
+class GoodArmResult(Result):
+    """What a `jaxbandit.good_arm` algorithm recommended, in each trial and over time.
+
+    Given a list for `t` or `epsilon`, a method returns [trials, len(list)] in place of [trials].
+    """
+
+    goal = "good_arm"
+    metrics = (
+        "simple_regret",
+        "time_to_good",
+        "estimated_mean",
+        "settled",
+        "stopped",
+        "stopping_time",
+    )
+    record: GoodArmRecord
+
+    def __init__(self, setup: Setup, record: GoodArmRecord) -> None:
+        self.setup = setup
+        self.record = record
+
+    @property
+    def times(self) -> NDArray[np.int64]:
+        """[T] the pulls at which recommendations were recorded, ending at the horizon."""
+        return self.record.times.astype(np.int64)
+
+    @property
+    def estimated_mean(self) -> NDArray[np.float64]:
+        """[trials] the algorithm's estimate of the mean of its final recommendation."""
+        return self.record.mean.copy()
+
+    @property
+    def lower_bound(self) -> NDArray[np.float64]:
+        """[trials] its lower confidence bound on that mean; -inf if it gives none."""
+        return self.record.lower_bound.copy()
+
+    def recommendation(self, t: ArrayLike | None = None) -> NDArray[np.int64]:
+        """[trials] the arm recommended after `t` pulls: one of `times`, by default the last."""
+        wanted, times = self._times(t), self.times
+        column = np.searchsorted(times, wanted)
+        if (missing := wanted[times[column] != wanted]).size:
+            raise ValueError(
+                f"t={missing[0]:,} was not recorded (the nearest of `times` is "
+                f"{times[np.abs(times - missing[0]).argmin()]:,}): run with at=[{missing[0]}]"
+            )
+        return self.record.recommended[:, column].astype(np.int64)
+
+    def recommended_label(self, t: ArrayLike | None = None) -> NDArray[np.object_]:
+        """[trials] the label of `recommendation(t)`."""
+        return self._labels_of(self.recommendation(t))
+
+    def simple_regret(self, t: ArrayLike | None = None) -> NDArray[np.float64]:
+        """[trials] the best mean less the mean of `recommendation(t)`."""
+        means = self._truth("simple_regret")
+        return means.max() - means[self.recommendation(t)]
+
+    def time_to_good(self, epsilon: ArrayLike) -> NDArray[np.int64]:
+        """[trials] the last pull after which the recommendation was not ε-good, exactly.
+
+        An arm is ε-good if its mean is above the best mean less ε, so a gap of just ε is not good.
+        The best arm always is, and ε = 0 asks for it. A trial that was good throughout gives 0,
+        and one that is `censored` gives the horizon.
+        """
+        means = self._truth("time_to_good")
+        epsilons = numbers("epsilon", epsilon)
+        if epsilons.min() < 0:
+            raise ValueError(f"epsilon must not be negative, got {epsilons.min():g}")
+        trial, arm, time = self.record.last_recommended
+        gap = means.max() - means[arm]
+        scale = np.maximum(abs(means.max()), np.abs(means[arm]))
+        last = np.zeros((epsilons.size, self.trials), time.dtype)
+        for row, slack in zip(last, epsilons.flat, strict=True):
+            bad = (gap > 0) & ~exceeds(slack, gap, scale)
+            np.maximum.at(row, trial[bad], time[bad])
+        return last.T.reshape(self.trials, *epsilons.shape).astype(np.int64)
+
+    def censored(self, epsilon: ArrayLike) -> NDArray[np.bool_]:
+        """[trials] whether the recommendation was still not ε-good at the horizon."""
+        return self.time_to_good(epsilon) == self.pulls
+
+    def _own_sample(self, name: str, at: Any) -> NDArray[Any]:
+        if name == "time_to_good":
+            times = self.time_to_good(at)
+            return np.where(times == self.pulls, np.inf, times)
+        if name == "settled":
+            trial, arm, time = self.record.last_recommended
+            other = arm != self.recommendation()[trial]
+            last_change = np.zeros(self.trials, time.dtype)
+            np.maximum.at(last_change, trial[other], time[other])
+            return np.less.outer(last_change, self._times(at))
+        return self.simple_regret(at) if name == "simple_regret" else self.estimated_mean
+
+    def _own_headline(self, goals: ArrayLike | None) -> list[Query]:
+        stops = [Query.of("stopped"), Query.of("stopping_time")] if self.stopped.any() else []
+        if self.means is None and goals is None:
+            return [Query.of("estimated_mean"), *stops]
+        epsilons = self._round_epsilons() if goals is None else numbers("epsilon", goals).flat
+        times = [Query.of("time_to_good", float(epsilon)) for epsilon in epsilons]
+        return [Query.of("simple_regret"), *times, *stops]
+
+    def _round_epsilons(self) -> list[float]:
+        """The algorithm's own ε, or else two round numbers below the regret of a random arm."""
+        if own := self.settings.get("epsilon"):
+            return [own]
+        means = self._truth("time_to_good")
+        if (regret := (means.max() - means).mean()) == 0:
+            return []
+        power = int(np.floor(np.log10(regret)))
+        rounds = [float(f"{digit}e{p}") for p in (power, power - 1) for digit in (5, 2, 1)]
+        return [epsilon for epsilon in rounds if epsilon < 0.75 * regret][:2]
+
+    def _goal_grid(self) -> NDArray[np.float64]:
+        means = self._truth("time_to_good")
+        gaps = means.max() - means
+        widest = np.quantile(gaps, 0.75) or gaps.max() or 1.0
+        return np.linspace(0, widest, 31)[1:]
+
+    def _favourites(self) -> list[dict[str, Any]]:
+        """The five arms that the most trials ended on."""
+        arms, counts = np.unique(self.recommendation(), return_counts=True)
+        top = np.argsort(-counts, kind="stable")[:5]
+        return [
+            {"arm": int(arms[i]), "label": label, "trials": int(counts[i])}
+            for i, label in zip(top, self._labels_of(arms[top]), strict=True)
+        ]
+
+    def _findings(self) -> list[str]:
+        first = self._favourites()[0]
+        name = f"arm {first['arm']}"
+        if self.setup.labels is not None:
+            name = f'"{_text.shorten(first["label"], 100)}" ({name})'
+        return [
+            f"Recommended most often: {name}, in {first['trials']:,} of {self.trials:,} trials."
+        ]
+
+    def _as_dict(self, queries: list[Query]) -> dict[str, Any]:
+        return super()._as_dict(queries) | {"recommended": self._favourites()}
+
+    def _trial_columns(self) -> dict[str, NDArray[Any]]:
+        return {
+            "recommendation": self.recommendation(),
+            "label": self.recommended_label(),
+            "estimated_mean": self.estimated_mean,
+            "lower_bound": self.lower_bound,
+        }
+
+    def _curve_names(self) -> tuple[str, ...]:
+        return (
+            ("settled", "stopped")
+            if self.means is None
+            else ("simple_regret", "settled", "stopped")
+        )

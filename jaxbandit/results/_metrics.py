@@ -1,0 +1,95 @@
+"""The quantities that results can estimate, tabulate, plot and rank by."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from jaxbandit import _checks
+from jaxbandit.results import intervals
+
+
+@dataclasses.dataclass(frozen=True)
+class Metric:
+    name: str
+    title: str
+    statistic: Callable[..., intervals.Estimate]
+    argument: str | None  # "t", "epsilon" or "k": what it is a function of
+    maximise: bool = False
+    signed: bool = False
+
+    @property
+    def is_time(self) -> bool:
+        """Whether it is a number of pulls, which the horizon can censor."""
+        return self.statistic is intervals.median
+
+
+METRICS = {
+    metric.name: metric
+    for metric in (
+        Metric("simple_regret", "mean simple regret", intervals.mean, "t"),
+        Metric("time_to_good", "median pulls to an ε-good arm", intervals.median, "epsilon"),
+        Metric("estimated_mean", "estimated mean", intervals.mean, None, True, signed=True),
+        Metric("settled", "share settled on their final arm", intervals.rate, "t", True),
+        Metric("stopped", "share stopped", intervals.rate, "t", True),
+        Metric("stopping_time", "median pulls to stop", intervals.median, None),
+        Metric("true_discoveries", "mean true discoveries", intervals.mean, "t", True),
+        Metric("false_discoveries", "mean false discoveries", intervals.mean, "t"),
+        Metric("discoveries", "mean discoveries", intervals.mean, "t", True),
+        Metric("fdr", "FDR", intervals.rate, "t"),
+        Metric("fwer", "FWER", intervals.rate, "t"),
+        Metric("tpr", "TPR", intervals.rate, "t", True),
+        Metric("time_to_discover", "median pulls to k true discoveries", intervals.median, "k"),
+    )
+}
+
+
+class Query(NamedTuple):
+    """A metric at a value of its argument, or at an array of them."""
+
+    metric: Metric
+    at: Any = None  # for "t", None is the horizon
+
+    @classmethod
+    def of(cls, name: str, at: Any = None) -> Query:
+        return cls(METRICS[name], at)
+
+    @property
+    def title(self) -> str:
+        title, argument = self.metric.title, self.metric.argument
+        if self.at is None:
+            return title
+        if argument == "epsilon":
+            return title.replace("an ε", f"a {self.at:g}")
+        if argument == "k":
+            noun = "discovery" if self.at == 1 else "discoveries"
+            return title.replace("k true discoveries", f"{self.at:,.0f} true {noun}")
+        return f"{title} after {self.at:,.0f} pulls"
+
+    @property
+    def column(self) -> str:
+        return self.metric.name if self.at is None else f"{self.metric.name}_{self.at:.10g}"
+
+
+def numbers(name: str, values: ArrayLike) -> NDArray[np.float64]:
+    """One finite number as a [] array, or a list of them."""
+    if np.ndim(values) == 0:
+        return np.asarray(_checks.number(name, values))
+    return _checks.array(name, values)
+
+
+def whole_numbers(
+    name: str, values: ArrayLike, minimum: int, maximum: int = 2**31 - 1
+) -> NDArray[np.int64]:
+    checked = numbers(name, values)
+    whole = [_checks.integer(name, value, minimum, maximum) for value in checked.flat]
+    return np.array(whole, dtype=np.int64).reshape(checked.shape)
+
+
+def exceeds(first: ArrayLike, second: ArrayLike, scale: ArrayLike) -> NDArray[np.bool_]:
+    """Whether `first` > `second` by more than the rounding of numbers as large as `scale`."""
+    return np.subtract(first, second) > 4 * np.finfo(np.float64).eps * np.abs(scale)

@@ -1,0 +1,281 @@
+"""What the results of both goals share."""
+
+from __future__ import annotations
+
+import abc
+import os
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from jaxbandit import _checks
+from jaxbandit.results import _storage, _text
+from jaxbandit.results._metrics import METRICS, Query, whole_numbers
+from jaxbandit.results.intervals import Estimate
+from jaxbandit.results.records import DiscoveryRecord, GoodArmRecord, Setup
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.axes import Axes
+
+
+class Result(abc.ABC):
+    """The trials of one algorithm on one set of arms: a `GoodArmResult` or a `DiscoveryResult`.
+
+    Arrays are NumPy, with trials on the first axis and arms in the order that they were given.
+    """
+
+    goal: ClassVar[str]
+    metrics: ClassVar[tuple[str, ...]]
+    """The names that `estimate`, `plot` and `Sweep.best` take."""
+
+    setup: Setup
+    record: GoodArmRecord | DiscoveryRecord
+
+    @property
+    def algorithm(self) -> str:
+        """The algorithm's name, such as "good_arm.ucb"."""
+        return self.setup.algorithm
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The keywords that build the algorithm again."""
+        return dict(self.setup.settings)
+
+    @property
+    def guarantee(self) -> str:
+        """What is proven for these settings."""
+        return self.setup.guarantee
+
+    @property
+    def trials(self) -> int:
+        return len(self.record.stopped_at)
+
+    @property
+    def pulls(self) -> int:
+        """The horizon of each trial."""
+        return self.setup.pulls
+
+    @property
+    def seed(self) -> int:
+        return self.setup.seed
+
+    @property
+    def interrupted(self) -> bool:
+        """Whether Ctrl-C left fewer trials or pulls than were asked for."""
+        return self.setup.interrupted
+
+    @property
+    def means(self) -> NDArray[np.float64] | None:
+        """[n] true means, or None if they are unknown."""
+        return self.setup.means
+
+    @property
+    def labels(self) -> NDArray[np.object_]:
+        """[n] text labels. Unlabelled arms are called by their number."""
+        return self._labels_of(np.arange(self.setup.n))
+
+    @property
+    @abc.abstractmethod
+    def times(self) -> NDArray[np.int64]:
+        """[T] the pulls at which curves are drawn, ending at the horizon."""
+
+    @property
+    def stopped(self) -> NDArray[np.bool_]:
+        """[trials] whether the algorithm stopped by its own rule."""
+        return self.record.stopped_at > 0
+
+    @property
+    def stopping_time(self) -> NDArray[np.int64]:
+        """[trials] the pull at which it stopped; the horizon where `stopped` is false."""
+        return np.where(self.stopped, self.record.stopped_at, self.pulls).astype(np.int64)
+
+    def estimate(
+        self,
+        metric: str | None = None,
+        *,
+        t: ArrayLike | None = None,
+        epsilon: ArrayLike | None = None,
+        k: ArrayLike | None = None,
+    ) -> Estimate:
+        """One of `metrics` over the trials, as (value, low, high) with a 95% interval.
+
+        Times are medians, and inf where censoring hides them; all else is a mean. Give the
+        metric's own argument as one number or as a list. `t` defaults to the horizon.
+        """
+        return self._estimate(self._query(metric, t=t, epsilon=epsilon, k=k))
+
+    def summary(self, *, epsilon: ArrayLike | None = None, k: ArrayLike | None = None) -> str:
+        """What was run and what came of it, as text.
+
+        `epsilon` (for a good arm) or `k` (for discoveries) picks the times that are reported.
+        """
+        return self._report(epsilon, k).text()
+
+    def to_dict(
+        self, *, epsilon: ArrayLike | None = None, k: ArrayLike | None = None
+    ) -> dict[str, Any]:
+        """The summary as strict JSON values, with None for whatever is not finite."""
+        return self._as_dict(self._headline(epsilon, k))
+
+    def to_frame(
+        self, by: str = "trial", *, epsilon: ArrayLike | None = None, k: ArrayLike | None = None
+    ) -> pd.DataFrame:
+        """A row for each "trial", each "time" (curves with bands) or each "metric" (summary)."""
+        return self._frame(by, self._headline(epsilon, k))
+
+    def plot(self, kind: str | None = None, ax: Axes | None = None) -> Axes:
+        """Draw the metric `kind` against pulls, ε or k, with its 95% band."""
+        from jaxbandit.results import _plots
+
+        metric = self._query(kind or self._curve_names()[0]).metric
+        return _plots.curves({self.algorithm: self}, metric, ax)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write to exactly `path`, wholly or not at all. `jaxbandit.load` reads it back."""
+        _storage.write(path, None, [(self.setup, self.record)])
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__}: {self.algorithm} on {self._arms()}, {self._size()}>"
+
+    def _repr_html_(self) -> str:
+        return self._report(None, None).html()
+
+    @abc.abstractmethod
+    def _own_sample(self, name: str, at: Any) -> NDArray[Any]:
+        """`_sample` for the metrics of this goal."""
+
+    @abc.abstractmethod
+    def _own_headline(self, goals: ArrayLike | None) -> list[Query]:
+        """What a summary reports, the main metric first. `goals` are values of ε or k."""
+
+    @abc.abstractmethod
+    def _goal_grid(self) -> NDArray[Any]:
+        """The values of ε or k along which times are plotted."""
+
+    @abc.abstractmethod
+    def _curve_names(self) -> tuple[str, ...]:
+        """The metrics that can be followed over time, the main one first."""
+
+    def _sample(self, query: Query) -> NDArray[np.float64]:
+        """[trials] or [trials, points] values of a metric, with inf for a censored time."""
+        if query.metric.name == "stopping_time":
+            return np.where(self.stopped, self.stopping_time, np.inf)
+        if query.metric.name == "stopped":
+            stops = self._sample(Query.of("stopping_time"))
+            return np.less_equal.outer(stops, self._times(query.at)).astype(np.float64)
+        return self._own_sample(query.metric.name, query.at).astype(np.float64)
+
+    def _estimate(self, query: Query) -> Estimate:
+        estimate = query.metric.statistic(self._sample(query))
+        if query.metric.signed:
+            return estimate
+        low = np.maximum(estimate.low, 0)
+        return estimate._replace(low=low if low.ndim else float(low))
+
+    def _censored(self, query: Query) -> int:
+        return int(np.isinf(self._sample(query)).sum())
+
+    def _query(self, name: str | None, **given: Any) -> Query:
+        if name is None:
+            name = self._own_headline(None)[0].metric.name
+        metric = METRICS[_checks.choice("metric", name, self.metrics)]
+        for argument, value in given.items():
+            if value is not None and argument != metric.argument:
+                takes = metric.argument or "no argument"
+                raise ValueError(f"{argument} does not apply to {name}, which takes {takes}")
+        return Query(metric, given.get(metric.argument or ""))
+
+    def _headline(self, epsilon: ArrayLike | None, k: ArrayLike | None) -> list[Query]:
+        goals, other, name = (
+            (epsilon, k, "k") if self.goal == "good_arm" else (k, epsilon, "epsilon")
+        )
+        if other is not None:
+            raise ValueError(f"{name} does not apply to the results of {self.algorithm}")
+        return self._own_headline(goals)
+
+    def _times(self, t: ArrayLike | None) -> NDArray[np.int64]:
+        return whole_numbers("t", self.pulls if t is None else t, 0, self.pulls)
+
+    def _truth(self, wanted: str) -> NDArray[np.float64]:
+        if self.means is None:
+            raise ValueError(f"{wanted} needs the true means: give means= when making the arms")
+        return self.means
+
+    def _labels_of(self, arms: NDArray[np.integer]) -> NDArray[np.object_]:
+        labels = self.setup.labels
+        return arms.astype(str).astype(object) if labels is None else labels[arms]
+
+    def _arms(self) -> str:
+        return f"{self.setup.arms_name} ({_text.count(self.setup.n, 'arm')})"
+
+    def _size(self) -> str:
+        size = f"{_text.count(self.trials, 'trial')} of {_text.count(self.pulls, 'pull')}"
+        return f"{size}, seed {self.seed}" + (", interrupted" if self.interrupted else "")
+
+    def _cell(self, query: Query) -> str:
+        if not query.metric.is_time:
+            return _text.estimate(self._estimate(query))
+        return _text.time(self._estimate(query), self.pulls, self.trials, self._censored(query))
+
+    def _findings(self) -> list[str]:
+        """Sentences for the summary that are not estimates."""
+        return []
+
+    def _report(self, epsilon: ArrayLike | None, k: ArrayLike | None) -> _text.Report:
+        rows = [[query.title, self._cell(query)] for query in self._headline(epsilon, k)]
+        settings = ", ".join(f"{name}={value!r}" for name, value in self.settings.items())
+        return _text.Report(
+            heading=[f"{self.algorithm}({settings})", f"{self._arms()}, {self._size()}"],
+            rows=[["metric", "estimate [95% interval]"], *rows],
+            notes=[*self._findings(), f"Guarantee: {self.guarantee}"],
+        )
+
+    def _rows(self, queries: list[Query]) -> list[dict[str, Any]]:
+        return [
+            {
+                "metric": query.metric.name,
+                **({} if query.at is None else {query.metric.argument: query.at}),
+                **self._estimate(query)._asdict(),
+                "censored": self._censored(query),
+            }
+            for query in queries
+        ]
+
+    def _as_dict(self, queries: list[Query]) -> dict[str, Any]:
+        names = ("goal", "algorithm", "settings", "guarantee", "trials", "pulls", "seed")
+        facts = {name: getattr(self, name) for name in names}
+        facts["arms"] = {"name": self.setup.arms_name, "n": self.setup.n}
+        facts |= {"interrupted": self.interrupted, "version": self.setup.version}
+        return _text.strict_json(facts | {"metrics": self._rows(queries)})
+
+    def _trial_columns(self) -> dict[str, NDArray[Any]]:
+        """Columns of `to_frame` that are not metrics."""
+        return {}
+
+    def _frame(self, by: str, queries: list[Query]) -> pd.DataFrame:
+        import pandas as pd
+
+        if _checks.choice("by", by, ("trial", "time", "metric")) == "metric":
+            frame = pd.DataFrame(self._rows(queries))
+            last = ["value", "low", "high", "censored"]
+            return frame[[*frame.columns.drop(last), *last]]
+        if by == "time":
+            curves = [Query.of(name, self.times) for name in self._curve_names()]
+            parts = [
+                {"metric": query.metric.name, "t": self.times, **self._estimate(query)._asdict()}
+                for query in curves
+            ]
+            return pd.concat(map(pd.DataFrame, parts), ignore_index=True)
+        columns: dict[str, Any] = {"trial": np.arange(self.trials), **self._trial_columns()}
+        for query in queries:
+            sample = self._sample(query)
+            if query.metric.is_time and query.at is not None:
+                columns[query.column] = np.minimum(sample, self.pulls).astype(np.int64)
+                columns[f"censored_{query.at:.10g}"] = np.isinf(sample)
+            else:
+                columns.setdefault(query.column, sample)
+        return pd.DataFrame(
+            columns | {"stopped": self.stopped, "stopping_time": self.stopping_time}
+        )

@@ -1,0 +1,161 @@
+"""The result file: an .npz archive of records under a JSON header. See docs/formats.md."""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+import hashlib
+import json
+import math
+import os
+import uuid
+import zipfile
+import zlib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxbandit.results.records import DiscoveryRecord, Events, GoodArmRecord, Setup
+
+FORMAT = "jaxbandit.results"
+VERSION = 1
+
+Axes = dict[str, list[Any]] | None  # None for a lone result
+Cell = tuple[Setup, GoodArmRecord | DiscoveryRecord]
+_RECORDS: dict[str, Any] = {"good_arm": GoodArmRecord, "discovery": DiscoveryRecord}
+_EVENT_FIELDS = ("last_recommended", "accepted")
+_DAMAGE = (  # what zipfile, zlib, NumPy and json raise on bytes that they cannot follow
+    ArithmeticError, AttributeError, EOFError, LookupError, OSError, RuntimeError, TypeError,
+    ValueError, zipfile.BadZipFile, zlib.error,
+)  # fmt: skip
+
+
+def write(path: str | os.PathLike[str], axes: Axes, cells: list[Cell]) -> None:
+    arrays: dict[str, Any] = {}
+    shared: dict[int, str] = {}  # by identity, so that cells with the same arms are hashed once
+
+    def share(kind: str, values: NDArray[Any] | None) -> str | None:
+        if values is None:
+            return None
+        if id(values) not in shared:
+            stored = _encode(values.tolist()) if kind == "labels" else values
+            shared[id(values)] = f"{kind}/{hashlib.sha256(stored.tobytes()).hexdigest()[:16]}"
+            arrays[shared[id(values)]] = stored
+        return shared[id(values)]
+
+    entries = []
+    for i, (setup, record) in enumerate(cells):
+        entry = {field.name: getattr(setup, field.name) for field in dataclasses.fields(setup)}
+        entry |= {"means": share("means", setup.means), "labels": share("labels", setup.labels)}
+        goal = "good_arm" if isinstance(record, GoodArmRecord) else "discovery"
+        present = {name: values for name, values in record._asdict().items() if values is not None}
+        entries.append({"goal": goal, **entry, "arrays": list(present)})
+        arrays |= {f"cells/{i}/{name}": np.asarray(values) for name, values in present.items()}
+    header = _encode({"format": FORMAT, "version": VERSION, "axes": axes, "cells": entries})
+
+    target = Path(path).expanduser().resolve()
+    scratch = target.parent / f".{uuid.uuid4().hex}.tmp"
+    try:
+        with scratch.open("xb") as file:
+            np.savez_compressed(file, header=header, **arrays)
+            file.flush()
+            os.fsync(file.fileno())
+        scratch.replace(target)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, os.fspath(path)) from None
+    finally:
+        with contextlib.suppress(OSError):
+            scratch.unlink()
+
+
+def read(path: str | os.PathLike[str]) -> tuple[Axes, list[Cell]]:
+    problem = "is not a jaxbandit result file"
+    with Path(path).expanduser().open("rb") as file:
+        try:
+            if file.read(4) == b"PK\x03\x04":
+                file.seek(0)
+                with np.load(file, allow_pickle=False) as archive:
+                    header = _header(archive)
+                    if header and header["version"] > VERSION:
+                        problem = (
+                            f"is in format {header['version']}, and this jaxbandit reads up to "
+                            f"{VERSION}: upgrade jaxbandit"
+                        )
+                    elif header:
+                        return _contents(header, archive)
+        except _DAMAGE as error:
+            raise ValueError(f"{path} is damaged or cut short: it cannot be loaded") from error
+    raise ValueError(f"{path} {problem}")
+
+
+def _header(archive: Mapping[str, NDArray[Any]]) -> dict[str, Any] | None:
+    """The header, or None if this archive is someone else's."""
+    if "header" not in archive or archive["header"].dtype != np.uint8:
+        return None
+    header = _decode(archive["header"])
+    return header if isinstance(header, dict) and header.get("format") == FORMAT else None
+
+
+def _contents(
+    header: dict[str, Any], archive: Mapping[str, NDArray[Any]]
+) -> tuple[Axes, list[Cell]]:
+    shared: dict[str | None, Any] = {None: None}
+    cells = []
+    for i, entry in enumerate(header["cells"]):
+        for kind in ("means", "labels"):
+            if (name := entry[kind]) not in shared:
+                stored = archive[name]
+                shared[name] = np.array(_decode(stored), object) if kind == "labels" else stored
+                shared[name].flags.writeable = False
+            entry[kind] = shared[name]
+        record = _RECORDS[entry.pop("goal")]
+        fields = dict.fromkeys(record._fields)
+        for field in entry.pop("arrays"):
+            stored = archive[f"cells/{i}/{field}"]
+            fields[field] = Events(*stored) if field in _EVENT_FIELDS else stored
+        cells.append((Setup(**entry), record(**fields)))
+    axes = header["axes"]
+    if len(cells) != math.prod(map(len, (axes or {}).values())) or not all(map(_is_sound, cells)):
+        raise ValueError("the arrays do not fit the header")
+    return axes, cells
+
+
+def _is_sound(cell: Cell) -> bool:
+    """Whether the arrays have the shapes and ranges that the metrics index by."""
+    setup, record = cell
+    trials = len(record.stopped_at)
+    shapes: list[tuple[Any, tuple[int, ...]]] = [
+        (setup.means, (setup.n,)),
+        (setup.labels, (setup.n,)),
+    ]
+    ranges = [(record.stopped_at, setup.pulls + 1)]
+    if isinstance(record, GoodArmRecord):
+        events = record.last_recommended
+        shapes += [(record.mean, (trials,)), (record.lower_bound, (trials,))]
+        shapes.append((record.recommended, (trials, len(record.times))))
+        ranges += [(record.recommended, setup.n), (record.times, setup.pulls + 1)]
+    else:
+        events = record.accepted
+        shapes.append((record.log_evalue, events.time.shape))
+    ranges += [(events.trial, trials), (events.arm, setup.n), (events.time, setup.pulls + 1)]
+    return all(values is None or values.shape == shape for values, shape in shapes) and all(
+        values.dtype.kind == "i" and ((values >= 0) & (values < end)).all()
+        for values, end in ranges
+    )
+
+
+def _encode(value: Any) -> NDArray[np.uint8]:
+    return np.frombuffer(json.dumps(value, default=_plain).encode(), np.uint8)
+
+
+def _decode(stored: NDArray[np.uint8]) -> Any:
+    return json.loads(stored.tobytes())
+
+
+def _plain(value: Any) -> Any:
+    if not hasattr(value, "tolist"):
+        raise ValueError(f"settings must be JSON values to be saved, got {value!r}")
+    return value.tolist()

@@ -1,0 +1,262 @@
+"""Results on a grid with labelled axes."""
+
+from __future__ import annotations
+
+import itertools
+import math
+import os
+from collections.abc import Iterable, Iterator, Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jaxbandit import _checks
+from jaxbandit.results import _storage, _text
+from jaxbandit.results._metrics import Query, numbers
+from jaxbandit.results._ranking import Best, rank
+from jaxbandit.results._result import Result
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.axes import Axes
+
+MOST_CURVES = 8
+
+
+class Sweep:
+    """A `Result` for each cell of a grid. Iterating gives (coordinates, result) pairs.
+
+    Attributes:
+        axes: The values along each named axis.
+        results: The cells, with the last axis varying fastest.
+    """
+
+    def __init__(self, axes: Mapping[str, Iterable[Any]], results: Iterable[Result]) -> None:
+        self.axes = {name: [_scalar(name, value) for value in axes[name]] for name in axes}
+        self.results = list(results)
+        if not self.results or len(self.results) != math.prod(self.shape):
+            raise ValueError(f"results has {len(self):,} cells for axes of shape {self.shape}")
+        if len({result.goal for result in self.results}) > 1:
+            raise ValueError("results must all be of good-arm or all of discovery algorithms")
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(map(len, self.axes.values()))
+
+    @property
+    def interrupted(self) -> bool:
+        """Whether Ctrl-C cut any cell short."""
+        return any(result.interrupted for result in self.results)
+
+    def __len__(self) -> int:
+        return len(self.results)
+
+    def __iter__(self) -> Iterator[tuple[dict[str, Any], Result]]:
+        for values, result in zip(
+            itertools.product(*self.axes.values()), self.results, strict=True
+        ):
+            yield dict(zip(self.axes, values, strict=True)), result
+
+    def sel(self, /, **coords: Any) -> Any:
+        """The `Result` at these coordinates, or a smaller `Sweep` if there is more to choose.
+
+        One value drops its axis, and a list keeps it. An axis with one value need not be named.
+        """
+        for name in coords:
+            _checks.choice("axis", name, self.axes)
+        axes, positions, is_one_cell = {}, [], True
+        for name, values in self.axes.items():
+            wanted = coords.get(name, values)
+            keeps = np.ndim(wanted) > 0
+            found = [_position(name, values, value) for value in (wanted if keeps else [wanted])]
+            positions.append(found)
+            if keeps:
+                axes[name] = [values[i] for i in found]
+                is_one_cell &= name not in coords and len(values) == 1
+        cells = np.arange(len(self)).reshape(self.shape)[np.ix_(*positions)]
+        results = [self.results[cell] for cell in cells.flat]
+        return results[0] if is_one_cell else Sweep(axes, results)
+
+    def best(
+        self,
+        metric: str | None = None,
+        *,
+        t: int | None = None,
+        epsilon: float | None = None,
+        k: int | None = None,
+    ) -> Best:
+        """The cell that does best on `metric`, and the cells that the trials cannot tell from it.
+
+        The default metric is simple regret, or true discoveries, at the horizon.
+        """
+        return rank(list(self), self._query(metric, t=t, epsilon=epsilon, k=k))
+
+    def summary(self, *, epsilon: ArrayLike | None = None, k: ArrayLike | None = None) -> str:
+        """A table that compares the cells. `epsilon` or `k` picks the times that it reports."""
+        return self._report(epsilon, k).text()
+
+    def to_dict(
+        self, *, epsilon: ArrayLike | None = None, k: ArrayLike | None = None
+    ) -> dict[str, Any]:
+        """The summary as strict JSON values: "axes", "cells" and "best"."""
+        queries = self._headline(epsilon, k)
+        cells = [{"coords": coords, **result._as_dict(queries)} for coords, result in self]
+        best = self._verdict()
+        facts = {"axes": self.axes, "cells": cells, "best": best and best.to_dict()}
+        return _text.strict_json(facts)
+
+    def to_frame(
+        self, by: str = "trial", *, epsilon: ArrayLike | None = None, k: ArrayLike | None = None
+    ) -> pd.DataFrame:
+        """Every cell's `Result.to_frame`, stacked, after a column for each axis."""
+        import pandas as pd
+
+        queries = self._headline(epsilon, k)
+        parts = [result._frame(by, queries) for result in self.results]
+        frame = pd.concat(parts, ignore_index=True)
+        coords = pd.DataFrame([coords for coords, _ in self])
+        coords = coords.loc[coords.index.repeat(list(map(len, parts)))].reset_index(drop=True)
+        return coords.join(frame, lsuffix="_setting")
+
+    def plot(
+        self,
+        kind: str | None = None,
+        ax: Axes | None = None,
+        *,
+        metric: str | None = None,
+        x: str | None = None,
+        t: int | None = None,
+        epsilon: float | None = None,
+        k: int | None = None,
+    ) -> Axes:
+        """Draw `metric` for every cell.
+
+        Args:
+            kind: "curves" overlays each cell's `Result.plot`, and a metric's name does so for that
+                metric. "line" draws the metric at one `t`, `epsilon` or `k` against the axis `x`.
+                "heatmap" draws it over two axes. By default two axes give a heat map, and a few
+                cells give curves.
+            x: The axis that runs across; by default the last with several values.
+        """
+        from jaxbandit.results import _plots
+
+        if kind in self._lead.metrics and metric is None:
+            kind, metric = "curves", kind
+        at = {"t": t, "epsilon": epsilon, "k": k}
+        for_one_point = x is not None or any(value is not None for value in at.values())
+        if kind is None and len(self._varying) == 2:
+            kind = "heatmap"
+        elif kind is None:
+            kind = "line" if for_one_point or len(self) > MOST_CURVES else "curves"
+        if _checks.choice("kind", kind, ("curves", "line", "heatmap")) == "curves":
+            if for_one_point:
+                raise ValueError("x, t, epsilon and k apply to kind='line' and kind='heatmap'")
+            chosen = self._lead._query(metric or self._lead._curve_names()[0]).metric
+            return _plots.curves(dict(zip(self._names(), self.results, strict=True)), chosen, ax)
+        across = (self._varying or list(self.axes))[-1] if x is None else x
+        _checks.choice("x", across, self.axes)
+        draw = _plots.line if kind == "line" else _plots.heatmap
+        return draw(self, self._query(metric, **at), across, ax)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write to exactly `path`, wholly or not at all. `jaxbandit.load` reads it back."""
+        _storage.write(path, self.axes, [(result.setup, result.record) for result in self.results])
+
+    def __repr__(self) -> str:
+        axes = " × ".join(f"{name} ({len(values)})" for name, values in self.axes.items())
+        return f"<Sweep: {axes}, {self.results[0]._size()}>"
+
+    def _repr_html_(self) -> str:
+        return self._report(None, None).html()
+
+    @property
+    def _varying(self) -> list[str]:
+        return [name for name, values in self.axes.items() if len(values) > 1]
+
+    @property
+    def _lead(self) -> Result:
+        """The cell that sets the defaults: one without means if there is one, as it can do least."""
+        return min(
+            self.results, key=lambda result: (result.means is not None, not result.stopped.any())
+        )
+
+    def _names(self) -> list[str]:
+        shown = self._varying or list(self.axes)
+        return [_text.coordinates({name: coords[name] for name in shown}) for coords, _ in self]
+
+    def _query(self, metric: str | None, **at: Any) -> Query:
+        query = self._lead._query(metric, **at)
+        if query.at is not None and numbers(str(query.metric.argument), query.at).ndim:
+            raise ValueError(f"{query.metric.argument} must be one number, got {query.at!r}")
+        horizons = {result.pulls for result in self.results}
+        if query.metric.argument == "t" and query.at is None and len(horizons) > 1:
+            return query._replace(at=min(horizons))
+        return query
+
+    def _headline(self, epsilon: ArrayLike | None, k: ArrayLike | None) -> list[Query]:
+        return self._lead._headline(epsilon, k)
+
+    def _verdict(self) -> Best | None:
+        """The best cell, where cells were set the same task with the same budget."""
+        tasks = {
+            (r.pulls, r.setup.arms_name, r.settings.get("threshold"), bool(r.settings.get("below")))
+            for r in self.results
+        }
+        if len(self) == 1 or len(tasks) > 1 or "arms" in self._varying or self._lead.means is None:
+            return None
+        return self.best()
+
+    def _report(self, epsilon: ArrayLike | None, k: ArrayLike | None) -> _text.Report:
+        queries = self._headline(epsilon, k)
+        header = [query.title for query in queries]
+        cells = [[result._cell(query) for query in queries] for result in self.results]
+        heading = []
+        for title, describe in (
+            ("algorithm", lambda result: result.algorithm),
+            ("arms", Result._arms),
+            ("size", Result._size),
+        ):
+            texts = [describe(result) for result in self.results]
+            if len(set(texts)) == 1:
+                heading.append(texts[0])
+            elif title not in self.axes:
+                header.append(title)
+                cells = [[*row, text] for row, text in zip(cells, texts, strict=True)]
+
+        names = self._names()
+        if len(self) <= 4:  # few cells read best side by side
+            rows = [["", *names], *map(list, zip(header, *cells, strict=True))]
+        else:
+            rows = [[*self.axes, *header]]
+            for (coords, _), row in zip(self, cells, strict=True):
+                rows.append([*map(_text.setting, coords.values()), *row])
+        notes = ["Brackets hold 95% intervals."]
+        if best := self._verdict():
+            notes.append(str(best))
+        guarantees = {result.guarantee for result in self.results}
+        if len(guarantees) == 1:
+            notes.append(f"Guarantee: {guarantees.pop()}")
+        elif len(self) <= MOST_CURVES:
+            pairs = zip(names, self.results, strict=True)
+            notes += [f"Guarantee of {name}: {result.guarantee}" for name, result in pairs]
+        return _text.Report([", ".join(heading)], rows, notes)
+
+
+def _scalar(axis: str, value: Any) -> Any:
+    value = value.item() if getattr(value, "ndim", None) == 0 else value
+    if not isinstance(value, str | int | float | None):
+        raise ValueError(f"values of axis {axis!r} must be numbers, text or None, got {value!r}")
+    return value
+
+
+def _position(axis: str, values: list[Any], wanted: Any) -> int:
+    """Where `wanted` is on an axis; failing that, a float that differs only by rounding."""
+    wanted = _scalar(axis, wanted)
+    if wanted in values:
+        return values.index(wanted)
+    for i, value in enumerate(values):
+        both_floats = isinstance(value, float) and isinstance(wanted, float)
+        if both_floats and math.isclose(value, wanted, rel_tol=2e-7):
+            return i
+    raise ValueError(f"{axis} must be one of {', '.join(map(repr, values))}; got {wanted!r}")
