@@ -1,0 +1,277 @@
+"""The sample-complexity quantities of Katz-Samuels and Jamieson (2020), for given means.
+
+Every function takes `Arms`, or means of unit-variance Gaussians, and returns a `Bound`. Means are
+sorted, μ_1 ≥ … ≥ μ_n; the top m are acceptable; Δ_ij = (μ_i − μ_j) / σ, with μ_0 the threshold; and
+log x = max(ln x, 1). With `below=True`, the arms sought lie under the threshold.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from jaxbandit import _checks
+from jaxbandit._levels import Floats, Levels
+from jaxbandit.arms import Arms
+
+__all__ = [
+    "Bound", "h_best", "h_fdr", "h_fdr_tilde", "h_fwer", "h_low", "pac_all", "pac_one", "v_k",
+]  # fmt: skip
+
+_MAX_DELTA = 1 / math.e
+"""Up to here log(1/δ) is ln(1/δ). The theorems ask for less: see each function."""
+_MAX_PAIRS = 2 * 10**9
+
+
+@dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
+class Bound:
+    """One quantity on one instance.
+
+    Attributes:
+        name: The quantity, such as "H_best".
+        value: In pulls; the minimum over j, where there is a j.
+        order_only: True if `value` is no proven number of pulls for these arms, only a scale.
+        m: The number of acceptable arms.
+        j: The minimising rank, or None if the quantity has none.
+        bracket_size: The arms to look at: n·k/j rounded up, with m for a missing j; n for PAC.
+        js: [ranks] every j allowed, k to m, or None.
+        values: [ranks] the quantity at each of them, or None.
+        bracket_sizes: [ranks] the bracket size at each of them, or None.
+    """
+
+    name: str
+    value: float
+    order_only: bool
+    m: int
+    j: int | None = None
+    bracket_size: int
+    js: NDArray[np.int64] | None = dataclasses.field(default=None, repr=False)
+    values: NDArray[np.float64] | None = dataclasses.field(default=None, repr=False)
+    bracket_sizes: NDArray[np.int64] | None = dataclasses.field(default=None, repr=False)
+
+
+def h_low(
+    arms: Arms | ArrayLike,
+    epsilon: float | None = None,
+    *,
+    threshold: float | None = None,
+    k: int = 1,
+    below: bool = False,
+) -> Bound:
+    """Theorem 1: expected pulls that any algorithm needs for k acceptable arms, at δ < 1/16.
+
+    (k/m · Σ_{i>m} Δ_1i⁻² − Δ_{1,m+1}⁻²) / 64, or 0 if that is negative. Give `epsilon` or
+    `threshold`.
+
+    >>> h_low([1.0] * 10 + [0.0] * 650, epsilon=0.5)
+    Bound(name='H_low', value=1.0, order_only=False, m=10, j=None, bracket_size=66)
+    """
+    levels = Levels.of(arms, epsilon, threshold, below=below, one_sigma=True)
+    k = levels.checked_k(k)
+    hardness = k / levels.m * levels.bottom_sum(levels.top[0])
+    value = max(hardness - (levels.top[0] - levels.best_of_rest) ** -2, 0) / 64
+    return _fixed("H_low", value, levels, _bracket_size(levels, k, levels.m), not levels.gaussian)
+
+
+def pac_one(arms: Arms | ArrayLike, epsilon: float, *, delta: float = 0.05) -> Bound:
+    """Expected pulls that any algorithm needs to *certify* one ε-good arm.
+
+    ln(1/(2.4δ)) · ((m − 1)·σ²/ε² + Σ_{i>m} Δ_1i⁻²) / 2.
+    """
+    # The theorem counts an arm exactly ε below the best as good, but it adds σ²/ε² either way.
+    levels = Levels.of(arms, _checks.positive("epsilon", epsilon), None, one_sigma=True)
+    hardness = (levels.m - 1) * (levels.sigma / epsilon) ** 2 + levels.bottom_sum(levels.top[0])
+    value = hardness * math.log(1 / (2.4 * _checked_delta(delta))) / 2
+    return _fixed("PAC, one arm", value, levels, levels.n, not levels.gaussian)
+
+
+def pac_all(
+    arms: Arms | ArrayLike,
+    epsilon: float | None = None,
+    *,
+    threshold: float | None = None,
+    delta: float = 0.05,
+    below: bool = False,
+) -> Bound:
+    """Expected pulls that any algorithm needs to *certify* which m arms are the top m.
+
+    2 ln(1/(2.4δ)) · (Σ_{i≤m} Δ_{i,m+1}⁻² + Σ_{i>m} Δ_mi⁻²). Give `epsilon` or `threshold`.
+    """
+    levels = Levels.of(arms, epsilon, threshold, below=below, one_sigma=True)
+    top_sum = float(levels.top_sizes @ (levels.top - levels.best_of_rest) ** -2)
+    hardness = top_sum + levels.bottom_sum(levels.top[-1])
+    value = 2 * hardness * math.log(1 / (2.4 * _checked_delta(delta)))
+    return _fixed("PAC, all arms", value, levels, levels.n, not levels.gaussian)
+
+
+def h_best(arms: Arms | ArrayLike, epsilon: float, *, delta: float = 0.05) -> Bound:
+    """The order, up to a logarithm, of Algorithm 1's pulls to settle on an ε-good arm (δ ≤ 0.025).
+
+    min_j (Σ_{i≤m} max(Δ_ji, Δ_{i,m+1})⁻² · log(n/(jδ)) + Σ_{i>m} Δ_ji⁻² · log(1/δ)) / j.
+
+    >>> bound = h_best([1.0] * 10 + [0.11] * 90 + [0.1] * 900, epsilon=0.895)
+    >>> bound.m, bound.j, bound.bracket_size
+    (100, 10, 100)
+    """
+    levels, delta = Levels.of(arms, epsilon, None), _checked_delta(delta)
+    margins = levels.top - levels.best_of_rest
+    _check_work(levels, len(levels.top) + len(levels.bottom))
+    top = [levels.top_sizes @ np.maximum(mean - levels.top, margins) ** -2 for mean in levels.top]
+    bottom = [levels.bottom_sum(mean) for mean in levels.top]
+    return _gap_dependent("H_best", levels, 1, delta, np.array(top), np.array(bottom))
+
+
+def h_fdr(
+    arms: Arms | ArrayLike,
+    threshold: float,
+    *,
+    k: int = 1,
+    delta: float = 0.05,
+    below: bool = False,
+) -> Bound:
+    """The order, up to a logarithm, of the pulls to k discoveries under FDR control (δ ≤ 0.025).
+
+    min_j k/j · (Σ_{i≤m} Δ_{max(i,j),0}⁻² · log(nk/(jδ)) + Σ_{i>m} Δ_ji⁻² · log(1/δ)).
+    """
+    levels, k, delta = _discovery(arms, threshold, k, delta, below)
+    return _gap_dependent("H_FDR", levels, k, delta, *_discovery_sums(levels, lambda x: x))
+
+
+def h_fdr_tilde(
+    arms: Arms | ArrayLike,
+    threshold: float,
+    *,
+    k: int = 1,
+    delta: float = 0.05,
+    below: bool = False,
+) -> Bound:
+    """The other form of `h_fdr`, which trades the individual gaps for one logarithm less.
+
+    min_j nk/j · Δ_j0⁻² · log(1/δ).
+    """
+    levels, k, delta = _discovery(arms, threshold, k, delta, below)
+    per_arm = levels.by_rank(levels.top**-2, k) * math.log(1 / delta)
+    return _minimised("H_FDR tilde", levels, k, levels.n * per_arm)
+
+
+def h_fwer(
+    arms: Arms | ArrayLike,
+    threshold: float,
+    *,
+    k: int = 1,
+    delta: float = 0.05,
+    below: bool = False,
+) -> Bound:
+    """The order, up to a logarithm, of the pulls to k discoveries under FWER-TPR (δ < 0.025).
+
+    As `h_fdr`, with each term's δ divided by the log of that term's Δ⁻².
+    """
+    levels, k, delta = _discovery(arms, threshold, k, delta, below)
+    iterated = sum(_discovery_sums(levels, lambda x: x * np.log(_log(x))))
+    sums = _discovery_sums(levels, lambda x: x)
+    return _gap_dependent("H_FWER", levels, k, delta, *sums, extra=iterated)
+
+
+def v_k(
+    arms: Arms | ArrayLike,
+    threshold: float,
+    *,
+    k: int = 1,
+    delta: float = 0.05,
+    below: bool = False,
+) -> Bound:
+    """The order, up to a logarithm, of the pulls to k discoveries under FWER-FWPD (δ < 1/600).
+
+    With b = nk/m, Δ = Δ_m0 and L(x) = log(max(x, log log(b/δ)) · log(Δ⁻²) · log(b) / δ), it is
+    Δ⁻² · ((b − k) · L(k) + k · L(b − (1 − 2δ(1 + 4δ))k)). The theorem prints the second term
+    without Δ⁻²; its proof has it.
+    """
+    levels, k, delta = _discovery(arms, threshold, k, delta, below)
+    size, hardness = levels.n * k / levels.m, levels.top[-1] ** -2
+    rivals = np.array([k, size - (1 - 2 * delta * (1 + 4 * delta)) * k])
+    logs = _log(np.maximum(rivals, _log(_log(size / delta))) * _log(hardness) * _log(size) / delta)
+    value = hardness * (logs @ [size - k, k])
+    return _fixed("V_k", value, levels, _bracket_size(levels, k, levels.m), True)
+
+
+def _log(x: ArrayLike) -> Floats:
+    return np.log(np.maximum(x, math.e))
+
+
+def _checked_delta(delta: float) -> float:
+    if (checked := _checks.probability("delta", delta)) > _MAX_DELTA:
+        raise ValueError(f"delta must be at most 1/e for these bounds, got {checked:g}")
+    return checked
+
+
+def _discovery(
+    arms: Arms | ArrayLike, threshold: float, k: int, delta: float, below: bool
+) -> tuple[Levels, int, float]:
+    levels = Levels.of(arms, None, _checks.number("threshold", threshold), below=below)
+    return levels, levels.checked_k(k), _checked_delta(delta)
+
+
+def _check_work(levels: Levels, others: int) -> None:
+    if (pairs := len(levels.top) * others) > _MAX_PAIRS:
+        raise ValueError(
+            f"arms has {pairs:.2g} pairs of distinct means to compare, over the limit of "
+            f"{_MAX_PAIRS:.0g}: round the means, since tied ones count once"
+        )
+
+
+def _discovery_sums(levels: Levels, term: Callable[[Floats], Floats]) -> tuple[Floats, Floats]:
+    """[top levels] Σ_{i≤m} term(Δ_{max(i,j),0}⁻²) and Σ_{i>m} term(Δ_ji⁻²), for j at each level."""
+    _check_work(levels, len(levels.bottom))
+    terms = term(levels.top**-2)
+    from_here_down = np.cumsum((levels.top_sizes * terms)[::-1])[::-1]
+    higher_arms = np.cumsum(levels.top_sizes) - levels.top_sizes
+    bottom = [levels.bottom_sizes @ term((mean - levels.bottom) ** -2) for mean in levels.top]
+    return higher_arms * terms + from_here_down, np.array(bottom)
+
+
+def _gap_dependent(
+    name: str,
+    levels: Levels,
+    k: int,
+    delta: float,
+    top: Floats,
+    bottom: Floats,
+    extra: Floats | float = 0.0,
+) -> Bound:
+    """Minimise k/j · (top · log(nk/(jδ)) + bottom · log(1/δ) + extra), given at each top level."""
+    union = np.log(levels.n * k / (np.arange(k, levels.m + 1) * delta))
+    rest = levels.by_rank(bottom * math.log(1 / delta) + extra, k)
+    return _minimised(name, levels, k, levels.by_rank(top, k) * union + rest)
+
+
+def _minimised(name: str, levels: Levels, k: int, all_arms_cost: Floats) -> Bound:
+    """A bracket holds the share k/j of the arms, and pays that share of `all_arms_cost[j - k]`."""
+    js = np.arange(k, levels.m + 1)
+    values, sizes = k / js * all_arms_cost, _bracket_size(levels, k, js)
+    best = len(js) - 1 - int(values[::-1].argmin())  # ties go to the smallest bracket
+    return Bound(
+        name=name,
+        value=float(values[best]),
+        order_only=True,
+        m=levels.m,
+        j=int(js[best]),
+        bracket_size=int(sizes[best]),
+        js=js,
+        values=values,
+        bracket_sizes=sizes,
+    )
+
+
+def _fixed(name: str, value: float, levels: Levels, bracket_size: int, order_only: bool) -> Bound:
+    return Bound(
+        name=name, value=float(value), order_only=order_only, m=levels.m, bracket_size=bracket_size
+    )
+
+
+def _bracket_size(levels: Levels, k: int, j: Any) -> Any:
+    return -(-levels.n * k // j)
