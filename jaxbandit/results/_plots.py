@@ -119,7 +119,7 @@ def _table(sweep: Sweep, query: Query, x: str) -> tuple[list[dict[str, Any]], ND
 
 def _scale_values(ax: Axes, metric: Metric, estimates: list[Estimate]) -> None:
     if metric.is_time:
-        ax.set_yscale("symlog", linthresh=1, linscale=0.3)  # a time can be 0
+        ax.set_yscale("symlog", linthresh=1, linscale=0.3, subs=range(2, 10))  # a time can be 0
         ax.autoscale_view()
         ax.set_ylim(bottom=max(ax.get_ylim()[0], -0.1))
     elif max(np.abs(estimate.value).max() for estimate in estimates) >= 1000:

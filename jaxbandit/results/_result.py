@@ -236,7 +236,7 @@ class Result(abc.ABC):
         return [
             {
                 "metric": query.metric.name,
-                **({} if query.at is None else {query.metric.argument: query.at}),
+                **({} if query.at is None else {str(query.metric.argument): query.at}),
                 **self._estimate(query)._asdict(),
                 "censored": self._censored(query),
             }

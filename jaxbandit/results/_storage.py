@@ -8,12 +8,13 @@ import hashlib
 import json
 import math
 import os
+import shutil
 import uuid
 import zipfile
 import zlib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 from numpy.typing import NDArray
@@ -56,11 +57,22 @@ def write(path: str | os.PathLike[str], axes: Axes, cells: list[Cell]) -> None:
         arrays |= {f"cells/{i}/{name}": np.asarray(values) for name, values in present.items()}
     header = _encode({"format": FORMAT, "version": VERSION, "axes": axes, "cells": entries})
 
+    with replacing(path) as file:
+        np.savez_compressed(file, header=header, **arrays)
+
+
+@contextlib.contextmanager
+def replacing(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
+    """A new file that takes the place of `path` once it is whole and on disk."""
     target = Path(path).expanduser().resolve()
+    if target.exists() and not target.is_file():
+        raise OSError(f"{path} cannot be written: it is a folder, a pipe or a device")
     scratch = target.parent / f".{uuid.uuid4().hex}.tmp"
     try:
         with scratch.open("xb") as file:
-            np.savez_compressed(file, header=header, **arrays)
+            if target.exists():
+                shutil.copymode(target, scratch)
+            yield file
             file.flush()
             os.fsync(file.fileno())
         scratch.replace(target)

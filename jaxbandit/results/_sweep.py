@@ -117,7 +117,8 @@ class Sweep:
         frame = pd.concat(parts, ignore_index=True)
         coords = pd.DataFrame([coords for coords, _ in self])
         coords = coords.loc[coords.index.repeat(list(map(len, parts)))].reset_index(drop=True)
-        return coords.join(frame, lsuffix="_setting")
+        coords.columns = [f"{name}_setting" if name in frame else name for name in coords]
+        return pd.concat([coords, frame], axis=1)
 
     def plot(
         self,
@@ -176,7 +177,7 @@ class Sweep:
 
     @property
     def _lead(self) -> Result:
-        """The cell that sets the defaults: one without means if there is one, as it can do least."""
+        """The cell that picks the metrics: one without means, or else one that stopped."""
         return min(
             self.results, key=lambda result: (result.means is not None, not result.stopped.any())
         )
@@ -225,7 +226,8 @@ class Sweep:
                 cells = [[*row, text] for row, text in zip(cells, texts, strict=True)]
 
         names = self._names()
-        if len(self) <= 4:  # few cells read best side by side
+        side_by_side = len(self) <= 4
+        if side_by_side:
             rows = [["", *names], *map(list, zip(header, *cells, strict=True))]
         else:
             rows = [[*self.axes, *header]]
@@ -240,7 +242,9 @@ class Sweep:
         elif len(self) <= MOST_CURVES:
             pairs = zip(names, self.results, strict=True)
             notes += [f"Guarantee of {name}: {result.guarantee}" for name, result in pairs]
-        return _text.Report([", ".join(heading)], rows, notes)
+        return _text.Report(
+            [", ".join(heading)], rows, notes, 1 if side_by_side else len(self.axes)
+        )
 
 
 def _scalar(axis: str, value: Any) -> Any:

@@ -12,19 +12,29 @@ import numpy as np
 from jaxbandit.results.intervals import Estimate
 
 WIDTH = 100
+TABLE_WIDTH = 120
 
 
 class Report(NamedTuple):
     heading: list[str]
     rows: list[list[str]]  # the first is the header
     notes: list[str]
+    keys: int = 1  # leading columns, which are repeated when a wide table is cut into several
 
     def text(self) -> str:
         rows = [[printable(cell) for cell in row] for row in self.rows]
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         rows.insert(1, ["-" * width for width in widths])
-        table = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
-        blocks = (map(_wrap, self.heading), table, map(_wrap, self.notes))
+        parts = [list(range(self.keys + 1))]
+        for column in range(self.keys + 1, len(widths)):
+            if sum(widths[i] + 2 for i in parts[-1]) + widths[column] > TABLE_WIDTH:
+                parts.append(list(range(self.keys)))
+            parts[-1].append(column)
+        tables = [
+            ["  ".join(row[i].ljust(widths[i]) for i in part).rstrip() for row in rows]
+            for part in parts
+        ]
+        blocks = (map(_wrap, self.heading), *tables, map(_wrap, self.notes))
         return "\n\n".join("\n".join(block) for block in blocks).rstrip()
 
     def html(self) -> str:

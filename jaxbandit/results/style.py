@@ -83,7 +83,8 @@ def band(
     ax.plot(x, np.where(censored, np.nan, value), label=name, gid="estimate", **style)
     if horizon is not None and censored.any():
         height = np.full(censored.sum(), horizon)
-        ax.plot(x[censored], height, "^", color=colour, fillstyle="none", gid="censored")
+        size = 5 + 3 * (sum(drawn.get_gid() == "censored" for drawn in ax.lines) % 4)  # they nest
+        ax.plot(x[censored], height, "^", color=colour, fillstyle="none", ms=size, gid="censored")
 
 
 def finish(ax: Axes, xlabel: str, ylabel: str, title: str = "") -> Axes:

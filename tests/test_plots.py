@@ -1,0 +1,111 @@
+import made_up_results as made
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+from numpy.testing import assert_allclose
+
+from jaxbandit.results import Sweep, style
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+
+@pytest.fixture
+def ax():
+    return Figure().subplots()
+
+
+def drawn(ax, gid="estimate"):
+    return [line for line in ax.lines if line.get_gid() == gid]
+
+
+def test_a_curve_shows_the_estimate_and_its_band(ax):
+    result = made.learner()
+    assert result.plot(ax=ax) is ax
+    value, low, high = result.estimate(t=result.times)
+    assert_allclose(drawn(ax)[0].get_xydata().T, [result.times, value])
+    assert set(ax.collections[0].get_paths()[0].vertices[:, 1]) == {*low, *high}
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("pulls", "mean simple regret")
+
+
+@pytest.mark.parametrize(
+    ("result", "kind"),
+    [
+        (made.learner(trials=1), None),
+        (made.learner(known=False), None),
+        (made.learner(), "stopped"),
+        (made.good_arm([[0]], [0.5]), "time_to_good"),
+        (made.screen(known=False), None),
+        (made.screen(), "fdr"),
+        (made.screen(trials=1), "time_to_discover"),
+        (made.discovery([[0]], [0.0], 1), "tpr"),
+        (made.discovery([[0]], [0.0], 1), "time_to_discover"),
+    ],
+)
+def test_edge_cases_draw_with_labels(result, kind, ax):
+    result.plot(kind, ax).figure.draw_without_rendering()
+    assert ax.get_xlabel() and ax.get_ylabel() and len(drawn(ax)) == 1
+
+
+def test_censored_medians_are_marked_at_the_horizon(ax):
+    made.discovery([[5, 0]] * 9, [1.0, 1.0], 50).plot("time_to_discover", ax)
+    assert_allclose(drawn(ax)[0].get_ydata(), [5, np.nan])
+    assert drawn(ax, "censored")[0].get_xydata().tolist() == [[2, 50]]
+    assert "censored" in ax.get_legend().get_texts()[-1].get_text()
+
+
+def test_overlaid_curves_differ_in_colour_and_dash(ax):
+    made.grid().sel(draw="nested").plot(ax=ax)
+    made.learner().plot(ax=ax)
+    assert len({line.get_color() for line in drawn(ax)}) == 4
+    assert len({line.get_linestyle() for line in drawn(ax)}) == 4
+    assert len({str(style.line(i)) for i in range(35)}) == 35
+
+
+def test_lines_run_along_the_chosen_axis(ax):
+    sweep = made.grid()
+    sweep.plot("line", ax, x="delta", t=20)
+    expected = [result.simple_regret(20).mean() for result in sweep.sel(draw="nested").results]
+    assert drawn(ax)[1].get_label() == "draw=nested"
+    assert_allclose(drawn(ax)[1].get_xydata().T, [sweep.axes["delta"], expected])
+
+
+def test_two_axes_give_a_heat_map(ax):
+    sweep = made.grid(made.screen)
+    sweep.plot(ax=ax)
+    expected = np.reshape([result.true_discoveries().mean() for result in sweep.results], (3, 2))
+    assert_allclose(ax.images[0].get_array(), expected)
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("draw", "delta")
+
+
+def test_a_heat_map_names_censored_cells(ax):
+    made.grid(made.screen).plot(ax=ax, metric="time_to_discover", k=21)
+    ax.figure.draw_without_rendering()
+    assert [text.get_text() for text in ax.texts] == ["censored"] * 6
+
+
+@pytest.mark.parametrize("kind", ["curves", "line", "heatmap"])
+def test_names_are_not_read_as_mathtext(kind, ax):
+    name = r"_$\nonsense{$"
+    axes = {"algorithm": [name, "b"], name: [name, None]}
+    Sweep(axes, [made.learner(arms_name=name)] * 4).plot(kind, ax).figure.draw_without_rendering()
+    assert r"\$" in ax.get_title()
+    assert kind == "heatmap" or len(ax.get_legend().get_texts()) == len(drawn(ax))
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: made.learner().plot("fdr"), "must be one of 'simple_regret'"),
+        (lambda: made.learner().plot("stopping_time"), "no curve"),
+        (lambda: made.learner(known=False).plot("simple_regret"), "needs the true means"),
+        (lambda: made.grid().sel(draw="nested").plot("heatmap"), "a heat map needs"),
+        (lambda: made.grid().plot("curves", t=3), "apply to kind='line'"),
+        (lambda: made.grid().plot("pie"), "kind must be one of"),
+    ],
+)
+def test_a_bad_request_leaves_no_figure_open(call, message):
+    before = plt.get_fignums()
+    with pytest.raises(ValueError, match=message):
+        call()
+    assert plt.get_fignums() == before
