@@ -173,22 +173,27 @@ def standings(plan: Layout, scores: Array, fan_out: int) -> Standings:
     return Standings(tournament.build(padded, fan_out, int(plan.spans.max())), stacked)
 
 
-def rescore(plan: Layout, old: Standings, slot: Array, scores: Array) -> tuple[Standings, Winner]:
+def rescore(
+    plan: Layout, old: Standings, slot: Array, scores: Array, rest_of: slice = slice(None)
+) -> tuple[Standings, Winner]:
     """Set the `scores` [C] of one `slot` [], or [R, C] of a `slot` [R] (or -1) in each bracket.
 
-    Also returns each segment's leader [R, C] among the other slots.
+    Also returns each segment's leader [R, C] among the other slots, for the channels `rest_of`.
     """
     if slot.ndim:
         changed, span = slot >= 0, jnp.asarray(plan.spans)
     else:
         segment = segment_of(plan, slot)
         changed, span = plan.ranks == segment, take(jnp.asarray(plan.spans), segment)
-    tree, leader, rest = tournament.update(old.tree, slot, scores, span if plan.count > 1 else None)
+    whole = plan.count == 1 and not slot.ndim
+    tree, leader, rest = tournament.update(old.tree, slot, scores, None if whole else span, rest_of)
 
-    def merged(new: Winner) -> Winner:
-        return jax.tree.map(lambda a, b: jnp.where(changed[:, None], a, b), new, old.leaders)
+    def merged(new: Winner, channels: slice) -> Winner:
+        return jax.tree.map(
+            lambda a, b: jnp.where(changed[:, None], a, b[:, channels]), new, old.leaders
+        )
 
-    return Standings(tree, merged(leader)), merged(rest)
+    return Standings(tree, merged(leader, slice(None))), merged(rest, rest_of)
 
 
 def leader_of(plan: Layout, leaders: Winner, bracket: Array) -> Winner:

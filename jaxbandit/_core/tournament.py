@@ -1,29 +1,33 @@
 """A wide tournament tree: the argmax of many slots, kept up to date in O(log n) a change.
 
-Each slot has one score for each of C channels (say, an upper and a lower bound). Each node holds
-the best score beneath it and the slot that has it. A change knows its whole path in advance, so it
-takes one gather, one reduction and one scatter, however many levels and channels there are.
+Each slot has one score for each of C channels (say, an upper and a lower bound), and each node
+holds the best score beneath it. A change writes one entry a level on the way up, and finds the
+winner by reading one row a level on the way down.
 
 Ties go to the lowest slot, and a masked slot scores -inf. The slots may be divided into segments
 that each have their own winner: a segment's size is a power of two that divides its start.
 With a fan-out of at least the number of slots there is one level: the dense argmax.
+
+XLA's CPU backend vectorises reductions over a row of int32, but not over floats or rows of several
+channels. So scores are stored as integers of the same order, in one array a level and channel.
 """
 
 from __future__ import annotations
 
-import dataclasses
-import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxbandit._core.rows import take
 
+_SIGN = np.int32(-(2**31))
+_MASKED = np.int32(-0x7F800000)  # the key of -inf
 _NO_SLOT = np.int32(2**30)
+
+Levels = tuple[Array, ...]  # from the leaves up, each [rows, fan-out] int32 keys
 
 
 class Winner(NamedTuple):
@@ -31,11 +35,8 @@ class Winner(NamedTuple):
     slot: Array  # [..., C] int32; of no meaning where the score is -inf
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Tree:
-    nodes: Array  # [rows, 2C, fan-out] float32: C scores, then their C slots as bits
-    first_rows: tuple[int, ...] = dataclasses.field(metadata={"static": True})  # of each level
+class Tree(NamedTuple):
+    channels: tuple[Levels, ...]
 
 
 def power_of_two(at_least: int) -> int:
@@ -44,9 +45,11 @@ def power_of_two(at_least: int) -> int:
 
 def best(candidates: Winner, axis: int = 0, where: Array | None = None) -> Winner:
     """The winner along an axis, among the candidates at which `where` holds."""
-    score = candidates.score if where is None else jnp.where(where, candidates.score, -jnp.inf)
-    top = score.max(axis, keepdims=True)
-    return Winner(top.squeeze(axis), jnp.where(score == top, candidates.slot, _NO_SLOT).min(axis))
+    keys = _key(candidates.score)
+    keys = keys if where is None else jnp.where(where, keys, _MASKED)
+    top = keys.max(axis, keepdims=True)
+    slot = jnp.where(keys == top, candidates.slot, _NO_SLOT).min(axis)
+    return Winner(_score(top.squeeze(axis)), slot)
 
 
 def better(a: Winner, b: Winner) -> Winner:
@@ -60,75 +63,117 @@ def winner(scores: Array, start: int = 0) -> Winner:
 
 
 def build(scores: Array, fan_out: int, largest_segment: int | None = None) -> Tree:
-    """A tree over [slots, C] `scores`. It costs O(slots)."""
-    span = power_of_two(largest_segment or len(scores))
-    fan_out = max(2, min(fan_out, span))
-    slots = jnp.broadcast_to(jnp.arange(len(scores), dtype=jnp.int32)[:, None], scores.shape)
-    level = Winner(scores.astype(jnp.float32), slots)
-    levels: list[Array] = []
-    while not levels or fan_out ** len(levels) < span:
-        padding = ((0, -len(level.score) % fan_out), (0, 0))
-        rows = Winner(
-            *(
-                jnp.pad(part, padding, constant_values=fill).reshape(-1, fan_out, scores.shape[1])
-                for part, fill in zip(level, (-np.inf, _NO_SLOT), strict=True)
-            )
-        )
-        levels.append(_pack(rows).swapaxes(1, 2))
-        level = best(rows, axis=1)
-    first_rows = (0, *itertools.accumulate(len(rows) for rows in levels[:-1]))
-    return Tree(jnp.concatenate(levels), first_rows)
+    """A tree over [slots, C] `scores`, with rows of at most `fan_out`. It costs O(slots)."""
+    bits = max(1, ((largest_segment or len(scores)) - 1).bit_length())
+    depth = -(-bits // max(1, fan_out.bit_length() - 1))
+    widths = [1 << len(share) for share in np.array_split(np.arange(bits), depth)]
+
+    def levels(keys: Array) -> Levels:
+        built = []
+        for width in widths:
+            padded = jnp.pad(keys, (0, -len(keys) % width), constant_values=_MASKED)
+            built.append(padded.reshape(-1, width))
+            keys = built[-1].max(axis=1)
+        return tuple(built)
+
+    return Tree(tuple(levels(_key(column)) for column in scores.T))
 
 
 def leaves(tree: Tree, size: int) -> Array:
     """[size, C] the scores of the first `size` slots."""
-    _, width, fan_out = tree.nodes.shape
-    rows = tree.nodes[: -(-size // fan_out), : width // 2]
-    return rows.swapaxes(1, 2).reshape(-1, width // 2)[:size]
+    return jnp.stack([_score(levels[0].ravel()[:size]) for levels in tree.channels], axis=1)
 
 
 def update(
-    tree: Tree, slot: Array, scores: Array, segment_size: Array | None = None
+    tree: Tree,
+    slot: Array,
+    scores: Array,
+    segment_size: Array | None = None,
+    rest_of: slice = slice(None),
 ) -> tuple[Tree, Winner, Winner]:
-    """Give `slot` [...] its `scores` [..., C]. Several slots must lie in different segments,
-    and those among them that are -1 are skipped.
+    """Give `slot` [...] its `scores` [..., C].
 
-    Returns the tree, the winner [..., C] of the slot's segment (by default, of all slots), and the
-    winner of that segment without the slot.
+    Several slots must lie in different segments, and those among them that are -1 are skipped.
+    Returns the tree, the winner [..., C] of the slot's segment (by default, of all slots), and,
+    for the channels `rest_of`, the winner of that segment without the slot.
     """
-    _, width, fan_out = tree.nodes.shape
-    channels, depth, bits = width // 2, len(tree.first_rows), fan_out.bit_length() - 1
-    shifts = np.arange(depth, dtype=np.int32) * bits
-    node = (jnp.maximum(slot, 0) if slot.ndim else slot)[..., None] >> shifts  # [..., depth]
-    row, column = (node >> bits) + np.array(tree.first_rows, np.int32), node & (fan_out - 1)
+    path = _Path(tree.channels[0], slot, segment_size)
+    climbed = [path.climb(levels, _key(scores[..., c])) for c, levels in enumerate(tree.channels)]
+    channels = tuple(levels for levels, _ in climbed)
+    winners = [path.descend(levels, top) for levels, top in climbed]
+    return Tree(channels), _stack(winners), _stack([path.rest(c) for c in channels[rest_of]])
 
-    distance = column[..., None] ^ np.arange(fan_out, dtype=np.int32)  # [..., depth, fan-out]
-    is_rival = distance > 0
-    if segment_size is not None:
-        is_rival &= distance < (segment_size[..., None] >> shifts)[..., None]
-    path = take(tree.nodes, row)
-    siblings = Winner(path[..., :channels, :], _as_slots(path[..., channels:, :]))
-    rivals = best(siblings, axis=-1, where=is_rival[..., None, :])  # [..., depth, C]
-    by_level = [Winner(rivals.score[..., i, :], rivals.slot[..., i, :]) for i in range(depth)]
 
-    own = Winner(scores.astype(jnp.float32), jnp.broadcast_to(slot[..., None], scores.shape))
-    rest = list(itertools.accumulate(by_level, better))
-    climbing = [own, *(better(own, below) for below in rest)]
-    if slot.ndim:
-        row = jnp.where(slot[..., None] < 0, len(tree.nodes), row)
-    nodes = tree.nodes.at[row, :, column].set(
-        _pack(_stack(climbing[:-1])), mode="drop", wrap_negative_indices=False
-    )
-    return Tree(nodes, tree.first_rows), climbing[-1], rest[-1]
+class _Path:
+    """The nodes above a slot, and which of their siblings lie in its segment."""
+
+    def __init__(self, levels: Levels, slot: Array, segment_size: Array | None) -> None:
+        self.skipped = slot < 0 if slot.ndim else None
+        self.slot = jnp.maximum(slot, 0) if slot.ndim else slot
+        self.segment_size = segment_size
+        self.widths = [level.shape[1] for level in levels]
+        self.shifts = [0, *np.cumsum([width.bit_length() - 1 for width in self.widths]).tolist()]
+
+    def node(self, depth: int) -> Array:
+        return self.slot >> self.shifts[depth]
+
+    def siblings(self, level: Array, depth: int, row: Array) -> tuple[Array, Array]:
+        """A row's keys, lowest of all outside the segment, and how far each is from the path."""
+        width, keys = self.widths[depth], take(level, row)
+        offset = ((row * width) ^ self.node(depth))[..., None]
+        distance = offset ^ lax.broadcasted_iota(jnp.int32, keys.shape, keys.ndim - 1)
+        if self.segment_size is not None:
+            reach = jnp.maximum(self.segment_size >> self.shifts[depth], 1)
+            keys = jnp.where(distance < reach[..., None], keys, _SIGN)
+        return keys, distance
+
+    def climb(self, levels: Levels, key: Array) -> tuple[Levels, Array]:
+        """Write a leaf and the nodes above it; also return the segment's best key."""
+        written = []
+        for depth, level in enumerate(levels):
+            row, column = self.node(depth + 1), self.node(depth) & (self.widths[depth] - 1)
+            target = row
+            if self.segment_size is not None:  # a node above the segment belongs to no one
+                outside = (self.segment_size >> self.shifts[depth]) == 0
+                outside = outside if self.skipped is None else outside | self.skipped
+                target = jnp.where(outside, len(level), row)
+            level = level.at[target, column].set(key, mode="drop", wrap_negative_indices=False)
+            top = self.siblings(level, depth, row)[0].max(axis=-1)
+            key = top if self.segment_size is None else jnp.where(outside, key, top)
+            written.append(level)
+        return tuple(written), key
+
+    def descend(self, levels: Levels, key: Array, on_path: Sequence[Array] = ()) -> Winner:
+        """The lowest slot of the segment with `key`, reading the path's keys from `on_path`."""
+        row = self.node(len(levels))
+        for depth in reversed(range(len(levels))):
+            width = self.widths[depth]
+            keys, distance = self.siblings(levels[depth], depth, row)
+            if on_path:
+                keys = jnp.where(distance == 0, on_path[depth][..., None], keys)
+            columns = lax.broadcasted_iota(jnp.int32, keys.shape, keys.ndim - 1)
+            row = row * width + jnp.where(keys == key[..., None], columns, width - 1).min(axis=-1)
+            if self.segment_size is not None:
+                row = jnp.where(self.segment_size >> self.shifts[depth] > 1, row, self.node(depth))
+        return Winner(_score(key), row)
+
+    def rest(self, levels: Levels) -> Winner:
+        without = [jnp.full(self.slot.shape, _MASKED)]
+        for depth, level in enumerate(levels):
+            keys, distance = self.siblings(level, depth, self.node(depth + 1))
+            without.append(jnp.where(distance == 0, without[-1][..., None], keys).max(axis=-1))
+        return self.descend(levels, without[-1], without)
 
 
 def _stack(winners: Sequence[Winner]) -> Winner:
-    return Winner(*(jnp.stack(parts, axis=-2) for parts in zip(*winners, strict=True)))
+    return Winner(*(jnp.stack(parts, axis=-1) for parts in zip(*winners, strict=True)))
 
 
-def _pack(entry: Winner) -> Array:
-    return jnp.concatenate([entry.score, lax.bitcast_convert_type(entry.slot, jnp.float32)], -1)
+def _key(score: Array) -> Array:
+    """An int32 that orders as the float32 `score` does."""
+    bits = lax.bitcast_convert_type(score.astype(jnp.float32), jnp.int32)
+    return jnp.where(bits < 0, _SIGN - bits, bits)
 
 
-def _as_slots(packed: Array) -> Array:
-    return lax.bitcast_convert_type(packed, jnp.int32)
+def _score(key: Array) -> Array:
+    return lax.bitcast_convert_type(jnp.where(key < 0, _SIGN - key, key), jnp.float32)

@@ -95,7 +95,7 @@ class Search:
             level = take(state.lower_levels, brackets.segment_of(plan, slot))
         tallies = tally.add(state.tallies, row, reward, real)
         scores = self._scores(context, state, arm, tally.read(tallies, row), level)
-        standings, others = brackets.rescore(plan, state.standings, slot, scores)
+        standings, others = brackets.rescore(plan, state.standings, slot, scores, slice(1))
         state = state._replace(tallies=tallies, standings=standings)
         moved = self._move_on(plan, state, pull, others)
         if real is not True:
@@ -111,8 +111,7 @@ class Search:
 
     def report(self, context: Context, state: State) -> Recommendation:
         plan = self.plan(context)
-        is_open = (plan.ranks < state.opened)[:, None]
-        slot = tournament.best(state.standings.leaders, where=is_open).slot[MERIT]
+        slot = _recommended(plan, state.standings.leaders, state.opened)
         return self.assess(
             context, state, slot, state.lower_levels[brackets.segment_of(plan, slot)]
         )
@@ -158,13 +157,12 @@ class Search:
         opened = jnp.maximum(state.opened, brackets.segment_of(plan, pull.tag) + 1)
         pruned, bracket = state.pruned, state.bracket
         if plan.count > 1:
-            best = brackets.per_bracket(plan, leaders.score)
             if self.options["prune"]:
-                pruned |= brackets.outdone(plan, best[:, MERIT], plan.ranks < opened) & ~challenging
+                pruned |= _outdone(plan, leaders, opened) & ~challenging
             opened = jnp.maximum(opened, (plan.opens <= round_).sum(dtype=jnp.int32))
             usable = ~pruned
             if masks:
-                usable &= best[:, PRIORITY] > -jnp.inf
+                usable &= brackets.per_bracket(plan, leaders.score)[:, PRIORITY] > -jnp.inf
                 opened = jnp.maximum(opened, usable.argmax().astype(jnp.int32) + 1)
             turn = brackets.next_in_turn(plan, usable & (plan.ranks < opened), bracket)
             bracket = jnp.where(challenging, bracket, turn)
@@ -184,6 +182,18 @@ class Search:
             challenging=challenging,
             slot=slot,
         )
+
+
+def _recommended(plan: Layout, leaders: Winner, opened: Array) -> Array:
+    merits = Winner(leaders.score[:, MERIT], leaders.slot[:, MERIT])
+    return tournament.best(merits, where=plan.ranks < opened).slot
+
+
+def _outdone(plan: Layout, leaders: Winner, opened: Array) -> Array:
+    """[R] whether an open, larger bracket has a better lower bound."""
+    if plan.nested:  # true of just those brackets that do not hold the recommended arm
+        return plan.starts + plan.spans <= _recommended(plan, leaders, opened)
+    return brackets.outdone(plan, leaders.score[:, MERIT], plan.ranks < opened)
 
 
 def _samples(context: Context, arm: Array, seen: tally.Tally) -> confidence.Samples:
