@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from jaxbandit import _checks
 from jaxbandit.arms import Arms, gaussian
+from jaxbandit.results._metrics import exceeds
 
 Floats = NDArray[np.float64]
 
@@ -60,9 +61,8 @@ class Levels:
         means = -negated
         if threshold is None:
             # A gap that is ε but for rounding, as in (0.2 + 0.5) - 0.2, is not within ε.
-            rounding = 4 * np.spacing(np.maximum(np.abs(means), abs(means[0])))
-            gaps = means[0] - means
-            acceptable = (gaps == 0) | (gaps < _checks.positive("epsilon", epsilon) - rounding)
+            gaps, scale = means[0] - means, np.maximum(np.abs(means), abs(means[0]))
+            acceptable = (gaps == 0) | exceeds(_checks.positive("epsilon", epsilon), gaps, scale)
         else:
             means = means - sign * _checks.number("threshold", threshold)
             if not (acceptable := means > 0).any():

@@ -66,14 +66,16 @@ def drosophila() -> Arms:
 
     The means are quantiles of the deconvolved `drosophila_scores()`, on a grid of step 0.05 over
     [-4, 4] with smoothing 1e-4. Genes take them in the order of their scores, so each is a
-    simulated mean, not a finding about that gene. Of the 1,442 arms above 0, 389 are clear hits, at
+    simulated mean, not a finding about that gene. Of the 1,448 arms above 0, 389 are clear hits, at
     1.4 or more; the rest are the edge of the smoothed spike at 0, at 0.05 or 0.1.
     """
     from jaxbandit.data.deconvolution import deconvolve
 
     genes, scores = _screen()
     grid = np.arange(-80, 81) / 20  # its middle is exactly 0, the threshold
-    fit = deconvolve(scores, sigma=np.sqrt(1 / len(_REPLICATES)), grid=grid, smoothing=1e-4)
+    sigma = np.sqrt(1 / len(_REPLICATES))
+    # The tolerance is tight so that the quantiles do not depend on the optimiser's path.
+    fit = deconvolve(scores, sigma=sigma, grid=grid, smoothing=1e-4, tolerance=1e-12)
     means = np.empty(len(scores))
     means[np.argsort(scores, kind="stable")] = fit.quantiles(len(scores))
     return gaussian(means, 1.0, labels=genes, name="Drosophila screen")

@@ -178,7 +178,7 @@ def test_the_real_screen_is_mostly_null():
     assert np.median(arms.means) == 0
     assert (np.abs(arms.means) <= 0.25).mean() == pytest.approx(0.96, abs=0.005)
     assert (arms.means > 0.25).sum() == pytest.approx(389, abs=1)
-    assert (arms.means > 0).sum() == pytest.approx(1442, abs=15)
+    assert (arms.means > 0).sum() == pytest.approx(1448, abs=1)
 
 
 @real_data
