@@ -1,0 +1,295 @@
+"""`simulate`, `sweep` and `compare`: three ways to lay out the cells of one job."""
+
+from __future__ import annotations
+
+import collections
+import inspect
+import itertools
+import math
+import os
+import sys
+import warnings
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxbandit import _checks
+from jaxbandit._version import __version__
+from jaxbandit.arms import Arms
+from jaxbandit.engine import devices as hardware
+from jaxbandit.engine import job as jobs
+from jaxbandit.engine import runner
+from jaxbandit.engine.checkpoint import Checkpoint
+from jaxbandit.engine.ledger import Rows
+from jaxbandit.engine.memory import budget
+from jaxbandit.engine.step import FAN_OUT
+from jaxbandit.protocol import Algorithm
+from jaxbandit.results import DiscoveryResult, GoodArmResult, Sweep
+from jaxbandit.results.records import DiscoveryRecord, Events, GoodArmRecord, Setup
+
+__all__ = ["compare", "simulate", "sweep"]
+
+MAX_PULLS = 2**31 - 1024
+MAX_TRIALS = 10**8
+MAX_CELLS = 10**5
+MAX_TIMES = 10**4
+
+
+def simulate(
+    algorithm: Algorithm,
+    arms: Arms,
+    *,
+    pulls: float,
+    trials: float = 100,
+    seed: int = 0,
+    at: Iterable[float] = (),
+    checkpoint: str | os.PathLike[str] | None = None,
+    progress: bool | None = None,
+    batch_size: int | None = None,
+    chunk_size: int | None = None,
+    devices: int | Sequence[Any] | None = None,
+    memory: float | str | None = None,
+    fan_out: int | str | None = None,
+) -> Any:
+    """Run independent trials of an algorithm, for a `GoodArmResult` or a `DiscoveryResult`.
+
+    A trial depends on `seed` and on its own number. The options after `at` change no result.
+
+    Ctrl-C in a notebook returns what is done, with a warning and `setup.interrupted`. Elsewhere it
+    raises `KeyboardInterrupt`, whose `result` is what is done, or None.
+
+    Args:
+        algorithm: Such as `good_arm.infinite_lucb()`.
+        arms: What it samples.
+        pulls: In each trial, up to 2³¹ - 1024.
+        trials: How many.
+        seed: From 0 to 2³² - 1.
+        at: Pulls at which to record the recommendation, besides a logarithmic grid.
+        checkpoint: A file that keeps the progress. The same call continues from it.
+        progress: Whether to show a bar. By default, on a terminal or in a notebook.
+        batch_size: The most trials that one core or device runs at once.
+        chunk_size: Pulls between two returns to Python. By default, about a quarter second's.
+        devices: A count or a list of JAX devices. By default, all of this process's.
+        memory: Bytes, or a size like "2GiB", for running trials. By default, half of what there is.
+        fan_out: Of the tournament trees: a power of two, or "dense" for a plain argmax.
+
+    >>> import jaxbandit as jb
+    >>> result = jb.simulate(jb.good_arm.ucb(), jb.bernoulli([0.1, 0.9]), pulls=200, trials=3)
+    >>> result.simple_regret(200).tolist()
+    [0.0, 0.0, 0.0]
+    """
+    options = dict(locals())
+    return _run([(options.pop("algorithm"), options.pop("arms"))], None, **options)
+
+
+def sweep(
+    factory: Callable[..., Algorithm],
+    arms: Arms | Mapping[Any, Arms] | Sequence[Arms],
+    *,
+    grid: Mapping[str, Iterable[Any]] | None = None,
+    pulls: float,
+    trials: float = 100,
+    seed: int = 0,
+    at: Iterable[float] = (),
+    checkpoint: str | os.PathLike[str] | None = None,
+    progress: bool | None = None,
+    batch_size: int | None = None,
+    chunk_size: int | None = None,
+    devices: int | Sequence[Any] | None = None,
+    memory: float | str | None = None,
+    fan_out: int | str | None = None,
+) -> Sweep:
+    """`simulate` `factory(**settings)` for every combination in `grid`, with paired trials.
+
+    `grid` maps keywords of `factory` to lists of values; fix others with `functools.partial`.
+    Several instances, as a list or by name, add a last axis "arms". Cells that differ only in
+    numeric settings or in the arms' means share one compiled program.
+    """
+    options = {k: v for k, v in locals().items() if k not in ("factory", "arms", "grid")}
+    if not callable(factory):
+        raise ValueError(f"factory must be a function such as good_arm.ucb, got {factory!r}")
+    if not isinstance(grid, Mapping | None):
+        raise ValueError(f"grid must be a dict of lists, such as {{'delta': [0.1]}}, got {grid!r}")
+    settings = {name: _axis(name, values) for name, values in (grid or {}).items()}
+    try:
+        inspect.signature(factory).bind(**settings)
+    except TypeError as error:
+        raise ValueError(f"grid does not fit the factory: {error}") from None
+    axes, instances = dict(settings), [arms]
+    if not isinstance(arms, Arms):
+        if "arms" in axes:
+            raise ValueError("grid cannot have the key 'arms', which names the instances' axis")
+        named = _named("arms", arms, Arms, lambda many: [one.name for one in many])
+        axes["arms"], instances = list(named), list(named.values())
+    if not axes:
+        raise ValueError("grid is empty and there is one instance: use simulate")
+    if (cells := math.prod(map(len, axes.values()))) > MAX_CELLS:
+        raise ValueError(f"grid must have at most {MAX_CELLS:,} cells, got {cells:,}")
+    points = itertools.product(*settings.values())
+    algorithms = [factory(**dict(zip(settings, point, strict=True))) for point in points]
+    return _run(list(itertools.product(algorithms, instances)), axes, **options)
+
+
+def compare(
+    algorithms: Sequence[Algorithm] | Mapping[Any, Algorithm],
+    arms: Arms,
+    *,
+    pulls: float,
+    trials: float = 100,
+    seed: int = 0,
+    at: Iterable[float] = (),
+    checkpoint: str | os.PathLike[str] | None = None,
+    progress: bool | None = None,
+    batch_size: int | None = None,
+    chunk_size: int | None = None,
+    devices: int | Sequence[Any] | None = None,
+    memory: float | str | None = None,
+    fan_out: int | str | None = None,
+) -> Sweep:
+    """`simulate` several algorithms with one goal, with paired trials, on the axis "algorithm".
+
+    Those in a list are called by their factory's name and the settings that tell them apart.
+    """
+    options = {k: v for k, v in locals().items() if k not in ("algorithms", "arms")}
+    named = _named("algorithms", algorithms, Algorithm, _short_names)
+    return _run([(one, arms) for one in named.values()], {"algorithm": list(named)}, **options)
+
+
+def _run(pairs: list[tuple[Any, Any]], axes: dict[str, list[Any]] | None, **given: Any) -> Any:
+    job = _job(pairs, *(given[name] for name in ("pulls", "trials", "seed", "at", "fan_out")))
+    outcome = runner.run(job, _options(job, given))
+    results = {cell: _result(job, cell, *done) for cell, done in outcome.cells.items()}
+    result = results.get(0) if axes is None else _whole_part(axes, results)
+    if not outcome.interrupted:
+        return result
+    if result is not None and runner.in_notebook():
+        warnings.warn("interrupted: the result holds only what was done", stacklevel=3)
+        return result
+    interrupt = KeyboardInterrupt()
+    interrupt.result = result  # type: ignore[attr-defined]
+    raise interrupt
+
+
+def _job(
+    pairs: list[tuple[Any, Any]], pulls: Any, trials: Any, seed: Any, at: Any, fan_out: Any
+) -> jobs.Job:
+    for algorithm, arms in pairs:
+        if not isinstance(algorithm, Algorithm):
+            raise ValueError(f"algorithm must be one such as good_arm.ucb(), got {algorithm!r}")
+        if not isinstance(arms, Arms):
+            raise ValueError(f"arms must be such as bernoulli(means), got {type(arms).__name__}")
+    if len({algorithm.goal for algorithm, _ in pairs}) > 1:
+        raise ValueError("algorithms must have one goal, but these mix good_arm and discovery")
+    pulls = _checks.integer("pulls", pulls, maximum=MAX_PULLS)
+    trials = _checks.integer("trials", trials, maximum=MAX_TRIALS)
+    seed = _checks.integer("seed", seed, 0, 2**32 - 1)
+    at = list(itertools.islice(at, MAX_TIMES + 1)) if np.iterable(at) else [at]
+    if len(at) > MAX_TIMES:
+        raise ValueError(f"at must hold at most {MAX_TIMES:,} times")
+    times = jobs.recorded_times(pulls, [_checks.integer("at", t, maximum=pulls) for t in at])
+    if fan_out is None or fan_out == "dense":
+        return jobs.build(pairs, trials, times, seed, FAN_OUT if fan_out is None else 0)
+    if fan_out not in [2**power for power in range(1, 25)]:
+        raise ValueError(f"fan_out must be 'dense' or a power of two to 2**24, got {fan_out!r}")
+    return jobs.build(pairs, trials, times, seed, int(fan_out))
+
+
+def _options(job: jobs.Job, given: dict[str, Any]) -> runner.Options:
+    def optional(name: str, check: Callable[[str, Any], Any], default: Any = None) -> Any:
+        return default if given[name] is None else check(name, given[name])
+
+    watched = runner.in_notebook() or bool(sys.stderr and sys.stderr.isatty())
+    devices = hardware.chosen(given["devices"])
+    return runner.Options(
+        progress=optional("progress", _checks.flag, watched),
+        batch_size=optional("batch_size", _checks.integer),
+        chunk_size=optional("chunk_size", _checks.integer),
+        devices=devices,
+        memory=budget(given["memory"], devices[0]),
+        checkpoint=optional("checkpoint", lambda _, path: Checkpoint(path, job)),
+    )
+
+
+def _result(job: jobs.Job, cell: int, pulls: int, rows: Rows) -> GoodArmResult | DiscoveryResult:
+    algorithm, arms, frame = job.cells[cell]
+    setup = Setup(
+        algorithm=algorithm.name,
+        settings=algorithm.settings,
+        guarantee=algorithm.guarantee,
+        arms_name=arms.name,
+        n=arms.n,
+        means=arms.means,
+        labels=arms._labels,
+        pulls=pulls,
+        seed=job.seed,
+        version=__version__,
+        interrupted=pulls < job.pulls or len(rows["trial"]) < job.trials,
+    )
+    events = Events(np.repeat(rows["trial"], rows["events"]), rows["event_arm"], rows["event_time"])
+    if algorithm.goal == "discovery":
+        found = DiscoveryRecord(events, rows.get("event_log_evalue"), rows["stopped_at"])
+        return DiscoveryResult(setup, found)
+    times = np.append(job.times[job.times < pulls], np.int32(pulls))
+    estimates = frame.outward(rows["mean"]), frame.outward(rows["lower_bound"])
+    record = GoodArmRecord(times, rows["recommended"], events, *estimates, rows["stopped_at"])
+    return GoodArmResult(setup, record)
+
+
+def _whole_part(axes: dict[str, list[Any]], results: dict[int, Any]) -> Sweep | None:
+    """The sweep, less the emptiest axis values for as long as Ctrl-C has left a cell empty."""
+    if not results:
+        return None
+    axes, shape = {name: list(values) for name, values in axes.items()}, map(len, axes.values())
+    cells = np.arange(math.prod(sizes := tuple(shape))).reshape(sizes)
+    while not (present := np.isin(cells, list(results))).all():
+        _, axis, index = min(
+            (present.take(index, axis).mean(), axis, index)
+            for axis, size in enumerate(cells.shape)
+            for index in range(size)
+            if size > 1
+        )
+        cells = np.delete(cells, index, axis)
+        del list(axes.values())[axis][index]
+    return Sweep(axes, [results[cell] for cell in cells.ravel()])
+
+
+def _axis(name: str, values: Any) -> list[Any]:
+    if isinstance(values, str) or not np.iterable(values):
+        raise ValueError(f"grid[{name!r}] must be a list of values, got {values!r}")
+    listed = itertools.islice(values, MAX_CELLS + 1)
+    plain = [value.tolist() if hasattr(value, "tolist") else value for value in listed]
+    if not plain or len(set(map(repr, plain))) < len(plain):
+        raise ValueError(f"grid[{name!r}] must hold at least one value, and none twice")
+    return plain
+
+
+def _named(
+    argument: str, given: Any, kind: type, names_of: Callable[[list[Any]], list[str]]
+) -> dict[Any, Any]:
+    """A dict or list of `kind` as a dict. Names that repeat are numbered."""
+    many = given.values() if isinstance(given, Mapping) else given
+    items = list(many) if np.iterable(many) else []
+    if not items or not all(isinstance(item, kind) for item in items):
+        raise ValueError(
+            f"{argument} must be a list or dict of one or more {kind.__name__} objects"
+        )
+    if isinstance(given, Mapping):
+        return dict(zip(_axis(argument, given), items, strict=True))
+    names = names_of(items)
+    if max(collections.Counter(names).values()) > 1:
+        names = [f"{name} #{number}" for number, name in enumerate(names, 1)]
+    return dict(zip(names, items, strict=True))
+
+
+def _short_names(algorithms: list[Algorithm]) -> list[str]:
+    names = []
+    for one in algorithms:
+        namesakes = [other.settings for other in algorithms if other.name == one.name]
+        telling = ", ".join(
+            f"{key}={value}"
+            for key, value in one.settings.items()
+            if any(other.get(key) != value for other in namesakes)
+        )
+        names.append(one.name.rpartition(".")[2] + (f"({telling})" if telling else ""))
+    return names

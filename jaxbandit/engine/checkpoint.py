@@ -1,0 +1,157 @@
+"""A ledger on disk: one NumPy archive, replaced whole. docs/scaling.md gives the format."""
+
+from __future__ import annotations
+
+import contextlib
+import glob
+import json
+import os
+import time
+import warnings
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxbandit._version import __version__
+from jaxbandit.engine.fingerprint import fingerprint
+from jaxbandit.engine.job import Job
+from jaxbandit.engine.ledger import Flight, Ledger, merged
+
+FORMAT = "jaxbandit checkpoint"
+VERSION = 1
+INTERVAL = 5.0
+"""The least seconds between writes."""
+
+_WORK_PER_WRITE = 20  # a slow disk is written to less often, to cost about a twentieth of the run
+
+
+class Checkpoint:
+    def __init__(self, path: str | os.PathLike[str], job: Job) -> None:
+        if not isinstance(path, str | os.PathLike) or not Path(path).name:
+            raise ValueError(f"checkpoint must be the path of a file, got {path!r}")
+        self.path = Path(path).expanduser()
+        if jax.process_count() > 1:
+            part = f"{jax.process_index() + 1}-of-{jax.process_count()}"
+            self.path = self.path.with_name(f"{self.path.name}.{part}")
+        self._target = self.path.resolve()  # a link stays a link
+        self._job = fingerprint(job)
+        self._next_write = time.monotonic() + INTERVAL
+        self._failing = False
+
+    @property
+    def due(self) -> bool:
+        return time.monotonic() >= self._next_write
+
+    def read(self) -> Ledger:
+        """What the file holds, or nothing if there is no file yet. Never changes the file."""
+        if not self.path.exists():
+            return Ledger()
+        if not self.path.is_file():
+            raise OSError(f"checkpoint {self.path} is not a file")
+        with self.path.open("rb") as file:
+            try:
+                header, ledger = _parse(file)
+            except MemoryError:
+                raise
+            except Exception as error:  # a damaged archive fails in too many ways to list
+                raise ValueError(
+                    f"checkpoint {self.path} is damaged, or is not a jaxbandit checkpoint"
+                ) from error
+        if header["version"] != VERSION:
+            raise ValueError(
+                f"checkpoint {self.path} has format version {header['version']}: "
+                "upgrade jaxbandit to continue it"
+            )
+        for part, value in self._job.items():
+            if (stored := header["job"].get(part)) != value:
+                detail = f" ({stored}, not {value})" if isinstance(value, int) else ""
+                raise ValueError(
+                    f"checkpoint {self.path} belongs to another run: it differs in {part}{detail}"
+                )
+        return ledger
+
+    def create(self) -> None:
+        """Find out before any work that the file can be written, and clear a kill's leftovers."""
+        for leftover in self._target.parent.glob(f".{glob.escape(self._target.name)}.*.partial"):
+            with contextlib.suppress(OSError):
+                leftover.unlink()
+        if not self.path.exists():
+            try:
+                self._target.parent.mkdir(parents=True, exist_ok=True)
+                self._replace(Ledger())
+            except OSError as error:
+                raise OSError(self._cannot_write(error)) from error
+
+    def write(self, ledger: Ledger) -> None:
+        """A failure keeps the last file, and is no reason to throw away the work in memory."""
+        started = time.monotonic()
+        try:
+            self._replace(ledger)
+            self._failing = False
+        except OSError as error:
+            if not self._failing:
+                message = f"{self._cannot_write(error)}; it keeps its earlier progress"
+                warnings.warn(message, RuntimeWarning, stacklevel=1)
+            self._failing = True
+        now = time.monotonic()
+        self._next_write = now + max(INTERVAL, _WORK_PER_WRITE * (now - started))
+
+    def _cannot_write(self, error: OSError) -> str:
+        return f"checkpoint {self.path} cannot be written: {error.strerror or error}"
+
+    def _replace(self, ledger: Ledger) -> None:
+        scratch = self._target.with_name(f".{self._target.name}.{os.getpid()}.partial")
+        try:
+            with scratch.open("wb") as file:
+                np.savez(file, **_members(self._job, ledger))
+                file.flush()
+                os.fsync(file.fileno())
+            scratch.replace(self._target)
+        finally:
+            with contextlib.suppress(OSError):
+                scratch.unlink()
+
+
+def _members(job: dict[str, Any], ledger: Ledger) -> dict[str, Any]:
+    finished = merged(ledger.finished)
+    header = {
+        "format": FORMAT,
+        "version": VERSION,
+        "jaxbandit": __version__,
+        "job": job,
+        "finished": [list(rows) for rows in finished],
+        "running": [
+            {"pulls": flight.pulls, "layout": flight.layout, "leaves": len(flight.state)}
+            for flight in ledger.suspended
+        ],
+    }
+    members: dict[str, Any] = {"header": np.frombuffer(json.dumps(header).encode(), np.uint8)}
+    for i, rows in enumerate(finished):
+        members |= {f"finished/{i}/{name}": values for name, values in rows.items()}
+    for i, flight in enumerate(ledger.suspended):
+        members |= {f"running/{i}/cell": flight.cell, f"running/{i}/trial": flight.trial}
+        members |= {f"running/{i}/{leaf}": values for leaf, values in enumerate(flight.state)}
+    return members
+
+
+def _parse(file: Any) -> tuple[dict[str, Any], Ledger]:
+    if zipfile.ZipFile(file).testzip() is not None:
+        raise ValueError("a checksum is wrong")
+    file.seek(0)
+    members, ledger = np.load(file, allow_pickle=False), Ledger()
+    header = json.loads(members["header"].tobytes())
+    if header["format"] != FORMAT:
+        raise ValueError("it has another format")
+    if header["version"] != VERSION:
+        return header, ledger
+    header["job"] = dict(header["job"])
+    for i, names in enumerate(header["finished"]):
+        ledger.finished.append({name: members[f"finished/{i}/{name}"] for name in names})
+    for i, flight in enumerate(header["running"]):
+        names = "cell", "trial", *range(flight["leaves"])
+        cell, trial, *state = (members[f"running/{i}/{name}"] for name in names)
+        ledger.suspended.append(Flight(cell, trial, flight["pulls"], flight["layout"], (*state,)))
+    return header, ledger

@@ -1,0 +1,65 @@
+"""What decides a job's trials, so that a checkpoint never continues another job."""
+
+from __future__ import annotations
+
+import functools
+import hashlib
+import json
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxbandit.arms import Arms
+from jaxbandit.engine.job import Group, Job
+from jaxbandit.engine.step import Program
+
+
+def fingerprint(job: Job) -> dict[str, Any]:
+    """Keyed by what a refusal calls each part. Labels, names and the trial count are left out."""
+    arms_digest = functools.cache(_arms_digest)
+    settings = (json.dumps(c.algorithm.settings, sort_keys=True, default=str) for c in job.cells)
+    return {
+        "algorithm": _digest(cell.algorithm.name for cell in job.cells),
+        "settings": _digest(settings),
+        "arms": _digest(arms_digest(cell.arms) for cell in job.cells),
+        "pulls": job.pulls,
+        "at": _digest([job.times]),
+        "seed": job.seed,
+        "code": _digest(_algorithm_code(group) for group in job.groups if not group.built_in),
+    }
+
+
+def _arms_digest(arms: Arms) -> str:
+    data: list[Any] = [arms.kind, arms.n, arms.sigma, arms.reward_range]
+    if arms.function is not None:
+        data.append(_code(arms.function, jax.random.key(0), np.int32(0)))
+    # Means that come from a matrix product may differ in the last bit between machines.
+    data += [arms.means] if arms.probabilities is None else [arms.probabilities, arms.values]
+    return _digest(data)
+
+
+def _algorithm_code(group: Group) -> str:
+    own = group.program
+    program = Program(own.algorithm, own.sampler, own.n, own.horizon, fan_out=2)
+
+    def run(lanes: Any, tables: Any, times: Any) -> Any:
+        trials = program.advance(program.start(lanes, times), lanes, tables, times, *times[:2])
+        return program.report(trials, lanes, times[0])
+
+    return _code(run, group.one_lane, group.tables, np.resize(group.times, 2))
+
+
+def _code(function: Any, *arguments: Any) -> str:
+    """The traced computation as text, with the arrays that it closes over."""
+    return jax.jit(lambda *inputs: function(*inputs)).lower(*arguments).as_text()
+
+
+def _digest(parts: Iterable[Any]) -> str:
+    whole = hashlib.sha256()
+    for part in parts:
+        is_array = isinstance(part, np.ndarray)
+        data = part.astype("<f8").tobytes() if is_array else json.dumps(part).encode()
+        whole.update(hashlib.sha256(data).digest())
+    return whole.hexdigest()
