@@ -1,0 +1,62 @@
+import itertools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+from jaxbandit._core import brackets, shuffle, tally, tournament
+
+
+@pytest.mark.parametrize(("n", "fan_out"), [(1, 4), (2, 2), (3, 16), (37, 2), (300, 8), (37, 64)])
+def test_tree_winners_are_the_first_argmax(n, fan_out):
+    rng = np.random.default_rng(n)
+    choices = np.array([-np.inf, -2.5, -0.0, 0.0, 1e-30, 1.0, np.inf], np.float32)
+    scores = rng.choice(choices, (n, 2))
+    tree, update = tournament.build(jnp.asarray(scores), fan_out), jax.jit(tournament.update)
+    for _ in range(200):
+        slot = rng.integers(n)
+        scores[slot] = rng.choice(choices, 2)
+        tree, winner, rest = update(tree, jnp.int32(slot), jnp.array(scores[slot]))
+        others = np.where(np.arange(n)[:, None] == slot, -np.inf, scores)
+        for found, field in ((winner, scores), (rest, others)):
+            np.testing.assert_array_equal(found.score, field.max(0))
+            np.testing.assert_array_equal(found.slot, field.argmax(0))
+
+
+def test_brackets_open_when_the_paper_says():
+    plan = brackets.layout(brackets.resolve("theory"), n=20, horizon=400)
+    assert plan.opens.tolist() == [1, 2, 8, 24, 64, 160, 384]
+    assert plan.sizes.tolist() == [2, 4, 8, 16, 20, 20, 20]
+    plan = brackets.layout(brackets.resolve("practical"), n=300, horizon=10**9)
+    assert plan.opens.tolist() == [1, 384, 896, 2048]
+    assert plan.sizes.tolist() == [64, 128, 256, 300]
+
+
+def permutations(n, count):
+    keys = jax.random.split(jax.random.key(0), count)
+    return np.asarray(jax.vmap(lambda key: shuffle.permutation(key, n))(keys))
+
+
+@pytest.mark.parametrize("n", [2, 3, 4, 5])
+def test_all_permutations_of_a_few_arms_are_equally_likely(n):
+    orders, counts = np.unique(permutations(n, 24_000), axis=0, return_counts=True)
+    assert orders.tolist() == list(map(list, itertools.permutations(range(n))))
+    assert stats.chisquare(counts).pvalue > 1e-3
+
+
+def test_a_bracket_holds_as_many_of_the_first_arms_as_a_uniform_subset():
+    drawn = permutations(1000, 3000)
+    assert (np.sort(drawn) == np.arange(1000)).all()
+    hits, exact = (drawn[:, :64] < 100).sum(1), stats.hypergeom(1000, 100, 64)
+    assert hits.mean() == pytest.approx(exact.mean(), abs=0.15)
+    assert hits.var() == pytest.approx(exact.var(), rel=0.1)
+
+
+def test_a_tally_goes_on_counting_where_a_float32_sum_stalls():
+    table = tally.add(tally.empty(1), 0, jnp.float32(2**24))
+    table = jax.lax.fori_loop(0, 10_000, lambda _, t: tally.add(t, 0, jnp.float32(0.3)), table)
+    seen = tally.read(table, 0)
+    assert seen.count == 10_001
+    assert seen.mean == pytest.approx((2**24 + 3000) / 10_001, rel=1e-6)

@@ -1,0 +1,173 @@
+import jax
+import numpy as np
+import pytest
+from reference.good_arm import Bracketed, CertifyingLucb, assert_best
+
+import jaxbandit as jb
+from jaxbandit import good_arm
+from jaxbandit._core import brackets
+
+RNG = np.random.default_rng(0)
+INSTANCES = {
+    "one": jb.bernoulli([0.4]),
+    "two": jb.gaussian([0.0, 0.6]),
+    "three tied": jb.bernoulli([0.5, 0.5, 0.5]),
+    "37 ties": jb.bernoulli(RNG.choice([0.1, 0.5, 0.9], 37)),
+    "21 scales": jb.gaussian(RNG.normal(size=21), RNG.uniform(0.1, 1, 21)),
+    "more arms than pulls": jb.gaussian(RNG.normal(size=700), 0.2),
+}
+EVERYWHERE = [
+    good_arm.infinite_ucb(preset="theory"),
+    good_arm.infinite_lucb(first_bracket=2),
+    good_arm.infinite_lucb(first_bracket=4, draw="independent"),
+    good_arm.lucb(),
+]
+VARIANTS = [
+    good_arm.infinite_ucb(first_bracket=2),
+    good_arm.infinite_ucb(preset="theory", share=True, prune=True, delta=0.3),
+    good_arm.infinite_lucb(preset="theory", prune=True, exploration=0.5),
+    good_arm.infinite_lucb(first_bracket=2, stop_at_n=False, prune=False),
+    good_arm.lucb(recommend="lower-bound"),
+    good_arm.ucb(),
+    good_arm.uniform(),
+]
+
+
+def drawn(search_state, settings, n, pulls):
+    """The arms of each bracket, in the order of their slots."""
+    plan = brackets.layout({**brackets.ONE_BRACKET, **settings}, n, pulls)
+    starts = np.zeros_like(plan.starts) if plan.nested else plan.starts
+    sets = [
+        search_state.members.arm[start : start + size].tolist()
+        for start, size in zip(starts, plan.sizes, strict=True)
+    ]
+    first = settings.get("first_bracket", n)
+    assert [len(set(arms)) for arms in sets] == [min(first << r, n) for r in range(len(sets))]
+    return sets
+
+
+def check_against_reference(algorithm, arms, fan_out):
+    pulls = 450
+    trace = jb.trace(algorithm, arms, pulls=pulls, seed=1, fan_out=fan_out)
+    reference = Bracketed(
+        drawn(trace.initial_state, algorithm.settings, arms.n, pulls),
+        arms.n,
+        np.broadcast_to(arms.sigma, arms.n),
+        algorithm.settings,
+        algorithm.name.split(".")[1].removeprefix("infinite_"),
+    )
+    for arm, reward, recommended in zip(trace.arms, trace.rewards, trace.recommended, strict=True):
+        reference.check_pull(arm, reward)
+        assert_best(recommended, reference.candidates())
+
+
+@pytest.mark.parametrize("instance", INSTANCES)
+@pytest.mark.parametrize("algorithm", EVERYWHERE, ids=repr)
+def test_pulls_and_recommendations_match_the_reference(algorithm, instance):
+    check_against_reference(algorithm, INSTANCES[instance], fan_out=8)
+
+
+@pytest.mark.parametrize("algorithm", VARIANTS, ids=repr)
+def test_variants_match_the_reference(algorithm):
+    check_against_reference(algorithm, INSTANCES["21 scales"], fan_out=None)
+
+
+EASY = [jb.bernoulli([0.4]), jb.bernoulli([0.1, 0.9, 0.9]), jb.gaussian(np.arange(5.0), 0.5)]
+
+
+def certifying_lucb(state, algorithm, arms):
+    settings = {key: algorithm.settings[key] for key in ("epsilon", "delta", "bound")}
+    order = drawn(state.search, {}, arms.n, 1)
+    sigma = np.broadcast_to(arms.sigma, arms.n)
+    return CertifyingLucb(order, arms.n, sigma, {**settings, "recommend": "mean"}, "lucb")
+
+
+@pytest.mark.parametrize(("arms", "bound"), list(zip(EASY, [None, "lil", None], strict=True)))
+def test_lucb_stops_when_the_reference_does(arms, bound):
+    algorithm = good_arm.lucb(0.5, bound=bound)
+    trace = jb.trace(algorithm, arms, pulls=2_000)
+    reference = certifying_lucb(trace.initial_state, algorithm, arms)
+    for t in range(trace.stopped_at):
+        assert reference.certified is None
+        reference.check_pull(trace.arms[t], trace.rewards[t])
+        if reference.certified is None:
+            assert_best(trace.recommended[t], reference.candidates())
+    assert set(trace.recommended[trace.stopped_at - 1 :]) == {reference.certified[0]}
+    assert trace.report.lower_bound == pytest.approx(reference.certified[1], abs=1e-4)
+    assert set(trace.arms[trace.stopped_at :]) == {-1}
+
+
+@pytest.mark.parametrize(
+    ("arms", "preset"), list(zip(EASY, ["practical", "practical", "theory"], strict=True))
+)
+def test_best_of_both_matches_the_reference(arms, preset):
+    algorithm, pulls = good_arm.best_of_both(0.5, preset=preset), 4_000
+    trace = jb.trace(algorithm, arms, pulls=pulls)
+    sets = drawn(trace.initial_state.search, algorithm.settings, arms.n, pulls)
+    sigma = np.broadcast_to(arms.sigma, arms.n)
+    search = Bracketed(sets, arms.n, sigma, algorithm.settings, "ucb")
+    lucb = certifying_lucb(trace.initial_state.lucb, algorithm, arms)
+    for t in range(trace.stopped_at):
+        assert lucb.certified is None
+        (lucb if t % 2 else search).check_pull(trace.arms[t], trace.rewards[t])
+        if lucb.certified is None:
+            assert_best(trace.recommended[t], search.candidates())
+    finalists = [*search.candidates(), (*lucb.certified, "certified")]
+    assert_best(trace.recommended[-1], finalists)
+    assert len(set(trace.recommended[trace.stopped_at - 1 :])) == 1
+
+
+def wrong_certificates(algorithm, claimed_sigma):
+    """The share of trials that stop with one of the arms that just miss being 0.5-good."""
+    means = np.array([0.51, 0, 0, 0, 0])
+    arms = jb.from_function(noisy_means, means=means, sigma=claimed_sigma)
+    result = jb.simulate(algorithm, arms, pulls=30_000, trials=400)
+    assert result.stopped.all()
+    return np.mean(result.simple_regret() >= 0.5)
+
+
+def noisy_means(key, arm):
+
+
+    return 0.51 * (arm == 0) + jax.random.normal(key)
+
+
+@pytest.mark.parametrize(
+    ("algorithm", "allowed"),
+    [
+        (good_arm.lucb(0.5), 0.05),
+        (good_arm.lucb(0.5, bound="lil"), 0.05),
+        (good_arm.best_of_both(0.5, delta=0.02), 0.06),
+    ],
+    ids=str,
+)
+def test_certificates_hold_their_error_rate_unless_the_bound_is_too_narrow(algorithm, allowed):
+    assert wrong_certificates(algorithm, claimed_sigma=1.0) <= allowed
+    assert wrong_certificates(algorithm, claimed_sigma=0.05) > allowed
+
+
+def test_only_the_printed_algorithm_claims_the_theorem():
+    assert "Theorem" in good_arm.infinite_ucb(preset="theory", delta=0.025).guarantee
+    for algorithm in (
+        good_arm.infinite_ucb(preset="theory", delta=0.05),
+        good_arm.infinite_ucb(preset="theory", delta=0.025, share=True),
+        good_arm.infinite_lucb(preset="theory", delta=0.025),
+    ):
+        assert "Nothing is proven" in algorithm.guarantee
+
+
+@pytest.mark.parametrize(
+    ("settings", "named"),
+    [
+        ({"delta": 0}, "delta"),
+        ({"delta": float("nan")}, "delta"),
+        ({"delta": 0.2, "bound": "lil"}, "delta"),
+        ({"first_bracket": 48}, "first_bracket"),
+        ({"draw": "nested", "share": False}, "share"),
+        ({"preset": "fast"}, "preset"),
+        ({"prune": "no"}, "prune"),
+    ],
+)
+def test_bad_settings_are_named(settings, named):
+    with pytest.raises(ValueError, match=named):
+        good_arm.infinite_lucb(**settings)
