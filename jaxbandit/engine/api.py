@@ -111,7 +111,7 @@ def sweep(
         raise ValueError(f"factory must be a function such as good_arm.ucb, got {factory!r}")
     if not isinstance(grid, Mapping | None):
         raise ValueError(f"grid must be a dict of lists, such as {{'delta': [0.1]}}, got {grid!r}")
-    settings = {name: _axis(name, values) for name, values in (grid or {}).items()}
+    settings = {name: _axis(f"grid[{name!r}]", values) for name, values in (grid or {}).items()}
     try:
         inspect.signature(factory).bind(**settings)
     except TypeError as error:
@@ -240,8 +240,9 @@ def _whole_part(axes: dict[str, list[Any]], results: dict[int, Any]) -> Sweep | 
     """The sweep, less the emptiest axis values for as long as Ctrl-C has left a cell empty."""
     if not results:
         return None
-    axes, shape = {name: list(values) for name, values in axes.items()}, map(len, axes.values())
-    cells = np.arange(math.prod(sizes := tuple(shape))).reshape(sizes)
+    axes = {name: list(values) for name, values in axes.items()}
+    shape = [len(values) for values in axes.values()]
+    cells = np.arange(math.prod(shape)).reshape(shape)
     while not (present := np.isin(cells, list(results))).all():
         _, axis, index = min(
             (present.take(index, axis).mean(), axis, index)
@@ -251,16 +252,18 @@ def _whole_part(axes: dict[str, list[Any]], results: dict[int, Any]) -> Sweep | 
         )
         cells = np.delete(cells, index, axis)
         del list(axes.values())[axis][index]
-    return Sweep(axes, [results[cell] for cell in cells.ravel()])
+    return Sweep(axes, [results[cell] for cell in cells.ravel().tolist()])
 
 
-def _axis(name: str, values: Any) -> list[Any]:
+def _axis(argument: str, values: Any) -> list[Any]:
     if isinstance(values, str) or not np.iterable(values):
-        raise ValueError(f"grid[{name!r}] must be a list of values, got {values!r}")
+        raise ValueError(f"{argument} must be a list of values, got {values!r}")
     listed = itertools.islice(values, MAX_CELLS + 1)
     plain = [value.tolist() if hasattr(value, "tolist") else value for value in listed]
-    if not plain or len(set(map(repr, plain))) < len(plain):
-        raise ValueError(f"grid[{name!r}] must hold at least one value, and none twice")
+    if not all(isinstance(value, str | int | float | None) for value in plain):
+        raise ValueError(f"{argument} must be numbers, text or None")
+    if not plain or len(set(plain)) < len(plain):
+        raise ValueError(f"{argument} must hold at least one value, and none twice")
     return plain
 
 
@@ -275,7 +278,7 @@ def _named(
             f"{argument} must be a list or dict of one or more {kind.__name__} objects"
         )
     if isinstance(given, Mapping):
-        return dict(zip(_axis(argument, given), items, strict=True))
+        return dict(zip(_axis(f"keys of {argument}", given), items, strict=True))
     names = names_of(items)
     if max(collections.Counter(names).values()) > 1:
         names = [f"{name} #{number}" for number, name in enumerate(names, 1)]

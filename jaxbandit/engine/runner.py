@@ -52,9 +52,9 @@ def run(job: Job, options: Options) -> Outcome:
     wave: Wave | None = None
 
     def save() -> None:
-        flights = [flight for _, flight in queue if flight.pulls] + (wave.flights() if wave else [])
         if checkpoint:
-            checkpoint.write(Ledger(ledger.finished, ledger.suspended + flights))
+            waiting = ledger.suspended + [flight for _, flight in queue if flight.pulls]
+            checkpoint.write(Ledger(ledger.finished, waiting + (wave.flights() if wave else [])))
 
     workers = max((station.placement.threads for station, _ in queue), default=1)
     with (
@@ -76,8 +76,10 @@ def run(job: Job, options: Options) -> Outcome:
             if done:
                 ledger.finished += wave.rows(job.pulls)
                 wave = None
-            if checkpoint and (checkpoint.due or interrupt.is_set() or not (wave or queue)):
+            if checkpoint and checkpoint.due:
                 save()
+        if left:
+            save()
         unfinished = bool(wave or queue)
         partial = by_cell(wave.rows(wave.pulls), job.trials) if wave else {}
 

@@ -9,6 +9,7 @@ from concurrent.futures import Executor
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxbandit._version import __version__
@@ -119,5 +120,6 @@ def _plain(leaf: jax.Array) -> np.ndarray:
 
 def _restored(stored: np.ndarray, like: Any) -> Any:
     if _is_key(like):
-        return jax.random.wrap_key_data(stored, impl=jax.random.key_impl(like))
+        impl = jax.random.key_impl(jnp.zeros((), like.dtype))
+        return jax.random.wrap_key_data(jnp.asarray(stored), impl=impl)
     return stored.view(like.dtype)  # NumPy's files keep the bits of a bfloat16, but not its name
