@@ -1,0 +1,184 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from reference.discovery import Reference, step_up
+
+import jaxbandit as jb
+from jaxbandit._core import brackets
+from jaxbandit.discovery import _schedule, _step_up, elimination, infinite_ucb, ucb, uniform
+from jaxbandit.engine import world
+from jaxbandit.protocol import NO_ARM, TRIAL_AXIS, Context
+
+
+def mixed(n, hits, gap=1.2, sigma=1.0):
+    return jb.gaussian(np.where(np.arange(n) < hits, gap, 0.0), sigma=sigma)
+
+
+def reference_for(algorithm, arms, state, horizon):
+    settings = algorithm.settings
+    plan = brackets.layout(brackets.ONE_BRACKET | settings, arms.n, horizon, early=True)
+    starts = plan.starts * (not plan.nested)
+    members = np.asarray(state.members.arm)
+    drawn = [members[start : start + size] for start, size in zip(starts, plan.sizes, strict=True)]
+    return Reference(algorithm.name, settings, drawn, np.broadcast_to(arms.sigma, arms.n))
+
+
+UNEVEN = mixed(150, 60, sigma=np.linspace(0.6, 1.4, 150))
+COINS = jb.bernoulli(np.where(np.arange(70) < 30, 0.1, 0.6))
+CASES = {
+    "theory fdr": (infinite_ucb(0, preset="theory"), mixed(21, 17, 2.5), {"exhausted"}),
+    "theory fwer": (
+        infinite_ucb(0, preset="theory", control="fwer"),
+        mixed(21, 21, 8),
+        {"opened early"},
+    ),
+    "theory fwpd": (
+        infinite_ucb(0, preset="theory", control="fwer-fwpd"),
+        mixed(21, 15, 2),
+        {"second pull"},
+    ),
+    "practical": (
+        infinite_ucb(0, first_bracket=16, greedy=0.5),
+        UNEVEN,
+        {"greedy", "pruned"},
+    ),
+    "practical fwpd": (
+        infinite_ucb(0, control="fwer-fwpd", first_bracket=32),
+        mixed(100, 50, 1.5),
+        {"greedy", "second pull"},
+    ),
+    "no hits": (infinite_ucb(0), mixed(128, 0), {"greedy"}),
+    "ucb": (ucb(0, delta=0.2), UNEVEN, {"several at once"}),
+    "ucb fwer below": (ucb(0.6, control="fwer", below=True), COINS, set()),
+    "uniform": (uniform(0), UNEVEN, {"several at once"}),
+    "elimination": (elimination(0), mixed(64, 64), {"several at once"}),
+}
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_pulls_and_sets_match_the_reference(case):
+    algorithm, arms, events = CASES[case]
+    trace = jb.trace(algorithm, arms, pulls=2500, seed=1)
+    reference = reference_for(algorithm, arms, trace.initial_state, 2500)
+    for pull in zip(trace.arms, trace.rewards, trace.coins, strict=True):
+        reference.follow(*pull)
+    np.testing.assert_array_equal(trace.report.accepted_at, reference.accepted_at)
+    assert events <= reference.events
+    assert reference.accepted_at.any() == (case != "no hits")
+    assert trace.stopped_at == (reference.pulls if reference.accepted_at.all() else 0)
+
+
+def test_cutoff_is_that_of_sorting_as_ranks_rise_and_fall():
+    plan = brackets.layout(brackets.ONE_BRACKET, 256, 1)
+
+    @jax.jit
+    def change(ranks, old_and_new):
+        ranks = _step_up.move(plan, ranks, old_and_new[:, None], jnp.array([True]))
+        return ranks, _step_up.cutoff(plan, ranks, jnp.int32(0), jnp.int32(1))
+
+    rng, ranks, held, seen = (
+        np.random.default_rng(0),
+        _step_up.empty(plan),
+        np.full(256, 999),
+        set(),
+    )
+    for step in range(2500):
+        arm, new = rng.integers(256), rng.integers(1, 400 - step // 8)
+        ranks, cutoff = change(ranks, np.array([held[arm], new], np.int32))
+        held[arm] = new
+        assert cutoff == step_up(held, 256).sum()
+        seen.add(int(cutoff))
+    assert {0, 256} < seen
+
+
+class Bench:
+    """An algorithm's functions, called one pull at a time as a live experiment calls them."""
+
+    def __init__(self, algorithm, arms, horizon=5000):
+        known = world.known_to(algorithm, world.Frame(1.0, 0.0), arms.sigma, None)
+        static = {"n": arms.n, "horizon": horizon, "fan_out": 16, "bounded": False}
+
+        def compiled(function):
+            def call(pulls, *args):
+                traced = jax.tree.map(jnp.asarray, known)
+                context = Context(pulls=pulls, coin=jnp.float32(0.5), **static, **traced)
+                lifted = jax.vmap(lambda _: function(context, *args), axis_name=TRIAL_AXIS)
+                return jax.tree.map(lambda x: x[0], lifted(jnp.zeros(1)))
+
+            return jax.jit(call)
+
+        for name in ("init", "select", "observe", "withhold", "report"):
+            setattr(self, name, compiled(getattr(algorithm, name)))
+
+    def plate(self, state, size):
+        pulls = []
+        while len(pulls) < size and (pull := self.select(np.int32(0), state)).arm != NO_ARM:
+            pulls.append(pull)
+            state = self.withhold(np.int32(0), state, pull)
+        return pulls
+
+
+@pytest.mark.parametrize(
+    "algorithm",
+    [infinite_ucb(0, first_bracket=4), infinite_ucb(0, preset="theory", control="fwer-fwpd")],
+    ids=["nested", "unshared"],
+)
+def test_plates_answered_late_and_out_of_order(algorithm):
+    arms, rng = mixed(12, 8, 2.5), np.random.default_rng(0)
+    bench = Bench(algorithm, arms, horizon=400)
+    state = bench.init(np.int32(0), jax.random.key(0))
+    reference, late = reference_for(algorithm, arms, state, 400), 0
+    for _ in range(16):
+        pulls = bench.plate(state, 99)
+        assert sorted(int(pull.arm) for pull in pulls) == [
+            *np.flatnonzero(reference.accepted_at == 0)
+        ]
+        for index in rng.permutation(2 * len(pulls)):
+            pull = pulls[index // 2]
+            arm, turn = int(pull.arm), _schedule.unpack(int(pull.tag))[0]
+            reward = np.float32(rng.normal(arms.means[arm]))
+            late += reference.accepted_at[arm] > 0
+            state = bench.observe(np.int32(reference.pulls), state, pull, reward)
+            reference.observe(*turn, arm, reward)
+    report = bench.report(np.int32(reference.pulls), state)
+    np.testing.assert_array_equal(report.accepted_at, reference.accepted_at)
+    assert late > 0
+
+
+@pytest.mark.parametrize(
+    ("algorithm", "words"),
+    [
+        (infinite_ucb(0), "not proven: the proof needs preset='theory'"),
+        (infinite_ucb(0, preset="theory"), "needs delta ≤ 0.025"),
+        (infinite_ucb(0, preset="theory", delta=0.02), "rate is at most 0.04; the mean time"),
+        (infinite_ucb(0, preset="theory", delta=0.02, greedy=0.5), "not proven"),
+        (infinite_ucb(0, control="fwer"), "at most 0.1; a bound on the time"),
+        (infinite_ucb(0, preset="theory", control="fwer-fwpd", delta=0.01), "delta < 1/600"),
+        (infinite_ucb(0, preset="theory", control="fwer-fwpd", delta=0.001), "at most 0.01."),
+        (ucb(0, delta=0.02), "needs bh_level='deflated'."),
+        (uniform(0, control="fwer"), "at most 0.05."),
+    ],
+)
+def test_guarantee_and_settings(algorithm, words):
+    assert words in algorithm.guarantee
+    rebuilt = getattr(jb.discovery, algorithm.name.split(".")[1])(**algorithm.settings)
+    assert (rebuilt.settings, rebuilt.guarantee) == (algorithm.settings, algorithm.guarantee)
+
+
+@pytest.mark.parametrize(
+    ("factory", "keywords", "cause"),
+    [
+        (ucb, {"threshold": np.nan}, "threshold"),
+        (ucb, {"delta": 1e-30}, "delta"),
+        (ucb, {"delta": 0.25, "control": "fwer-fwpd"}, "delta"),
+        (ucb, {"bh_level": "half"}, "bh_level"),
+        (ucb, {"below": "yes"}, "below"),
+        (uniform, {"control": "fwer-fwpd"}, "control"),
+        (infinite_ucb, {"greedy": 1.5}, "greedy"),
+        (infinite_ucb, {"control": "fwer-fwpd", "draw": "nested"}, "draw"),
+    ],
+)
+def test_bad_settings_are_refused(factory, keywords, cause):
+    with pytest.raises(ValueError, match=f"^{cause} must"):
+        factory(**{"threshold": 0} | keywords)
