@@ -2,15 +2,20 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxbandit import _checks
 
 __all__ = ["BOUNDS", "Bound", "Samples"]
+
+_LIL_MAX_DELTA = 0.09
+_ROUNDING = 2.0**-22  # covers the relative error of a float32 mean
+_TINY, _HUGE = 1e-20, 1e30  # keep ratios and logarithms finite
 
 
 class Samples(NamedTuple):
@@ -24,35 +29,135 @@ class Samples(NamedTuple):
 
 
 class Bound(NamedTuple):
-    """A bound that fails at any count, on each side, with probability at most δ = exp(-level)."""
+    """A bound that fails at any count, on each side, with probability at most δ = exp(-level).
+
+    `evidence` is the largest level at which `lower` reaches a threshold, or 0 if there is none:
+    ln(1/p) for the anytime p-value, where a p-value above `max_delta` counts as 1.
+    """
 
     upper: Callable[[Samples, Array], Array]  # (samples, level)
     lower: Callable[[Samples, Array], Array]  # (samples, level)
+    evidence: Callable[[Samples, Array], Array]  # (samples, threshold)
     max_delta: float = 1.0
     needs_range: bool = False
 
 
-def _symmetric(radius: Callable[[Array, Array], Array], max_delta: float = 1.0) -> Bound:
+def _sub_gaussian(
+    boundary: Callable[[Array, Array], Array],
+    level_at: Callable[[Array, Array], Array],
+    max_delta: float = 1.0,
+) -> Bound:
+    """A bound from its squared z-score at (count, level), and the inverse of that."""
+
     def width(samples: Samples, level: Array) -> Array:
-        return samples.sigma * radius(jnp.asarray(samples.count, jnp.float32), level)
+        count = _count(samples)
+        return samples.sigma * jnp.sqrt(boundary(count, level) / count)
+
+    def evidence(samples: Samples, threshold: Array) -> Array:
+        count, gap = _count(samples), jnp.maximum(samples.mean - threshold, 0) / samples.sigma
+        return jnp.maximum(level_at(count, jnp.minimum(count * gap**2, _HUGE)), 0)
 
     return Bound(
         lambda samples, level: samples.mean + width(samples, level),
         lambda samples, level: samples.mean - width(samples, level),
+        evidence,
         max_delta,
     )
 
 
+def _count(samples: Samples) -> Array:
+    return jnp.asarray(samples.count, jnp.float32)
+
+
 def _lil(count: Array, level: Array) -> Array:
-    return jnp.sqrt((2 * level + 6 * jnp.log(level) + 3 * jnp.log(1 + jnp.log(count))) / count)
+    return 2 * level + 6 * jnp.log(level) + 3 * jnp.log(1 + jnp.log(count))
 
 
-def _stitched(count: Array, level: Array) -> Array:
-    iterated = 2.89 * jnp.log(jnp.log(2.041 * count))
-    return jnp.sqrt((iterated + 2.065 * (1.606032 + level)) / count)
+def _lil_level(count: Array, z_squared: Array) -> Array:
+    """Solve level + 3 ln(level) = target. It is concave, so Newton's steps stay below the root."""
+    least = -math.log(_LIL_MAX_DELTA)
+    least_target = least + 3 * math.log(least)
+    reached = (z_squared - 3 * jnp.log(1 + jnp.log(count))) / 2
+    target = jnp.maximum(reached, least_target)
+    level = jnp.maximum(target - 3 * jnp.log(target), least)
+    for _ in range(3):
+        level = (target + 3 - 3 * jnp.log(level)) / (1 + 3 / level)
+    return jnp.where(reached >= least_target, level, 0)
 
 
-BOUNDS = {"lil": _symmetric(_lil, max_delta=0.09), "stitched": _symmetric(_stitched)}
+def _stitched(count: Array, level: Array | float) -> Array:
+    return 2.89 * jnp.log(jnp.log(2.041 * count)) + 2.065 * (1.606032 + level)
+
+
+def _stitched_level(count: Array, z_squared: Array) -> Array:
+    return (z_squared - _stitched(count, 0.0)) / 2.065
+
+
+def _mixture(count: Array, level: Array, rho: float = 1.0) -> Array:
+    """Invert `_mixture_level`. It is convex in x, so Newton's steps stay above the root."""
+    target = level + jnp.log1p(count / rho) / 2
+    x = jnp.sqrt(target)
+    for _ in range(2):
+        mass = 1 + lax.erf(x)
+        slope = 2 * x + 2 / math.sqrt(math.pi) * jnp.exp(-x * x) / mass
+        x -= (x * x + jnp.log(mass) - target) / slope
+    return 2 * x * x * (1 + rho / count)
+
+
+def _mixture_level(count: Array, z_squared: Array, rho: float = 1.0) -> Array:
+    """The log of exp(λ·sum - λ²·count/2), averaged over a half-normal λ of precision `rho`."""
+    x = jnp.sqrt(z_squared / (2 * (1 + rho / count)))
+    return x * x + jnp.log(1 + lax.erf(x)) - jnp.log1p(count / rho) / 2
+
+
+def _mirrored(samples: Samples) -> Samples:
+    return samples._replace(mean=-samples.mean, low=-samples.high, high=-samples.low)
+
+
+def _bernoulli_penalty(count: Array) -> Array:
+    """The most by which the log of the Beta(1/2, 1/2) mixture falls short of count · kl."""
+    return jnp.log(4 * count) / 2
+
+
+def _bernoulli_upper(samples: Samples, level: Array) -> Array:
+    """The q above the mean m at which kl(m, q) uses up the budget, on a range scaled to [0, 1].
+
+    kl is convex in t = ln((1 - m) / (1 - q)), so Newton's steps stay above the root.
+    """
+    count, span = _count(samples), samples.high - samples.low
+    mean = samples.mean + _ROUNDING * jnp.abs(samples.mean)
+    m = jnp.maximum((mean - samples.low) / span, _TINY)
+    rest = jnp.maximum((samples.high - mean) / span, _TINY)
+    budget = (level + _bernoulli_penalty(count)) / count
+    # Both bound q - m from above: kl is at least (q - m)² / 2q, and at least (q - m)² / 2(1 - m).
+    gap = jnp.minimum(budget + jnp.sqrt(budget * (budget + 2 * m)), jnp.sqrt(2 * budget * rest))
+    t = jnp.minimum(-jnp.log1p(-jnp.minimum(gap / rest, 1)), budget / rest + 1)
+    for _ in range(3):
+        gap = -rest * jnp.expm1(-t)
+        t -= (rest * t - m * jnp.log1p(gap / m) - budget) * (1 + m / gap)
+    return jnp.minimum(mean - span * rest * jnp.expm1(-t), samples.high)
+
+
+def _bernoulli_lower(samples: Samples, level: Array) -> Array:
+    return -_bernoulli_upper(_mirrored(samples), level)
+
+
+def _bernoulli_evidence(samples: Samples, threshold: Array) -> Array:
+    count, span = _count(samples), samples.high - samples.low
+    mean = samples.mean - _ROUNDING * jnp.abs(samples.mean)
+    gap = jnp.maximum(mean - threshold, 0) / span
+    q = jnp.maximum((threshold - samples.low) / span, _TINY)
+    rest = jnp.maximum((samples.high - mean) / span, _TINY)
+    kl = (q + gap) * jnp.log1p(gap / q) - rest * jnp.log1p(gap / rest)
+    return jnp.maximum(count * kl - _bernoulli_penalty(count), 0)
+
+
+BOUNDS = {
+    "lil": _sub_gaussian(_lil, _lil_level, _LIL_MAX_DELTA),
+    "stitched": _sub_gaussian(_stitched, _stitched_level),
+    "mixture": _sub_gaussian(_mixture, _mixture_level),
+    "bernoulli": Bound(_bernoulli_upper, _bernoulli_lower, _bernoulli_evidence, needs_range=True),
+}
 
 
 def resolve(bound: str | None, delta: float) -> str:
