@@ -1,0 +1,60 @@
+"""Column names, and which row holds them."""
+
+import re
+import statistics
+import unicodedata
+from collections.abc import Collection, Sequence
+
+from jaxbandit.data._numbers import is_number
+
+Row = Sequence[str]
+
+SAMPLE_ROWS = 100
+"""How many rows are searched for the header."""
+
+
+def key(name: str) -> str:
+    """What is left of a name when case, spaces and word separators are ignored."""
+    return re.sub(r"[\s_\-\ufeff\u200b]+", "", unicodedata.normalize("NFKC", name).casefold())
+
+
+def bare(name: str) -> str:
+    """The key of a name without its unit: "Rate (%)" is "rate"."""
+    return key(re.sub(r"\(.*\)|\[.*\]|[%#:]", "", name))
+
+
+def filled(row: Row) -> int:
+    return sum(bool(cell.strip()) for cell in row)
+
+
+def has_number(row: Row) -> bool:
+    return any(map(is_number, row))
+
+
+def known_names(row: Row, expected: Collection[str]) -> int:
+    """How many different cells of the row are among the expected keys."""
+    return len({key(cell) for cell in row if key(cell) in expected or bare(cell) in expected})
+
+
+def find_header(rows: Sequence[Row], expected: Collection[str]) -> int | None:
+    """The position of the header, or None if the table starts with data.
+
+    The header is the row with the most expected names or, failing that, the first that is about
+    as wide as the table. Titles and notes above it are neither.
+    """
+    sample = {i: row for i, row in enumerate(rows[:SAMPLE_ROWS]) if filled(row)}
+    if not sample:
+        return None
+    usual = statistics.median_low(map(filled, sample.values()))
+    known = {i: known_names(row, expected) for i, row in sample.items()}
+    scores = {i: known[i] - has_number(row) for i, row in sample.items()}
+    enough = usual - (usual > 2)  # An index column often has no name.
+    first_wide = next(i for i, row in sample.items() if filled(row) >= enough)
+    best = max(sample, key=lambda i: scores[i])
+    if known[first_wide] > scores[best] or (
+        known[first_wide] == scores[best] > 0 and best > first_wide
+    ):
+        return first_wide
+    if scores[best] > 0:
+        return best
+    return None if has_number(sample[first_wide]) else first_wide

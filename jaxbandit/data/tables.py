@@ -1,0 +1,244 @@
+"""Arms from a table of pilot data."""
+
+from __future__ import annotations
+
+import dataclasses
+import os
+import re
+import warnings
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING, Any
+
+from numpy.typing import ArrayLike
+
+from jaxbandit import _checks
+from jaxbandit.arms import Arms
+from jaxbandit.data import _columns
+from jaxbandit.data._cells import Cells, read_cells
+from jaxbandit.data._header import bare
+from jaxbandit.data._layouts import Reading
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+__all__ = ["read_arms"]
+
+_OPTIONS = {
+    "means": ("count", "sigma", "sigma as a column", "kind 'bernoulli'", "kind 'gaussian'"),
+    "successes": ("count", "failures", "kind 'bernoulli'"),
+    "ratings": ("values", "kind 'categorical'"),
+    "replicates": ("sigma", "allow_missing", "kind 'bernoulli'", "kind 'gaussian'"),
+    "observations": ("sigma", "allow_missing", "kind 'bernoulli'", "kind 'gaussian'"),
+}
+_SUMMARY_LABELS = ("total", "totals", "grandtotal", "sum", "average", "mean", "overall")
+
+
+@dataclasses.dataclass(frozen=True)
+class Table:
+    """Arms, and an account of how they were read that holds only what JSON can."""
+
+    arms: Arms
+    account: dict[str, Any]
+
+    @property
+    def warnings(self) -> list[str]:
+        return self.account["warnings"]
+
+
+def read_arms(
+    source: str | os.PathLike[str] | pd.DataFrame,
+    *,
+    label: str | None = None,
+    mean: str | None = None,
+    successes: str | Sequence[str] | None = None,
+    failures: str | Sequence[str] | None = None,
+    count: str | None = None,
+    ratings: Sequence[str] | None = None,
+    values: ArrayLike | None = None,
+    replicates: Sequence[str] | None = None,
+    reward: str | None = None,
+    sigma: float | str | None = None,
+    kind: str | None = None,
+    exclude: str | Iterable[str] | None = None,
+    allow_missing: bool = False,
+    sheet: str | None = None,
+    header_row: int | None = None,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+) -> Arms:
+    """Read arms from a CSV, TSV, xlsx or .npy file, or from a DataFrame.
+
+    Columns with obvious names are found unasked, and names match whatever their case and spaces.
+    Otherwise give one of `mean`, `successes`, `ratings`, `replicates` and `reward`. A doubtful
+    guess raises a warning, and a bad cell a ValueError with its row and column. The limits are
+    5,000,000 rows, 50,000,000 cells and 512 MiB.
+
+    Args:
+        source: The path or the DataFrame.
+        label: The column of labels.
+        mean: The column of means, one row to an arm.
+        successes: The column of successes, or several to add up. Needs `count` or `failures`.
+        failures: The column of failures, or several to add up.
+        count: The column that says how many measurements are behind each row.
+        ratings: The columns that count how often each rating was given.
+        values: The reward of each rating: by default the number in its name, or else 1, 2, 3, ...
+        replicates: The columns of repeated measurements.
+        reward: The column of measurements, one row to a measurement. Rows are grouped by label.
+        sigma: The standard deviation of one measurement or, beside `mean`, a column of them.
+            By default it is estimated from replicates and observations.
+        kind: "bernoulli", "gaussian" or "categorical", where the table leaves it open.
+        exclude: Labels whose rows are left out, such as those of controls.
+        allow_missing: Skip empty cells among replicates and observations, with a warning.
+        sheet: The name of the sheet in a workbook.
+        header_row: The header's row number, from 1, or 0 if there is no header.
+        encoding: The encoding of a text file.
+        delimiter: The character between cells, or "tab".
+        decimal: The decimal mark, "." or ",".
+
+    >>> import pandas as pd
+    >>> read_arms(pd.DataFrame({"name": ["a", "b"], "clicks": [3, 9], "views": [30, 45]}))
+    <Arms 'DataFrame': 2 bernoulli, means from 0.1 to 0.2>
+    """
+    table = read_table(**locals())
+    for message in table.warnings:
+        warnings.warn(f"{table.arms.name}: {message}", stacklevel=2)
+    return table.arms
+
+
+def read_table(
+    source: Any,
+    *,
+    values: ArrayLike | None = None,
+    sigma: float | str | None = None,
+    kind: str | None = None,
+    exclude: str | Iterable[str] | None = None,
+    allow_missing: bool = False,
+    **options: Any,
+) -> Table:
+    """`read_arms`, with the account of the reading in place of its warnings."""
+    parts = ("label", "count", "failures", *_columns.LAYOUTS)
+    names = {part: found for part in parts if (found := _listed(options.pop(part, None)))}
+    if isinstance(sigma, str):
+        names["sigma"], sigma = [sigma], None
+    elif sigma is not None:
+        sigma = _checks.positive("sigma", sigma)
+    _checks.flag("allow_missing", allow_missing)
+    _check_names(names)
+    if kind is not None:
+        _checks.choice("kind", kind, ("bernoulli", "gaussian", "categorical"))
+    if kind == "bernoulli" and (sigma or "sigma" in names):
+        raise ValueError("sigma does not apply to kind 'bernoulli'")
+
+    expected = [*_columns.OBVIOUS_NAMES, *(name for part in names.values() for name in part)]
+    cells = read_cells(source, expected=expected, **options)
+    if not len(cells):
+        cells.refuse("the table has a header but no rows")
+    if cells.format in ("text", "xlsx") and options.get("header_row") is None:
+        _warn_if_headless(cells)
+    given = {part: [cells.column(name) for name in listed] for part, listed in names.items()}
+    if "label" not in given and (found := _columns.label_column(cells, given)):
+        given["label"] = found
+    excluded = _exclude(cells, given.get("label"), _listed(exclude))
+    layout, columns = _columns.assign(cells, given)
+    asked = {
+        "count": "count" in names,
+        "failures": "failures" in names,
+        "sigma as a column": "sigma" in names,
+        "sigma": sigma is not None,
+        "values": values is not None,
+        "allow_missing": allow_missing,
+        f"kind {kind!r}": kind is not None,
+    }
+    for option, is_given in asked.items():
+        if is_given and option not in _OPTIONS[layout]:
+            cells.refuse(f"{option} does not apply to a table of {layout}")
+    if sigma or kind == "bernoulli":
+        columns.pop("sigma", None)
+
+    labels = _labels(cells, columns["label"][0], layout) if "label" in columns else None
+    reading = Reading(cells, columns, labels, kind, sigma, values, allow_missing)
+    arms, noise = getattr(reading, layout)()
+    account = {
+        "name": cells.name,
+        "format": cells.format,
+        "sheet": cells.sheet,
+        "encoding": cells.encoding,
+        "delimiter": cells.delimiter,
+        "decimal": " and ".join(sorted(cells.marks)) or cells.decimal,
+        "header_row": cells.header_row,
+        "rows": len(cells),
+        "excluded_rows": excluded,
+        "layout": layout,
+        "columns": {part: [cells.header[i] for i in used] for part, used in columns.items()},
+        "noise": noise,
+        "repeated_labels": arms.n - len(set(arms.labels)) if labels else 0,
+        "warnings": cells.warnings,
+    }
+    return Table(arms, account)
+
+
+def _listed(names: Any) -> list[str]:
+    if names is None:
+        return []
+    several = isinstance(names, Iterable) and not isinstance(names, str)
+    return [str(name) for name in names] if several else [str(names)]
+
+
+def _check_names(names: dict[str, list[str]]) -> None:
+    if len(layouts := [part for part in _columns.LAYOUTS if part in names]) > 1:
+        raise ValueError(f"give only one of {' and '.join(layouts)}")
+    if "count" in names and "failures" in names:
+        raise ValueError("give only one of count and failures")
+    for part in ("label", "mean", "count", "reward"):
+        if len(names.get(part, ())) > 1:
+            raise ValueError(f"{part} must be one column, got {names[part]}")
+    if len(names.get("ratings", ())) == 1:
+        raise ValueError(f"ratings must list at least two columns, got {names['ratings']}")
+
+
+def _warn_if_headless(cells: Cells) -> None:
+    if cells.header_row is None:
+        cells.warnings.append(
+            f"no header was found, so row {cells.row_numbers[0]} was read as data; "
+            "give header_row (0 for none)"
+        )
+
+
+def _exclude(cells: Cells, label: list[int] | None, unwanted: list[str]) -> int:
+    """Leave out the rows with these labels, and say how many they were."""
+    if not unwanted:
+        return 0
+    if label is None:
+        cells.refuse("exclude needs a column of labels")
+    labels = cells.texts(label[0], allow_empty=True)
+    dropped = {name.strip() for name in unwanted}
+    if absent := dropped.difference(labels):
+        cells.refuse(f"exclude names {min(absent)!r}, which is not in column {cells.titles(label)}")
+    cells.keep([name not in dropped for name in labels])
+    if not len(cells):
+        cells.refuse("exclude leaves no rows")
+    return len(labels) - len(cells)
+
+
+def _labels(cells: Cells, column: int, layout: str) -> list[str]:
+    """[rows] labels, with a warning for those that suggest a mistake."""
+    labels = cells.texts(column)
+    if bare(labels[-1]) in _SUMMARY_LABELS and labels.count(labels[-1]) == 1:
+        cells.warnings.append(
+            f"{cells.where(-1, column)}: {labels[-1]!r} was read as an arm; "
+            "exclude it if it sums up the others"
+        )
+    if layout != "observations" and 2 * len(set(labels)) <= len(labels):
+        cells.warnings.append(
+            f"most labels in column {cells.titles([column])} repeat, and each row was read as an "
+            "arm of its own; give another label, or reward if each row is one observation"
+        )
+    if cells.format == "xlsx":
+        dates = [i for i, text in enumerate(labels) if re.fullmatch(r"\d{4}-\d\d-\d\d", text)]
+        if 0 < len(dates) < len(labels):
+            cells.warnings.append(
+                f"{cells.where(dates[0], column)}: the label is the date {labels[dates[0]]}; "
+                "the spreadsheet may have converted a name such as SEPT2"
+            )
+    return labels
