@@ -108,7 +108,8 @@ def categorical(
     table = _checks.array("probabilities", probabilities, ndim=2)
     _checks.every("probabilities", table, (table >= 0) & (table <= 1), "in [0, 1]")
     totals = table.sum(axis=1)
-    if (worst := int(np.abs(totals - 1).argmax())) >= 0 and abs(totals[worst] - 1) > 1e-6:
+    worst = int(np.abs(totals - 1).argmax())
+    if abs(totals[worst] - 1) > 1e-6:
         raise ValueError(f"probabilities must sum to 1, but row {worst} sums to {totals[worst]:g}")
     ratings = table.shape[1]
     rewards = _checks.array("values", np.arange(1, ratings + 1) if values is None else values)
@@ -140,6 +141,19 @@ def from_function(
     """
     if not callable(function):
         raise ValueError(f"function must be a callable of (key, arm), got {function!r}")
+    arms = unknown_arms(n, sigma, reward_range, means, labels, name)
+    return dataclasses.replace(arms, function=function)
+
+
+def unknown_arms(
+    n: int | None,
+    sigma: ArrayLike | None,
+    reward_range: tuple[float, float] | None,
+    means: ArrayLike | None,
+    labels: Iterable[Any] | None,
+    name: str,
+) -> Arms:
+    """Check what is said of arms whose distributions are not known."""
     if sigma is None and reward_range is None:
         raise ValueError("sigma or reward_range is needed: confidence bounds rest on it")
     known = None if means is None else _checks.array("means", means)
@@ -148,14 +162,13 @@ def from_function(
         if (sized := labels if known is None else known) is None:
             raise ValueError("n is needed when neither means nor labels is given")
         n = len(sized)
-    span = None if reward_range is None else checked_range(reward_range)
+    span = None if reward_range is None else _checked_range(reward_range)
     if span is not None and known is not None:
         _checks.every("means", known, (known >= span[0]) & (known <= span[1]), "in reward_range")
-    arms = _arms("function", _checks.integer("n", n), known, sigma, span, labels, name, None)
-    return dataclasses.replace(arms, function=function)
+    return _arms("function", _checks.integer("n", n), known, sigma, span, labels, name, None)
 
 
-def checked_range(reward_range: ArrayLike) -> tuple[float, float]:
+def _checked_range(reward_range: ArrayLike) -> tuple[float, float]:
     ends = _checks.array("reward_range", reward_range)
     if len(ends) != 2 or ends[0] >= ends[1]:
         raise ValueError(f"reward_range must be (lowest, highest), got {ends.tolist()}")

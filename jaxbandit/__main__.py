@@ -1,0 +1,3 @@
+from jaxbandit.cli import main
+
+raise SystemExit(main())

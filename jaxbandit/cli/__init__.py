@@ -1,0 +1,52 @@
+"""The `jaxbandit` command. Its modules load nothing heavy until a command runs."""
+
+import argparse
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+
+from jaxbandit._version import __version__
+from jaxbandit.cli import bench, describe, live, plan, run
+from jaxbandit.cli.options import Parser
+
+__all__ = ["main"]
+
+
+def parser() -> argparse.ArgumentParser:
+    root = Parser(
+        prog="jaxbandit",
+        description="Among thousands of noisy options, find a good one, or those above a threshold.",
+        epilog="example: jaxbandit run synthetic:captions --pulls 1e4",
+    )
+    root.add_argument("--version", action="version", version=f"jaxbandit {__version__}")
+    commands = root.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    for module in (run, describe, plan, live, bench):
+        module.register(commands)
+    return root
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command, and return its exit status."""
+    args = parser().parse_args(argv)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_: _say("warning", message)  # type: ignore[assignment]
+            args.handler(args)
+    except BrokenPipeError:  # the reader, such as `head`, has seen enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    except (ValueError, OSError, MemoryError) as error:
+        _say("error", error)
+        return 1
+    except KeyboardInterrupt:
+        _say(
+            "interrupted",
+            "repeat the command to go on" if vars(args).get("checkpoint") else "stopped",
+        )
+        return 130
+    return 0
+
+
+def _say(kind: str, message: object) -> None:
+    print(f"jaxbandit: {kind}: {' '.join(str(message).splitlines())}", file=sys.stderr)

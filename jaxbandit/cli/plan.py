@@ -1,0 +1,51 @@
+"""`jaxbandit plan`."""
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+import jaxbandit as jb
+from jaxbandit.cli import options
+
+
+def register(commands: Any) -> None:
+    parser = options.add_command(
+        commands,
+        "plan",
+        "how many measurements a goal needs, or what a budget buys",
+        "jaxbandit plan pilot.csv --threshold 0.02 --k 10",
+    )
+    options.add_source(parser)
+    options.add_algorithm(parser)
+    group = parser.add_argument_group("plan")
+    group.add_argument("--k", type=int, help="the goal is this many true discoveries")
+    group.add_argument("--budget", type=float, help="say what this many measurements buy")
+    group.add_argument("--probability", type=float, default=0.9, help="of the goal (default 0.9)")
+    group.add_argument("--max-pulls", type=float, default=1e6, help="search limit (default 1e6)")
+    group.add_argument("--trials", type=float, default=300, help="default 300")
+    group.add_argument("--seed", type=int, default=0, help="default 0")
+    group.add_argument("--exact-means", action="store_true", help="do not deconvolve the means")
+    group.add_argument("--plot", type=Path, default=Path("output/plan.png"), metavar="FILE.png")
+    parser.set_defaults(handler=_plan)
+
+
+def _plan(args: argparse.Namespace) -> None:
+    (factory,) = options.factories(args, optional=["epsilon"])
+    if args.plot.suffix.lower() not in (".png", ".pdf", ".svg"):
+        raise ValueError(f"--plot must end in .png, .pdf or .svg, got {args.plot}")
+    args.plot.parent.mkdir(parents=True, exist_ok=True)
+    plan = jb.plan(
+        options.load_arms(args),
+        algorithm=factory(),
+        k=args.k,
+        epsilon=args.epsilon,
+        budget=args.budget,
+        probability=args.probability,
+        max_pulls=args.max_pulls,
+        trials=args.trials,
+        seed=args.seed,
+        deconvolve=not args.exact_means,
+    )
+    options.save_plot(plan.plot, args.plot)
+    data = {**plan.to_dict(), "files": {"plot": str(args.plot)}}
+    options.emit(args, f"{plan.summary()}\n\nSaved {args.plot}", data)

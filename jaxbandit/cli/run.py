@@ -1,0 +1,119 @@
+"""`jaxbandit run` and `jaxbandit sweep`."""
+
+import argparse
+import itertools
+import os
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jaxbandit as jb
+from jaxbandit.cli import options
+
+
+def register(commands: Any) -> None:
+    run = options.add_command(
+        commands,
+        "run",
+        "simulate algorithms on some arms, and compare them",
+        "jaxbandit run caption:641 --algorithm infinite-lucb --algorithm lucb --pulls 1e6",
+    )
+    options.add_source(run)
+    options.add_algorithm(run, many=True)
+    run.set_defaults(handler=_run)
+
+    sweep = options.add_command(
+        commands,
+        "sweep",
+        "simulate one algorithm over a grid of settings and instances",
+        "jaxbandit sweep synthetic:captions --algorithm infinite-lucb --grid exploration=0.5,1",
+    )
+    options.add_source(sweep, many=True)
+    options.add_algorithm(sweep)
+    sweep.add_argument(
+        "--grid", action="append", default=[], metavar="KEY=A,B,...", help="an axis; may repeat"
+    )
+    sweep.set_defaults(handler=_sweep)
+
+    for parser in (run, sweep):
+        group = parser.add_argument_group("simulation")
+        group.add_argument("--pulls", type=float, default=1e5, help="in each trial (default 1e5)")
+        group.add_argument("--trials", type=float, default=100, help="default 100")
+        group.add_argument("--seed", type=int, default=0, help="default 0")
+        group.add_argument("--k", type=int, help="report the time to this many discoveries")
+        group.add_argument("--checkpoint", metavar="FILE", help="keep progress here, and resume")
+        group.add_argument("--memory", metavar="SIZE", help="budget for running trials, as 2GiB")
+        group.add_argument(
+            "--output",
+            metavar="STEM",
+            help="write STEM.npz and STEM.png (default: output/run-1, or the next free number)",
+        )
+        group.add_argument("--quiet", action="store_true", help="show no progress bar")
+
+
+def _run(args: argparse.Namespace) -> None:
+    algorithms = [factory() for factory in options.factories(args, optional=["epsilon"])]
+    arms = options.load_arms(args)
+    if len(algorithms) == 1:
+        _simulate(args, lambda **job: jb.simulate(algorithms[0], arms, **job))
+    else:
+        _simulate(args, lambda **job: jb.compare(algorithms, arms, **job))
+
+
+def _sweep(args: argparse.Namespace) -> None:
+    grid = {}
+    for key, values in map(options.assignment, args.grid):
+        if key in grid:
+            raise ValueError(f"--grid names {key} twice: list all its values in one")
+        grid[key] = [options.literal(value) for value in values.split(",")]
+    (factory,) = options.factories(args, swept=grid, optional=["epsilon"])
+    instances = {source: options.load_arms(args, source) for source in args.source}
+    arms = instances if len(instances) > 1 else instances[args.source[0]]
+    _simulate(args, lambda **job: jb.sweep(factory, arms, grid=grid, **job))
+
+
+def _simulate(args: argparse.Namespace, simulate: Callable[..., Any]) -> None:
+    goal = _goal(args)
+    stem = _stem(args.output)
+    result = simulate(
+        pulls=args.pulls,
+        trials=args.trials,
+        seed=args.seed,
+        checkpoint=args.checkpoint,
+        memory=args.memory,
+        progress=not args.quiet and (sys.stderr.isatty() or not args.json),
+    )
+    results, plot = Path(f"{stem}.npz"), Path(f"{stem}.png")
+    result.save(results)
+    text, data = result.summary(**goal), result.to_dict(**goal)
+    options.save_plot(lambda ax: result.plot(ax=ax), plot)
+    files = {"results": str(results), "plot": str(plot)}
+    options.emit(args, f"{text}\n\nSaved {results} and {plot}", {**data, "files": files})
+
+
+def _goal(args: argparse.Namespace) -> dict[str, Any]:
+    """What the summary is to report, checked before the work starts."""
+    from jaxbandit import _checks
+
+    swept = [options.assignment(axis)[0] for axis in vars(args).get("grid", [])]
+    discovers = args.threshold is not None or "threshold" in swept
+    if args.k is not None and not discovers:
+        raise ValueError("--k counts discoveries, so it needs --threshold")
+    if args.epsilon is not None and discovers:
+        raise ValueError("--epsilon is for a good arm, so it does not go with --threshold")
+    if args.k is not None:
+        return {"k": _checks.integer("k", args.k)}
+    return {} if args.epsilon is None else {"epsilon": _checks.positive("epsilon", args.epsilon)}
+
+
+def _stem(given: str | None) -> Path:
+    numbered = (Path("output", f"run-{number}") for number in itertools.count(1))
+    if given is None:
+        stem = next(stem for stem in numbered if not Path(f"{stem}.npz").exists())
+    else:
+        stem = Path(given.removesuffix(".npz"))
+    stem.parent.mkdir(parents=True, exist_ok=True)
+    if not os.access(stem.parent, os.W_OK) or Path(f"{stem}.npz").is_dir():
+        raise OSError(f"--output {stem} cannot be written")
+    return stem

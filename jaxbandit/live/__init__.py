@@ -1,0 +1,6 @@
+"""Real experiments: ask which arms to measure, and tell the answers when they come."""
+
+from jaxbandit.live._experiment import Experiment
+from jaxbandit.live._records import Receipt, Request, Status
+
+__all__ = ["Experiment", "Receipt", "Request", "Status"]

@@ -1,0 +1,78 @@
+"""What an experiment hands to its user."""
+
+from __future__ import annotations
+
+import dataclasses
+import html
+from typing import Any, NamedTuple
+
+from jaxbandit.results._text import shorten, strict_json
+
+_LISTED = 20
+
+
+class Request(NamedTuple):
+    """One measurement to make. Its ticket is never used again."""
+
+    ticket: int
+    label: str
+    arm: int
+
+
+class Receipt(NamedTuple):
+    """How many answers `tell` recorded, had been told before, and found empty."""
+
+    recorded: int
+    repeated: int
+    empty: int
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, repr=False)
+class Status:
+    """Where an experiment stands.
+
+    Attributes:
+        recommendation: The label of the recommended arm; None before any answer, or for discovery.
+        mean: That arm's estimated mean.
+        lower_bound: On its mean, at the confidence that `guarantee` gives; -inf if there is none.
+        discoveries: Labels in the order of acceptance; None when a good arm is sought.
+        log_evalues: Of each discovery, for algorithms that keep e-values.
+        stopped: Whether the algorithm has finished.
+    """
+
+    algorithm: str
+    guarantee: str
+    observations: int
+    pending: int
+    stopped: bool
+    recommendation: str | None = None
+    mean: float | None = None
+    lower_bound: float | None = None
+    discoveries: list[str] | None = None
+    log_evalues: list[float] | None = None
+
+    def to_dict(self) -> dict[str, Any]:
+        return strict_json(dataclasses.asdict(self))
+
+    def summary(self) -> str:
+        ending = ", finished" if self.stopped else ""
+        lines = [
+            self.algorithm,
+            f"{self.observations:,} answered, {self.pending:,} pending{ending}",
+        ]
+        if self.recommendation is not None:
+            lines.append(f"Recommended: {shorten(self.recommendation, 200)}")
+            lines.append(f"  mean {self.mean:.6g}, lower bound {self.lower_bound:.6g}")
+        if self.discoveries is not None:
+            shown = f" (the first {_LISTED} follow)" if len(self.discoveries) > _LISTED else ""
+            lines.append(f"Discoveries: {len(self.discoveries):,}{shown}")
+            for place, label in enumerate(self.discoveries[:_LISTED]):
+                evidence = f"  (ln e = {self.log_evalues[place]:.1f})" if self.log_evalues else ""
+                lines.append(f"  {shorten(label, 70)}{evidence}")
+        return "\n".join([*lines, self.guarantee])
+
+    def __repr__(self) -> str:
+        return self.summary()
+
+    def _repr_html_(self) -> str:
+        return f'<pre class="tex2jax_ignore mathjax_ignore">{html.escape(self.summary())}</pre>'
