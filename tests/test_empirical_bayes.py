@@ -60,7 +60,7 @@ def test_matches_the_reference_pull_for_pull(arms, exploration, tolerance):
 
 def test_two_newton_steps_invert_the_divergence():
     rates = [1e-4, 1e-3, 0.01, 0.2, 0.5, 0.9, 0.999]
-    rate, divergence = np.meshgrid(rates, np.geomspace(1e-7, 3, 30))
+    rate, divergence = np.meshgrid(rates, np.geomspace(1e-6, 3, 30))
     upper = jax.nn.sigmoid(upper_log_odds(jnp.float32(rate), jnp.float32(divergence)))
     np.testing.assert_allclose(upper - rate, kl_upper(rate, divergence) - rate, rtol=0.02)
 

@@ -120,9 +120,12 @@ def _refit(context: Context, state: State) -> State:
     growth = _LEVEL_PER_LOG_PULL * jnp.log(context.pulls.astype(jnp.float32) + 3)
     level = context.params["exploration"] ** 2 * growth
     state = state._replace(prior=prior, evidence=evidence, level=level)
-    scores = _scores(context, state, state.arms, tally.unpack(state.tallies))
-    best = tournament.winner(scores).slot
-    tree = tournament.build(scores, context.fan_out)
+    seen = tally.unpack(state.tallies)
+    scores = _scores(context, state, state.arms, seen)
+    # Vector lanes round differently, and unpulled arms must tie exactly.
+    fresh = _scores(context, state, state.arms[0], tally.Tally(jnp.int32(0), prior.center))
+    tree = tournament.build(jnp.where(seen.count[:, None] > 0, scores, fresh), context.fan_out)
+    best = tournament.winner(tournament.leaves(tree, len(scores))).slot
     return state._replace(tree=tree, leader=best[MEAN], slot=best[INDEX])
 
 
