@@ -128,7 +128,6 @@ def wrong_certificates(algorithm, claimed_sigma):
 
 def noisy_means(key, arm):
 
-
     return 0.51 * (arm == 0) + jax.random.normal(key)
 
 

@@ -1,5 +1,7 @@
 """Algorithms that find arms whose means exceed a threshold, with false discoveries controlled."""
 
+from jaxbandit.discovery._evalue_search import evalue_search
 from jaxbandit.discovery._factories import elimination, infinite_ucb, ucb, uniform
+from jaxbandit.discovery._hdoc import hdoc
 
-__all__ = ["elimination", "infinite_ucb", "ucb", "uniform"]
+__all__ = ["elimination", "evalue_search", "hdoc", "infinite_ucb", "ucb", "uniform"]

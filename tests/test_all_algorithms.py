@@ -1,0 +1,95 @@
+"""What every algorithm must do. A new factory in `good_arm` or `discovery` is picked up here."""
+
+import inspect
+import json
+import re
+
+import hlo
+import jax
+import numpy as np
+import pytest
+
+import jaxbandit as jb
+
+REQUIRED = {"threshold": 0.5, "epsilon": 0.5}
+
+
+def with_defaults(factory):
+    parameters = inspect.signature(factory).parameters.values()
+    return factory(**{p.name: REQUIRED[p.name] for p in parameters if p.default is p.empty})
+
+
+DEFAULTS = [
+    with_defaults(getattr(family, name))
+    for family in (jb.good_arm, jb.discovery)
+    for name in family.__all__
+]
+OTHER_PATHS = {
+    "theory": jb.good_arm.infinite_ucb(preset="theory"),
+    "independent": jb.good_arm.infinite_lucb(draw="independent"),
+    "bernoulli bound": jb.good_arm.ucb(bound="bernoulli"),
+    "fwer-fwpd": jb.discovery.infinite_ucb(0.5, control="fwer-fwpd"),
+}
+each_default = pytest.mark.parametrize("algorithm", DEFAULTS, ids=lambda a: a.name)
+each_path = pytest.mark.parametrize(
+    "algorithm", [*DEFAULTS, *OTHER_PATHS.values()], ids=[*(a.name for a in DEFAULTS), *OTHER_PATHS]
+)
+x64 = jax.enable_x64 if hasattr(jax, "enable_x64") else jax.experimental.enable_x64
+
+
+@each_default
+def test_settings_are_json_and_rebuild_the_algorithm(algorithm):
+    family, name = algorithm.name.split(".")
+    again = getattr(getattr(jb, family), name)(**json.loads(json.dumps(algorithm.settings)))
+    assert (again.settings, again.guarantee) == (algorithm.settings, algorithm.guarantee)
+
+
+@each_default
+def test_it_solves_an_easy_problem_alike_alone_or_in_a_batch_with_x64_on_or_off(algorithm):
+    arms = jb.bernoulli([0.1] * 9 + [0.95] + [0.2] * 3)
+    result = jb.simulate(algorithm, arms, pulls=3_000, trials=6, seed=3)
+    with x64(True):
+        alone = jb.trace(algorithm, arms, pulls=3_000, seed=3, trial=5)
+    if algorithm.goal == "good_arm":
+        assert result.recommendation().tolist() == [9] * 6
+        in_batch = result.recommendation(result.times)[5]
+        np.testing.assert_array_equal(in_batch, alone.recommended[result.times - 1])
+    else:
+        assert result.true_discoveries().tolist() == [1] * 6
+        assert result.time_to_discover(1)[5] == alone.report.accepted_at[9]
+
+
+@each_path
+def test_the_loop_copies_no_per_arm_state_and_lowers_cleanly_for_accelerators(algorithm):
+    arms, batch = jb.bernoulli(np.linspace(0, 1, 3_000)), 4
+    program, rest = hlo.chunk(algorithm, arms, pulls=30_000, batch=batch)
+    assert hlo.large_writes(hlo.compiled(program, rest).as_text(), batch * arms.n / 2) == []
+    with x64(True):  # the harder case: nothing may be promoted
+        trials = jax.eval_shape(program.start, rest[0], rest[2])
+        export = jax.export.export(jax.jit(program.advance), platforms=("cuda", "tpu"))
+        module = export(trials, *rest).mlir_module()
+    assert "stablehlo.while" in module
+    assert not re.findall(
+        r"custom_call @\w*callback|stablehlo\.(?:send|recv|infeed|outfeed)", module
+    )
+    assert not re.findall(r".*tensor<[\dx]+xf64>.*", module)
+
+
+def test_the_copy_check_catches_a_pass_over_all_arms():
+    plain = jb.good_arm.ucb()
+
+    def observe(*arguments):
+        state = plain.observe(*arguments)
+        return state._replace(tallies=state.tallies[::-1])
+
+    wasteful = jb.Algorithm(**{**vars(plain), "name": "wasteful", "observe": observe})
+    assert hlo.state_copies(wasteful, jb.bernoulli(np.linspace(0, 1, 3_000)))
+
+
+@pytest.mark.parametrize("enabled", [False, True])
+def test_small_gaps_survive_a_large_offset(enabled):
+    arms = jb.gaussian([1e4, 1e4 + 0.004, 1e4 - 0.3], 0.1)
+    with x64(enabled):
+        result = jb.simulate(jb.good_arm.uniform(), arms, pulls=150_000, trials=8)
+    assert result.recommendation().tolist() == [1] * 8
+    assert result.estimated_mean.mean() == pytest.approx(1e4 + 0.004, abs=5e-4)

@@ -1,0 +1,178 @@
+import contextlib
+import csv
+import json
+import shutil
+import sqlite3
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import jaxbandit as jb
+from jaxbandit.cli import main
+from jaxbandit.live import _replay
+
+FIXTURE = Path(__file__).parent / "fixtures" / "experiment-v1.db"
+LABELS = ["007", "NA", "=1+1", "'quoted", 'a,"b"\nc', "é; DROP TABLE arms", "twin", "twin"]
+
+
+@pytest.mark.parametrize(
+    "algorithm",
+    [
+        jb.good_arm.infinite_lucb(first_bracket=4, draw="independent"),
+        jb.good_arm.empirical_bayes(),
+        jb.discovery.infinite_ucb(0.0, first_bracket=4),
+        jb.discovery.evalue_search(0.0, below=True),
+    ],
+    ids=lambda algorithm: algorithm.name,
+)
+def test_one_pull_at_a_time_it_is_the_simulator_and_then_it_fills_plates(algorithm, tmp_path):
+    arms = jb.gaussian(np.random.default_rng(0).normal(size=90))
+    trace = jb.trace(algorithm, arms, pulls=270, seed=7)
+    experiment = jb.Experiment.create(tmp_path / "e.db", algorithm, arms, seed=7)
+    for arm, reward in zip(trace.arms, trace.rewards, strict=True):
+        (request,) = experiment.ask()
+        assert request.arm == arm
+        experiment.tell({request: reward})
+    status = experiment.status()
+    if algorithm.goal == "good_arm":
+        assert status.recommendation == str(trace.recommended[-1])
+        assert status.lower_bound == pytest.approx(trace.report.lower_bound)
+    else:
+        assert set(map(int, status.discoveries)) == set(np.flatnonzero(trace.report.accepted_at))
+
+    first, rest = experiment.ask(30), experiment.ask(1000)
+    unaccepted = set(arms.labels) - set(status.discoveries or [])
+    assert len(first) == 30 and sorted(r.label for r in first + rest) == sorted(unaccepted)
+    experiment.cancel(first[0])
+    assert [request.arm for request in experiment.ask(5)] == [first[0].arm]
+
+
+def make_fixture(path):
+    """Eight arms of which only "NA" pays, with 200 answers, one cancelled and 8 pending."""
+    experiment = jb.Experiment.create(path, jb.good_arm.ucb(), LABELS, reward_range=(0, 1))
+    for _ in range(25):
+        experiment.tell({request: request.label == "NA" for request in experiment.ask(8)})
+    experiment.cancel(experiment.ask())
+    experiment.ask(8)
+
+
+@pytest.fixture
+def stored(tmp_path):
+    return Path(shutil.copy(FIXTURE, tmp_path / "e.db"))
+
+
+def observations(path):
+    with contextlib.closing(sqlite3.connect(path)) as database:
+        return database.execute("SELECT * FROM observations").fetchall()
+
+
+def test_version_1_opens_and_a_snapshot_is_only_a_cache(stored, monkeypatch):
+    monkeypatch.setattr(_replay, "_SNAPSHOT_EVERY", 100)
+    status = jb.Experiment(stored).status()
+    assert (status.recommendation, status.mean) == ("NA", 1)
+    assert (status.observations, status.pending) == (200, 8)
+    with monkeypatch.context() as patch:
+        patch.setattr(_replay.Replay, "_observe_all", lambda *_: pytest.fail("replayed"))
+        assert jb.Experiment(stored).status() == status
+    with contextlib.closing(sqlite3.connect(stored)) as database, database:
+        database.execute("UPDATE snapshot SET state = substr(state, 1, 100)")
+    assert jb.Experiment(stored).status() == status
+
+
+def test_an_answer_counts_once(stored):
+    experiment = jb.Experiment(stored)
+    request = next(request for request in experiment.pending() if request.label == "007")
+    assert experiment.tell([("007", 0.5), (request.ticket, 0.5)]) == (1, 1, 0)
+    assert experiment.tell({request: 0.5}) == (0, 1, 0)
+    with pytest.raises(ValueError, match=r"was 0\.5 before"):
+        experiment.tell({request: 0.6})
+    assert len(observations(stored)) == 201
+
+
+@pytest.mark.parametrize(
+    ("row", "said"),
+    [
+        ("nobody,1", "no arm"),
+        ("NA,NaN", "not a number"),
+        ("NA,1.5", "outside"),
+        ("twin,1", "ticket"),
+    ],
+)
+def test_one_bad_row_changes_nothing(stored, row, said):
+    (answers := stored.with_name("answers.csv")).write_text(f"label,reward\n007,1\n{row}\n")
+    with pytest.raises(ValueError, match=f"row 3.*{said}"):
+        jb.Experiment(stored).tell(answers)
+    assert observations(stored) == observations(FIXTURE)
+
+
+def test_the_export_holds_no_formula_and_reads_back(stored):
+    experiment, log = jb.Experiment(stored), stored.with_name("log.csv")
+    experiment.export(log)
+    with log.open(encoding="utf-8-sig", newline="") as file:
+        labels = {row["label"] for row in csv.DictReader(file)}
+    assert "'=1+1" in labels and {label.removeprefix("'") for label in labels} == set(LABELS)
+    assert experiment.tell(log) == (0, 200, 9)
+
+
+def test_files_that_are_not_this_experiment_are_left_alone(stored):
+    with pytest.raises(FileExistsError):
+        jb.Experiment.create(stored, jb.good_arm.ucb(), ["a", "b"], sigma=1)
+    assert stored.read_bytes() == FIXTURE.read_bytes()
+    with contextlib.closing(sqlite3.connect(stored)) as database:
+        database.execute("PRAGMA user_version = 2")
+    with pytest.raises(ValueError, match="version 2"):
+        jb.Experiment(stored)
+    stored.write_text("label,reward\n" * 50)
+    with pytest.raises(ValueError, match="not a jaxbandit experiment"):
+        jb.Experiment(stored)
+
+
+def python(code, *arguments):
+    preamble = "import os, sys, jaxbandit as jb; e = jb.Experiment(sys.argv[1]); p = e.pending()\n"
+    return subprocess.Popen([sys.executable, "-c", preamble + code, *map(str, arguments)])
+
+
+def test_a_kill_during_tell_keeps_what_was_acknowledged_and_no_more(stored):
+    code = """
+e.tell({p[0]: 1, p[1]: 1})
+record = e._record
+def dying(database, answer):
+    database.execute("PRAGMA cache_size = 1")  # spills the unfinished change into the file
+    record(database, answer)
+    if answer.ticket == p[5].ticket:
+        os.kill(os.getpid(), 9)
+e._record = dying
+e.tell(dict.fromkeys(p[2:], 0))
+"""
+    assert python(code, stored).wait() == -9
+    experiment = jb.Experiment(stored)
+    assert len(observations(stored)) == 202
+    assert experiment.tell(dict.fromkeys(experiment.pending(), 0)).recorded == 6
+
+
+def test_two_writers_lose_nothing_and_double_nothing(tmp_path):
+    path = tmp_path / "e.db"
+    jb.Experiment.create(path, jb.good_arm.ucb(), range(300), sigma=1).ask(300)
+    code = "for t in range(int(sys.argv[2]), int(sys.argv[2]) + 200): e.tell({t: t})"
+    assert [writer.wait() for writer in [python(code, path, 1), python(code, path, 101)]] == [0, 0]
+    assert sorted(row[1:] for row in observations(path)) == [(t, t) for t in range(1, 301)]
+
+
+def test_the_commands_run_an_experiment(tmp_path, monkeypatch, capsys):
+    def live(command):
+        assert main(["live", *command.split(), "--json"]) == 0
+        return json.loads(capsys.readouterr().out)
+
+    monkeypatch.chdir(tmp_path)
+    Path("genes.csv").write_text("gene\nSEPT2\n007\nNA\n")
+    assert live("init e.db genes.csv --sigma 0.1 --threshold 0")["arms"] == 3
+    assert len(live("ask e.db --count 384 --output plate.csv")) == 3
+    Path("plate.csv").write_text(
+        Path("plate.csv").read_text("utf-8").replace('"SEPT2",""', '"SEPT2",2.5'), "utf-8"
+    )
+    assert live("tell e.db plate.csv") == {"recorded": 1, "repeated": 0, "empty": 2}
+    assert len(live("cancel e.db --all")["cancelled"]) == 2
+    assert live("status e.db")["discoveries"] == ["SEPT2"]
