@@ -36,7 +36,7 @@ CASES = {
     "theory fwpd": (
         infinite_ucb(0, preset="theory", control="fwer-fwpd"),
         mixed(21, 15, 2),
-        {"second pull"},
+        {"exhausted"},
     ),
     "practical": (
         infinite_ucb(0, first_bracket=16, greedy=0.5),
@@ -50,6 +50,11 @@ CASES = {
     ),
     "no hits": (infinite_ucb(0), mixed(128, 0), {"greedy"}),
     "ucb": (ucb(0, delta=0.2), UNEVEN, {"several at once"}),
+    "ucb fwpd": (
+        ucb(0, control="fwer-fwpd", bh_level="deflated"),
+        mixed(200, 190, 2),
+        {"second pull"},
+    ),
     "ucb fwer below": (ucb(0.6, control="fwer", below=True), COINS, set()),
     "uniform": (uniform(0), UNEVEN, {"several at once"}),
     "elimination": (elimination(0), mixed(64, 64), {"several at once"}),
@@ -75,7 +80,7 @@ def test_cutoff_is_that_of_sorting_as_ranks_rise_and_fall():
     @jax.jit
     def change(ranks, old_and_new):
         ranks = _step_up.move(plan, ranks, old_and_new[:, None], jnp.array([True]))
-        return ranks, _step_up.cutoff(plan, ranks, jnp.int32(0), jnp.int32(1))
+        return _step_up.test(plan, ranks._replace(lowest=jnp.ones(1, int)), jnp.int32(0), 1)
 
     rng, ranks, held, seen = (
         np.random.default_rng(0),

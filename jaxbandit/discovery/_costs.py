@@ -47,7 +47,7 @@ def refresh(
     """When it is due, estimate the `wanted` [R] brackets afresh from `candidates(bracket, 0)`.
 
     The period grows with the pulls, as the open brackets do, so the cost for each pull is bounded.
-    The zero is one that XLA cannot see through; adding it to the indices keeps the work in its loop.
+    XLA cannot see through the zero: adding it to the indices keeps the work inside its loop.
     """
     pulls = context.pulls + 1
     to_open = (power_of_two(plan.n) // power_of_two(int(plan.sizes[0]))).bit_length()

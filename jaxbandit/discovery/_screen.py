@@ -18,36 +18,23 @@ from jax import Array, lax
 
 from jaxbandit import confidence
 from jaxbandit._core import brackets, tally
-from jaxbandit._core.brackets import Layout, Members, Standings
+from jaxbandit._core.brackets import Layout
 from jaxbandit._core.rows import put, take
 from jaxbandit.discovery import _costs, _levels, _schedule, _step_up
+from jaxbandit.discovery._state import (
+    EVIDENCE,
+    PRIORITY,
+    SHORTLISTED,
+    WAITING,
+    State,
+    Verdicts,
+    Write,
+    first_slot,
+    holders,
+    rescored,
+    slots_of,
+)
 from jaxbandit.protocol import NO_ARM, Context, Discoveries, Pull, repeat_while
-
-PRIORITY, EVIDENCE = 0, 1  # channels of the first stage; the second stage's follow them
-WAITING, SHORTLISTED = 0, -1  # an arm's status in stage 0 and in stage 1
-Write = tuple[Array, Array]  # slots and their scores, as `brackets.rescore` takes them
-
-
-class Verdicts(NamedTuple):
-    """What changes when an arm passes a test."""
-
-    status: Array  # [n] WAITING, SHORTLISTED or the pull at which it was accepted
-    standings: Standings
-    shortlisted: Array  # [R] |S ∩ A_r|, under FWER-FWPD
-    points: Array  # [R] accepted arms that the bracket pulled most, when pruning
-
-
-class State(NamedTuple):
-    members: Members
-    tallies: Array  # [rows, 3]: a row for each arm if brackets hold copies of it, else each slot
-    pvalues: Array  # [rows, 2] before and after the row's last reward
-    ranks: _step_up.Ranks
-    scales: Array  # [R] |A_r| over the level of the first test
-    ranked_for: Array  # [R] the |S ∩ A_r|, rounded up, that the upper bounds were taken for
-    pulled_by: Array | None  # [n, R] each bracket's pulls of each arm, when pruning
-    verdicts: Verdicts
-    schedule: _schedule.Schedule
-    costs: _costs.Costs
 
 
 @dataclasses.dataclass(frozen=True)
@@ -102,16 +89,16 @@ class Screen:
             slot = jnp.where(second, leader.slot[2 + PRIORITY], slot)
         found = has_arms.any()
         arm = jnp.where(found, take(state.members.arm, jnp.where(found, slot, 0)), NO_ARM)
-        tag = _schedule.pack(turn, slot - _first_slot(plan, turn.bracket))
+        tag = _schedule.pack(turn, slot - first_slot(plan, turn.bracket))
         return Pull(arm, jnp.where(found, tag, 0))
 
     def observe(self, context: Context, state: State, pull: Pull, reward: Array) -> State:
         plan, arm = self.plan(context), jnp.maximum(pull.arm, 0)
         turn, position = _schedule.unpack(pull.tag)
         bracket = turn.bracket
-        row = slot = position + _first_slot(plan, bracket)
+        row = slot = position + first_slot(plan, bracket)
         if plan.copies:
-            row, slot = arm, _slots_of(state, arm, slot)
+            row, slot = arm, slots_of(state, arm, slot)
 
         tallies = tally.add(state.tallies, row, reward)
         seen = tally.read(tallies, row)
@@ -120,14 +107,14 @@ class Screen:
         state = state._replace(tallies=tallies, pvalues=put(state.pvalues, row, both))
         if self.control != "fwer":
             ranks = _step_up.rank(take(state.pvalues, row)[:, None], state.scales)
-            held = _holders(plan, slot)
+            held = holders(plan, slot)
             state = state._replace(ranks=_step_up.move(plan, state.ranks, ranks, held))
         if state.pulled_by is not None:
             state = state._replace(pulled_by=state.pulled_by.at[arm, bracket].add(1))
 
         status = take(state.verdicts.status, arm)
         write = slot, self._scores(context, state, arm, slot, status)
-        state = self._test(context, _rescored(plan, state, write), bracket, write)
+        state = self._test(context, rescored(plan, state, write), bracket, write)
         hold = self._owes_a_pull(context, state, bracket, (status == WAITING) & (seen.count > 1))
         state = state._replace(schedule=_schedule.advance(plan, state.schedule, turn, hold))
         if state.pulled_by is not None:
@@ -138,10 +125,10 @@ class Screen:
     def withhold(self, context: Context, state: State, pull: Pull) -> State:
         plan = self.plan(context)
         turn, position = _schedule.unpack(pull.tag)
-        slot = position + _first_slot(plan, turn.bracket)
+        slot = position + first_slot(plan, turn.bracket)
         repeats = tally.read(state.tallies, pull.arm if plan.copies else slot).count > 0
-        slot = _slots_of(state, pull.arm, slot)
-        state = _rescored(plan, state, (slot, jnp.full((*slot.shape, 2 * self.stages), -jnp.inf)))
+        slot = slots_of(state, pull.arm, slot)
+        state = rescored(plan, state, (slot, jnp.full((*slot.shape, 2 * self.stages), -jnp.inf)))
         waiting = state.verdicts.status[pull.arm] == WAITING
         hold = self._owes_a_pull(context, state, turn.bracket, waiting & repeats)
         return state._replace(schedule=_schedule.advance(plan, state.schedule, turn, hold))
@@ -190,7 +177,8 @@ class Screen:
         if self.control != "fwer":
             leader = brackets.leader_of(plan, state.verdicts.standings.leaders, bracket)
             least = _step_up.rank(-leader.score[EVIDENCE], scale)
-            cutoff = _step_up.cutoff(plan, state.ranks, bracket, least)
+            ranks, cutoff = _step_up.test(plan, state.ranks, bracket, least)
+            state = state._replace(ranks=ranks)
         state = self._promote(context, state, bracket, 0, scale, cutoff, last)
         if self.stages == 1:
             return state
@@ -222,14 +210,14 @@ class Screen:
         def promote(carried: _Promotion) -> _Promotion:
             verdicts, write, (passes, slot) = carried
             arm = take(state.members.arm, slot)
-            slot = _slots_of(state, arm, slot)
+            slot = slots_of(state, arm, slot)
             scores = jnp.full_like(write[1], -jnp.inf)
             if not final or self.sampling == "uniform":  # the arm will be pulled again
                 scores = self._scores(context, state, arm, slot, status)
             write = jax.tree.map(lambda a, b: jnp.where(passes, a, b), (slot, scores), write)
             shortlisted, points = verdicts.shortlisted, verdicts.points
             if not final:
-                shortlisted += passes & _holders(plan, slot)
+                shortlisted += passes & holders(plan, slot)
             elif state.pulled_by is not None:
                 points += passes & (plan.ranks == take(state.pulled_by, arm).argmax())
             statuses = verdicts.status.at[jnp.where(passes, arm, context.n)].set(
@@ -300,25 +288,3 @@ def _samples(context: Context, arm: Array, seen: tally.Tally) -> confidence.Samp
 def _fewest_first(count: Array) -> Array:
     """A priority that falls with each pull: a count's bits order floats exactly, past 2²⁴ too."""
     return -lax.bitcast_convert_type(jnp.minimum(count, 0x7E000000) + 0x00800000, jnp.float32)
-
-
-def _first_slot(plan: Layout, bracket: Array) -> Array:
-    return jnp.int32(0) if plan.nested else take(jnp.asarray(plan.starts), bracket)
-
-
-def _slots_of(state: State, arm: Array, slot: Array) -> Array:
-    """All slots of the arm in `slot`: that one [] if brackets are nested, else [R] with -1s."""
-    return slot if state.members.slots is None else take(state.members.slots, arm)
-
-
-def _holders(plan: Layout, slot: Array) -> Array:
-    """[R] the brackets that see one `slot` [], or a `slot` [R] in each."""
-    if slot.ndim:
-        return slot >= 0
-    segment = brackets.segment_of(plan, slot)
-    return plan.ranks >= segment if plan.nested else plan.ranks == segment
-
-
-def _rescored(plan: Layout, state: State, write: Write) -> State:
-    standings = brackets.rescore(plan, state.verdicts.standings, *write)[0]
-    return state._replace(verdicts=state.verdicts._replace(standings=standings))

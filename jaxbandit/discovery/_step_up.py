@@ -17,12 +17,14 @@ from numpy.typing import NDArray
 from jaxbandit._core.brackets import Layout
 from jaxbandit._core.rows import take
 
-_MAX_ROW_BITS = 7
+_MAX_ROW_BITS = 5  # XLA sums rows of up to 32 in one kernel
+_NO_RANK = 2**30
 
 
 class Ranks(NamedTuple):
     counts: Array  # [rows, width] int32, the levels of each bracket's histogram
     total: Array  # [R] arms with a rank of at most the bracket's size
+    lowest: Array  # [R] the least rank that an arm has improved to since the bracket's last test
 
 
 class _Shape(NamedTuple):
@@ -44,18 +46,19 @@ def _shape(plan: Layout) -> _Shape:
 
 def empty(plan: Layout) -> Ranks:
     shape = _shape(plan)
+    counts = jnp.zeros((shape.rows, 1 << shape.bits), jnp.int32)
     return Ranks(
-        jnp.zeros((shape.rows, 1 << shape.bits), jnp.int32), jnp.zeros(plan.count, jnp.int32)
+        counts, jnp.zeros(plan.count, jnp.int32), jnp.full(plan.count, _NO_RANK, jnp.int32)
     )
 
 
 def rank(pvalue: Array, scale: Array) -> Array:
     """The rank, given `scale` = M / level. A lone product rounds alike wherever it is compiled."""
-    return jnp.clip(jnp.ceil(pvalue * scale), 1, 2**30).astype(jnp.int32)
+    return jnp.clip(jnp.ceil(pvalue * scale), 1, _NO_RANK).astype(jnp.int32)
 
 
 def move(plan: Layout, ranks: Ranks, old_and_new: Array, held: Array) -> Ranks:
-    """Change an arm's rank from row 0 to row 1 of [2, R], in the brackets [R] where it is `held`."""
+    """Change an arm's rank from row 0 to row 1 of [2, R], in the brackets [R] that `held` it."""
     shape = _shape(plan)
     counted = held & (old_and_new <= plan.sizes)
     change = jnp.where(counted, np.array([[-1], [1]], np.int32), 0)
@@ -67,27 +70,33 @@ def move(plan: Layout, ranks: Ranks, old_and_new: Array, held: Array) -> Ranks:
         mode=lax.GatherScatterMode.PROMISE_IN_BOUNDS,
         wrap_negative_indices=False,
     )
-    return Ranks(counts.reshape(ranks.counts.shape), ranks.total + change[0] + change[1])
+    old, new = old_and_new
+    lowest = jnp.where(held & (new < old), jnp.minimum(new, ranks.lowest), ranks.lowest)
+    return Ranks(counts.reshape(ranks.counts.shape), ranks.total + change[0] + change[1], lowest)
 
 
-def cutoff(plan: Layout, ranks: Ranks, bracket: Array, floor: Array) -> Array:
-    """A bracket's p̂, the largest p with |s(p)| ≥ p; or, if that is below `floor`, a number that is.
+def test(plan: Layout, ranks: Ranks, bracket: Array, least: Array) -> tuple[Ranks, Array]:
+    """A bracket's p̂, the largest p with |s(p)| ≥ p; or 0 if it would select no new arm.
 
-    From any p ≥ p̂, the step p ← |s(p)| descends to p̂ and never passes it.
+    `least` is the least rank of an arm that is not yet selected. From any p ≥ p̂, the step
+    p ← |s(p)| descends to p̂ and never passes it. Below `lowest`, s(p) has gained no arm since the
+    last test, so the descent ends there.
     """
     shape = _shape(plan)
     first_rows = take(jnp.asarray(shape.first_rows), bracket)
     columns = np.arange(1 << shape.bits, dtype=np.int32)
+    floor = jnp.maximum(least, take(ranks.lowest, bracket))
 
     def step(pair: tuple[Array, Array]) -> tuple[Array, Array]:
-        p, size = pair[1], jnp.int32(0)
+        p, terms = pair[1], jnp.zeros(len(columns), jnp.int32)
         for level, shift in enumerate(shape.shifts.tolist()):
             row = take(ranks.counts, first_rows[level] + (p >> (shift + shape.bits)))
-            before = columns < (p >> shift) % len(columns)
-            size += jnp.where(before, row, 0).sum(dtype=jnp.int32)
-        return p, size
+            terms += jnp.where(columns < ((p >> shift) & (len(columns) - 1)), row, 0)
+        return p, terms.sum(dtype=jnp.int32)
 
     start = take(ranks.total, bracket)
-    return lax.while_loop(
+    _, p = lax.while_loop(
         lambda pair: (floor <= pair[1]) & (pair[1] < pair[0]), step, (start + 1, start)
-    )[1]
+    )
+    lowest = jnp.where(plan.ranks == bracket, _NO_RANK, ranks.lowest)
+    return ranks._replace(lowest=lowest), jnp.where(p >= floor, p, 0)

@@ -1,4 +1,4 @@
-"""The discovery algorithms in plain NumPy: sets, dense argmaxes and Benjamini-Hochberg by sorting."""
+"""The discovery algorithms in plain NumPy: dense argmaxes, and Benjamini-Hochberg by sorting."""
 
 import numpy as np
 
