@@ -50,11 +50,8 @@ def find_header(rows: Sequence[Row], expected: Collection[str]) -> int | None:
     scores = {i: known[i] - has_number(row) for i, row in sample.items()}
     enough = usual - (usual > 2)  # An index column often has no name.
     first_wide = next(i for i, row in sample.items() if filled(row) >= enough)
+    scores[first_wide] = known[first_wide]  # Here numbers may be names, as in "item,1,2,3".
     best = max(sample, key=lambda i: scores[i])
-    if known[first_wide] > scores[best] or (
-        known[first_wide] == scores[best] > 0 and best > first_wide
-    ):
-        return first_wide
     if scores[best] > 0:
         return best
     return None if has_number(sample[first_wide]) else first_wide
