@@ -44,6 +44,10 @@ FORMS = {
     "thousands commas": CLEAN.replace("1200", '"1,200"').replace("2500", '"2,500"'),
     "thousands points": SEMICOLONS.replace("1200", "1.200").replace("2500", "2.500"),
     "thousands spaces": SEMICOLONS.replace("1200", "1\u202f200").replace("2500", "2 500"),
+    "full-width digits": CLEAN.replace("0.123", "１２．３％")
+    .replace("0.5,", "50%,")
+    .replace("0.75", "75%")
+    .replace("0.25", "25%"),
     "case": CLEAN.replace("label,mean,count", "LABEL,Mean,COUNT"),
     "spaces": CLEAN.replace(",", " , ").replace("\n", " \n"),
     "spaces around quotes": CLEAN.replace("NA,", ' "NA" ,'),
@@ -206,6 +210,7 @@ def test_doubts_are_announced(save, text, message):
         (CLEAN, {"mean": "mean", "reward": "count"}, "only one of"),
         ("name,mean\n", {}, "no rows"),
         ("", {}, "empty"),
+        ("name,mean\nCrème brûlée,1\n".encode() + b"\xe9,2\n", {}, "line 3 is not utf-8"),
         (b"PK\x03\x04 cut short", {}, "damaged"),
         (b"\xd0\xcf\x11\xe0", {}, "save the table as"),
     ],

@@ -112,7 +112,7 @@ class Cells:
         empty = np.array([not text for text in texts], dtype=bool)
         if not texts:
             return np.empty(0)
-        texts = [text or "0" for text in texts]
+        texts = [(_numbers.plain(text) or text) if text else "0" for text in texts]
         if all(text.lower() in _TRUTH or text == "0" for text in texts):
             texts = [_TRUTH.get(text.lower(), text) for text in texts]
         values = _numbers.parse(texts, self._mark(column, texts, whole))

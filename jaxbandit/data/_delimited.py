@@ -53,7 +53,11 @@ def _unmarked_encoding(data: bytes) -> str:
     try:
         data.decode("utf-8")
     except UnicodeDecodeError:
-        return "windows-1252"
+        # UTF-8 with a few damaged bytes is refused, as a code page would garble the rest.
+        text = data.decode("utf-8", "replace")
+        damaged = text.count("\ufffd")
+        intact = len(text) - len(text.encode("ascii", "ignore")) - damaged
+        return "utf-8" if intact > damaged else "windows-1252"
     return "utf-8"
 
 

@@ -11,6 +11,7 @@ MARKS = (".", ",")
 _PLAIN = str.maketrans(
     {"−": "-", "–": "-", "’": "'", "\u00a0": " ", "\u2009": " ", "\u202f": " ", "\n": "?"}
     | dict.fromkeys("$€£¥")
+    | dict(zip("０１２３４５６７８９．，＋－％", "0123456789.,+-%", strict=True))
 )
 
 
@@ -26,19 +27,20 @@ _NUMBER = {
 }
 
 
-def _plain(text: str) -> str:
+def plain(text: str) -> str:
+    """The text in ASCII digits and signs, without a currency symbol."""
     return text if text.isascii() and "$" not in text else text.translate(_PLAIN)
 
 
 def is_number(text: str) -> bool:
-    text = _plain(text.strip())
+    text = plain(text.strip())
     return any(number.fullmatch(text) for number in _NUMBER.values())
 
 
 def first_misfit(texts: Sequence[str], mark: str) -> int | None:
     """The position of the first text that is no number under this decimal mark."""
     fits = _NUMBER[mark].fullmatch
-    return next((i for i, text in enumerate(texts) if not fits(_plain(text))), None)
+    return next((i for i, text in enumerate(texts) if not fits(plain(text))), None)
 
 
 def fitting_marks(texts: Sequence[str]) -> list[str]:
@@ -46,8 +48,8 @@ def fitting_marks(texts: Sequence[str]) -> list[str]:
 
 
 def parse(texts: Sequence[str], mark: str) -> NDArray[np.float64]:
-    """Convert texts that all fit the mark."""
-    text = "|".join(texts).translate(_PLAIN)
+    """Convert plain texts that all fit the mark."""
+    text = "|".join(texts)
     for grouping in " '" + ("," if mark == "." else "."):
         text = text.replace(grouping, "")
     # An exponent, unlike a division, makes 12.3% the very same float as 0.123.
