@@ -179,7 +179,7 @@ def _arms(
     kind: str,
     n: int,
     means: NDArray[np.float64] | None,
-    sigma: ArrayLike | None,
+    sigma: Any,
     reward_range: tuple[float, float] | None,
     labels: Iterable[Any] | None,
     name: str,

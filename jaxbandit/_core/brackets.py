@@ -88,7 +88,8 @@ class Layout:
         return int(self.starts[-1] + self.filled[-1])
 
     @property
-    def ranks(self) -> NDArray[np.int32]:
+    def ranks(self) -> Any:
+        """[R] 0, 1, ...: a NumPy array, which comparisons with traced values turn into JAX's."""
         return np.arange(self.count, dtype=np.int32)
 
     @property
@@ -220,5 +221,5 @@ def next_in_turn(plan: Layout, usable: Array, previous: Array) -> Array:
 
 def outdone(plan: Layout, merit: Array, is_open: Array) -> Array:
     """[R] whether an open, larger bracket has more `merit` [R]: the rule for pruning."""
-    larger = plan.sizes[None, :] > plan.sizes[:, None]
+    larger = jnp.asarray(plan.sizes[None, :] > plan.sizes[:, None])
     return (larger & is_open[None, :] & (merit[None, :] > merit[:, None])).any(axis=1)

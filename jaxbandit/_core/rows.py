@@ -1,8 +1,8 @@
 """Unchecked reads and writes of array rows. Index clamping costs kernels in the hot loop."""
 
-from jax import Array, lax
+from jax import Array
 
-_IN_BOUNDS = lax.GatherScatterMode.PROMISE_IN_BOUNDS
+_IN_BOUNDS = "promise_in_bounds"
 
 
 def take(array: Array, index: Array) -> Array:

@@ -9,7 +9,7 @@ from jaxbandit._core.rows import put, take
 
 
 class Tally(NamedTuple):
-    count: Array  # [...] int32
+    count: Array  # type: ignore[assignment]  # [...] int32
     mean: Array  # [...] float32; 0 before the first pull
 
 

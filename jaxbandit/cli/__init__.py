@@ -16,7 +16,7 @@ __all__ = ["main"]
 def parser() -> argparse.ArgumentParser:
     root = Parser(
         prog="jaxbandit",
-        description="Among thousands of noisy options, find a good one, or those above a threshold.",
+        description="Find a good one among many noisy options, or those above a threshold.",
         epilog="example: jaxbandit run synthetic:captions --pulls 1e4",
     )
     root.add_argument("--version", action="version", version=f"jaxbandit {__version__}")
@@ -31,7 +31,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     args = parser().parse_args(argv)
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_: _say("warning", message)  # type: ignore[assignment]
+            warnings.showwarning = lambda message, *_: _say("warning", message)
             args.handler(args)
     except BrokenPipeError:  # the reader, such as `head`, has seen enough
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -109,7 +109,7 @@ class Program:
         _, stopped_at, bad_arm, last_recommended, recommended = trial
         if self.sampler.function is not None:
             valid = jnp.isfinite(reward) & (reward >= context.low) & (reward <= context.high)
-            bad_arm = jnp.where(valid | (bad_arm != NO_ARM), bad_arm, arm)
+            bad_arm = jnp.where(valid | (bad_arm != NO_ARM) | (pull.arm == NO_ARM), bad_arm, arm)
         stopped_at = jnp.where((stopped_at == 0) & report.stopped, pulls + 1, stopped_at)
         if last_recommended is not None and recommended is not None:
             choice = jnp.clip(report.arm, 0, self.n - 1).astype(jnp.int32)

@@ -192,7 +192,7 @@ def _recommended(plan: Layout, leaders: Winner, opened: Array) -> Array:
 def _outdone(plan: Layout, leaders: Winner, opened: Array) -> Array:
     """[R] whether an open, larger bracket has a better lower bound."""
     if plan.nested:  # true of just those brackets that do not hold the recommended arm
-        return plan.starts + plan.spans <= _recommended(plan, leaders, opened)
+        return _recommended(plan, leaders, opened) >= plan.starts + plan.spans
     return brackets.outdone(plan, leaders.score[:, MERIT], plan.ranks < opened)
 
 

@@ -186,7 +186,8 @@ class Experiment:
             file.write(text.encode("utf-8-sig"))
 
     def __repr__(self) -> str:
-        return f"<Experiment {self._path.name!r}: {self._setup['algorithm']}, {len(self._labels):,} arms>"
+        name, algorithm = self._path.name, self._setup["algorithm"]
+        return f"<Experiment {name!r}: {algorithm}, {len(self._labels):,} arms>"
 
     @functools.cached_property
     def _replay(self) -> Replay:

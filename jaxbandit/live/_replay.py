@@ -57,7 +57,8 @@ class Replay:
             fan_out=step.FAN_OUT,
             bounded=setup["reward_range"] is not None,
         )
-        self._observe, self._choose = map(_as_lone_trial, (self._observe_all, self._choose_all))
+        self._observe = _as_lone_trial(self._observe_all)
+        self._choose = _as_lone_trial(self._choose_all)
         self._report = _as_lone_trial(
             lambda known, done, state: algorithm.report(self._at(known, done), state)
         )

@@ -42,6 +42,7 @@ class Question(NamedTuple):
         """The probability that the goal holds after `t` pulls."""
         if self.k is not None:
             return intervals.rate(result.true_discoveries(t) >= self.k)
+        assert self.epsilon is not None
         scale = np.abs(result.means).max()
         return intervals.rate(exceeds(self.epsilon, result.simple_regret(t), scale))
 

@@ -52,8 +52,9 @@ def plan(
         progress: As in `simulate`.
     """
     if algorithm is None:
-        seeks_one = threshold is None
-        algorithm = good_arm.empirical_bayes() if seeks_one else discovery.evalue_search(threshold)  # type: ignore[arg-type]
+        algorithm = (
+            good_arm.empirical_bayes() if threshold is None else discovery.evalue_search(threshold)
+        )
     elif not isinstance(algorithm, Algorithm):
         raise ValueError(f"algorithm must be one such as good_arm.ucb(), got {algorithm!r}")
     elif threshold is not None and threshold != algorithm.params.get("threshold"):
