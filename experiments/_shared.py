@@ -1,0 +1,69 @@
+"""What the figure scripts share: simulations that are kept, Markdown tables and PNG files."""
+
+import hashlib
+import math
+import sys
+import time
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.figure import Figure
+from PIL import Image
+
+import jaxbandit as jb
+from jaxbandit.results import Estimate
+
+ROOT = Path(__file__).parent.parent
+RESULTS = ROOT / "output" / "experiments"
+FIGURES = ROOT / "docs" / "figures"
+
+
+def run(
+    algorithm: jb.Algorithm, arms: jb.Arms, *, pulls: int, trials: int, at: Sequence[int] = ()
+) -> Any:
+    """`jb.simulate` with seed 0, or its saved result. Delete `RESULTS` to simulate afresh."""
+    request = (sorted(algorithm.settings.items()), arms.name, pulls, trials, list(at))
+    digest = hashlib.sha256(repr(request).encode() + np.asarray(arms.means).tobytes()).hexdigest()
+    path = RESULTS / f"{algorithm.name}-{digest[:12]}.npz"
+    if path.exists():
+        return jb.load(path)
+    start = time.process_time()
+    result = jb.simulate(algorithm, arms, pulls=pulls, trials=trials, at=at)
+    print(f"{result!r} took {time.process_time() - start:.0f} s of CPU", file=sys.stderr)
+    RESULTS.mkdir(parents=True, exist_ok=True)
+    result.save(path)
+    return result
+
+
+def cell(estimate: Estimate, form: str = ",.0f", horizon: int = 0) -> str:
+    """Such as "12 [10, 14]". An infinite time is one beyond `horizon`."""
+    value, low, high = (f"{x:{form}}" if math.isfinite(x) else f">{horizon:,}" for x in estimate)
+    return value if low == high else f"{value} [{low}, {high}]"
+
+
+def table(title: str, header: Iterable[Any], rows: Iterable[Iterable[Any]]) -> None:
+    """Print a Markdown table. Whole numbers get thousands separators."""
+    lines = [[f"{x:,}" if isinstance(x, int) else str(x) for x in row] for row in (header, *rows)]
+    lines.insert(1, ["---"] * len(lines[0]))
+    print(f"{title}\n", *(f"| {' | '.join(line)} |" for line in lines), "", sep="\n", flush=True)
+
+
+def panels(rows: int, columns: int) -> tuple[Figure, list[Any]]:
+    """A figure and its axes, row by row."""
+    size = (5.4 * columns, 3.9 * rows)
+    figure, axes = plt.subplots(rows, columns, figsize=size, layout="constrained", squeeze=False)
+    return figure, list(axes.flat)
+
+
+def save(figure: Figure, name: str) -> None:
+    """Write docs/figures/<name>.png, with a palette so that the file stays small."""
+    FIGURES.mkdir(parents=True, exist_ok=True)
+    path = FIGURES / f"{name}.png"
+    figure.savefig(path, dpi=100)
+    plt.close(figure)
+    Image.open(path).convert("RGB").quantize(256, Image.Quantize.MAXCOVERAGE).save(
+        path, optimize=True
+    )
