@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
-import glob
 import json
 import os
 import time
@@ -15,6 +13,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxbandit import _files
 from jaxbandit._version import __version__
 from jaxbandit.engine.fingerprint import fingerprint
 from jaxbandit.engine.job import Job
@@ -75,9 +74,7 @@ class Checkpoint:
 
     def create(self) -> None:
         """Find out before any work that the file can be written, and clear a kill's leftovers."""
-        for leftover in self._target.parent.glob(f".{glob.escape(self._target.name)}.*.partial"):
-            with contextlib.suppress(OSError):
-                leftover.unlink()
+        _files.clear_leftovers(self._target)
         if not self.path.exists():
             try:
                 self._target.parent.mkdir(parents=True, exist_ok=True)
@@ -103,16 +100,8 @@ class Checkpoint:
         return f"checkpoint {self.path} cannot be written: {error.strerror or error}"
 
     def _replace(self, ledger: Ledger) -> None:
-        scratch = self._target.with_name(f".{self._target.name}.{os.getpid()}.partial")
-        try:
-            with scratch.open("wb") as file:
-                np.savez(file, **_members(self._job, ledger))
-                file.flush()
-                os.fsync(file.fileno())
-            scratch.replace(self._target)
-        finally:
-            with contextlib.suppress(OSError):
-                scratch.unlink()
+        with _files.replacing(self._target) as file:
+            np.savez(file, **_members(self._job, ledger))
 
 
 def _members(job: dict[str, Any], ledger: Ledger) -> dict[str, Any]:

@@ -9,7 +9,7 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
-from jaxbandit.results._storage import replacing
+from jaxbandit._files import replacing
 
 FORMAT_VERSION = 1
 _APPLICATION_ID = int.from_bytes(b"JXBD")

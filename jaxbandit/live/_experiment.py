@@ -18,12 +18,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxbandit import _checks
+from jaxbandit._files import replacing
 from jaxbandit._version import __version__
 from jaxbandit.arms import Arms, unknown_arms
 from jaxbandit.live import _answers, _database
 from jaxbandit.live._answers import Answer
 from jaxbandit.live._records import Receipt, Request, Status
-from jaxbandit.results._storage import replacing
 
 if TYPE_CHECKING:
     from jaxbandit.live._replay import Replay

@@ -2,23 +2,21 @@
 
 from __future__ import annotations
 
-import contextlib
 import dataclasses
 import hashlib
 import json
 import math
 import os
-import shutil
-import uuid
 import zipfile
 import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from jaxbandit._files import replacing
 from jaxbandit.results.records import DiscoveryRecord, Events, GoodArmRecord, Setup
 
 FORMAT = "jaxbandit.results"
@@ -59,28 +57,6 @@ def write(path: str | os.PathLike[str], axes: Axes, cells: list[Cell]) -> None:
 
     with replacing(path) as file:
         np.savez_compressed(file, header=header, **arrays)
-
-
-@contextlib.contextmanager
-def replacing(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
-    """A new file that takes the place of `path` once it is whole and on disk."""
-    target = Path(path).expanduser().resolve()
-    if target.exists() and not target.is_file():
-        raise OSError(f"{path} cannot be written: it is a folder, a pipe or a device")
-    scratch = target.parent / f".{uuid.uuid4().hex}.tmp"
-    try:
-        with scratch.open("xb") as file:
-            if target.exists():
-                shutil.copymode(target, scratch)
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        scratch.replace(target)
-    except OSError as error:
-        raise OSError(error.errno, error.strerror, os.fspath(path)) from None
-    finally:
-        with contextlib.suppress(OSError):
-            scratch.unlink()
 
 
 def read(path: str | os.PathLike[str]) -> tuple[Axes, list[Cell]]:
