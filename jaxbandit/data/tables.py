@@ -137,8 +137,8 @@ def read_table(
     if cells.format in ("text", "xlsx") and options.get("header_row") is None:
         _warn_if_headless(cells)
     given = {part: [cells.column(name) for name in listed] for part, listed in names.items()}
-    if "label" not in given and (found := _columns.label_column(cells, given)):
-        given["label"] = found
+    if "label" not in given and (label := _columns.label_column(cells, given)):
+        given["label"] = label
     excluded = _exclude(cells, given.get("label"), _listed(exclude))
     layout, columns = _columns.assign(cells, given)
     asked = {
