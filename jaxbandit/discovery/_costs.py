@@ -27,7 +27,7 @@ class Costs(NamedTuple):
 class Candidates(NamedTuple):
     """The arms of one bracket."""
 
-    count: Array  # [M]
+    pulls: Array  # [M]
     gap: Array  # [M] mean minus threshold; 0 before the first pull
     sigma: Array  # [] or [M]
     waiting: Array  # [M] bool, not accepted
@@ -85,5 +85,5 @@ def _estimate(arms: Candidates, level: Array) -> Array:
     is_best = jnp.zeros(len(arms.gap), bool).at[best].set(True)
     distance = jnp.where(is_best, arms.gap, 2 * gaps[-1] - arms.gap)
     levels = jnp.where(is_best, level + np.float32(np.log(len(arms.gap))), level)
-    remaining = jnp.maximum((arms.sigma / distance) ** 2 * levels - arms.count, 0)
+    remaining = jnp.maximum((arms.sigma / distance) ** 2 * levels - arms.pulls, 0)
     return jnp.where(gaps[-1] > 0, jnp.where(arms.waiting, remaining, 0).sum(), jnp.inf)

@@ -6,7 +6,6 @@ A *scale* is one over a level: a p-value passes when its product with the scale 
 from __future__ import annotations
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxbandit._core.brackets import Layout
@@ -36,7 +35,7 @@ def rounded_up(count: Array) -> Array:
 
 def confirming_scale(plan: Layout, delta: Array, deflated: bool, shortlisted: Array) -> Array:
     """[R] χ / δ_r of FWER-FWPD, given |S ∩ A_r|."""
-    level, sizes = step_up_level(plan, delta, deflated), plan.sizes.astype(np.float32)
+    level, sizes = step_up_level(plan, delta, deflated), jnp.asarray(plan.sizes, jnp.float32)
     slack = 4 * (1 + 4 * level) / 3 * jnp.log(5 * jnp.log2(sizes / level) / level)
     chi = sizes - (1 - 2 * level * (1 + 4 * level)) * shortlisted + slack
     return chi * _squares(plan) / delta

@@ -56,7 +56,7 @@ def advance(plan: Layout, schedule: Schedule, turn: Turn, hold: Array) -> Schedu
 
 def prune(plan: Layout, schedule: Schedule, points: Array) -> Schedule:
     """Drop for good each bracket with fewer `points` [R] than a larger one."""
-    outdone = brackets.outdone(plan, points, plan.ranks < schedule.opened)
+    outdone = brackets.outdone(plan, points, schedule.opened > plan.ranks)
     return schedule._replace(pruned=schedule.pruned | outdone)
 
 

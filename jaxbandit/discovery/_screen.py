@@ -13,7 +13,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxbandit import confidence
@@ -68,7 +67,7 @@ class Screen:
             tallies=tally.empty(rows),
             pvalues=jnp.ones((rows, 2), jnp.float32),
             ranks=_step_up.empty(plan),
-            scales=plan.sizes.astype(np.float32) / level,
+            scales=jnp.asarray(plan.sizes, jnp.float32) / level,
             ranked_for=zeros,
             pulled_by=jnp.zeros((context.n, plan.count), jnp.int32) if prunes else None,
             verdicts=Verdicts(jnp.zeros(context.n, jnp.int32), standings, zeros, zeros),
@@ -270,7 +269,7 @@ class Screen:
             waiting = take(state.verdicts.status, arms) <= WAITING
             return _costs.Candidates(seen.count, gap, context.sigma_of(arms), waiting)
 
-        wanted = (plan.ranks < schedule.opened) & ~schedule.pruned
+        wanted = (schedule.opened > plan.ranks) & ~schedule.pruned
         return state._replace(costs=_costs.refresh(context, plan, state.costs, wanted, candidates))
 
 

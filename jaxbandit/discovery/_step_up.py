@@ -64,10 +64,10 @@ def move(plan: Layout, ranks: Ranks, old_and_new: Array, held: Array) -> Ranks:
     change = jnp.where(counted, np.array([[-1], [1]], np.int32), 0)
     node = jnp.where(counted, old_and_new - 1, 0)[..., None] >> shape.shifts  # [2, R, levels]
     cell = (node + (shape.first_rows << shape.bits)).ravel()
-    counts = ranks.counts.ravel().at[cell]
-    counts = counts.add(
+    flat = ranks.counts.ravel()
+    counts = flat.at[cell].add(
         jnp.broadcast_to(change[..., None], node.shape).ravel(),
-        mode=lax.GatherScatterMode.PROMISE_IN_BOUNDS,
+        mode="promise_in_bounds",
         wrap_negative_indices=False,
     )
     old, new = old_and_new
