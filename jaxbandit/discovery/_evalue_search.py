@@ -21,11 +21,11 @@ from jaxbandit.discovery import _queue
 from jaxbandit.protocol import Algorithm, Context, Discoveries, Pull, repeat_while
 
 # The bets λσ, each best for an effect of that many σ. They run from 4 to 0.0005, closest together
-# among strong effects. The weights lean that way too, as a weak effect has long to repay its weight.
+# among strong effects. Their weights are a half-normal density of scale 2 times their spacing.
 _STEPS = np.arange(16)
-EFFECTS = (4 * np.exp(-0.3 * _STEPS - 0.02 * _STEPS**2)).astype(np.float32)
-_WEIGHTS = np.sqrt(EFFECTS) / (1 + (EFFECTS / 3) ** 2)
-LOG_WEIGHTS = np.log(_WEIGHTS / _WEIGHTS.sum())
+_EFFECTS = (4 * np.exp(-0.3 * _STEPS - 0.02 * _STEPS**2)).astype(np.float32)
+_WEIGHTS = np.exp(-(_EFFECTS**2) / 8) * _EFFECTS * (0.3 + 0.04 * _STEPS)
+_LOG_WEIGHTS = np.log(_WEIGHTS / _WEIGHTS.sum()).astype(np.float32)
 
 
 class _State(NamedTuple):
@@ -56,7 +56,7 @@ class _Search:
         sigma = self._sigma(context, pull.arm)
         costs = state.costs if context.sigma.ndim == 0 else self._costs(context, sigma)
         gap = (mean - context.params["threshold"]) / sigma
-        terms = LOG_WEIGHTS + count.astype(jnp.float32) * (EFFECTS * gap - costs)
+        terms = _LOG_WEIGHTS + count.astype(jnp.float32) * (_EFFECTS * gap - costs)
         log_evalue = terms.max() + jnp.log(jnp.exp(terms - terms.max()).sum())
         state = self._judge(context, state._replace(tallies=tallies), pull.tag, log_evalue)
         if self.control == "fwer":
@@ -99,12 +99,12 @@ class _Search:
 
     def _costs(self, context: Context, sigma: Array) -> Array:
         """[bets] the sub-Gaussian cost or, if it is less, that of rewards at the range's ends."""
-        normal = jnp.asarray(EFFECTS**2 / 2)
+        normal = jnp.asarray(_EFFECTS**2 / 2)
         if self.evalue == "normal" or not context.bounded:
             return normal
         span = context.high - context.low
         rate = jnp.clip((context.params["threshold"] - context.low) / span, 1e-20, 1)
-        tilts = EFFECTS * (span / sigma)
+        tilts = _EFFECTS * (span / sigma)
         return jnp.clip(jnp.log1p(rate * jnp.expm1(tilts)) - rate * tilts, 0, normal)
 
 

@@ -1,0 +1,31 @@
+import numpy as np
+import pytest
+from reference import evalue_search as reference
+
+import jaxbandit as jb
+from jaxbandit.discovery import hdoc
+
+
+@pytest.mark.parametrize("below", [False, True])
+@pytest.mark.parametrize("n", [16, 22])
+def test_it_matches_the_reference_pull_for_pull(n, below):
+    means = np.linspace(0.5, 2, n) * np.resize([1, -1], n)
+    sigmas = np.linspace(0.5, 1.5, n)
+    trace = jb.trace(hdoc(0.0, below=below), jb.gaussian(means, sigmas), pulls=2500, fan_out=4)
+    seen = trace._replace(rewards=-trace.rewards if below else trace.rewards)
+    accepted_at, stop = reference.hdoc(seen, trace.initial_state.queue.arms, 0.0, 0.05, sigmas)
+    np.testing.assert_array_equal(trace.report.accepted_at, accepted_at)
+    np.testing.assert_array_equal(accepted_at > 0, (means < 0) == below)
+    assert trace.stopped_at == stop > 0
+    assert (trace.arms[stop:] == -1).all()
+
+
+def test_arms_at_the_threshold_are_rarely_accepted():
+    result = jb.simulate(hdoc(0.0, delta=0.5), jb.gaussian(np.zeros(5)), pulls=500, trials=2000)
+    assert 0 < result.fwer() <= 0.5
+
+
+@pytest.mark.parametrize("bad", [{"delta": 0}, {"threshold": np.nan}, {"below": 1}])
+def test_bad_settings_are_named(bad):
+    with pytest.raises(ValueError, match=next(iter(bad))):
+        hdoc(**{"threshold": 0.0, **bad})
