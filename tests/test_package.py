@@ -16,7 +16,8 @@ SURFACE = ROOT / "tests" / "fixtures" / "public-surface.txt"
 LAYERS = [
     {"_checks", "_files", "_version"},
     {"arms", "protocol"},
-    {"_core", "confidence", "synthetic"},
+    {"confidence", "synthetic"},
+    {"_core"},
     {"good_arm", "discovery"},
     {"results"},
     {"engine", "data", "_levels"},

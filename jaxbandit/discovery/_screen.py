@@ -13,12 +13,13 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxbandit import confidence
 from jaxbandit._core import brackets, tally
 from jaxbandit._core.brackets import Layout
 from jaxbandit._core.rows import put, take
+from jaxbandit._core.scores import fewest_pulls, samples_of
 from jaxbandit.discovery import _costs, _levels, _schedule, _step_up
 from jaxbandit.discovery._state import (
     EVIDENCE,
@@ -57,7 +58,7 @@ class Screen:
         deflated = self.deflated and self.control != "fwer"
         level = _levels.step_up_level(plan, context.params["delta"], deflated)
         members = brackets.draw(plan, key)
-        priority = jnp.inf if self.sampling == "ucb" else _fewest_first(jnp.int32(0))
+        priority = jnp.inf if self.sampling == "ucb" else fewest_pulls(jnp.int32(0))
         unpulled = jnp.array([priority, -1, -jnp.inf, -jnp.inf][: 2 * self.stages], jnp.float32)
         scores = jnp.where(members.arm[:, None] == NO_ARM, -jnp.inf, unpulled)
         standings = brackets.standings(plan, scores, context.fan_out)
@@ -101,7 +102,7 @@ class Screen:
 
         tallies = tally.add(state.tallies, row, reward)
         seen = tally.read(tallies, row)
-        evidence = self.bound.evidence(_samples(context, arm, seen), context.params["threshold"])
+        evidence = self.bound.evidence(samples_of(context, arm, seen), context.params["threshold"])
         both = jnp.stack([take(state.pvalues, row)[1], jnp.exp(-evidence).astype(jnp.float32)])
         state = state._replace(tallies=tallies, pvalues=put(state.pvalues, row, both))
         if self.control != "fwer":
@@ -161,9 +162,9 @@ class Screen:
             levels = take(levels, brackets.segment_of(plan, slot))
         channels = []
         for stage, staged in enumerate((WAITING, SHORTLISTED)[: self.stages]):
-            priority = _fewest_first(seen.count)
+            priority = fewest_pulls(seen.count)
             if self.sampling == "ucb":
-                upper = self.bound.upper(_samples(context, arm, seen), levels[..., stage])
+                upper = self.bound.upper(samples_of(context, arm, seen), levels[..., stage])
                 priority = jnp.where(seen.count > 0, upper, jnp.inf)
             if self.sampling != "uniform":
                 priority = jnp.where(status == staged, priority, -jnp.inf)
@@ -277,13 +278,3 @@ class _Promotion(NamedTuple):
     verdicts: Verdicts
     write: Write  # the last one made
     front: tuple[Array, Array]  # whether the arm with the least p-value passes, and its slot
-
-
-def _samples(context: Context, arm: Array, seen: tally.Tally) -> confidence.Samples:
-    count = jnp.maximum(seen.count, 1)
-    return confidence.Samples(count, seen.mean, context.sigma_of(arm), context.low, context.high)
-
-
-def _fewest_first(count: Array) -> Array:
-    """A priority that falls with each pull: a count's bits order floats exactly, past 2²⁴ too."""
-    return -lax.bitcast_convert_type(jnp.minimum(count, 0x7E000000) + 0x00800000, jnp.float32)

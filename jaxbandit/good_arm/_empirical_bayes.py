@@ -11,6 +11,7 @@ from jax import Array, lax
 from jaxbandit import confidence
 from jaxbandit._core import tally, tournament
 from jaxbandit._core.rows import take
+from jaxbandit._core.scores import samples_of
 from jaxbandit._core.shuffle import shuffled
 from jaxbandit.good_arm import _prior
 from jaxbandit.good_arm._search import as_algorithm, checked_params, only_the_bound
@@ -91,9 +92,7 @@ class _EmpiricalBayes:
         arm, seen = take(state.arms, state.leader), tally.read(state.tallies, state.leader)
         place = state.leader.astype(jnp.float32) + 1
         share = (1 / (place * (place + 1)) + 1 / context.n) / 2  # of δ; the shares sum to under 1
-        samples = confidence.Samples(
-            jnp.maximum(seen.count, 1), seen.mean, context.sigma_of(arm), context.low, context.high
-        )
+        samples = samples_of(context, arm, seen)
         lower = self.bound.lower(samples, -jnp.log(context.params["delta"]) - jnp.log(share))
         count = _weighted_count(context, state, arm, seen)
         mean = jnp.maximum(_prior.posterior_mean(state.prior, count, seen.mean), lower)

@@ -9,12 +9,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxbandit import _checks, confidence
 from jaxbandit._core import brackets, tally, tournament
 from jaxbandit._core.brackets import Layout, Members, Standings
 from jaxbandit._core.rows import take
+from jaxbandit._core.scores import fewest_pulls, samples_of
 from jaxbandit._core.tournament import Winner
 from jaxbandit.protocol import NO_ARM, Algorithm, Context, Pull, Recommendation
 
@@ -120,7 +121,7 @@ class Search:
         """The arm in a slot, with its mean and its lower bound at `level`."""
         arm = take(state.members.arm, slot)
         seen = tally.read(state.tallies, arm if self.plan(context).copies else slot)
-        lower = self.bound.lower(_samples(context, arm, seen), level)
+        lower = self.bound.lower(samples_of(context, arm, seen), level)
         pulled = seen.count > 0
         mean, lower = jnp.where(pulled, seen.mean, jnp.nan), jnp.where(pulled, lower, -jnp.inf)
         return Recommendation(arm, mean, lower, jnp.bool_(False))
@@ -129,10 +130,9 @@ class Search:
         self, context: Context, state: State, arm: Array, seen: tally.Tally, level: Array
     ) -> Array:
         """[..., C] the channels of arms whose lower bounds are taken at `level`."""
-        samples, pulled = _samples(context, arm, seen), seen.count > 0
-        if self.sampling == "uniform":  # the bits of a count order floats exactly, past 2**24 too
-            bits = jnp.minimum(seen.count, 0x7E000000) + 0x00800000
-            priority = -lax.bitcast_convert_type(bits, jnp.float32)
+        samples, pulled = samples_of(context, arm, seen), seen.count > 0
+        if self.sampling == "uniform":
+            priority = fewest_pulls(seen.count)
         else:
             bonus = self.bound.upper(samples, state.explore_level) - seen.mean
             priority = seen.mean + context.params.get("exploration", 1.0) * bonus
@@ -194,11 +194,6 @@ def _outdone(plan: Layout, leaders: Winner, opened: Array) -> Array:
     if plan.nested:  # true of just those brackets that do not hold the recommended arm
         return _recommended(plan, leaders, opened) >= plan.starts + plan.spans
     return brackets.outdone(plan, leaders.score[:, MERIT], plan.ranks < opened)
-
-
-def _samples(context: Context, arm: Array, seen: tally.Tally) -> confidence.Samples:
-    count = jnp.maximum(seen.count, 1)
-    return confidence.Samples(count, seen.mean, context.sigma_of(arm), context.low, context.high)
 
 
 def checked_params(delta: float, exploration: float) -> dict[str, float]:

@@ -1,0 +1,1 @@
+"""The figures and benchmarks. Run each as `python -m experiments.<name>`."""
