@@ -87,7 +87,7 @@ def seconds(run: Callable[[], object]) -> float:
 def scale() -> None:
     def cost(n: int) -> float:
         arms, algorithm = jb.synthetic.captions(n), jb.good_arm.ucb()
-        return seconds(lambda: jb.simulate(algorithm, arms, pulls=1.5e6, trials=16, progress=False))
+        return seconds(lambda: jb.simulate(algorithm, arms, pulls=1.2e6, trials=16, progress=False))
 
     print(f"A pull among 10^6 arms costs {cost(10**6) / cost(10**4):.2f} times one among 10^4.")
 
@@ -110,21 +110,10 @@ def memory() -> None:
         print(f"10,000 trials of {pulls:,} pulls peak at {float(python(['-c', code], 2)):.0f} MiB.")
 
 
-def accuracy() -> None:
-    """The estimate after 10^8 pulls of one arm, in standard errors. It takes minutes."""
-    for arms, deviation in (
-        (jb.bernoulli([0.3]), 0.21**0.5),
-        (jb.gaussian([1e4 + 0.01], 0.1), 0.1),
-    ):
-        result = jb.simulate(jb.good_arm.uniform(), arms, pulls=1e8, trials=1, progress=False)
-        error = (result.estimated_mean[0] - result.means[0]) / (deviation / 1e4)
-        print(f"{arms.name}: the mean of 10^8 pulls is off by {error:.2f} standard errors.")
-
-
 def main() -> None:
     sections: dict[str, Callable[[], None]] = {
         "captions": lambda: captions(args.smpybandits),
-        **{section.__name__: section for section in (screen, scale, sweep, memory, accuracy)},
+        **{section.__name__: section for section in (screen, scale, sweep, memory)},
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", help=f"any of {', '.join(sections)}; default all")

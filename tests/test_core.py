@@ -54,9 +54,15 @@ def test_a_bracket_holds_as_many_of_the_first_arms_as_a_uniform_subset():
     assert hits.var() == pytest.approx(exact.var(), rel=0.1)
 
 
-def test_a_tally_goes_on_counting_where_a_float32_sum_stalls():
-    table = tally.add(tally.empty(1), 0, jnp.float32(2**24))
-    table = jax.lax.fori_loop(0, 10_000, lambda _, t: tally.add(t, 0, jnp.float32(0.3)), table)
-    seen = tally.read(table, 0)
-    assert seen.count == 10_001
-    assert seen.mean == pytest.approx((2**24 + 3000) / 10_001, rel=1e-6)
+@pytest.mark.parametrize("kind", ["bernoulli", "centred gaussian"])
+def test_a_mean_is_accurate_after_a_hundred_million_rewards(kind):
+    rng = np.random.default_rng(0)
+    drawn = rng.random(10_000) < 0.7 if kind == "bernoulli" else rng.normal(0.004, 0.1, 10_000)
+    rewards = jnp.asarray(drawn, jnp.float32)
+
+    def add(pull, table):
+        return tally.add(table, 0, rewards[pull % 10_000])
+
+    seen = tally.read(jax.lax.fori_loop(0, 10**8, add, tally.empty(1)), 0)
+    assert seen.count == 10**8
+    assert seen.mean == pytest.approx(drawn.mean(), rel=1e-6)

@@ -239,13 +239,16 @@ class Screen:
 
     def _rerank(self, context: Context, state: State) -> State:
         """Score all slots afresh when a shortlist passes a power of two. It costs O(slots)."""
-        plan, sizes = self.plan(context), _levels.rounded_up(state.verdicts.shortlisted)
+        plan = self.plan(context)
+
+        def sizes(state: State) -> Array:  # of the loop's own state, or XLA hoists what follows
+            return _levels.rounded_up(state.verdicts.shortlisted)
 
         def is_stale(state: State) -> Array:
-            return (state.ranked_for != sizes).any()
+            return (state.ranked_for != sizes(state)).any()
 
         def rerank(old: State) -> State:
-            new, arms = old._replace(ranked_for=sizes), jnp.maximum(old.members.arm, 0)
+            new, arms = old._replace(ranked_for=sizes(old)), jnp.maximum(old.members.arm, 0)
             slots = jnp.arange(plan.slots, dtype=jnp.int32)
             scores = self._scores(context, new, arms, slots, take(old.verdicts.status, arms))
             scores = jnp.where(old.members.arm[:, None] == NO_ARM, -jnp.inf, scores)
