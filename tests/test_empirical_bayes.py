@@ -78,7 +78,7 @@ def test_two_newton_steps_invert_the_divergence():
 def test_learns_the_prior_despite_adaptive_sampling(arms, center, strength):
     learnt_center, learnt_strength = learnt_prior(arms, 2**16)
     assert learnt_center == pytest.approx(center, abs=arms.means.std() / 4)
-    assert 2 / 3 < learnt_strength / strength < 3 / 2
+    assert 1 / 2 < learnt_strength / strength < 2  # the candidates are a factor of 2 apart
 
 
 @pytest.mark.parametrize(
