@@ -1,4 +1,4 @@
-"""The paper's Figure 2 and its appendix: discoveries on the Drosophila screen, and the fit behind it.
+"""The paper's Figure 2 and its appendix: discoveries on the Drosophila screen, and its fit.
 
 python -m experiments.figure2
 """

@@ -30,9 +30,7 @@ def error_rates(settings):
         ("practical", "fdr", 0.05, 1),  # measured, not proven
     ],
 )
-def test_rates_hold_unless_the_bound_is_too_narrow(
-    preset, control, delta, allowed, monkeypatch
-):
+def test_rates_hold_unless_the_bound_is_too_narrow(preset, control, delta, allowed, monkeypatch):
     settings = {"preset": preset, "control": control, "delta": delta}
     assert (error_rates(settings) <= allowed * delta).all()
 
