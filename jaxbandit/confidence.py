@@ -21,7 +21,7 @@ _TINY, _HUGE = 1e-20, 1e30  # keep ratios and logarithms finite
 class Samples(NamedTuple):
     """What a bound knows of an arm. All fields broadcast."""
 
-    count: Array  # at least 1
+    count: Array  # type: ignore[assignment]  # at least 1
     mean: Array
     sigma: Array  # sub-Gaussian scale
     low: Array  # least possible reward, or -inf

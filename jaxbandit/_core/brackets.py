@@ -212,7 +212,7 @@ def per_bracket(plan: Layout, scores: Array) -> Array:
     return jnp.where(np.tri(plan.count, dtype=bool)[:, :, None], scores, -jnp.inf).max(axis=1)
 
 
-def next_in_turn(plan: Layout, usable: Array, previous: Array) -> Array:
+def next_in_turn(plan: Layout, usable: Array | NDArray[np.bool_], previous: Array) -> Array:
     """The first `usable` [R] bracket after `previous`, going round. Start from -1."""
     turn = jnp.where(plan.ranks > previous, plan.ranks, plan.ranks + plan.count)
     first = jnp.where(usable, turn, 2 * plan.count - 1).min()

@@ -106,7 +106,7 @@ class _Halving:
             (stage_done, budget, stage + 1, 0, leader),
             (run_done, 2 * jnp.minimum(budget, _MAX_BUDGET // 2), 0, 0, start),
         ):
-            progress = _set_where(mine & done, progress._make(afterwards), progress)
+            progress = _set_where(mine & done, type(progress)(*afterwards), progress)
         winners, winning_means = _set_where(
             mine & run_done,
             (take(arms, leader), best.score[0, 0]),
