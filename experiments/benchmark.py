@@ -32,10 +32,10 @@ print(20_000 / (time.perf_counter() - began))
 
 def python(arguments: str | list[str], cores: int, program: str = sys.executable, **io: Any) -> str:
     """What a fresh process prints when it is pinned to some cores."""
-    allowed = sorted(os.sched_getaffinity(0))[-cores:]
+    allowed = ",".join(map(str, sorted(os.sched_getaffinity(0))[-cores:]))
+    words = arguments.split() if isinstance(arguments, str) else arguments
     return subprocess.run(
-        [program, *(arguments.split() if isinstance(arguments, str) else arguments)],
-        preexec_fn=lambda: os.sched_setaffinity(0, allowed),
+        ["taskset", "-c", allowed, program, *words],
         stdout=subprocess.PIPE,
         text=True,
         check=True,
