@@ -11,8 +11,8 @@ from jax import Array, lax
 _ROUNDS = 48
 
 
-def shuffled(key: Array, n: int, positions: Array, *, inverse: bool = False) -> Array:
-    """The arms at `positions` of the permutation of n that `key` picks; or arms' positions."""
+def shuffled(key: Array, n: int, positions: Array) -> Array:
+    """The arms at `positions` of the permutation of n that `key` picks."""
     pivot_key, salt_key = jax.random.split(key)
     pivots = jax.random.randint(pivot_key, (_ROUNDS,), 0, n, jnp.int32)
     salts = jax.random.bits(salt_key, (_ROUNDS,), jnp.uint32)
@@ -25,7 +25,7 @@ def shuffled(key: Array, n: int, positions: Array, *, inverse: bool = False) -> 
         return jnp.where(mixed >> 31 == 1, partner, here), None
 
     start = jnp.minimum(positions, n - 1).astype(jnp.int32)
-    return lax.scan(swap_or_not, start, (pivots, salts), reverse=inverse)[0]
+    return lax.scan(swap_or_not, start, (pivots, salts))[0]
 
 
 def permutation(key: Array, n: int) -> Array:

@@ -52,11 +52,6 @@ def best(candidates: Winner, axis: int = 0, where: Array | None = None) -> Winne
     return Winner(_score(top.squeeze(axis)), slot)
 
 
-def better(a: Winner, b: Winner) -> Winner:
-    first = (a.score > b.score) | ((a.score == b.score) & (a.slot <= b.slot))
-    return Winner(jnp.where(first, a.score, b.score), jnp.where(first, a.slot, b.slot))
-
-
 def winner(scores: Array, start: int = 0) -> Winner:
     """[C] the winner of the [slots, C] `scores` that begin at slot `start`. It costs O(slots)."""
     return best(Winner(scores, start + jnp.arange(len(scores), dtype=jnp.int32)[:, None]))
