@@ -1,24 +1,18 @@
 """Look inside the compiled chunk of an algorithm."""
 
 import re
-import time
 
 import jax
 import numpy as np
 
-from jaxbandit.engine import world
-from jaxbandit.engine.step import FAN_OUT, Lane, Program
+from jaxbandit.engine import job
 
 
-def chunk(algorithm, arms, pulls=100_000, batch=4, fan_out=FAN_OUT):
-    """The program, and the arguments of `advance` that follow the trials."""
-    sampler, table, frame = world.prepare(algorithm, arms)
-    known = world.known_to(algorithm, frame, arms.sigma, arms.reward_range)
-    lanes = jax.tree.map(
-        lambda x: np.stack([x] * batch), Lane(np.uint32(0), np.int32(0), np.int32(0), known)
-    )._replace(trial=np.arange(batch, dtype=np.int32))
-    rest = lanes, table[None], np.array([pulls], np.int32), np.int32(0), np.int32(pulls)
-    return Program(algorithm, sampler, arms.n, pulls, fan_out), rest
+def chunk(algorithm, arms, pulls=100_000, batch=4, platform="cuda"):
+    """The program for a platform, and the arguments of `advance` that follow the trials."""
+    (group,) = job.build([(algorithm, arms)], platform, pulls=pulls).groups
+    lanes = group.lanes(np.zeros(batch, np.int32), np.arange(batch, dtype=np.int32))
+    return group.program, (lanes, group.tables, group.times, np.int32(0), np.int32(pulls))
 
 
 def compiled(program, rest):
@@ -26,11 +20,11 @@ def compiled(program, rest):
     return jax.jit(program.advance, donate_argnums=0).lower(trials, *rest).compile()
 
 
-def state_copies(algorithm, arms, batch=4):
-    """Instructions that run at every pull and write out an array with an entry for most arms."""
-    return large_writes(
-        compiled(*chunk(algorithm, arms, batch=batch)).as_text(), batch * arms.n / 2
-    )
+def state_copies(algorithm, arms, platform="cuda"):
+    """Instructions that run at every pull and write out an array that grows with the arms."""
+    program, rest = chunk(algorithm, arms, pulls=30_000, platform=platform)
+    text = compiled(program, rest).as_text()
+    return large_writes(text, arms.n / 4 * (1 if program.one_kernel else len(rest[0].trial)))
 
 
 def large_writes(text, limit):
@@ -51,12 +45,3 @@ def large_writes(text, limit):
 
 
 IN_PLACE = {"bitcast", "constant", "dynamic-update-slice", "get-tuple-element", "scatter"}
-
-
-def ns_per_pull(algorithm, arms, pulls=30_000, batch=64, fan_out=FAN_OUT):
-    program, rest = chunk(algorithm, arms, pulls, batch, fan_out)
-    advance, trials = compiled(program, rest), jax.jit(program.start)(rest[0], rest[2])
-    jax.block_until_ready(trials)
-    began = time.process_time()
-    jax.block_until_ready(advance(trials, *rest))
-    return (time.process_time() - began) / pulls / batch * 1e9

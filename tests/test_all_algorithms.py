@@ -60,10 +60,14 @@ def test_it_solves_an_easy_problem_alike_alone_or_in_a_batch_with_x64_on_or_off(
 
 
 @each_path
-def test_the_loop_copies_no_per_arm_state_and_lowers_cleanly_for_accelerators(algorithm):
-    arms, batch = jb.bernoulli(np.linspace(0, 1, 3_000)), 4
-    program, rest = hlo.chunk(algorithm, arms, pulls=30_000, batch=batch)
-    assert hlo.large_writes(hlo.compiled(program, rest).as_text(), batch * arms.n / 2) == []
+@pytest.mark.parametrize("platform", ["cpu", "cuda"])
+def test_the_loop_copies_no_per_arm_state(algorithm, platform):
+    assert hlo.state_copies(algorithm, jb.bernoulli(np.linspace(0, 1, 3_000)), platform) == []
+
+
+@each_path
+def test_the_loop_lowers_cleanly_for_accelerators(algorithm):
+    program, rest = hlo.chunk(algorithm, jb.bernoulli(np.linspace(0, 1, 3_000)), pulls=30_000)
     with x64(True):  # the harder case: nothing may be promoted
         trials = jax.eval_shape(program.start, rest[0], rest[2])
         export = jax.export.export(jax.jit(program.advance), platforms=("cuda", "tpu"))

@@ -13,16 +13,30 @@ from jaxbandit._core import brackets, shuffle, tally, tournament
 def test_tree_winners_are_the_first_argmax(n, fan_out):
     rng = np.random.default_rng(n)
     choices = np.array([-np.inf, -2.5, -0.0, 0.0, 1e-30, 1.0, np.inf], np.float32)
-    scores = rng.choice(choices, (n, 2))
-    tree, update = tournament.build(jnp.asarray(scores), fan_out), jax.jit(tournament.update)
+    scores, slots = rng.choice(choices, (n, 2)), np.arange(n)[:, None]
+    tree = tournament.build(jnp.asarray(scores), fan_out)
+
+    @jax.jit
+    def update(tree, slot, new, size):
+        tree = tournament.update(tree, slot, new)
+        return tree, (
+            tournament.winner(tree),
+            tournament.winner(tree, 0, tournament.power_of_two(-(-n // 4))),
+            tournament.rival(tree, slot),
+            tournament.rival(tree, slot, size),
+            tournament.winner_around(tree, slot, size),
+        )
+
     for _ in range(200):
-        slot = rng.integers(n)
+        slot, size = rng.integers(n), 1 << rng.integers(n.bit_length())
         scores[slot] = rng.choice(choices, 2)
-        tree, winner, rest = update(tree, jnp.int32(slot), jnp.array(scores[slot]))
-        others = np.where(np.arange(n)[:, None] == slot, -np.inf, scores)
-        for found, field in ((winner, scores), (rest, others)):
-            np.testing.assert_array_equal(found.score, field.max(0))
-            np.testing.assert_array_equal(found.slot, field.argmax(0))
+        tree, winners = update(tree, jnp.int32(slot), jnp.array(scores[slot]), jnp.int32(size))
+        segment, prefix = slots // size == slot // size, slots < tournament.power_of_two(-(-n // 4))
+        fields = True, prefix, slots != slot, segment & (slots != slot), segment
+        for found, field in zip(winners, fields, strict=True):
+            allowed = np.where(field, scores, -np.inf)
+            np.testing.assert_array_equal(found.score, allowed.max(0))
+            assert ((found.slot == allowed.argmax(0)) | (found.score == -np.inf)).all()
 
 
 def test_brackets_open_when_the_paper_says():

@@ -74,12 +74,21 @@ def test_pulls_and_sets_match_the_reference(case):
     assert trace.stopped_at == (reference.pulls if reference.accepted_at.all() else 0)
 
 
+def alone(function, *arguments):
+    """Call a function that needs the axis of trials."""
+    batch = jax.vmap(lambda: function(*arguments), axis_name=TRIAL_AXIS, axis_size=1)()
+    return jax.tree.map(lambda leaf: leaf[0], batch)
+
+
 def test_cutoff_is_that_of_sorting_as_ranks_rise_and_fall():
     plan = brackets.layout(brackets.ONE_BRACKET, 256, 1)
 
     @jax.jit
     def change(ranks, old_and_new):
-        ranks = _step_up.move(plan, ranks, old_and_new[:, None], jnp.array([True]))
+        def move(ranks):
+            return _step_up.move(plan, ranks, old_and_new[:, None], jnp.array([True]))
+
+        ranks = alone(move, ranks)
         return _step_up.test(plan, ranks._replace(lowest=jnp.ones(1, int)), jnp.int32(0), 1)
 
     rng, ranks, held, seen = (
@@ -108,8 +117,7 @@ class Bench:
             def call(pulls, *args):
                 traced = jax.tree.map(jnp.asarray, known)
                 context = Context(pulls=pulls, coin=jnp.float32(0.5), **static, **traced)
-                lifted = jax.vmap(lambda _: function(context, *args), axis_name=TRIAL_AXIS)
-                return jax.tree.map(lambda x: x[0], lifted(jnp.zeros(1)))
+                return alone(function, context, *args)
 
             return jax.jit(call)
 

@@ -11,7 +11,7 @@ import pytest
 from engine_support import ARMS, RUN, assert_same, chunks, cores, greedy
 
 import jaxbandit as jb
-from jaxbandit.engine import devices, job, memory
+from jaxbandit.engine import devices, job, kernel, memory
 from jaxbandit.engine.identity import identify
 from jaxbandit.protocol import Discoveries
 
@@ -153,7 +153,7 @@ def test_bad_arguments_are_named_in_one_line(name, value):
 
 def placement(lanes, *, allowed=2**33, n=1000, pulls=1000):
     pair = jb.good_arm.ucb(), jb.bernoulli(np.full(n, 0.5))
-    (group,) = job.build([pair], lanes, job.recorded_times(pulls, []), 0, 16).groups
+    (group,) = job.build([pair], "cpu", pulls=pulls, trials=lanes).groups
     return memory.place(group, lanes, jax.devices("cpu")[:1], allowed, None)
 
 
@@ -162,6 +162,26 @@ def test_batches_are_even_and_follow_the_budget():
         assert (placement(100).threads, placement(100).batch) == (2, 50)
         assert placement(10_000).batch == 125
         assert 1 < placement(10_000, allowed=2**21).wave < 100
+
+
+def test_trials_with_large_states_go_in_small_batches():
+    with cores(2):
+        assert placement(100, n=10**6).batch == 1
+
+
+def test_a_loop_that_cannot_be_one_kernel_still_runs():
+    def scattering(function, *arguments):
+        def and_scatter(*inner):
+            trials = function(*inner)
+            return trials._replace(bad_arm=trials.bad_arm.at[inner[1].trial].max(-1))
+
+        return kernel.as_one_kernel(and_scatter, *arguments)
+
+    patch = mock.patch("jaxbandit.engine.step.as_one_kernel", scattering)
+    warning = pytest.warns(UserWarning, match="cannot compile the loop as one kernel")
+    with patch, warning, mock.patch.dict(devices._programs, clear=True):
+        result = jb.simulate(jb.good_arm.ucb(), ARMS, **RUN)
+    assert_same(result, plain_run())
 
 
 def test_a_refusal_gives_a_size_that_is_enough():

@@ -64,12 +64,13 @@ def check_against_reference(algorithm, arms, fan_out):
 @pytest.mark.parametrize("instance", INSTANCES)
 @pytest.mark.parametrize("algorithm", EVERYWHERE, ids=repr)
 def test_pulls_and_recommendations_match_the_reference(algorithm, instance):
-    check_against_reference(algorithm, INSTANCES[instance], fan_out=8)
+    check_against_reference(algorithm, INSTANCES[instance], fan_out=None)
 
 
 @pytest.mark.parametrize("algorithm", VARIANTS, ids=repr)
-def test_variants_match_the_reference(algorithm):
-    check_against_reference(algorithm, INSTANCES["21 scales"], fan_out=None)
+@pytest.mark.parametrize("fan_out", [None, 8])
+def test_variants_match_the_reference(algorithm, fan_out):
+    check_against_reference(algorithm, INSTANCES["21 scales"], fan_out)
 
 
 EASY = [jb.bernoulli([0.4]), jb.bernoulli([0.1, 0.9, 0.9]), jb.gaussian(np.arange(5.0), 0.5)]

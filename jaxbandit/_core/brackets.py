@@ -7,13 +7,13 @@ permutation, so that an arm has one slot however many brackets hold it.
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from numpy.typing import NDArray
 
 from jaxbandit import _checks
@@ -22,7 +22,7 @@ from jaxbandit._core.rows import take
 from jaxbandit._core.shuffle import shuffled
 from jaxbandit._core.tournament import Tree, Winner, power_of_two
 from jaxbandit.arms import MAX_ARMS
-from jaxbandit.protocol import NO_ARM
+from jaxbandit.protocol import NO_ARM, State, repeat_while
 
 PRESETS: dict[str, dict[str, Any]] = {
     "theory": {
@@ -93,6 +93,16 @@ class Layout:
         return np.arange(self.count, dtype=np.int32)
 
     @property
+    def firsts(self) -> NDArray[np.int32]:
+        """[R] the first slot of each bracket."""
+        return np.zeros_like(self.starts) if self.nested else self.starts
+
+    @property
+    def extents(self) -> NDArray[np.int32]:
+        """[R] the slots of each bracket, padding included."""
+        return np.array([power_of_two(size) for size in self.sizes.tolist()], np.int32)
+
+    @property
     def copies(self) -> bool:
         """Whether one reward changes a slot in each bracket that holds the arm."""
         return self.shared and not self.nested
@@ -155,61 +165,50 @@ def segment_of(plan: Layout, slot: Array) -> Array:
     return sum(((slot >= start).astype(jnp.int32) for start in plan.starts[1:]), slot * 0)
 
 
-class Standings(NamedTuple):
-    """Scores of all slots, and who leads each segment."""
-
-    tree: Tree
-    leaders: Winner  # [R, C]
+def rank(plan: Layout, scores: Array, fan_out: int) -> Tree:
+    """A tree of the [slots, C] `scores`, with -inf where there is no arm. It costs O(slots)."""
+    return tournament.build(scores, fan_out, int(plan.extents.max()))
 
 
-def standings(plan: Layout, scores: Array, fan_out: int) -> Standings:
-    """Rank the [slots, C] `scores`, in which slots without an arm hold -inf. It costs O(slots)."""
-    spare = jnp.full((1, scores.shape[1]), -jnp.inf, jnp.float32)  # for segments with no arms
-    padded = jnp.concatenate([scores.astype(jnp.float32), spare])
-    leaders = [
-        tournament.winner(padded[start : start + max(filled, 1)], int(start))
-        for start, filled in zip(plan.starts, plan.filled, strict=True)
-    ]
-    stacked = Winner(*(jnp.stack(parts) for parts in zip(*leaders, strict=True)))
-    return Standings(tournament.build(padded, fan_out, int(plan.spans.max())), stacked)
-
-
-def rescore(
-    plan: Layout, old: Standings, slot: Array, scores: Array, rest_of: slice = slice(None)
-) -> tuple[Standings, Winner]:
-    """Set the `scores` [C] of one `slot` [], or [R, C] of a `slot` [R] (or -1) in each bracket.
-
-    Also returns each segment's leader [R, C] among the other slots, for the channels `rest_of`.
-    """
+def rescore(tree: Tree, slot: Array, scores: Array, wanted: Array | bool = True) -> Tree:
+    """Set the `scores` [C] of one `slot` [], or [R, C] of a `slot` [R] (or -1) in each bracket."""
     if slot.ndim:
-        changed, span = slot >= 0, jnp.asarray(plan.spans)
-    else:
-        segment = segment_of(plan, slot)
-        changed, span = plan.ranks == segment, take(jnp.asarray(plan.spans), segment)
-    whole = plan.count == 1 and not slot.ndim
-    tree, leader, rest = tournament.update(old.tree, slot, scores, None if whole else span, rest_of)
-
-    def merged(new: Winner, channels: slice) -> Winner:
-        return jax.tree.map(
-            lambda a, b: jnp.where(changed[:, None], a, b[:, channels]), new, old.leaders
+        return for_each(
+            wanted & (slot >= 0),
+            lambda tree, r, wanted: rescore(tree, take(slot, r), take(scores, r), wanted),
+            tree,
         )
-
-    return Standings(tree, merged(leader, slice(None))), merged(rest, rest_of)
-
-
-def leader_of(plan: Layout, leaders: Winner, bracket: Array) -> Winner:
-    """[C] the best slot of one bracket, given the leaders of the segments."""
-    if plan.count == 1:
-        return Winner(leaders.score[0], leaders.slot[0])
-    held = plan.ranks <= bracket if plan.nested else plan.ranks == bracket
-    return tournament.best(leaders, where=held[:, None])
+    if wanted is not True:
+        slot = jnp.maximum(slot, 0)
+        scores = jnp.where(wanted, scores, tournament.score_of(tree, slot))
+    return tournament.update(tree, slot, scores)
 
 
-def per_bracket(plan: Layout, scores: Array) -> Array:
-    """[R, C] each bracket's best score, given each segment's."""
-    if not plan.nested:
-        return scores
-    return jnp.where(np.tri(plan.count, dtype=bool)[:, :, None], scores, -jnp.inf).max(axis=1)
+def for_each(chosen: Array, work: Callable[[State, Array, Array], State], state: State) -> State:
+    """Apply `work(state, bracket, wanted)` to the `chosen` [R] brackets, which should be few.
+
+    A trial that waits for others of its batch is not `wanted`, and must be left unchanged.
+    """
+
+    def one(carried: tuple[Array, State]) -> tuple[Array, State]:
+        left, state = carried
+        bracket = jnp.maximum(31 - lax.clz(left), 0)
+        return left & ~(1 << bracket), work(state, bracket, left != 0)
+
+    bits = jnp.where(chosen, 1 << np.arange(len(chosen), dtype=np.int32), 0).sum(dtype=jnp.int32)
+    return repeat_while(lambda carried: carried[0] != 0, one, (bits, state))[1]
+
+
+def leaders(plan: Layout, tree: Tree) -> Winner:
+    """[R, C] the best slot of each bracket."""
+    segments = zip(plan.firsts.tolist(), plan.extents.tolist(), strict=True)
+    winners = [tournament.winner(tree, *segment) for segment in segments]
+    return jax.tree.map(lambda *parts: jnp.stack(parts), *winners)
+
+
+def leader_of(plan: Layout, tree: Tree, bracket: Array) -> Winner:
+    """[C] the best slot of one bracket."""
+    return jax.tree.map(lambda part: take(part, bracket), leaders(plan, tree))
 
 
 def next_in_turn(plan: Layout, usable: Array | NDArray[np.bool_], previous: Array) -> Array:

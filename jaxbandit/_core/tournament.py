@@ -1,33 +1,30 @@
-"""A wide tournament tree: the argmax of many slots, kept up to date in O(log n) a change.
+"""A tournament tree: the argmax of many slots, kept up to date in O(log n) a change.
 
 Each slot has one score for each of C channels (say, an upper and a lower bound), and each node
-holds the best score beneath it. A change writes one entry a level on the way up, and finds the
-winner by reading one row a level on the way down.
+holds the best score beneath it with its slot. A change reads one row and writes one node a level.
 
-Ties go to the lowest slot, and a masked slot scores -inf. The slots may be divided into segments
-that each have their own winner: a segment's size is a power of two that divides its start.
-With a fan-out of at least the number of slots there is one level: the dense argmax.
+Ties go to the lowest slot, and a masked slot scores -inf. Every *segment* has its own winner: a
+run of slots whose size is a power of two that divides its start. With a fan-out of at least the
+number of slots there is one level: the dense argmax.
 
-XLA's CPU backend vectorises reductions over a row of int32, but not over floats or rows of several
-channels. So scores are stored as integers of the same order, in one array a level and channel.
+Scores are stored as int32 *keys* of the same order, which are quicker to compare than floats.
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import dataclasses
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxbandit._core.rows import take
+from jaxbandit._core.rows import put, take, window
 
 _SIGN = np.int32(-(2**31))
 _MASKED = np.int32(-0x7F800000)  # the key of -inf
 _NO_SLOT = np.int32(2**30)
-
-Levels = tuple[Array, ...]  # from the leaves up, each [rows, fan-out] int32 keys
 
 
 class Winner(NamedTuple):
@@ -35,133 +32,125 @@ class Winner(NamedTuple):
     slot: Array  # [..., C] int32; of no meaning where the score is -inf
 
 
-class Tree(NamedTuple):
-    channels: tuple[Levels, ...]
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Tree:
+    levels: tuple[Array, ...]  # int32: [slots, C] keys, then [nodes, 2, C] keys and their slots
+    shifts: tuple[int, ...] = dataclasses.field(metadata={"static": True})  # log₂ slots to a node
+
+    @property
+    def channels(self) -> tuple[int, ...]:
+        return self.levels[0].shape[1:]
+
+    def width(self, depth: int) -> int:
+        """How many nodes of a level share a parent."""
+        return 1 << (self.shifts[depth + 1] - self.shifts[depth])
 
 
 def power_of_two(at_least: int) -> int:
     return 1 << (at_least - 1).bit_length()
 
 
-def best(candidates: Winner, axis: int = 0, where: Array | None = None) -> Winner:
-    """The winner along an axis, among the candidates at which `where` holds."""
-    keys = _key(candidates.score)
-    keys = keys if where is None else jnp.where(where, keys, _MASKED)
-    top = keys.max(axis, keepdims=True)
-    slot = jnp.where(keys == top, candidates.slot, _NO_SLOT).min(axis)
-    return Winner(_score(top.squeeze(axis)), slot)
-
-
-def winner(scores: Array, start: int = 0) -> Winner:
-    """[C] the winner of the [slots, C] `scores` that begin at slot `start`. It costs O(slots)."""
-    return best(Winner(scores, start + jnp.arange(len(scores), dtype=jnp.int32)[:, None]))
-
-
 def build(scores: Array, fan_out: int, largest_segment: int | None = None) -> Tree:
     """A tree over [slots, C] `scores`, with rows of at most `fan_out`. It costs O(slots)."""
     bits = max(1, ((largest_segment or len(scores)) - 1).bit_length())
     depth = -(-bits // max(1, fan_out.bit_length() - 1))
-    widths = [1 << len(share) for share in np.array_split(np.arange(bits), depth)]
-
-    def levels(keys: Array) -> Levels:
-        built = []
-        for width in widths:
-            padded = jnp.pad(keys, (0, -len(keys) % width), constant_values=_MASKED)
-            built.append(padded.reshape(-1, width))
-            keys = built[-1].max(axis=1)
-        return tuple(built)
-
-    return Tree(tuple(levels(_key(column)) for column in scores.T))
+    steps = [len(share) for share in np.array_split(np.arange(bits), depth)]
+    levels, level = [], _key(scores)
+    for step in steps:
+        padding = [(0, -len(level) % (1 << step))] + [(0, 0)] * (level.ndim - 1)
+        levels.append(jnp.pad(level, padding, constant_values=_MASKED))
+        nodes = _nodes(levels[-1], 0)
+        level = _contest(nodes.reshape(-1, 1 << step, *nodes.shape[1:]))
+    return Tree((*levels, level), (0, *np.cumsum(steps).tolist()))
 
 
-def leaves(tree: Tree, size: int) -> Array:
-    """[size, C] the scores of the first `size` slots."""
-    return jnp.stack([_score(levels[0].ravel()[:size]) for levels in tree.channels], axis=1)
+def update(tree: Tree, slot: Array, scores: Array) -> Tree:
+    """Give one `slot` its `scores` [C]."""
+    slot = _bounded(tree, slot)
+    levels = [put(tree.levels[0], slot, _key(scores))]
+    for depth, above in enumerate(tree.levels[1:]):
+        parent, width = slot >> tree.shifts[depth + 1], tree.width(depth)
+        row = _nodes(window(levels[-1], parent * width, width), parent * width)
+        levels.append(put(above, parent, _contest(row)))
+    return Tree(tuple(levels), tree.shifts)
 
 
-def update(
-    tree: Tree,
-    slot: Array,
-    scores: Array,
-    segment_size: Array | None = None,
-    rest_of: slice = slice(None),
-) -> tuple[Tree, Winner, Winner]:
-    """Give `slot` [...] its `scores` [..., C].
+def score_of(tree: Tree, slot: Array) -> Array:
+    """[C] the scores of one slot."""
+    return _score(take(tree.levels[0], slot))
 
-    Several slots must lie in different segments, and those among them that are -1 are skipped.
-    Returns the tree, the winner [..., C] of the slot's segment (by default, of all slots), and,
-    for the channels `rest_of`, the winner of that segment without the slot.
+
+def winner(tree: Tree, start: int = 0, size: int | None = None) -> Winner:
+    """[C] the winner of a segment that is known while tracing: by default, of all slots."""
+    size = size or 1 << tree.shifts[-1]
+    depth = max(depth for depth, shift in enumerate(tree.shifts) if 1 << shift <= size)
+    first, count = start >> tree.shifts[depth], size >> tree.shifts[depth]
+    key, slot = _contest(_nodes(tree.levels[depth][first : first + count], first))
+    return Winner(_score(key), slot)
+
+
+def rival(tree: Tree, slot: Array, size: Array | None = None) -> Winner:
+    """[C] the winner among the other slots of the segment of `size` around `slot`.
+
+    By default the segment is all slots.
     """
-    path = _Path(tree.channels[0], slot, segment_size)
-    climbed = [path.climb(levels, _key(scores[..., c])) for c, levels in enumerate(tree.channels)]
-    channels = tuple(levels for levels, _ in climbed)
-    winners = [path.descend(levels, top) for levels, top in climbed]
-    return Tree(channels), _stack(winners), _stack([path.rest(c) for c in channels[rest_of]])
+    slot = _bounded(tree, slot)
+    key, found = jnp.full(tree.channels, _MASKED), slot
+    for depth, level in enumerate(tree.levels[:-1]):
+        node, width = slot >> tree.shifts[depth], tree.width(depth)
+        reach = width if size is None else size >> tree.shifts[depth]
+        if width == 2:
+            other_key, other = _nodes(window(level, node ^ 1, 1), node ^ 1)[0]
+            wins = (other_key + (node & 1) > key) & (reach > 1)  # a sibling on the left wins ties
+        else:
+            row = _nodes(window(level, node & -width, width), node & -width)
+            distance = (jnp.arange(width) ^ (node & (width - 1)))[:, None]
+            keys = jnp.where((distance > 0) & (distance < reach), row[:, 0], _SIGN)
+            other_key, other = _contest(jnp.stack([keys, row[:, 1]], axis=1))
+            wins = other_key + (other < slot) > key
+        key, found = jnp.where(wins, other_key, key), jnp.where(wins, other, found)
+    return Winner(_score(key), found)
 
 
-class _Path:
-    """The nodes above a slot, and which of their siblings lie in its segment."""
-
-    def __init__(self, levels: Levels, slot: Array, segment_size: Array | None) -> None:
-        self.skipped = slot < 0 if slot.ndim else None
-        self.slot = jnp.maximum(slot, 0) if slot.ndim else slot
-        self.segment_size = segment_size
-        self.widths = [level.shape[1] for level in levels]
-        self.shifts = [0, *np.cumsum([width.bit_length() - 1 for width in self.widths]).tolist()]
-
-    def node(self, depth: int) -> Array:
-        return self.slot >> self.shifts[depth]
-
-    def siblings(self, level: Array, depth: int, row: Array) -> tuple[Array, Array]:
-        """A row's keys, lowest of all outside the segment, and how far each is from the path."""
-        width, keys = self.widths[depth], take(level, row)
-        offset = ((row * width) ^ self.node(depth))[..., None]
-        distance = offset ^ lax.broadcasted_iota(jnp.int32, keys.shape, keys.ndim - 1)
-        if self.segment_size is not None:
-            reach = jnp.maximum(self.segment_size >> self.shifts[depth], 1)
-            keys = jnp.where(distance < reach[..., None], keys, _SIGN)
-        return keys, distance
-
-    def climb(self, levels: Levels, key: Array) -> tuple[Levels, Array]:
-        """Write a leaf and the nodes above it; also return the segment's best key."""
-        written = []
-        for depth, level in enumerate(levels):
-            row, column = self.node(depth + 1), self.node(depth) & (self.widths[depth] - 1)
-            target = row
-            if self.segment_size is not None:  # a node above the segment belongs to no one
-                outside = (self.segment_size >> self.shifts[depth]) == 0
-                outside = outside if self.skipped is None else outside | self.skipped
-                target = jnp.where(outside, len(level), row)
-            level = level.at[target, column].set(key, mode="drop", wrap_negative_indices=False)
-            top = self.siblings(level, depth, row)[0].max(axis=-1)
-            key = top if self.segment_size is None else jnp.where(outside, key, top)
-            written.append(level)
-        return tuple(written), key
-
-    def descend(self, levels: Levels, key: Array, on_path: Sequence[Array] = ()) -> Winner:
-        """The lowest slot of the segment with `key`, reading the path's keys from `on_path`."""
-        row = self.node(len(levels))
-        for depth in reversed(range(len(levels))):
-            width = self.widths[depth]
-            keys, distance = self.siblings(levels[depth], depth, row)
-            if on_path:
-                keys = jnp.where(distance == 0, on_path[depth][..., None], keys)
-            columns = lax.broadcasted_iota(jnp.int32, keys.shape, keys.ndim - 1)
-            row = row * width + jnp.where(keys == key[..., None], columns, width - 1).min(axis=-1)
-            if self.segment_size is not None:
-                row = jnp.where(self.segment_size >> self.shifts[depth] > 1, row, self.node(depth))
-        return Winner(_score(key), row)
-
-    def rest(self, levels: Levels) -> Winner:
-        without = [jnp.full(self.slot.shape, _MASKED)]
-        for depth, level in enumerate(levels):
-            keys, distance = self.siblings(level, depth, self.node(depth + 1))
-            without.append(jnp.where(distance == 0, without[-1][..., None], keys).max(axis=-1))
-        return self.descend(levels, without[-1], without)
+def winner_around(tree: Tree, slot: Array, size: Array) -> Winner:
+    """[C] the winner of the segment of `size` around `slot`."""
+    own, other = score_of(tree, slot), rival(tree, slot, size)
+    wins = _key(other.score) + (other.slot < slot) > _key(own)
+    return Winner(jnp.where(wins, other.score, own), jnp.where(wins, other.slot, slot))
 
 
-def _stack(winners: Sequence[Winner]) -> Winner:
-    return Winner(*(jnp.stack(parts, axis=-1) for parts in zip(*winners, strict=True)))
+def best(candidates: Winner, where: Array) -> Winner:
+    """[C] the winner among the [size, C] candidates at which `where` [size] holds."""
+    keys = jnp.where(where[:, None], _key(candidates.score), _MASKED)
+    key, slot = _contest(jnp.stack([keys, candidates.slot], axis=1))
+    return Winner(_score(key), slot)
+
+
+def _bounded(tree: Tree, slot: Array) -> Array:
+    """Clamping the slot once lets the compiler drop its clamp of each level's index."""
+    return jnp.clip(slot, 0, len(tree.levels[0]) - 1)
+
+
+def _nodes(part: Array, first: Array | int) -> Array:
+    """[size, 2, C] part of a level, given where it begins. Leaves do not store their slots."""
+    if part.ndim == 3:
+        return part
+    return jnp.stack([part, first + lax.broadcasted_iota(jnp.int32, part.shape, 0)], axis=1)
+
+
+def _contest(row: Array) -> Array:
+    """[..., 2, C] the best of [..., size, 2, C] nodes that are in the order of their slots."""
+    keys, slots = row[..., 0, :], row[..., 1, :]
+    if row.shape[-3] == 1:
+        return row[..., 0, :, :]
+    if row.shape[-3] == 2:
+        left, right = keys[..., :1, :], keys[..., 1:, :]
+        slot = jnp.where(right > left, slots[..., 1:, :], slots[..., :1, :])
+        return jnp.concatenate([jnp.maximum(left, right), slot], axis=-2)
+    top = keys.max(axis=-2, keepdims=True)
+    slot = jnp.where(keys == top, slots, _NO_SLOT).min(axis=-2, keepdims=True)
+    return jnp.concatenate([top, slot], axis=-2)
 
 
 def _key(score: Array) -> Array:

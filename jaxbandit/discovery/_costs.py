@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -11,6 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxbandit._core.brackets import Layout
+from jaxbandit._core.rows import put, take
 from jaxbandit._core.tournament import power_of_two
 from jaxbandit.protocol import Context, repeat_while
 
@@ -80,10 +82,29 @@ def refresh(
 
 
 def _estimate(arms: Candidates, level: Array) -> Array:
-    gaps, best = lax.top_k(jnp.where(arms.waiting, arms.gap, -jnp.inf), TARGET)
-    gaps, best = lax.optimization_barrier((gaps, best))  # or XLA turns top_k into a full sort
-    is_best = jnp.zeros(len(arms.gap), bool).at[best].set(True)
-    distance = jnp.where(is_best, arms.gap, 2 * gaps[-1] - arms.gap)
+    def drop_best(_: int, carried: tuple[Array, Array]) -> tuple[Array, Array]:
+        gaps = carried[0]
+        best, gap = lax.optimization_barrier(_first_best(gaps))
+        return put(gaps, best, -jnp.inf), gap
+
+    gaps = jnp.where(arms.waiting, arms.gap, -jnp.inf)
+    others, fifth = lax.fori_loop(0, TARGET, drop_best, (gaps, jnp.float32(jnp.inf)))
+    is_best = others == -jnp.inf
+    distance = jnp.where(is_best, arms.gap, 2 * fifth - arms.gap)
     levels = jnp.where(is_best, level + np.float32(np.log(len(arms.gap))), level)
     remaining = jnp.maximum((arms.sigma / distance) ** 2 * levels - arms.pulls, 0)
-    return jnp.where(gaps[-1] > 0, jnp.where(arms.waiting, remaining, 0).sum(), jnp.inf)
+    return jnp.where(fifth > 0, _total(jnp.where(arms.waiting, remaining, 0)), jnp.inf)
+
+
+# XLA hands `top_k`, and a long `max` or `sum`, to libraries that `engine.kernel` cannot call.
+
+
+def _first_best(values: Array) -> tuple[Array, Array]:
+    best = values.argmax()
+    return best, take(values, best)
+
+
+def _total(values: Array) -> Array:
+    width = power_of_two(math.isqrt(len(values)))
+    rows = jnp.pad(values, (0, -len(values) % width)).reshape(-1, width)
+    return lax.fori_loop(1, len(rows), lambda i, total: total + take(rows, i), rows[0]).sum()

@@ -79,11 +79,11 @@ class _Search:
         verdict = jnp.stack([jnp.where(passes, context.pulls + 1, 0), bits])
         earlier = take(state.verdicts, slot)
         verdicts = put(state.verdicts, slot, jnp.where(earlier[0] > 0, earlier, verdict))
-        leaves = take(verdicts, slot)[0] > 0
+        accepted_at = take(verdicts, slot)[0]  # reading `earlier` again would copy the table
         return state._replace(
-            queue=state.queue.rescore(slot, jnp.where(leaves, -jnp.inf, log_evalue)),
+            queue=state.queue.rescore(slot, jnp.where(accepted_at > 0, -jnp.inf, log_evalue)),
             verdicts=verdicts,
-            accepted=state.accepted + (passes & (earlier[0] == 0)),
+            accepted=state.accepted + (passes & (accepted_at == context.pulls + 1)),
         )
 
     def _bar(self, context: Context, state: _State) -> Array:

@@ -15,25 +15,30 @@ from jaxbandit.protocol import NO_ARM, Context, Pull
 class Queue(NamedTuple):
     arms: Array  # [n] int32, the arm in each slot
     tree: tournament.Tree  # an arm that has left scores -inf
-    slot: Array  # [] int32, the front
-    score: Array  # [] float32, the front's
+
+    @property
+    def slot(self) -> Array:
+        """The front."""
+        return tournament.winner(self.tree).slot[0]
+
+    @property
+    def score(self) -> Array:
+        """The front's."""
+        return tournament.winner(self.tree).score[0]
 
     @property
     def empty(self) -> Array:
         return self.score == -jnp.inf
 
     def rescore(self, slot: Array, score: Array) -> Queue:
-        tree, front, _ = tournament.update(self.tree, slot, score[None])
-        return Queue(self.arms, tree, front.slot[0], front.score[0])
+        return Queue(self.arms, tournament.update(self.tree, slot, score[None]))
 
     def by_arm(self, by_slot: Array) -> Array:
         return jnp.zeros_like(by_slot).at[self.arms].set(by_slot, unique_indices=True)
 
 
 def build(context: Context, arms: Array, scores: Array) -> Queue:
-    front = tournament.winner(scores[:, None])
-    tree = tournament.build(scores[:, None], context.fan_out)
-    return Queue(arms, tree, front.slot[0], front.score[0])
+    return Queue(arms, tournament.build(scores[:, None], context.fan_out))
 
 
 def start(context: Context, key: Array, score: float) -> Queue:

@@ -60,10 +60,10 @@ def prune(plan: Layout, schedule: Schedule, points: Array) -> Schedule:
     return schedule._replace(pruned=schedule.pruned | outdone)
 
 
-def pack(turn: Turn, position: Array) -> Array:
-    """A pull's tag: its turn, and the arm's position (below 2²⁴) in the bracket."""
-    return position << 7 | turn.bracket << 1 | turn.in_cycle
+def pack(turn: Turn, position: Array, confirming: Array) -> Array:
+    """A pull's tag: its turn, the arm's position (below 2²⁴), and whether it is shortlisted."""
+    return position << 7 | confirming.astype(jnp.int32) << 6 | turn.bracket << 1 | turn.in_cycle
 
 
-def unpack(tag: Array) -> tuple[Turn, Array]:
-    return Turn((tag >> 1) & 63, (tag & 1) == 1), tag >> 7
+def unpack(tag: Array) -> tuple[Turn, Array, Array]:
+    return Turn((tag >> 1) & 31, (tag & 1) == 1), tag >> 7, (tag & 64) != 0

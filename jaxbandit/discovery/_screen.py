@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +18,7 @@ from jax import Array
 from jaxbandit import confidence
 from jaxbandit._core import brackets, tally
 from jaxbandit._core.brackets import Layout
-from jaxbandit._core.rows import put, take
+from jaxbandit._core.rows import increment, put, take, window
 from jaxbandit._core.scores import fewest_pulls, samples_of
 from jaxbandit.discovery import _costs, _levels, _schedule, _step_up
 from jaxbandit.discovery._state import (
@@ -28,7 +28,6 @@ from jaxbandit.discovery._state import (
     WAITING,
     State,
     Verdicts,
-    Write,
     first_slot,
     holders,
     rescored,
@@ -61,7 +60,7 @@ class Screen:
         priority = jnp.inf if self.sampling == "ucb" else fewest_pulls(jnp.int32(0))
         unpulled = jnp.array([priority, -1, -jnp.inf, -jnp.inf][: 2 * self.stages], jnp.float32)
         scores = jnp.where(members.arm[:, None] == NO_ARM, -jnp.inf, unpulled)
-        standings = brackets.standings(plan, scores, context.fan_out)
+        tree = brackets.rank(plan, scores, context.fan_out)
         prunes = self.options["prune"] and plan.count > 1
         return State(
             members=members,
@@ -70,8 +69,8 @@ class Screen:
             ranks=_step_up.empty(plan),
             scales=jnp.asarray(plan.sizes, jnp.float32) / level,
             ranked_for=zeros,
-            pulled_by=jnp.zeros((context.n, plan.count), jnp.int32) if prunes else None,
-            verdicts=Verdicts(jnp.zeros(context.n, jnp.int32), standings, zeros, zeros),
+            pulled_by=jnp.zeros(context.n * plan.count, jnp.int32) if prunes else None,
+            verdicts=Verdicts(jnp.zeros(context.n, jnp.int32), tree, zeros, zeros),
             schedule=_schedule.start(plan),
             costs=_costs.unknown(plan),
         )
@@ -82,19 +81,19 @@ class Screen:
         if plan.count > 1:
             greedy = context.coin < context.params["greedy"]
             turn = _schedule.choose(plan, state.schedule, has_arms, state.costs.pulls, greedy)
-        leader = brackets.leader_of(plan, state.verdicts.standings.leaders, turn.bracket)
-        slot = leader.slot[PRIORITY]
+        leader = brackets.leader_of(plan, state.verdicts.tree, turn.bracket)
+        slot, confirming = leader.slot[PRIORITY], jnp.bool_(False)
         if self.stages == 2:
-            second = (state.schedule.held_for >= 0) | (leader.score[PRIORITY] == -jnp.inf)
-            slot = jnp.where(second, leader.slot[2 + PRIORITY], slot)
+            confirming = (state.schedule.held_for >= 0) | (leader.score[PRIORITY] == -jnp.inf)
+            slot = jnp.where(confirming, leader.slot[2 + PRIORITY], slot)
         found = has_arms.any()
         arm = jnp.where(found, take(state.members.arm, jnp.where(found, slot, 0)), NO_ARM)
-        tag = _schedule.pack(turn, slot - first_slot(plan, turn.bracket))
+        tag = _schedule.pack(turn, slot - first_slot(plan, turn.bracket), confirming)
         return Pull(arm, jnp.where(found, tag, 0))
 
     def observe(self, context: Context, state: State, pull: Pull, reward: Array) -> State:
         plan, arm = self.plan(context), jnp.maximum(pull.arm, 0)
-        turn, position = _schedule.unpack(pull.tag)
+        turn, position, confirming = _schedule.unpack(pull.tag)
         bracket = turn.bracket
         row = slot = position + first_slot(plan, bracket)
         if plan.copies:
@@ -110,12 +109,12 @@ class Screen:
             held = holders(plan, slot)
             state = state._replace(ranks=_step_up.move(plan, state.ranks, ranks, held))
         if state.pulled_by is not None:
-            state = state._replace(pulled_by=state.pulled_by.at[arm, bracket].add(1))
+            state = state._replace(pulled_by=increment(state.pulled_by, arm * plan.count + bracket))
 
         status = take(state.verdicts.status, arm)
-        write = slot, self._scores(context, state, arm, slot, status)
-        state = self._test(context, rescored(plan, state, write), bracket, write)
-        hold = self._owes_a_pull(context, state, bracket, (status == WAITING) & (seen.count > 1))
+        state = rescored(state, slot, self._scores(context, state, arm, slot, status))
+        state = self._test(context, state, bracket)
+        hold = self._owes_a_pull(context, state, bracket, ~confirming & (seen.count > 1))
         state = state._replace(schedule=_schedule.advance(plan, state.schedule, turn, hold))
         if state.pulled_by is not None:
             schedule = _schedule.prune(plan, state.schedule, state.verdicts.points)
@@ -124,13 +123,12 @@ class Screen:
 
     def withhold(self, context: Context, state: State, pull: Pull) -> State:
         plan = self.plan(context)
-        turn, position = _schedule.unpack(pull.tag)
+        turn, position, confirming = _schedule.unpack(pull.tag)
         slot = position + first_slot(plan, turn.bracket)
         repeats = tally.read(state.tallies, pull.arm if plan.copies else slot).count > 0
         slot = slots_of(state, pull.arm, slot)
-        state = rescored(plan, state, (slot, jnp.full((*slot.shape, 2 * self.stages), -jnp.inf)))
-        waiting = state.verdicts.status[pull.arm] == WAITING
-        hold = self._owes_a_pull(context, state, turn.bracket, waiting & repeats)
+        state = rescored(state, slot, jnp.full((*slot.shape, 2 * self.stages), -jnp.inf))
+        hold = self._owes_a_pull(context, state, turn.bracket, ~confirming & repeats)
         return state._replace(schedule=_schedule.advance(plan, state.schedule, turn, hold))
 
     def report(self, context: Context, state: State) -> Discoveries:
@@ -139,14 +137,14 @@ class Screen:
 
     def _has_arms(self, context: Context, state: State) -> Array:
         """[R] whether a bracket has an arm that is neither accepted nor withheld."""
-        evidence = state.verdicts.standings.leaders.score[:, EVIDENCE::2]
-        return (brackets.per_bracket(self.plan(context), evidence) > -jnp.inf).any(axis=1)
+        leaders = brackets.leaders(self.plan(context), state.verdicts.tree)
+        return (leaders.score[:, EVIDENCE::2] > -jnp.inf).any(axis=1)
 
     def _owes_a_pull(self, context: Context, state: State, bracket: Array, first: Array) -> Array:
         """Whether a round whose `first` pull was made goes on to an arm of the shortlist."""
         if self.stages == 1:
             return jnp.bool_(False)
-        leader = brackets.leader_of(self.plan(context), state.verdicts.standings.leaders, bracket)
+        leader = brackets.leader_of(self.plan(context), state.verdicts.tree, bracket)
         return first & (leader.score[2 + PRIORITY] > -jnp.inf)
 
     def _scores(
@@ -171,21 +169,21 @@ class Screen:
             channels += [priority, jnp.where(status == staged, evidence, -jnp.inf)]
         return jnp.stack(jnp.broadcast_arrays(slot, *channels)[1:], -1).astype(jnp.float32)
 
-    def _test(self, context: Context, state: State, bracket: Array, last: Write) -> State:
+    def _test(self, context: Context, state: State, bracket: Array) -> State:
         """Run a bracket's tests, and move on every arm that passes."""
         plan, scale, cutoff = self.plan(context), take(state.scales, bracket), jnp.int32(1)
         if self.control != "fwer":
-            leader = brackets.leader_of(plan, state.verdicts.standings.leaders, bracket)
+            leader = brackets.leader_of(plan, state.verdicts.tree, bracket)
             least = _step_up.rank(-leader.score[EVIDENCE], scale)
             ranks, cutoff = _step_up.test(plan, state.ranks, bracket, least)
             state = state._replace(ranks=ranks)
-        state = self._promote(context, state, bracket, 0, scale, cutoff, last)
+        state = self._promote(context, state, bracket, 0, scale, cutoff)
         if self.stages == 1:
             return state
         scales = _levels.confirming_scale(
             plan, context.params["delta"], self.deflated, state.verdicts.shortlisted
         )
-        state = self._promote(context, state, bracket, 1, scales[bracket], jnp.int32(1), last)
+        state = self._promote(context, state, bracket, 1, scales[bracket], jnp.int32(1))
         return self._rerank(context, state)
 
     def _promote(
@@ -196,46 +194,37 @@ class Screen:
         stage: int,
         scale: Array,
         cutoff: Array,
-        last: Write,
     ) -> State:
         """Take out of a stage, one by one, the bracket's arms whose rank is within `cutoff`."""
         plan, channel, final = self.plan(context), 2 * stage + EVIDENCE, stage == self.stages - 1
         status = context.pulls + 1 if final else jnp.int32(SHORTLISTED)
 
         def front(verdicts: Verdicts) -> tuple[Array, Array]:
-            leader = brackets.leader_of(plan, verdicts.standings.leaders, bracket)
+            leader = brackets.leader_of(plan, verdicts.tree, bracket)
             passes = _step_up.rank(-leader.score[channel], scale) <= cutoff
             return passes, jnp.where(passes, leader.slot[channel], 0)
 
-        def promote(carried: _Promotion) -> _Promotion:
-            verdicts, write, (passes, slot) = carried
+        def promote(carried: tuple[Verdicts, Any]) -> tuple[Verdicts, Any]:
+            verdicts, (passes, slot) = carried
             arm = take(state.members.arm, slot)
             slot = slots_of(state, arm, slot)
-            scores = jnp.full_like(write[1], -jnp.inf)
+            scores = jnp.full((*slot.shape, 2 * self.stages), -jnp.inf, jnp.float32)
             if not final or self.sampling == "uniform":  # the arm will be pulled again
                 scores = self._scores(context, state, arm, slot, status)
-            write = jax.tree.map(lambda a, b: jnp.where(passes, a, b), (slot, scores), write)
             shortlisted, points = verdicts.shortlisted, verdicts.points
             if not final:
                 shortlisted += passes & holders(plan, slot)
             elif state.pulled_by is not None:
-                points += passes & (plan.ranks == take(state.pulled_by, arm).argmax())
-            statuses = verdicts.status.at[jnp.where(passes, arm, context.n)].set(
-                status, mode="drop"
-            )
-            standings = brackets.rescore(plan, verdicts.standings, *write)[0]
-            verdicts = Verdicts(statuses, standings, shortlisted, points)
-            return _Promotion(verdicts, write, front(verdicts))
+                pulled_by = window(state.pulled_by, arm * plan.count, plan.count)
+                points += passes & (plan.ranks == pulled_by.argmax())
+            own = jnp.where(passes, status, take(verdicts.status, arm))
+            tree = brackets.rescore(verdicts.tree, slot, scores, passes)
+            verdicts = Verdicts(put(verdicts.status, arm, own), tree, shortlisted, points)
+            return verdicts, front(verdicts)
 
-        # A trial with no arm to move repeats its last write, which changes nothing.
-        if not plan.nested:
-            last = (
-                jnp.full(plan.count, -1, jnp.int32),
-                jnp.zeros((plan.count, 2 * self.stages), "f4"),
-            )
-        start = _Promotion(state.verdicts, last, front(state.verdicts))
-        done = repeat_while(lambda carried: carried.front[0], promote, start)
-        return state._replace(verdicts=done.verdicts)
+        start = state.verdicts, front(state.verdicts)
+        verdicts, _ = repeat_while(lambda carried: carried[1][0], promote, start)
+        return state._replace(verdicts=verdicts)
 
     def _rerank(self, context: Context, state: State) -> State:
         """Score all slots afresh when a shortlist passes a power of two. It costs O(slots)."""
@@ -252,12 +241,12 @@ class Screen:
             slots = jnp.arange(plan.slots, dtype=jnp.int32)
             scores = self._scores(context, new, arms, slots, take(old.verdicts.status, arms))
             scores = jnp.where(old.members.arm[:, None] == NO_ARM, -jnp.inf, scores)
-            standings = jax.tree.map(
+            tree = jax.tree.map(
                 lambda a, b: jnp.where(is_stale(old), a, b),
-                brackets.standings(plan, scores, context.fan_out),
-                old.verdicts.standings,
+                brackets.rank(plan, scores, context.fan_out),
+                old.verdicts.tree,
             )
-            return new._replace(verdicts=old.verdicts._replace(standings=standings))
+            return new._replace(verdicts=old.verdicts._replace(tree=tree))
 
         return repeat_while(is_stale, rerank, state)
 
@@ -275,9 +264,3 @@ class Screen:
 
         wanted = (schedule.opened > plan.ranks) & ~schedule.pruned
         return state._replace(costs=_costs.refresh(context, plan, state.costs, wanted, candidates))
-
-
-class _Promotion(NamedTuple):
-    verdicts: Verdicts
-    write: Write  # the last one made
-    front: tuple[Array, Array]  # whether the arm with the least p-value passes, and its slot

@@ -8,20 +8,20 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxbandit._core import brackets
-from jaxbandit._core.brackets import Layout, Members, Standings
+from jaxbandit._core.brackets import Layout, Members
 from jaxbandit._core.rows import take
+from jaxbandit._core.tournament import Tree
 from jaxbandit.discovery import _costs, _schedule, _step_up
 
 PRIORITY, EVIDENCE = 0, 1  # channels of the first stage; the second stage's follow them
 WAITING, SHORTLISTED = 0, -1  # an arm's status in stage 0 and in stage 1
-Write = tuple[Array, Array]  # slots and their scores, as `brackets.rescore` takes them
 
 
 class Verdicts(NamedTuple):
     """What changes when an arm passes a test."""
 
     status: Array  # [n] WAITING, SHORTLISTED or the pull at which it was accepted
-    standings: Standings
+    tree: Tree
     shortlisted: Array  # [R] |S ∩ A_r|, under FWER-FWPD
     points: Array  # [R] accepted arms that the bracket pulled most, when pruning
 
@@ -33,14 +33,14 @@ class State(NamedTuple):
     ranks: _step_up.Ranks
     scales: Array  # [R] |A_r| over the level of the first test
     ranked_for: Array  # [R] the |S ∩ A_r|, rounded up, that the upper bounds were taken for
-    pulled_by: Array | None  # [n, R] each bracket's pulls of each arm, when pruning
+    pulled_by: Array | None  # [n · R] each bracket's pulls of each arm, when pruning
     verdicts: Verdicts
     schedule: _schedule.Schedule
     costs: _costs.Costs
 
 
 def first_slot(plan: Layout, bracket: Array) -> Array:
-    return jnp.int32(0) if plan.nested else take(jnp.asarray(plan.starts), bracket)
+    return jnp.int32(0) if plan.nested else take(plan.starts, bracket)
 
 
 def slots_of(state: State, arm: Array, slot: Array) -> Array:
@@ -55,6 +55,6 @@ def holders(plan: Layout, slot: Array) -> Array:
     return slot < plan.sizes if plan.nested else plan.ranks == brackets.segment_of(plan, slot)
 
 
-def rescored(plan: Layout, state: State, write: Write) -> State:
-    standings = brackets.rescore(plan, state.verdicts.standings, *write)[0]
-    return state._replace(verdicts=state.verdicts._replace(standings=standings))
+def rescored(state: State, slot: Array, scores: Array) -> State:
+    tree = brackets.rescore(state.verdicts.tree, slot, scores)
+    return state._replace(verdicts=state.verdicts._replace(tree=tree))

@@ -14,15 +14,15 @@ import numpy as np
 from jax import Array, lax
 from numpy.typing import NDArray
 
-from jaxbandit._core.brackets import Layout
-from jaxbandit._core.rows import take
+from jaxbandit._core.brackets import Layout, for_each
+from jaxbandit._core.rows import increment, take, window
 
 _MAX_ROW_BITS = 5  # XLA sums rows of up to 32 in one kernel
 _NO_RANK = 2**30
 
 
 class Ranks(NamedTuple):
-    counts: Array  # [rows, width] int32, the levels of each bracket's histogram
+    counts: Array  # [rows · width] int32, the levels of each bracket's histogram
     total: Array  # [R] arms with a rank of at most the bracket's size
     lowest: Array  # [R] the least rank that an arm has improved to since the bracket's last test
 
@@ -46,7 +46,7 @@ def _shape(plan: Layout) -> _Shape:
 
 def empty(plan: Layout) -> Ranks:
     shape = _shape(plan)
-    counts = jnp.zeros((shape.rows, 1 << shape.bits), jnp.int32)
+    counts = jnp.zeros(shape.rows << shape.bits, jnp.int32)
     return Ranks(
         counts, jnp.zeros(plan.count, jnp.int32), jnp.full(plan.count, _NO_RANK, jnp.int32)
     )
@@ -61,18 +61,22 @@ def move(plan: Layout, ranks: Ranks, old_and_new: Array, held: Array) -> Ranks:
     """Change an arm's rank from row 0 to row 1 of [2, R], in the brackets [R] that `held` it."""
     shape = _shape(plan)
     counted = held & (old_and_new <= plan.sizes)
-    change = jnp.where(counted, np.array([[-1], [1]], np.int32), 0)
-    node = jnp.where(counted, old_and_new - 1, 0)[..., None] >> shape.shifts  # [2, R, levels]
-    cell = (node + (shape.first_rows << shape.bits)).ravel()
-    flat = ranks.counts.ravel()
-    counts = flat.at[cell].add(
-        jnp.broadcast_to(change[..., None], node.shape).ravel(),
-        mode="promise_in_bounds",
-        wrap_negative_indices=False,
-    )
     old, new = old_and_new
+
+    def recount(counts: Array, bracket: Array, wanted: Array) -> Array:
+        first_rows = take(shape.first_rows, bracket)
+        for rank, within, sign in zip(old_and_new, counted, (-1, 1), strict=True):
+            change = sign * (wanted & take(within, bracket)).astype(jnp.int32)
+            node = jnp.where(change == 0, 0, take(rank, bracket) - 1)
+            for level, shift in enumerate(shape.shifts.tolist()):
+                counts = increment(
+                    counts, (first_rows[level] << shape.bits) + (node >> shift), change
+                )
+        return counts
+
+    counts = for_each((counted[0] | counted[1]) & (old != new), recount, ranks.counts)
     lowest = jnp.where(held & (new < old), jnp.minimum(new, ranks.lowest), ranks.lowest)
-    return Ranks(counts.reshape(ranks.counts.shape), ranks.total + change[0] + change[1], lowest)
+    return Ranks(counts, ranks.total - counted[0] + counted[1], lowest)
 
 
 def test(plan: Layout, ranks: Ranks, bracket: Array, least: Array) -> tuple[Ranks, Array]:
@@ -83,14 +87,15 @@ def test(plan: Layout, ranks: Ranks, bracket: Array, least: Array) -> tuple[Rank
     last test, so the descent ends there.
     """
     shape = _shape(plan)
-    first_rows = take(jnp.asarray(shape.first_rows), bracket)
+    first_rows = take(shape.first_rows, bracket)
     columns = np.arange(1 << shape.bits, dtype=np.int32)
     floor = jnp.maximum(least, take(ranks.lowest, bracket))
 
     def step(pair: tuple[Array, Array]) -> tuple[Array, Array]:
         p, terms = pair[1], jnp.zeros(len(columns), jnp.int32)
         for level, shift in enumerate(shape.shifts.tolist()):
-            row = take(ranks.counts, first_rows[level] + (p >> (shift + shape.bits)))
+            start = (first_rows[level] + (p >> (shift + shape.bits))) << shape.bits
+            row = window(ranks.counts, start, len(columns))
             terms += jnp.where(columns < ((p >> shift) & (len(columns) - 1)), row, 0)
         return p, terms.sum(dtype=jnp.int32)
 

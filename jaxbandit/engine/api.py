@@ -23,17 +23,13 @@ from jaxbandit.engine import runner
 from jaxbandit.engine.checkpoint import Checkpoint
 from jaxbandit.engine.ledger import Rows
 from jaxbandit.engine.memory import budget
-from jaxbandit.engine.step import FAN_OUT
 from jaxbandit.protocol import Algorithm
 from jaxbandit.results import DiscoveryResult, GoodArmResult, Sweep
 from jaxbandit.results.records import DiscoveryRecord, Events, GoodArmRecord, Setup
 
 __all__ = ["compare", "simulate", "sweep"]
 
-MAX_PULLS = 2**31 - 1024
-MAX_TRIALS = 10**8
 MAX_CELLS = 10**5
-MAX_TIMES = 10**4
 
 
 def simulate(
@@ -54,7 +50,7 @@ def simulate(
 ) -> Any:
     """Run independent trials of an algorithm, for a `GoodArmResult` or a `DiscoveryResult`.
 
-    A trial depends on `seed` and on its own number. The options after `at` change no result.
+    A trial depends on `seed` and on its own number, and on no option from `checkpoint` to `memory`.
 
     Ctrl-C in a notebook returns what is done, with a warning and `setup.interrupted`. Elsewhere it
     raises `KeyboardInterrupt`, whose `result` is what is done, or None.
@@ -72,7 +68,8 @@ def simulate(
         chunk_size: Pulls between two returns to Python. By default, about a quarter second's.
         devices: A count or a list of JAX devices. By default, all of this process's.
         memory: Bytes, or a size like "2GiB", for running trials. By default, half of what there is.
-        fan_out: Of the tournament trees: a power of two, or "dense" for a plain argmax.
+        fan_out: Of the tournament trees: a power of two, or "dense" for a plain argmax. By default,
+            what suits the hardware. Another one may round differently, and so break a near-tie.
 
     >>> import jaxbandit as jb
     >>> result = jb.simulate(jb.good_arm.ucb(), jb.bernoulli([0.1, 0.9]), pulls=200, trials=3)
@@ -157,8 +154,10 @@ def compare(
 
 
 def _run(pairs: list[tuple[Any, Any]], axes: dict[str, list[Any]] | None, **given: Any) -> Any:
-    job = _job(pairs, *(given[name] for name in ("pulls", "trials", "seed", "at", "fan_out")))
-    outcome = runner.run(job, _options(job, given))
+    devices = hardware.chosen(given["devices"])
+    what = {name: given[name] for name in ("pulls", "trials", "seed", "at", "fan_out")}
+    job = jobs.build(pairs, devices[0].platform, **what)
+    outcome = runner.run(job, _options(job, devices, given))
     results = {cell: _result(job, cell, *done) for cell, done in outcome.cells.items()}
     result = results.get(0) if axes is None else _whole_part(axes, results)
     if not outcome.interrupted:
@@ -171,36 +170,11 @@ def _run(pairs: list[tuple[Any, Any]], axes: dict[str, list[Any]] | None, **give
     raise interrupt
 
 
-def _job(
-    pairs: list[tuple[Any, Any]], pulls: Any, trials: Any, seed: Any, at: Any, fan_out: Any
-) -> jobs.Job:
-    for algorithm, arms in pairs:
-        if not isinstance(algorithm, Algorithm):
-            raise ValueError(f"algorithm must be one such as good_arm.ucb(), got {algorithm!r}")
-        if not isinstance(arms, Arms):
-            raise ValueError(f"arms must be such as bernoulli(means), got {type(arms).__name__}")
-    if len({algorithm.goal for algorithm, _ in pairs}) > 1:
-        raise ValueError("algorithms must have one goal, but these mix good_arm and discovery")
-    pulls = _checks.integer("pulls", pulls, maximum=MAX_PULLS)
-    trials = _checks.integer("trials", trials, maximum=MAX_TRIALS)
-    seed = _checks.integer("seed", seed, 0, 2**32 - 1)
-    at = list(itertools.islice(at, MAX_TIMES + 1)) if np.iterable(at) else [at]
-    if len(at) > MAX_TIMES:
-        raise ValueError(f"at must hold at most {MAX_TIMES:,} times")
-    times = jobs.recorded_times(pulls, [_checks.integer("at", t, maximum=pulls) for t in at])
-    if fan_out is None or fan_out == "dense":
-        return jobs.build(pairs, trials, times, seed, FAN_OUT if fan_out is None else 0)
-    if fan_out not in [2**power for power in range(1, 25)]:
-        raise ValueError(f"fan_out must be 'dense' or a power of two to 2**24, got {fan_out!r}")
-    return jobs.build(pairs, trials, times, seed, int(fan_out))
-
-
-def _options(job: jobs.Job, given: dict[str, Any]) -> runner.Options:
+def _options(job: jobs.Job, devices: tuple[Any, ...], given: dict[str, Any]) -> runner.Options:
     def optional(name: str, check: Callable[[str, Any], Any], default: Any = None) -> Any:
         return default if given[name] is None else check(name, given[name])
 
     watched = runner.in_notebook() or bool(sys.stderr and sys.stderr.isatty())
-    devices = hardware.chosen(given["devices"])
     return runner.Options(
         progress=optional("progress", _checks.flag, watched),
         batch_size=optional("batch_size", _checks.integer),

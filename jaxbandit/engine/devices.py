@@ -6,6 +6,7 @@ import collections
 import dataclasses
 import os
 import threading
+import warnings
 from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
@@ -112,8 +113,21 @@ def _compile(group: Group, placement: Placement) -> Compiled:
         return jitted.lower(*batched, *shared).compile()
 
     program, both, pull = group.program, (group.shapes, group.one_lane), np.int32(0)
+    inputs = both, (group.tables, group.times, pull, pull)
+    try:
+        advance = build(program.advance, *inputs, donate_argnums=0)
+    except jax.errors.JaxRuntimeError as error:
+        if not program.one_kernel:
+            raise
+        warnings.warn(
+            f"jax {jax.__version__} cannot compile the loop as one kernel, so this run is slow; "
+            f"fan_out=16 is quicker. Its reason: {str(error).splitlines()[0]}",
+            stacklevel=1,
+        )
+        together = dataclasses.replace(program, one_kernel=False)
+        advance = build(together.advance, *inputs, donate_argnums=0)
     return Compiled(
         build(program.start, (group.one_lane,), (group.times,)),
-        build(program.advance, both, (group.tables, group.times, pull, pull), donate_argnums=0),
+        advance,
         build(program.report, both, (pull,)),
     )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 import hashlib
 import json
@@ -13,7 +14,6 @@ import numpy as np
 
 from jaxbandit.arms import Arms
 from jaxbandit.engine.job import Group, Job
-from jaxbandit.engine.step import Program
 
 
 def fingerprint(job: Job) -> dict[str, Any]:
@@ -41,8 +41,7 @@ def _arms_digest(arms: Arms) -> str:
 
 
 def _algorithm_code(group: Group) -> str:
-    own = group.program
-    program = Program(own.algorithm, own.sampler, own.n, own.horizon, fan_out=2)
+    program = dataclasses.replace(group.program, fan_out=2)
 
     def run(lanes: Any, tables: Any, times: Any) -> Any:
         trials = program.advance(program.start(lanes, times), lanes, tables, times, *times[:2])

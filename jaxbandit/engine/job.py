@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+import itertools
 from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
@@ -11,13 +12,17 @@ import jax
 import numpy as np
 from numpy.typing import NDArray
 
+from jaxbandit import _checks
 from jaxbandit.arms import Arms
-from jaxbandit.engine import world
+from jaxbandit.engine import kernel, world
 from jaxbandit.engine.identity import identify
 from jaxbandit.engine.step import Lane, Program, Trial
 from jaxbandit.protocol import Algorithm
 
 Indices = NDArray[np.int32]
+MAX_PULLS = 2**31 - 1024
+MAX_TRIALS = 10**8
+MAX_TIMES = 10**4
 
 
 class Cell(NamedTuple):
@@ -76,9 +81,38 @@ def recorded_times(pulls: int, at: Sequence[int]) -> Indices:
 
 
 def build(
-    pairs: Sequence[tuple[Algorithm, Arms]], trials: int, times: Indices, seed: int, fan_out: int
+    pairs: Sequence[tuple[Any, Any]],
+    platform: str,
+    *,
+    pulls: Any,
+    trials: Any = 1,
+    seed: Any = 0,
+    at: Any = (),
+    fan_out: Any = None,
 ) -> Job:
-    """Group the (algorithm, arms) pairs. `fan_out` is 0 for a tree of one level."""
+    """Check the arguments of a run, and group its (algorithm, arms) pairs."""
+    for algorithm, arms in pairs:
+        if not isinstance(algorithm, Algorithm):
+            raise ValueError(f"algorithm must be one such as good_arm.ucb(), got {algorithm!r}")
+        if not isinstance(arms, Arms):
+            raise ValueError(f"arms must be such as bernoulli(means), got {type(arms).__name__}")
+    if len({algorithm.goal for algorithm, _ in pairs}) > 1:
+        raise ValueError("algorithms must have one goal, but these mix good_arm and discovery")
+    pulls = _checks.integer("pulls", pulls, maximum=MAX_PULLS)
+    trials = _checks.integer("trials", trials, maximum=MAX_TRIALS)
+    seed = _checks.integer("seed", seed, 0, 2**32 - 1)
+    at = list(itertools.islice(at, MAX_TIMES + 1)) if np.iterable(at) else [at]
+    if len(at) > MAX_TIMES:
+        raise ValueError(f"at must hold at most {MAX_TIMES:,} times")
+    times = recorded_times(pulls, [_checks.integer("at", t, maximum=pulls) for t in at])
+    if fan_out not in [None, "dense", *(2**power for power in range(1, 25))]:
+        raise ValueError(f"fan_out must be 'dense' or a power of two to 2**24, got {fan_out!r}")
+    return Job(*_grouped(pairs, platform, times, seed, fan_out), trials, times, seed)
+
+
+def _grouped(
+    pairs: Sequence[tuple[Algorithm, Arms]], platform: str, times: Indices, seed: int, fan_out: Any
+) -> tuple[list[Cell], list[Group]]:
     cells: list[Cell] = []
     worlds: dict[Hashable, tuple[world.Sampler, NDArray[np.float32], world.Frame]] = {}
     members: dict[Hashable, list[tuple[int, Hashable, dict[str, Any]]]] = {}
@@ -99,11 +133,12 @@ def build(
         positions, instances, knowns = zip(*rows, strict=True)
         numbers = {instance: i for i, instance in enumerate(dict.fromkeys(instances))}
         algorithm, arms, _ = cells[positions[0]]
-        width = fan_out or max(2, 1 << (arms.n - 1).bit_length())
+        sampler, built_in = worlds[instances[0]][0], identify(algorithm).built_in
+        style = kernel.style(platform, built_in and sampler.function is None, arms.n, fan_out)
         group = Group(
-            program=Program(algorithm, worlds[instances[0]][0], arms.n, int(times[-1]), width),
+            program=Program(algorithm, sampler, arms.n, int(times[-1]), *style),
             key=(shared, len(numbers)),
-            built_in=identify(algorithm).built_in,
+            built_in=built_in,
             cells=np.array(positions, np.int32),
             instances=np.array([numbers[instance] for instance in instances], np.int32),
             known=jax.tree.map(lambda *values: np.stack(values), *knowns),
@@ -112,4 +147,4 @@ def build(
             seed=seed,
         )
         groups.append(group)
-    return Job(cells, groups, trials, times, seed)
+    return cells, groups

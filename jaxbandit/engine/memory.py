@@ -20,6 +20,9 @@ from jaxbandit.engine.job import Group, Job
 CPU_BATCH = 128
 """Trials to a core: enough to hide the cost of a kernel's launch, few enough for the cache."""
 
+TURN_BYTES = 2**23
+"""The state of a batch whose trials take turns. Each chunk copies it, so it is kept small."""
+
 _STATE_COPIES = 3  # the state, the scratch space of `init`, and a copy for a checkpoint
 _RECORD_COPIES = 3  # as gathered, merged, and split into cells
 _UNKNOWN_MEMORY = 8 * 2**30
@@ -56,7 +59,8 @@ def place(
     """Spread `lanes` trials evenly, in the fewest waves that the budget allows."""
     on_cpu = devices[0].platform == "cpu"
     leaves = jax.tree.leaves((group.shapes, group.one_lane))
-    each = _STATE_COPIES * sum(x.size * x.dtype.itemsize for x in leaves) + 64 * world.BLOCK
+    state = sum(x.size * x.dtype.itemsize for x in leaves)
+    each = _STATE_COPIES * state + 64 * world.BLOCK
     sharing = len(devices) if on_cpu else 1
     fixed = group.tables.nbytes * sharing
     least = min(batch_size or 1, math.ceil(lanes / len(devices)))
@@ -67,7 +71,10 @@ def place(
         )
     fitting = (allowed - fixed) // (each * sharing)
     threads = min(threads_for(devices), fitting // least, lanes)
-    most = min(fitting // threads, batch_size or (CPU_BATCH if on_cpu else lanes))
+    usual = CPU_BATCH if on_cpu else lanes
+    if group.program.one_kernel:
+        usual = min(usual, max(1, TURN_BYTES // state))
+    most = min(fitting // threads, batch_size or usual)
     workers = threads * len(devices)
     waves = math.ceil(lanes / (workers * most))
     return Placement(tuple(devices), threads, math.ceil(lanes / (waves * workers)))

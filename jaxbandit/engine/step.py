@@ -9,11 +9,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxbandit._core.rows import put
+from jaxbandit._core.rows import put, take, window
 from jaxbandit.engine import world
+from jaxbandit.engine.kernel import as_one_kernel
 from jaxbandit.protocol import NO_ARM, TRIAL_AXIS, Algorithm, Context, Pull
-
-FAN_OUT = 16
 
 
 class Lane(NamedTuple):
@@ -43,7 +42,8 @@ class Program:
     sampler: world.Sampler
     n: int
     horizon: int
-    fan_out: int = FAN_OUT
+    fan_out: int
+    one_kernel: bool  # in which trials take turns, each as a batch of one; or else all go together
 
     def start(self, lanes: Lane, times: Array) -> Trial:
         """Trials before their first pull. `times` [T] is sorted and ends at the horizon."""
@@ -62,6 +62,23 @@ class Program:
         self, trials: Trial, lanes: Lane, table: Array, times: Array, begin: Array, end: Array
     ) -> Trial:
         """Take trials that have made `begin` pulls to `end`. Donate `trials`."""
+        if self.one_kernel:
+            return as_one_kernel(self._in_turn, trials, lanes, table, times, begin, end)
+        return self._together(trials, lanes, table, times, begin, end)
+
+    def _in_turn(self, trials: Trial, lanes: Lane, *shared: Array) -> Trial:
+        def one(i: Array, trials: Trial) -> Trial:
+            alone = jax.tree.map(lambda batch: window(batch, i, 1), (trials, lanes))
+            done = self._together(*alone, *shared)
+            return jax.tree.map(lambda batch, part: put(batch, i, part[0]), trials, done)
+
+        if len(lanes.trial) == 1:
+            return self._together(trials, lanes, *shared)
+        return lax.fori_loop(0, len(lanes.trial), one, trials)
+
+    def _together(
+        self, trials: Trial, lanes: Lane, table: Array, times: Array, begin: Array, end: Array
+    ) -> Trial:
         keys = jax.vmap(world.streams)(lanes.seed, lanes.trial)
         step = jax.vmap(self.step, (0, 0, None, None, None, 0, 0), axis_name=TRIAL_AXIS)
 
@@ -73,7 +90,8 @@ class Program:
             column = (times[None, :] < after[:, None]).sum(1, dtype=jnp.int32)
 
             def pull(i: Array, trials: Trial) -> Trial:
-                return step(trials, lanes, table, first + i, column[i], noise[i], coins[i])[0]
+                drawn = (take(part, i) for part in (column, noise, coins))
+                return step(trials, lanes, table, first + i, *drawn)[0]
 
             stop = jnp.minimum(end - first, world.BLOCK)
             with jax.named_scope("each_pull"):

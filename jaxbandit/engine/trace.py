@@ -13,7 +13,9 @@ from numpy.typing import NDArray
 from jaxbandit import _checks
 from jaxbandit.arms import Arms
 from jaxbandit.engine import world
-from jaxbandit.engine.step import FAN_OUT, Lane, Program, Trial
+from jaxbandit.engine.job import build
+from jaxbandit.engine.kernel import as_one_kernel
+from jaxbandit.engine.step import Lane, Trial
 from jaxbandit.protocol import TRIAL_AXIS, Algorithm
 
 MAX_PULLS = 10**7
@@ -38,23 +40,18 @@ def trace(
     pulls: int,
     seed: int = 0,
     trial: int = 0,
-    fan_out: int | None = None,
+    fan_out: int | str | None = None,
 ) -> Trace:
     """Replay trial number `trial` of `simulate(..., seed=seed)`, keeping up to 10⁷ pulls."""
     pulls = _checks.integer("pulls", pulls, maximum=MAX_PULLS)
-    sampler, table, frame = world.prepare(algorithm, arms)
-    program = Program(algorithm, sampler, arms.n, pulls, fan_out or FAN_OUT)
-    lane = Lane(
-        np.uint32(_checks.integer("seed", seed, 0, 2**32 - 1)),  # type: ignore[arg-type]
-        np.int32(_checks.integer("trial", trial, 0, 2**31 - 1)),  # type: ignore[arg-type]
-        np.int32(0),  # type: ignore[arg-type]
-        world.known_to(algorithm, frame, arms.sigma, arms.reward_range),
-    )
+    job = build([(algorithm, arms)], jax.default_backend(), pulls=pulls, seed=seed, fan_out=fan_out)
+    (group,), trial = job.groups, _checks.integer("trial", trial, 0, 2**31 - 1)
+    program = group.program
 
-    def run(lanes: Lane, tables: Array) -> tuple[Any, ...]:
+    def replay(_: None, first: Trial, lanes: Lane, tables: Array) -> tuple[Any, ...]:
         keys = world.streams(lanes.seed[0], lanes.trial[0])
         blocks = jnp.arange(-(-pulls // world.BLOCK), dtype=jnp.int32)
-        noise = jax.vmap(sampler.noise, (None, 0))(keys.rewards, blocks).reshape(-1)[:pulls]
+        noise = jax.vmap(program.sampler.noise, (None, 0))(keys.rewards, blocks).reshape(-1)[:pulls]
         coins = jax.vmap(world.coins, (None, 0))(keys.coins, blocks).reshape(-1)[:pulls]
         step = jax.vmap(program.step, (0, 0, *[None] * 5), axis_name=TRIAL_AXIS)
 
@@ -63,12 +60,18 @@ def trace(
             trials, (pull, reward) = step(trials, lanes, tables, made, jnp.int32(0), *randomness)
             return trials, (pull.arm, reward, trials.recommended)
 
-        first = program.start(lanes, jnp.array([pulls]))
         last, log = lax.scan(one_pull, first, (jnp.arange(pulls, dtype=jnp.int32), noise, coins))
+        return last, jax.tree.map(jnp.ravel, log), coins
+
+    def run(lanes: Lane, tables: Array) -> tuple[Any, ...]:
+        first = program.start(lanes, jnp.array([pulls]))
+        inputs = None, first, lanes, tables
+        last, log, coins = as_one_kernel(replay, *inputs) if program.one_kernel else replay(*inputs)
         ends = first.state, last.stopped_at, program.report(last, lanes, jnp.int32(pulls))
-        return jax.tree.map(jnp.ravel, log), coins, jax.tree.map(lambda x: x[0], ends)
+        return log, coins, jax.tree.map(lambda x: x[0], ends)
 
     (pulled, rewards, recommended), coins, (state, stopped_at, report) = jax.device_get(
-        jax.jit(run)(jax.tree.map(lambda x: np.asarray(x)[None], lane), table[None])
+        jax.jit(run)(group.lanes(group.cells, np.array([trial], np.int32)), group.tables)
     )
-    return Trace(pulled, frame.outward(rewards), coins, recommended, int(stopped_at), report, state)
+    rewards = job.cells[0].frame.outward(rewards)
+    return Trace(pulled, rewards, coins, recommended, int(stopped_at), report, state)

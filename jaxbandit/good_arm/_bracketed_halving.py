@@ -87,13 +87,13 @@ class _Halving:
         width = span >> stage
         slot = start + 2 * (span - width) + position
         arms = put(state.arms, slot, pull.arm)
-        means, best, _ = tournament.update(
+        means = brackets.rescore(
             state.means,
             jnp.stack([slot, jnp.where(stage > 0, source, -1)]),
             jnp.stack([seen.mean, jnp.float32(-jnp.inf)])[:, None],
-            jnp.stack([width, 2 * width]),
         )
-        leader, next_survivor = best.slot[:, 0]
+        (best_mean,), (leader,) = tournament.winner_around(means, slot, width)
+        (next_survivor,) = tournament.winner_around(means, source, 2 * width).slot
 
         survivors = ((size - 1) >> stage) + 1
         arm_done = seen.count >= budget // (survivors * stages)
@@ -109,7 +109,7 @@ class _Halving:
             progress = _set_where(mine & done, type(progress)(*afterwards), progress)
         winners, winning_means = _set_where(
             mine & run_done,
-            (take(arms, leader), best.score[0, 0]),
+            (take(arms, leader), best_mean),
             (state.winners, state.winning_means),
         )
         return State(

@@ -54,9 +54,9 @@ class Certifier:
     def observe(
         self, context: Context, state: State, pull: Pull, reward: Array, real: Array | bool = True
     ) -> State:
-        search, others = self.search.absorb(context, state.search, pull, reward, real)
+        search, rival = self.search.absorb(context, state.search, pull, reward, real)
         leader = self.search.assess(context, search, pull.tag, search.explore_level)
-        gap = others.score[0, PRIORITY] - leader.lower_bound
+        gap = rival.score[PRIORITY] - leader.lower_bound
         stops = real & ~state.search.challenging & (gap < context.params["epsilon"])
         certificate = frozen(state.certificate, leader._replace(stopped=stops))
         state = State(search, state.epoch, certificate)

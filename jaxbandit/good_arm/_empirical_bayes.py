@@ -67,7 +67,8 @@ class _EmpiricalBayes:
         )
 
         scores = _scores(context, state, pull.arm, seen)
-        tree, best, others = tournament.update(state.tree, pull.tag, scores, rest_of=slice(1))
+        tree = tournament.update(state.tree, pull.tag, scores)
+        best, others = tournament.winner(tree), tournament.rival(tree, pull.tag)
         leader = best.slot[MEAN]
         challenged = (pull.tag == leader) & (others.score[INDEX] > -jnp.inf)
         slot = jnp.where((context.pulls + 1) % _LEADER_PERIOD == 0, leader, best.slot[INDEX])
@@ -84,7 +85,8 @@ class _EmpiricalBayes:
         )
 
     def withhold(self, context: Context, state: State, pull: Pull) -> State:
-        tree, best, _ = tournament.update(state.tree, pull.tag, jnp.full(2, -jnp.inf))
+        tree = tournament.update(state.tree, pull.tag, jnp.full(2, -jnp.inf))
+        best = tournament.winner(tree)
         slot = jnp.where(best.score[INDEX] > -jnp.inf, best.slot[INDEX], -1)
         return state._replace(tree=tree, slot=slot)
 
@@ -124,7 +126,7 @@ def _refit(context: Context, state: State) -> State:
     # Vector lanes round differently, and unpulled arms must tie exactly.
     fresh = _scores(context, state, state.arms[0], tally.Tally(jnp.int32(0), prior.center))
     tree = tournament.build(jnp.where(seen.count[:, None] > 0, scores, fresh), context.fan_out)
-    best = tournament.winner(tournament.leaves(tree, len(scores))).slot
+    best = tournament.winner(tree).slot
     return state._replace(tree=tree, leader=best[MEAN], slot=best[INDEX])
 
 

@@ -13,10 +13,10 @@ from jax import Array
 
 from jaxbandit import _checks, confidence
 from jaxbandit._core import brackets, tally, tournament
-from jaxbandit._core.brackets import Layout, Members, Standings
+from jaxbandit._core.brackets import Layout, Members
 from jaxbandit._core.rows import take
 from jaxbandit._core.scores import fewest_pulls, samples_of
-from jaxbandit._core.tournament import Winner
+from jaxbandit._core.tournament import Tree, Winner
 from jaxbandit.protocol import NO_ARM, Algorithm, Context, Pull, Recommendation
 
 # Channels of the tournament: which arm to explore, which to recommend, and (last) which leads.
@@ -26,7 +26,7 @@ PRIORITY, MERIT, MEAN = 0, 1, -1
 class State(NamedTuple):
     members: Members
     tallies: Array  # [n, 3] if brackets hold copies of an arm, else [slots, 3]
-    standings: Standings
+    tree: Tree
     explore_level: Array  # [] ln(1/δ) of the upper bounds
     lower_levels: Array  # [R] ln(|A_r| r² / δ)
     round: Array  # [] from 1
@@ -54,7 +54,7 @@ class Search:
         state = State(
             members=brackets.draw(plan, key),
             tallies=tally.empty(context.n if plan.copies else plan.slots),
-            standings=None,  # type: ignore[arg-type]
+            tree=None,  # type: ignore[arg-type]
             explore_level=level if explore_level is None else explore_level,
             lower_levels=level + unions,
             round=jnp.int32(1),
@@ -74,7 +74,7 @@ class Search:
         levels = jnp.repeat(state.lower_levels, np.diff([*plan.starts, plan.slots]))
         scores = self._scores(context, state, arms, seen, levels)
         scores = jnp.where(state.members.arm[:, None] == NO_ARM, -jnp.inf, scores)
-        return state._replace(standings=brackets.standings(plan, scores, context.fan_out))
+        return state._replace(tree=brackets.rank(plan, scores, context.fan_out))
 
     def select(self, context: Context, state: State) -> Pull:
         slot = jnp.maximum(state.slot, 0)
@@ -86,7 +86,7 @@ class Search:
     def absorb(
         self, context: Context, state: State, pull: Pull, reward: Array, real: Array | bool = True
     ) -> tuple[State, Winner]:
-        """`observe`, unless the pull is not `real`. Also gives segments' leaders without it."""
+        """`observe`, unless the pull is not `real`. Also gives its bracket's best other arm."""
         plan, arm = self.plan(context), jnp.maximum(pull.arm, 0)
         if plan.copies:
             assert state.members.slots is not None
@@ -96,23 +96,24 @@ class Search:
             level = take(state.lower_levels, brackets.segment_of(plan, slot))
         tallies = tally.add(state.tallies, row, reward, real)
         scores = self._scores(context, state, arm, tally.read(tallies, row), level)
-        standings, others = brackets.rescore(plan, state.standings, slot, scores, slice(1))
-        state = state._replace(tallies=tallies, standings=standings)
-        moved = self._move_on(plan, state, pull, others)
+        tree = brackets.rescore(state.tree, slot, scores)
+        state = state._replace(tallies=tallies, tree=tree)
+        challenger = _challenger(plan, state, slot)
+        moved = self._move_on(plan, state, pull, challenger)
         if real is not True:
             moved = jax.tree.map(lambda a, b: a if a is b else jnp.where(real, a, b), moved, state)
-        return moved, others
+        return moved, challenger
 
     def withhold(self, context: Context, state: State, pull: Pull) -> State:
         plan, slots = self.plan(context), state.members.slots
         slot = pull.tag if slots is None else slots[pull.arm]
-        masked = jnp.full((*slot.shape, state.standings.leaders.score.shape[1]), -jnp.inf)
-        standings, others = brackets.rescore(plan, state.standings, slot, masked)
-        return self._move_on(plan, state._replace(standings=standings), pull, others, masks=True)
+        masked = jnp.full((*slot.shape, *state.tree.channels), -jnp.inf)
+        state = state._replace(tree=brackets.rescore(state.tree, slot, masked))
+        return self._move_on(plan, state, pull, _challenger(plan, state, slot), masks=True)
 
     def report(self, context: Context, state: State) -> Recommendation:
         plan = self.plan(context)
-        slot = _recommended(plan, state.standings.leaders, state.opened)
+        slot = _recommended(plan, state.tree, state.opened)
         return self.assess(
             context, state, slot, state.lower_levels[brackets.segment_of(plan, slot)]
         )
@@ -144,11 +145,9 @@ class Search:
         return jnp.stack(jnp.broadcast_arrays(*channels), axis=-1)
 
     def _move_on(
-        self, plan: Layout, state: State, pull: Pull, others: Winner, masks: bool = False
+        self, plan: Layout, state: State, pull: Pull, challenger: Winner, masks: bool = False
     ) -> State:
         """Choose the slot to pull after `pull`. Only with `masks` can a bracket be out of arms."""
-        leaders = state.standings.leaders
-        challenger = brackets.leader_of(plan, others, state.bracket)
         challenging = ~state.challenging & (challenger.score[PRIORITY] > -jnp.inf)
         challenging &= self.sampling == "lucb"
         round_ = state.round + ~challenging
@@ -158,16 +157,16 @@ class Search:
         pruned, bracket = state.pruned, state.bracket
         if plan.count > 1:
             if self.options["prune"]:
-                pruned |= _outdone(plan, leaders, opened) & ~challenging
+                pruned |= _outdone(plan, state.tree, opened) & ~challenging
             opened = jnp.maximum(opened, (plan.opens <= round_).sum(dtype=jnp.int32))
             usable = ~pruned
             if masks:
-                usable &= brackets.per_bracket(plan, leaders.score)[:, PRIORITY] > -jnp.inf
+                usable &= brackets.leaders(plan, state.tree).score[:, PRIORITY] > -jnp.inf
                 opened = jnp.maximum(opened, usable.argmax().astype(jnp.int32) + 1)
             turn = brackets.next_in_turn(plan, usable & (plan.ranks < opened), bracket)
             bracket = jnp.where(challenging, bracket, turn)
 
-        leader = brackets.leader_of(plan, leaders, bracket)
+        leader = brackets.leader_of(plan, state.tree, bracket)
         slot = leader.slot[PRIORITY]
         if self.sampling == "lucb":  # unpulled arms go first
             slot = jnp.where(leader.score[PRIORITY] == jnp.inf, slot, leader.slot[MEAN])
@@ -184,16 +183,30 @@ class Search:
         )
 
 
-def _recommended(plan: Layout, leaders: Winner, opened: Array) -> Array:
-    merits = Winner(leaders.score[:, MERIT], leaders.slot[:, MERIT])
-    return tournament.best(merits, where=plan.ranks < opened).slot
+def _challenger(plan: Layout, state: State, slot: Array) -> Winner:
+    """[C] the best of the current bracket, leaving out the arm in `slot` [] or [R]."""
+    if plan.count == 1:
+        return tournament.rival(state.tree, slot.reshape(()))
+    slot = take(slot, state.bracket) if slot.ndim else slot
+    first, extent = take(jnp.asarray(np.stack([plan.firsts, plan.extents], 1)), state.bracket)
+    rival = tournament.rival(state.tree, slot, extent)
+    inside = (slot >= first) & (slot < first + extent)  # a late answer need not be
+    leader = brackets.leader_of(plan, state.tree, state.bracket)
+    return jax.tree.map(lambda a, b: jnp.where(inside, a, b), rival, leader)
 
 
-def _outdone(plan: Layout, leaders: Winner, opened: Array) -> Array:
+def _recommended(plan: Layout, tree: Tree, opened: Array) -> Array:
+    if plan.nested:
+        return brackets.leader_of(plan, tree, opened - 1).slot[MERIT]
+    return tournament.best(brackets.leaders(plan, tree), plan.ranks < opened).slot[MERIT]
+
+
+def _outdone(plan: Layout, tree: Tree, opened: Array) -> Array:
     """[R] whether an open, larger bracket has a better lower bound."""
     if plan.nested:  # true of just those brackets that do not hold the recommended arm
-        return _recommended(plan, leaders, opened) >= plan.starts + plan.spans
-    return brackets.outdone(plan, leaders.score[:, MERIT], plan.ranks < opened)
+        return _recommended(plan, tree, opened) >= plan.sizes
+    merits = brackets.leaders(plan, tree).score[:, MERIT]
+    return brackets.outdone(plan, merits, plan.ranks < opened)
 
 
 def checked_params(delta: float, exploration: float) -> dict[str, float]:

@@ -16,7 +16,7 @@ from jax import Array, lax
 
 from jaxbandit import discovery, good_arm
 from jaxbandit._version import __version__
-from jaxbandit.engine import step, world
+from jaxbandit.engine import kernel, world
 from jaxbandit.live import _database
 from jaxbandit.protocol import NO_ARM, TRIAL_AXIS, Algorithm, Context, Pull
 
@@ -33,14 +33,14 @@ def rebuilt(name: str, settings: dict[str, Any]) -> Algorithm:
     return getattr(module, factory)(**settings)
 
 
-def _as_lone_trial(function: Callable[..., Any]) -> Callable[..., Any]:
+def _as_lone_trial(function: Callable[..., Any], one_kernel: bool = False) -> Callable[..., Any]:
     """Compile a function of one trial. It needs the axis of trials, for `repeat_while`."""
 
     def run(*arguments: Any) -> Any:
         batch = jax.vmap(lambda: function(*arguments), axis_name=TRIAL_AXIS, axis_size=1)()
         return jax.tree.map(lambda leaf: leaf[0], batch)
 
-    return jax.jit(run)
+    return jax.jit(functools.partial(kernel.as_one_kernel, run) if one_kernel else run)
 
 
 class Replay:
@@ -50,15 +50,16 @@ class Replay:
         self.algorithm = algorithm = rebuilt(setup["algorithm"], setup["settings"])
         self._setup, self._saved = setup, 0
         self._streams = world.streams(jnp.uint32(setup["seed"]), jnp.int32(0))
+        style = kernel.style(jax.default_backend(), True, n)
         self._context = functools.partial(
             Context,
             n=n,
             horizon=setup["max_observations"],
-            fan_out=step.FAN_OUT,
+            fan_out=style.fan_out,
             bounded=setup["reward_range"] is not None,
         )
-        self._observe = _as_lone_trial(self._observe_all)
-        self._choose = _as_lone_trial(self._choose_all)
+        self._observe = _as_lone_trial(self._observe_all, style.one_kernel)
+        self._choose = _as_lone_trial(self._choose_all, style.one_kernel)
         self._report = _as_lone_trial(
             lambda known, done, state: algorithm.report(self._at(known, done), state)
         )
@@ -81,7 +82,7 @@ class Replay:
         while rows := log.fetchmany(_CHUNK):
             (done, state), (pulls, table) = self._position, _padded(rows, 3)
             rewards = self.frame.inward(table[:, 2]).astype(np.float32)
-            inputs = self._known, done, self._coins(done), state, pulls, rewards, len(rows)
+            inputs = state, self._known, done, self._coins(done), pulls, rewards, len(rows)
             self._position = done + len(rows), self._observe(*inputs)
 
     def choose(self, pending: list[tuple[int, int]], count: int) -> list[tuple[int, int]]:
@@ -91,7 +92,7 @@ class Replay:
             given, _ = _padded(pending[start : start + _CHUNK], 2)
             size = min(_CHUNK, len(pending) + count - start)
             coins = self._coins(done + start)
-            state, made, pulls = self._choose(self._known, done, coins, state, given, size)
+            state, made, pulls = self._choose(state, self._known, done, coins, given, size)
             chosen += np.stack(pulls, axis=1)[: int(made)].tolist()
             if made < size:
                 break
@@ -142,10 +143,10 @@ class Replay:
 
     def _observe_all(
         self,
+        state: Any,
         known: Any,
         done: Array,
         coins: Array,
-        state: Any,
         pulls: Pull,
         rewards: Array,
         size: Array,
@@ -157,7 +158,7 @@ class Replay:
         return lax.fori_loop(0, size, observe, state)
 
     def _choose_all(
-        self, known: Any, done: Array, coins: Array, state: Any, given: Pull, size: Array
+        self, state: Any, known: Any, done: Array, coins: Array, given: Pull, size: Array
     ) -> tuple[Any, Array, Pull]:
         """Withhold the `given` pulls, and fill the places after them with new ones."""
 
