@@ -58,11 +58,12 @@ def row(name: str, rate: float, baseline: float, compiling: str = "") -> None:
 
 
 def captions(smpybandits: str | None) -> None:
-    job = "caption:641 --pulls 5e4 --trials 128"
+    job = "caption:641 --pulls 1e5 --trials 128"
     names = "--algorithm ucb --algorithm infinite-lucb --algorithm empirical-bayes"
     baseline = bench(f"{job} {names}")
     row("NumPy baseline", baseline, baseline)
-    bench(f"{job} --pulls 2e4 --algorithm infinite-lucb:draw=independent")
+    bench(f"{job} --algorithm infinite-lucb:draw=independent")
+    bench(f"{job} --pulls 2e4 --algorithm ucb --fan-out 16", ", 128 trials in step")
     bench(f"{job} --pulls 2e3 --algorithm ucb --fan-out dense", ", dense argmax")
     bench(f"{job} --trials 256 --algorithm ucb", ", two cores", cores=2)
     if smpybandits:
@@ -100,6 +101,13 @@ def sweep() -> None:
     print(f"A 64-cell sweep costs {swept / lone:.2f} times a lone run with as many trials.")
 
 
+def figure1() -> None:
+    arms, began = jb.datasets.caption_contest(641), time.perf_counter()
+    both = [jb.good_arm.lucb(), jb.good_arm.infinite_lucb()]
+    jb.compare(both, arms, pulls=3e6, trials=100, progress=False)
+    print(f"LUCB and ILUCB at Figure 1's size take {time.perf_counter() - began:.0f} s in all.")
+
+
 def memory() -> None:
     for pulls in (1_000, 10_000):
         code = (
@@ -113,7 +121,7 @@ def memory() -> None:
 def main() -> None:
     sections: dict[str, Callable[[], None]] = {
         "captions": lambda: captions(args.smpybandits),
-        **{section.__name__: section for section in (screen, scale, sweep, memory)},
+        **{section.__name__: section for section in (screen, scale, sweep, figure1, memory)},
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", help=f"any of {', '.join(sections)}; default all")

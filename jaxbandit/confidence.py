@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxbandit import _checks
+from jaxbandit._iterated_log import iterated_log
 
 __all__ = ["BOUNDS", "Bound", "Samples"]
 
@@ -70,14 +71,14 @@ def _count(samples: Samples) -> Array:
 
 
 def _lil(count: Array, level: Array) -> Array:
-    return 2 * level + 6 * jnp.log(level) + 3 * jnp.log(1 + jnp.log(count))
+    return 2 * level + 6 * jnp.log(level) + 3 * iterated_log(count)
 
 
 def _lil_level(count: Array, z_squared: Array) -> Array:
     """Solve level + 3 ln(level) = target. It is concave, so Newton's steps stay below the root."""
     least = -math.log(_LIL_MAX_DELTA)
     least_target = least + 3 * math.log(least)
-    reached = (z_squared - 3 * jnp.log(1 + jnp.log(count))) / 2
+    reached = (z_squared - 3 * iterated_log(count)) / 2
     target = jnp.maximum(reached, least_target)
     level = jnp.maximum(target - 3 * jnp.log(target), least)
     for _ in range(3):

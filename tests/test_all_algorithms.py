@@ -97,3 +97,13 @@ def test_small_gaps_survive_a_large_offset(enabled):
         result = jb.simulate(jb.good_arm.uniform(), arms, pulls=150_000, trials=8)
     assert result.recommendation().tolist() == [1] * 8
     assert result.estimated_mean.mean() == pytest.approx(1e4 + 0.004, abs=5e-4)
+
+
+@pytest.mark.parametrize(
+    ("arm", "enabled"), [(jb.bernoulli([0.7]), False), (jb.gaussian([1e4 + 0.004], 0.1), True)]
+)
+def test_a_mean_is_accurate_after_a_hundred_million_pulls(arm, enabled):
+    with x64(enabled):
+        result = jb.simulate(jb.good_arm.uniform(), arm, pulls=1e8, trials=1)
+    four_standard_errors = 4 * float(arm.sigma) / 1e4
+    assert result.estimated_mean[0] == pytest.approx(arm.means[0], rel=0, abs=four_standard_errors)

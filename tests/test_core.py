@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from jaxbandit._core import brackets, shuffle, tally, tournament
+from jaxbandit._core import brackets, shuffle, tournament
+from jaxbandit._iterated_log import iterated_log
 
 
 @pytest.mark.parametrize(("n", "fan_out"), [(1, 4), (2, 2), (3, 16), (37, 2), (300, 8), (37, 64)])
@@ -48,6 +49,12 @@ def test_brackets_open_when_the_paper_says():
     assert plan.sizes.tolist() == [64, 128, 256, 300]
 
 
+def test_the_tabulated_logarithm_has_float32_precision():
+    counts = np.float32([*range(1, 5_000), *np.geomspace(1, 2.0**63, 50_000).round()])
+    exact = np.log1p(np.log(counts.astype(float)))
+    np.testing.assert_allclose(iterated_log(jnp.asarray(counts)), exact, rtol=4e-7, atol=2e-7)
+
+
 def permutations(n, count):
     keys = jax.random.split(jax.random.key(0), count)
     return np.asarray(jax.vmap(lambda key: shuffle.permutation(key, n))(keys))
@@ -66,17 +73,3 @@ def test_a_bracket_holds_as_many_of_the_first_arms_as_a_uniform_subset():
     hits, exact = (drawn[:, :64] < 100).sum(1), stats.hypergeom(1000, 100, 64)
     assert hits.mean() == pytest.approx(exact.mean(), abs=0.15)
     assert hits.var() == pytest.approx(exact.var(), rel=0.1)
-
-
-@pytest.mark.parametrize("kind", ["bernoulli", "centred gaussian"])
-def test_a_mean_is_accurate_after_a_hundred_million_rewards(kind):
-    rng = np.random.default_rng(0)
-    drawn = rng.random(10_000) < 0.7 if kind == "bernoulli" else rng.normal(0.004, 0.1, 10_000)
-    rewards = jnp.asarray(drawn, jnp.float32)
-
-    def add(pull, table):
-        return tally.add(table, 0, rewards[pull % 10_000])
-
-    seen = tally.read(jax.lax.fori_loop(0, 10**8, add, tally.empty(1)), 0)
-    assert seen.count == 10**8
-    assert seen.mean == pytest.approx(drawn.mean(), rel=1e-6)

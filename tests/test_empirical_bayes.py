@@ -58,7 +58,7 @@ def test_matches_the_reference_pull_for_pull(arms, exploration, tolerance):
     assert trace.report.mean == pytest.approx(merits[leader], abs=1e-4)
 
 
-def test_two_newton_steps_invert_the_divergence():
+def test_one_step_inverts_the_divergence():
     rates = [1e-4, 1e-3, 0.01, 0.2, 0.5, 0.9, 0.999]
     rate, divergence = np.meshgrid(rates, np.geomspace(1e-6, 3, 30))
     upper = jax.nn.sigmoid(upper_log_odds(jnp.float32(rate), jnp.float32(divergence)))

@@ -14,7 +14,7 @@ from jaxbandit import cli
 ROOT = Path(__file__).parent.parent
 SURFACE = ROOT / "tests" / "fixtures" / "public-surface.txt"
 LAYERS = [
-    {"_checks", "_files", "_version"},
+    {"_checks", "_files", "_iterated_log", "_version"},
     {"arms", "protocol"},
     {"confidence", "synthetic"},
     {"_core"},

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -57,7 +58,8 @@ class _Search:
         costs = state.costs if context.sigma.ndim == 0 else self._costs(context, sigma)
         gap = (mean - context.params["threshold"]) / sigma
         terms = _LOG_WEIGHTS + count.astype(jnp.float32) * (_EFFECTS * gap - costs)
-        log_evalue = terms.max() + jnp.log(jnp.exp(terms - terms.max()).sum())
+        top = _pairwise(jnp.maximum, terms)
+        log_evalue = top + jnp.log(_pairwise(jnp.add, jnp.exp(terms - top)))
         state = self._judge(context, state._replace(tallies=tallies), pull.tag, log_evalue)
         if self.control == "fwer":
             return state
@@ -106,6 +108,13 @@ class _Search:
         rate = jnp.clip((context.params["threshold"] - context.low) / span, 1e-20, 1)
         tilts = _EFFECTS * (span / sigma)
         return jnp.clip(jnp.log1p(rate * jnp.expm1(tilts)) - rate * tilts, 0, normal)
+
+
+def _pairwise(combine: Callable[[Array, Array], Array], terms: Array) -> Array:
+    """Reduce by halves, whose steps overlap, where XLA would take one term after another."""
+    while len(terms) > 1:
+        terms = combine(*jnp.split(terms, 2))
+    return terms[0]
 
 
 def evalue_search(

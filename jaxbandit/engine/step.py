@@ -86,16 +86,17 @@ class Program:
             first = block * world.BLOCK
             noise = jax.vmap(self.sampler.noise, (0, None), 1)(keys.rewards, block)
             coins = jax.vmap(world.coins, (0, None), 1)(keys.coins, block)
-            after = first + jnp.arange(1, world.BLOCK + 1, dtype=jnp.int32)
-            column = (times[None, :] < after[:, None]).sum(1, dtype=jnp.int32)
 
-            def pull(i: Array, trials: Trial) -> Trial:
-                drawn = (take(part, i) for part in (column, noise, coins))
-                return step(trials, lanes, table, first + i, *drawn)[0]
+            def pull(i: Array, carried: tuple[Trial, Array]) -> tuple[Trial, Array]:
+                trials, column = carried
+                drawn = take(noise, i), take(coins, i)
+                trials, _ = step(trials, lanes, table, first + i, column, *drawn)
+                return trials, column + (take(times, column) == first + i + 1)
 
-            stop = jnp.minimum(end - first, world.BLOCK)
+            start, stop = jnp.maximum(begin - first, 0), jnp.minimum(end - first, world.BLOCK)
+            column = (times <= first + start).sum(dtype=jnp.int32)
             with jax.named_scope("each_pull"):
-                return lax.fori_loop(jnp.maximum(begin - first, 0), stop, pull, trials)
+                return lax.fori_loop(start, stop, pull, (trials, column))[0]
 
         return lax.fori_loop(begin // world.BLOCK, (end - 1) // world.BLOCK + 1, run_block, trials)
 

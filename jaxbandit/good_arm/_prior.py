@@ -70,13 +70,16 @@ def optimism(context: Context, prior: Prior, count: Array, mean: Array, level: A
 
 
 def upper_log_odds(rate: Array, divergence: Array) -> Array:
-    """The log odds of the q above `rate` with kl(rate, q) = `divergence`, by two Newton steps."""
+    """The log odds of the q above `rate` with kl(rate, q) = `divergence`, by a step of Halley's."""
     miss = 1 - rate
-    rise = jnp.log1p(jnp.sqrt(2 * divergence / (rate * miss)) + divergence / rate)
-    for _ in range(2):
-        drop = miss * jnp.expm1(-rise)
-        excess = miss * rise + jnp.log1p(drop) - divergence
-        rise += excess * (1 + drop) / jnp.minimum(rate * drop, -1e-30)
+    rise = (
+        jnp.log1p(jnp.sqrt(2 * divergence / (rate * miss)) + divergence / rate) + divergence / miss
+    )
+    drop = miss * jnp.expm1(-rise)
+    excess = miss * rise + jnp.log1p(drop) - divergence
+    slope = jnp.maximum(-rate * drop, 1e-30) / (1 + drop)
+    bend = (miss + drop) / jnp.maximum(-drop * (1 + drop), 1e-30)  # curvature over slope
+    rise -= excess / (slope - excess * bend / 2)
     return jnp.log(rate / miss) + rise
 
 
@@ -84,9 +87,8 @@ def weigh(
     evidence: Evidence, prior: Prior, count: Array, mean: Array, reward: Array, weight: Array
 ) -> Evidence:
     """Score the forecasts of one `reward`, from its arm's `count` and `mean` before it."""
-    own_share = count / (count + STRENGTHS)
     prior_share = STRENGTHS / (count + STRENGTHS)
-    miss = reward - prior.center - own_share * (mean - prior.center)
+    miss = reward - mean + prior_share * (mean - prior.center)
     common = reward - posterior_mean(prior, count, mean)
 
     tried = evidence.tried + (count == 0)
