@@ -8,6 +8,7 @@ import pytest
 from hlo import state_copies
 from reference.bounds import radius
 from reference.empirical_bayes import EmpiricalBayes, kl_upper
+from scipy import stats
 
 import jaxbandit as jb
 from jaxbandit.good_arm._empirical_bayes import empirical_bayes
@@ -34,8 +35,10 @@ def learnt_prior(arms, pulls):
         (jb.bernoulli(draws().beta(4, 12, 200)), 1.0, 1e-3),
         (jb.gaussian(draws().normal(3, 0.5, 200), draws().uniform(0.5, 1.5, 200)), 1.3, 1e-4),
         (jb.gaussian(draws().normal(0, 5, 200)), 1.0, 1e-4),
+        (jb.gaussian([4.0] + [0.0] * 199), 1.0, 1e-4),
+        (jb.bernoulli([0.9] * 3 + [0.1] * 197), 1.0, 1e-3),
     ],
-    ids=["bernoulli", "unequal noise", "wide spread"],
+    ids=["bernoulli", "unequal noise", "wide spread", "outlier", "bounded outliers"],
 )
 def test_matches_the_reference_pull_for_pull(arms, exploration, tolerance):
     trace = jb.trace(empirical_bayes(exploration=exploration), arms, pulls=1_500)
@@ -55,7 +58,7 @@ def test_matches_the_reference_pull_for_pull(arms, exploration, tolerance):
     scale = np.broadcast_to(arms.sigma, arms.n)[leader]
     lower = own.mean() - scale * radius("lil", len(own), delta)
     assert trace.report.lower_bound == pytest.approx(lower, abs=1e-4)
-    assert trace.report.mean == pytest.approx(merits[leader], abs=1e-4)
+    assert trace.report.mean == pytest.approx(max(merits[leader], lower), abs=1e-4)
 
 
 def test_one_step_inverts_the_divergence():
@@ -79,6 +82,12 @@ def test_learns_the_prior_despite_adaptive_sampling(arms, center, strength):
     learnt_center, learnt_strength = learnt_prior(arms, 2**16)
     assert learnt_center == pytest.approx(center, abs=arms.means.std() / 4)
     assert 1 / 2 < learnt_strength / strength < 2  # the candidates are a factor of 2 apart
+
+
+def test_a_few_outliers_do_not_hide_the_best_arm_of_a_heavy_tail():
+    arms = jb.gaussian(0.2 * stats.t(3).ppf(np.arange(1, 2_001) / 2_001))
+    result = jb.simulate(empirical_bayes(), arms, pulls=50_000, trials=64)
+    assert result.simple_regret().max() == 0
 
 
 @pytest.mark.parametrize(

@@ -20,6 +20,7 @@ from jaxbandit.protocol import NO_ARM, Algorithm, Context, Pull, Recommendation,
 INDEX, MEAN = 0, 1  # channels of the tournament
 _LEVEL_PER_LOG_PULL = 0.75
 _LEADER_PERIOD = 8
+_HEADROOM = 1.5  # a fresh arm's index reaches the leader's mean at the level over this
 
 
 class State(NamedTuple):
@@ -120,6 +121,10 @@ def _refit(context: Context, state: State) -> State:
     prior, evidence = _prior.refit(context, state.prior, state.evidence)
     growth = _LEVEL_PER_LOG_PULL * jnp.log(context.pulls.astype(jnp.float32) + 3)
     level = context.params["exploration"] ** 2 * growth
+    leader = tally.read(state.tallies, state.leader)
+    count = _weighted_count(context, state, take(state.arms, state.leader), leader)
+    best = _prior.posterior_mean(prior, count, leader.mean)
+    prior = _prior.covering(context, prior, best, growth / _HEADROOM)
     state = state._replace(prior=prior, evidence=evidence, level=level)
     seen = tally.unpack(state.tallies)
     scores = _scores(context, state, state.arms, seen)

@@ -65,8 +65,22 @@ def optimism(context: Context, prior: Prior, count: Array, mean: Array, level: A
     expected, reach = posterior_mean(prior, count, mean), level / (count + prior.strength)
     if not context.bounded:
         return expected + prior.sigma * jnp.sqrt(2 * reach)
-    quieter = (2 * prior.sigma / (context.high - context.low)) ** 2  # than a coin over the range
-    return upper_log_odds(_as_rate(context, expected), reach * quieter)
+    return upper_log_odds(_as_rate(context, expected), reach * _quieter(context, prior))
+
+
+def covering(context: Context, prior: Prior, best: Array, level: Array) -> Prior:
+    """Weaken the prior, if need be, until a fresh arm's `optimism` at `level` reaches `best`.
+
+    Under a heavy tail a few outliers would otherwise outrank every fresh arm for ever.
+    """
+    best = jnp.maximum(best, prior.center)
+    divergence = ((best - prior.center) / prior.sigma) ** 2 / 2
+    if context.bounded:
+        p, q = _as_rate(context, prior.center), _as_rate(context, best)
+        kl = p * jnp.log(p / q) + (1 - p) * jnp.log((1 - p) / (1 - q))
+        divergence = kl / _quieter(context, prior)
+    narrow = prior.strength * divergence > level
+    return prior._replace(strength=jnp.where(narrow, level / divergence, prior.strength))
 
 
 def upper_log_odds(rate: Array, divergence: Array) -> Array:
@@ -129,6 +143,11 @@ def refit(context: Context, prior: Prior, evidence: Evidence) -> tuple[Prior, Ev
     slope = evidence.slope - moved * evidence.curvature
     evidence = evidence._replace(error=error - error.min(), slope=slope)
     return Prior(center, strength, prior.sigma), evidence
+
+
+def _quieter(context: Context, prior: Prior) -> Array:
+    """The noise's variance over that of a fair coin between the ends of the range."""
+    return (2 * prior.sigma / (context.high - context.low)) ** 2
 
 
 def _as_rate(context: Context, mean: Array) -> Array:

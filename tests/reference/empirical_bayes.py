@@ -5,13 +5,17 @@ import numpy as np
 STRENGTHS = 2.0 ** np.arange(-3, 13)
 
 
+def kl(p, q):
+    return p * np.log(p / q) + (1 - p) * np.log((1 - p) / (1 - q))
+
+
 def kl_upper(rate, divergence):
     """The q above `rate` with kl(rate, q) = `divergence`, by bisection."""
     low, high = rate, np.full_like(rate, 1 - 1e-15)
     for _ in range(50):
         q = (low + high) / 2
-        kl = rate * np.log(rate / q) + (1 - rate) * np.log((1 - rate) / (1 - q))
-        low, high = np.where(kl < divergence, q, low), np.where(kl < divergence, high, q)
+        within = kl(rate, q) < divergence
+        low, high = np.where(within, q, low), np.where(within, high, q)
     return low
 
 
@@ -36,7 +40,7 @@ class EmpiricalBayes:
 
     def refit(self):
         counts, sums, rewards, weights = np.array(self.history).T
-        pulls = len(rewards)
+        pulls, leader = len(rewards), self.merits().argmax()
         noise = self.center * (1 - self.center) if self.bernoulli else self.sigma**2
         centers, log_weights = [], []
         for k in STRENGTHS:
@@ -53,6 +57,10 @@ class EmpiricalBayes:
         if self.bernoulli:
             self.center = np.clip(self.center, 1 / (pulls + 1), 1 - 1 / (pulls + 1))
         self.level = self.exploration**2 * 0.75 * np.log(pulls + 2)
+        if (best := self.posterior_means()[leader]) > self.center:
+            squared_gap = ((best - self.center) / self.sigma) ** 2
+            divergence = kl(self.center, best) if self.bernoulli else squared_gap / 2
+            self.strength = min(self.strength, 0.5 * np.log(pulls + 2) / divergence)
 
     def posterior_means(self):
         return (self.sums + self.strength * self.center) / (self.counts + self.strength)
