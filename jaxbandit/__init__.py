@@ -16,6 +16,7 @@ if TYPE_CHECKING:
         discovery,
         good_arm,
         protocol,
+        results,
         synthetic,
     )
     from jaxbandit.arms import Arms, bernoulli, categorical, from_function, gaussian
@@ -35,6 +36,7 @@ _MODULES = (
     "discovery",
     "good_arm",
     "protocol",
+    "results",
     "synthetic",
 )
 _HOMES = {
@@ -53,7 +55,7 @@ __all__ = [
     "Algorithm", "Arms", "DiscoveryResult", "Experiment", "GoodArmResult", "Result", "Sweep",
     "__version__", "bernoulli", "categorical", "compare", "complexity", "confidence", "datasets",
     "deconvolve", "discovery", "from_function", "gaussian", "good_arm", "load", "plan", "protocol",
-    "read_arms", "simulate", "sweep", "synthetic", "trace",
+    "read_arms", "results", "simulate", "sweep", "synthetic", "trace",
 ]  # fmt: skip
 
 

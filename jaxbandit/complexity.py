@@ -1,8 +1,8 @@
 """The sample-complexity quantities of Katz-Samuels and Jamieson (2020), for given means.
 
-Every function takes `Arms`, or means of unit-variance Gaussians, and returns a `Bound`. Means are
-sorted, μ_1 ≥ … ≥ μ_n; the top m are acceptable; Δ_ij = (μ_i − μ_j) / σ, with μ_0 the threshold; and
-log x = max(ln x, 1). With `below=True`, the arms sought lie under the threshold.
+Every function takes `Arms`, or means of unit-variance Gaussians, and returns a `Complexity`. Means
+are sorted, μ_1 ≥ … ≥ μ_n; the top m are acceptable; Δ_ij = (μ_i − μ_j) / σ, with μ_0 the threshold;
+and log x = max(ln x, 1). With `below=True`, the arms sought lie under the threshold.
 """
 
 from __future__ import annotations
@@ -20,7 +20,7 @@ from jaxbandit._levels import Floats, Levels
 from jaxbandit.arms import Arms
 
 __all__ = [
-    "Bound", "h_best", "h_fdr", "h_fdr_tilde", "h_fwer", "h_low", "pac_all", "pac_one", "v_k",
+    "Complexity", "h_best", "h_fdr", "h_fdr_tilde", "h_fwer", "h_low", "pac_all", "pac_one", "v_k",
 ]  # fmt: skip
 
 _MAX_DELTA = 1 / math.e
@@ -29,7 +29,7 @@ _MAX_PAIRS = 2 * 10**9
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
-class Bound:
+class Complexity:
     """One quantity on one instance.
 
     Attributes:
@@ -62,14 +62,14 @@ def h_low(
     threshold: float | None = None,
     k: int = 1,
     below: bool = False,
-) -> Bound:
+) -> Complexity:
     """Theorem 1: expected pulls that any algorithm needs for k acceptable arms, at δ < 1/16.
 
     (k/m · Σ_{i>m} Δ_1i⁻² − Δ_{1,m+1}⁻²) / 64, or 0 if that is negative. Give `epsilon` or
     `threshold`.
 
     >>> h_low([1.0] * 10 + [0.0] * 650, epsilon=0.5)
-    Bound(name='H_low', value=1.0, order_only=False, m=10, j=None, bracket_size=66)
+    Complexity(name='H_low', value=1.0, order_only=False, m=10, j=None, bracket_size=66)
     """
     levels = Levels.of(arms, epsilon, threshold, below=below, one_sigma=True)
     k = levels.checked_k(k)
@@ -78,7 +78,7 @@ def h_low(
     return _fixed("H_low", value, levels, _bracket_size(levels, k, levels.m), not levels.gaussian)
 
 
-def pac_one(arms: Arms | ArrayLike, epsilon: float, *, delta: float = 0.05) -> Bound:
+def pac_one(arms: Arms | ArrayLike, epsilon: float, *, delta: float = 0.05) -> Complexity:
     """Expected pulls that any algorithm needs to *certify* one ε-good arm.
 
     ln(1/(2.4δ)) · ((m − 1)·σ²/ε² + Σ_{i>m} Δ_1i⁻²) / 2.
@@ -97,7 +97,7 @@ def pac_all(
     threshold: float | None = None,
     delta: float = 0.05,
     below: bool = False,
-) -> Bound:
+) -> Complexity:
     """Expected pulls that any algorithm needs to *certify* which m arms are the top m.
 
     2 ln(1/(2.4δ)) · (Σ_{i≤m} Δ_{i,m+1}⁻² + Σ_{i>m} Δ_mi⁻²). Give `epsilon` or `threshold`.
@@ -109,7 +109,7 @@ def pac_all(
     return _fixed("PAC, all arms", value, levels, levels.n, not levels.gaussian)
 
 
-def h_best(arms: Arms | ArrayLike, epsilon: float, *, delta: float = 0.05) -> Bound:
+def h_best(arms: Arms | ArrayLike, epsilon: float, *, delta: float = 0.05) -> Complexity:
     """The order, up to a logarithm, of Algorithm 1's pulls to settle on an ε-good arm (δ ≤ 0.025).
 
     min_j (Σ_{i≤m} max(Δ_ji, Δ_{i,m+1})⁻² · log(n/(jδ)) + Σ_{i>m} Δ_ji⁻² · log(1/δ)) / j.
@@ -133,7 +133,7 @@ def h_fdr(
     k: int = 1,
     delta: float = 0.05,
     below: bool = False,
-) -> Bound:
+) -> Complexity:
     """The order, up to a logarithm, of the pulls to k discoveries under FDR control (δ ≤ 0.025).
 
     min_j k/j · (Σ_{i≤m} Δ_{max(i,j),0}⁻² · log(nk/(jδ)) + Σ_{i>m} Δ_ji⁻² · log(1/δ)).
@@ -149,7 +149,7 @@ def h_fdr_tilde(
     k: int = 1,
     delta: float = 0.05,
     below: bool = False,
-) -> Bound:
+) -> Complexity:
     """The other form of `h_fdr`, which trades the individual gaps for one logarithm less.
 
     min_j nk/j · Δ_j0⁻² · log(1/δ).
@@ -166,7 +166,7 @@ def h_fwer(
     k: int = 1,
     delta: float = 0.05,
     below: bool = False,
-) -> Bound:
+) -> Complexity:
     """The order, up to a logarithm, of the pulls to k discoveries under FWER-TPR (δ < 0.025).
 
     As `h_fdr`, with each term's δ divided by the log of that term's Δ⁻².
@@ -184,7 +184,7 @@ def v_k(
     k: int = 1,
     delta: float = 0.05,
     below: bool = False,
-) -> Bound:
+) -> Complexity:
     """The order, up to a logarithm, of the pulls to k discoveries under FWER-FWPD (δ < 1/600).
 
     With b = nk/m, Δ = Δ_m0 and L(x) = log(max(x, log log(b/δ)) · log(Δ⁻²) · log(b) / δ), it is
@@ -242,19 +242,19 @@ def _gap_dependent(
     top: Floats,
     bottom: Floats,
     extra: Floats | float = 0.0,
-) -> Bound:
+) -> Complexity:
     """Minimise k/j · (top · log(nk/(jδ)) + bottom · log(1/δ) + extra), given at each top level."""
     union = np.log(levels.n * k / (np.arange(k, levels.m + 1) * delta))
     rest = levels.by_rank(bottom * math.log(1 / delta) + extra, k)
     return _minimised(name, levels, k, levels.by_rank(top, k) * union + rest)
 
 
-def _minimised(name: str, levels: Levels, k: int, all_arms_cost: Floats) -> Bound:
+def _minimised(name: str, levels: Levels, k: int, all_arms_cost: Floats) -> Complexity:
     """A bracket holds the share k/j of the arms, and pays that share of `all_arms_cost[j - k]`."""
     js = np.arange(k, levels.m + 1)
     values, sizes = k / js * all_arms_cost, _bracket_size(levels, k, js)
     best = len(js) - 1 - int(values[::-1].argmin())  # ties go to the smallest bracket
-    return Bound(
+    return Complexity(
         name=name,
         value=float(values[best]),
         order_only=True,
@@ -267,8 +267,10 @@ def _minimised(name: str, levels: Levels, k: int, all_arms_cost: Floats) -> Boun
     )
 
 
-def _fixed(name: str, value: float, levels: Levels, bracket_size: int, order_only: bool) -> Bound:
-    return Bound(
+def _fixed(
+    name: str, value: float, levels: Levels, bracket_size: int, order_only: bool
+) -> Complexity:
+    return Complexity(
         name=name, value=float(value), order_only=order_only, m=levels.m, bracket_size=bracket_size
     )
 

@@ -130,7 +130,7 @@ def test_lower_bounds_match_the_formulas(means, epsilon):
     assert bound.value == pytest.approx(confidence * plain / 2)
 
 
-@pytest.mark.parametrize("name", [name for name in complexity.__all__ if name != "Bound"])
+@pytest.mark.parametrize("name", [name for name in complexity.__all__ if name != "Complexity"])
 def test_a_change_of_units_changes_nothing(name):
     function, means = getattr(complexity, name), np.linspace(-1, 1, 400) ** 3
     scaled = function(jb.gaussian(7 * means, 7), 7 * 0.3)

@@ -10,6 +10,11 @@ from pathlib import Path
 
 import jaxbandit as jb
 from jaxbandit import cli
+from jaxbandit.data.deconvolution import Deconvolution
+from jaxbandit.engine.trace import Trace
+from jaxbandit.live import Receipt, Request, Status
+from jaxbandit.planning import Plan
+from jaxbandit.results.records import DiscoveryRecord, Events, GoodArmRecord, Setup
 
 ROOT = Path(__file__).parent.parent
 SURFACE = ROOT / "tests" / "fixtures" / "public-surface.txt"
@@ -40,19 +45,28 @@ def test_imports_point_down():
     assert upward == []
 
 
-def names(owner, prefix):
-    for name in owner.__all__:
-        item = getattr(owner, name)
-        yield f"{prefix}.{name}"
-        if inspect.ismodule(item):
-            yield from names(item, f"{prefix}.{name}")
-        elif inspect.isclass(item) and not issubclass(item, Exception):
-            members = {*dir(item), *inspect.get_annotations(item)} - {*dir(tuple)}
-            yield from (f"{prefix}.{name}.{member}" for member in members if member[0] != "_")
-        elif inspect.isfunction(item):
-            for place, argument in enumerate(inspect.signature(item).parameters.values()):
-                where = "" if argument.kind is argument.KEYWORD_ONLY else f"{place}: "
-                yield f"{prefix}.{name}({where}{argument.name})"
+RETURNED = [Deconvolution, Plan, Receipt, Request, Status, Trace]
+RETURNED += [DiscoveryRecord, Events, GoodArmRecord, Setup]
+"""Types that users meet only as the results of calls."""
+
+
+def names(item, name):
+    yield name
+    if inspect.ismodule(item):
+        for member in item.__all__:
+            held = getattr(item, member)
+            listed_elsewhere = item is not jb and held is getattr(jb, member, None)
+            yield from names(None if listed_elsewhere else held, f"{name}.{member}")
+    elif inspect.isclass(item) and not issubclass(item, Exception):
+        inherited = {*dir(tuple)} if item.__base__ is not jb.Result else {*dir(jb.Result)}
+        for member in {*dir(item), *inspect.get_annotations(item)} - inherited:
+            if member[0] != "_":
+                yield from names(getattr(item, member, None), f"{name}.{member}")
+    elif inspect.isfunction(item) or inspect.ismethod(item):
+        for place, argument in enumerate(inspect.signature(item).parameters.values()):
+            where = "" if argument.kind is argument.KEYWORD_ONLY else f"{place}: "
+            if argument.name != "self":
+                yield f"{name}({where}{argument.name})"
 
 
 def commands(parser):
@@ -70,7 +84,8 @@ def surface():
         for action in parser._actions
         for flag in action.option_strings
     )
-    return sorted({*names(jb, "jb"), *flags})
+    returned = (name for kind in RETURNED for name in names(kind, kind.__name__))
+    return sorted({*names(jb, "jb"), *returned, *flags})
 
 
 def test_the_public_surface_is_the_listed_one():

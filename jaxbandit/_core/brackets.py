@@ -211,6 +211,11 @@ def leader_of(plan: Layout, tree: Tree, bracket: Array) -> Winner:
     return jax.tree.map(lambda part: take(part, bracket), leaders(plan, tree))
 
 
+def opened_by(plan: Layout, round_: Array) -> Array:
+    """How many brackets are due to be open in a round."""
+    return (plan.opens <= round_).sum(dtype=jnp.int32)
+
+
 def next_in_turn(plan: Layout, usable: Array | NDArray[np.bool_], previous: Array) -> Array:
     """The first `usable` [R] bracket after `previous`, going round. Start from -1."""
     turn = jnp.where(plan.ranks > previous, plan.ranks, plan.ranks + plan.count)

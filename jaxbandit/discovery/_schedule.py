@@ -45,7 +45,7 @@ def choose(plan: Layout, schedule: Schedule, has_arms: Array, costs: Array, gree
 def advance(plan: Layout, schedule: Schedule, turn: Turn, hold: Array) -> Schedule:
     """The schedule after a pull. With `hold`, the round goes on to a second pull."""
     round_ = schedule.round + ~hold
-    opened = jnp.maximum(schedule.opened, (plan.opens <= round_).sum(dtype=jnp.int32))
+    opened = jnp.maximum(schedule.opened, brackets.opened_by(plan, round_))
     return schedule._replace(
         round=round_,
         opened=jnp.maximum(opened, turn.bracket + 1),

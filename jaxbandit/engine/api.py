@@ -52,7 +52,7 @@ def simulate(
 
     A trial depends on `seed` and on its own number, and on no option from `checkpoint` to `memory`.
 
-    Ctrl-C in a notebook returns what is done, with a warning and `setup.interrupted`. Elsewhere it
+    Ctrl-C in a notebook returns what is done, with a warning and `interrupted` set. Elsewhere it
     raises `KeyboardInterrupt`, whose `result` is what is done, or None.
 
     Args:

@@ -158,7 +158,7 @@ class Search:
         if plan.count > 1:
             if self.options["prune"]:
                 pruned |= _outdone(plan, state.tree, opened) & ~challenging
-            opened = jnp.maximum(opened, (plan.opens <= round_).sum(dtype=jnp.int32))
+            opened = jnp.maximum(opened, brackets.opened_by(plan, round_))
             usable = ~pruned
             if masks:
                 usable &= brackets.leaders(plan, state.tree).score[:, PRIORITY] > -jnp.inf

@@ -1,5 +1,6 @@
 """What runs return: metrics with intervals, tables, plots and files. Nothing here imports JAX."""
 
+from jaxbandit.results import intervals, style
 from jaxbandit.results._discovery import DiscoveryResult
 from jaxbandit.results._good_arm import GoodArmResult
 from jaxbandit.results._load import load
@@ -8,4 +9,7 @@ from jaxbandit.results._result import Result
 from jaxbandit.results._sweep import Sweep
 from jaxbandit.results.intervals import Estimate
 
-__all__ = ["Best", "DiscoveryResult", "Estimate", "GoodArmResult", "Result", "Sweep", "load"]
+__all__ = [
+    "Best", "DiscoveryResult", "Estimate", "GoodArmResult", "Result", "Sweep", "intervals", "load",
+    "style",
+]  # fmt: skip

@@ -19,8 +19,8 @@ if TYPE_CHECKING:
 
 __all__ = ["COLOURS", "axes", "band", "finish", "line", "plain"]
 
-COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
-"""Okabe and Ito's palette, without its yellow."""
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#888888")
+"""Okabe and Ito's palette, with grey in place of its yellow."""
 
 _DASHES = ("-", "--", "-.", ":", (0, (6, 1, 1, 1, 1, 1)))
 _CENSORED = "censored: beyond the horizon"
@@ -36,7 +36,7 @@ def axes(ax: Axes | None = None) -> Axes:
 
 
 def line(index: int) -> dict[str, Any]:
-    """Keywords of `Axes.plot` for the curve with this number. The first 35 all differ."""
+    """Keywords of `Axes.plot` for the curve with this number. The first 40 all differ."""
     return {"color": COLOURS[index % len(COLOURS)], "linestyle": _DASHES[index % len(_DASHES)]}
 
 
