@@ -12,7 +12,7 @@ from jaxbandit.results import style
 PULLS, TRIALS = 3_000_000, 100
 EPSILONS = (0.25, 0.2, 0.15, 0.1, 0.05)
 TIMES = (1_000, 10_000, 100_000, 1_000_000, PULLS)
-CERTIFIED_EPSILON, CERTIFY_PULLS, CERTIFY_TRIALS = 0.32, 4_000_000, 20
+CERTIFIED_EPSILON, CERTIFY_PULLS, CERTIFY_TRIALS = 0.32, 4_000_000, 100
 
 # The paper's LUCB recommends its best mean, and ILUCB its best lower bound. The second row gives
 # LUCB that rule too, to tell what the brackets win from what the rule wins.

@@ -27,14 +27,12 @@ ALGORITHMS = {
 }
 PANELS = {
     "The paper's algorithms, and e-value search": [
-        "UCB",
         "IUCB, 90%",
         "IUCB, 50%",
+        "UCB",
         "evalue_search",
     ],
-    "IUCB less each heuristic": [
-        name for name in ALGORITHMS if "IUCB" in name and "50" not in name
-    ],
+    "IUCB less each heuristic": [n for n in ALGORITHMS if "IUCB" in n and "50" not in n],
 }
 
 
@@ -52,7 +50,7 @@ def discoveries() -> None:
     figure, axes = panels(1, 2)
     for ax, (title, names) in zip(axes, PANELS.items(), strict=True):
         for name in names:
-            style.band(ax, times, curves[name], label=name, index=list(ALGORITHMS).index(name))
+            style.band(ax, times, curves[name], label=name)
         style.finish(ax, "pulls", "mean true discoveries", title)
     save(figure, "figure2")
 
@@ -80,7 +78,8 @@ def deconvolution() -> None:
     figure, axes = panels(2, 3)
     rows = []
     for column, smoothing in enumerate((0.0, 1e-4, 1e-3)):
-        fit = jb.deconvolve(scores, sigma=SCORE_SIGMA, grid=grid, smoothing=smoothing)
+        tight = {"tolerance": 1e-12} if smoothing else {}  # as in `datasets.drosophila`
+        fit = jb.deconvolve(scores, sigma=SCORE_SIGMA, grid=grid, smoothing=smoothing, **tight)
         top, bottom, title = axes[column], axes[3 + column], f"λ = {smoothing:g}"
         top.hist(scores, bins=grid[::2], density=True, log=True, color="0.75", label="scores")
         density = norm.pdf(grid[:, None], grid, SCORE_SIGMA) @ fit.weights

@@ -1,6 +1,6 @@
 """Every algorithm at its defaults, on the same seeds, on real data and on synthetic families.
 
-python -m experiments.league [good_arm] [discovery] [contests] [clicks]
+python -m experiments.league [good_arm] [discovery] [longer] [clicks]
 """
 
 import sys
@@ -8,13 +8,14 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from scipy import stats
 
 import jaxbandit as jb
 from experiments._shared import cell, panels, run, save, table
 from jaxbandit.results import intervals, style
 
-PULLS, TRIALS, EARLY = 100_000, 20, 10_000
-CONTEST_TIMES, CONTEST_TRIALS = (1_000, 10_000, 100_000, 1_000_000), 50
+PULLS, TRIALS, EARLY = 100_000, 100, 10_000
+LONG_TIMES, LONG_TRIALS = (1_000, 10_000, 100_000, 1_000_000), 200
 CLICK_PULLS, CLICK_RANKS = 2_000_000, (1, 5, 10)
 
 
@@ -32,6 +33,16 @@ FAMILIES = {
     "10 arms": two_level(10, 3, 0.45, 0.5),
     "100,000 arms": two_level(100_000, 1_000, 0.3, 0.6),
 }
+
+
+def good_arm_instances() -> dict[str, jb.Arms]:
+    contests = {f"contest {number}": jb.datasets.caption_contest(number) for number in (641, 652)}
+    levels = (np.arange(2_000) + 0.5) / 2_000
+    tails = {
+        "heavy tail": jb.gaussian(0.2 * stats.t(3).ppf(levels)),
+        "left tail": jb.gaussian(2 * np.log(levels)),
+    }
+    return contests | {name: arms for name, (arms, _) in FAMILIES.items()} | tails
 
 
 def standings(name: str, metric: str, form: str, results: Mapping[str, Mapping[str, Any]]) -> None:
@@ -77,9 +88,7 @@ def good_arm() -> None:
         jb.good_arm.bracketed_halving(),
         jb.good_arm.best_of_both(0.01),  # ε has no default; this is below every family's gap
     ]
-    instances = {f"contest {number}": jb.datasets.caption_contest(number) for number in (641, 652)}
-    instances |= {name: arms for name, (arms, _) in FAMILIES.items()}
-    results = {name: play(algorithms, arms) for name, arms in instances.items()}
+    results = {name: play(algorithms, arms) for name, arms in good_arm_instances().items()}
     standings("good_arm", "simple_regret", ".3f", results)
 
 
@@ -95,21 +104,22 @@ def discovery() -> None:
     table(f"Largest FDR on any instance at {PULLS:,} pulls", names, [[f"{x:.3f}" for x in rates]])
 
 
-def contests() -> None:
+def longer() -> None:
     """empirical_bayes against ILUCB, for longer. Trials are paired, so differences are too."""
     rows = []
-    for number in (641, 652):
-        arms = jb.datasets.caption_contest(number)
+    instances = good_arm_instances()
+    for name in ("contest 641", "contest 652", "needle", "10 arms"):
+        arms = instances[name]
         ours, theirs = (
-            run(algorithm, arms, pulls=CONTEST_TIMES[-1], trials=CONTEST_TRIALS)
+            run(algorithm, arms, pulls=LONG_TIMES[-1], trials=LONG_TRIALS)
             for algorithm in (jb.good_arm.empirical_bayes(), jb.good_arm.infinite_lucb())
         )
-        for t in CONTEST_TIMES:
+        for t in LONG_TIMES:
             new, old = ours.simple_regret(t), theirs.simple_regret(t)
             change = f"{new.mean() / old.mean() - 1:+.0%}" if old.any() else ""
             difference = cell(intervals.mean(new - old), "+.4f")
-            rows.append([number, t, f"{new.mean():.4f}", f"{old.mean():.4f}", difference, change])
-    header = ["contest", "pulls", "empirical_bayes", "ILUCB", "difference", "change"]
+            rows.append([name, t, f"{new.mean():.4f}", f"{old.mean():.4f}", difference, change])
+    header = ["instance", "pulls", "empirical_bayes", "ILUCB", "difference", "change"]
     table("Mean simple regret", header, rows)
 
 
@@ -129,7 +139,7 @@ def clicks() -> None:
 
 
 if __name__ == "__main__":
-    sections = {section.__name__: section for section in (good_arm, discovery, contests, clicks)}
+    sections = {section.__name__: section for section in (good_arm, discovery, longer, clicks)}
     if unknown := set(sys.argv[1:]) - set(sections):
         sys.exit(f"sections are {', '.join(sections)}; got {', '.join(sorted(unknown))}")
     for chosen in sys.argv[1:] or sections:

@@ -15,8 +15,8 @@ from jaxbandit.results import Estimate, style
 BASELINE, GAP, K = 0.25, 0.5, 5
 FIXED_SHARE = [(n, n // 100) for n in (1_000, 10_000, 100_000, 1_000_000)]
 FIXED_SIZE = [(10_000, m) for m in (1_000, 300, 100, 30, 10)]
-PULLS, TRIALS = 100_000, 40
-PULLS_PER_ARM, LONG_TRIALS = 6, 8  # for runs that need more than PULLS because n is large
+PULLS, TRIALS = 400_000, 100
+PULLS_PER_ARM = 4  # for runs that need more than PULLS because n is large
 
 GOALS = {
     "an ε-good arm": {"ILUCB": jb.good_arm.infinite_lucb(), "UCB": jb.good_arm.ucb()},
@@ -35,7 +35,7 @@ def median_pulls(algorithm: jb.Algorithm, arms: jb.Arms) -> tuple[Estimate, int]
     """The median pulls to the algorithm's goal, and the horizon that it was given."""
     bracketed = "infinite" in algorithm.name
     pulls = PULLS if bracketed else max(PULLS, PULLS_PER_ARM * arms.n)
-    result = run(algorithm, arms, pulls=pulls, trials=TRIALS if pulls == PULLS else LONG_TRIALS)
+    result = run(algorithm, arms, pulls=pulls, trials=TRIALS)
     if algorithm.goal == "good_arm":
         return result.estimate("time_to_good", epsilon=GAP / 2), pulls
     return result.estimate("time_to_discover", k=K), pulls
@@ -48,7 +48,8 @@ def series(ax: Any, shapes: list[tuple[int, int]], axis: str, goal: str) -> None
     rows = []
     for name, algorithm in GOALS[goal].items():
         found = [median_pulls(algorithm, arms) for arms in instances]
-        style.band(ax, x, Estimate(*np.transpose([time for time, _ in found])), label=name)
+        times, horizon = np.transpose([time for time, _ in found]), max(h for _, h in found)
+        style.band(ax, x, Estimate(*times), label=name, horizon=horizon)
         rows.append([name, *(cell(time, horizon=pulls) for time, pulls in found)])
 
     # Theorem 1 is proven for Gaussian arms, so for these it is a scale and no more.

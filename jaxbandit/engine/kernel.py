@@ -10,9 +10,15 @@ from typing import Any, NamedTuple
 
 import jax
 from jax import lax
-from jax.experimental.xla_metadata import set_xla_metadata
 
 from jaxbandit._core.tournament import power_of_two
+
+try:
+    from jax.experimental.xla_metadata import set_xla_metadata
+
+    _CAN_MARK = True
+except ImportError:  # it is experimental, so a later jax may move it
+    _CAN_MARK = False
 
 
 class Style(NamedTuple):
@@ -23,7 +29,7 @@ class Style(NamedTuple):
 def style(platform: str, ours: bool, n: int, fan_out: int | str | None = None) -> Style:
     """Within a kernel a binary tree has the fewest instructions; outside, levels cost launches."""
     if fan_out is None:
-        return Style(2, True) if platform == "cpu" and ours else Style(16, False)
+        return Style(2, True) if platform == "cpu" and ours and _CAN_MARK else Style(16, False)
     return Style(max(2, power_of_two(n)) if fan_out == "dense" else int(fan_out), False)
 
 
