@@ -39,7 +39,7 @@ def draw(arms: jb.Arms, results: dict[str, jb.GoodArmResult]) -> None:
     figure, [left, right] = panels(1, 2)
     left.hist(arms.means, bins=50, color=style.COLOURS[0])
     style.finish(left, "share of funny or somewhat funny ratings", "captions")
-    right.hist(arms.counts, bins=50, color=style.COLOURS[0], log=True)
+    right.hist(arms.counts, bins=np.arange(100, 221, 2) - 0.5, color=style.COLOURS[0], log=True)
     style.finish(right, "ratings", "captions")
     save(figure, "captions")
 

@@ -3,6 +3,8 @@
 python -m experiments.figure2
 """
 
+from typing import Any
+
 import numpy as np
 from scipy.stats import norm
 
@@ -78,7 +80,7 @@ def deconvolution() -> None:
     figure, axes = panels(2, 3)
     rows = []
     for column, smoothing in enumerate((0.0, 1e-4, 1e-3)):
-        tight = {"tolerance": 1e-12} if smoothing else {}  # as in `datasets.drosophila`
+        tight: dict[str, Any] = {"tolerance": 1e-12} if smoothing else {}  # as for the arms
         fit = jb.deconvolve(scores, sigma=SCORE_SIGMA, grid=grid, smoothing=smoothing, **tight)
         top, bottom, title = axes[column], axes[3 + column], f"λ = {smoothing:g}"
         top.hist(scores, bins=grid[::2], density=True, log=True, color="0.75", label="scores")
