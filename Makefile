@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 JAX ?= jax
 
-.PHONY: demo test lint test-versions
+.PHONY: demo test lint test-versions test-oldest test-newest
 
 demo: $(VENV)/.package
 	$(BIN)/jaxbandit run synthetic:captions --algorithm infinite-lucb --algorithm lucb \
@@ -19,8 +19,12 @@ lint: $(VENV)/.tools
 	$(BIN)/mypy
 
 # The oldest jax that is supported, and the newest.
-test-versions:
+test-versions: test-oldest test-newest
+
+test-oldest:
 	$(MAKE) test VENV=.venv-oldest PYTHON=python3.11 JAX=jax==0.7.2
+
+test-newest:
 	$(MAKE) test VENV=.venv-newest PYTHON=$(NEWER_PYTHON)
 
 $(VENV)/.package: pyproject.toml
