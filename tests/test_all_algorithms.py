@@ -6,6 +6,7 @@ import re
 
 import hlo
 import jax
+import jax.export
 import numpy as np
 import pytest
 

@@ -7,6 +7,7 @@ import signal
 from pathlib import Path
 from unittest import mock
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -136,10 +137,11 @@ def test_another_configuration_is_refused(path, change, part):
     refusal(path, f"another run: it differs in {part}", **change)
 
 
-def test_a_function_is_known_by_what_it_computes(path):
+@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["plain", "jitted"])
+def test_a_function_is_known_by_what_it_computes(path, wrap):
     def arms(last):
         rewards = jnp.zeros(5000).at[2500].set(last)
-        return jb.from_function(lambda key, arm: rewards[arm], 5000, sigma=1)
+        return jb.from_function(wrap(lambda key, arm: rewards[arm]), 5000, sigma=1)
 
     run(path, arms=arms(1), pulls=2, trials=1)
     with chunks() as log:

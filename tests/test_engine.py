@@ -11,7 +11,7 @@ import pytest
 from engine_support import ARMS, RUN, assert_same, chunks, cores, greedy
 
 import jaxbandit as jb
-from jaxbandit.engine import devices, job, kernel, memory
+from jaxbandit.engine import devices, job, memory
 from jaxbandit.engine.identity import identify
 from jaxbandit.protocol import Discoveries
 
@@ -170,14 +170,8 @@ def test_trials_with_large_states_go_in_small_batches():
 
 
 def test_a_loop_that_cannot_be_one_kernel_still_runs():
-    def scattering(function, *arguments):
-        def and_scatter(*inner):
-            trials = function(*inner)
-            return trials._replace(bad_arm=trials.bad_arm.at[inner[1].trial].max(-1))
-
-        return kernel.as_one_kernel(and_scatter, *arguments)
-
-    patch = mock.patch("jaxbandit.engine.step.as_one_kernel", scattering)
+    refusal = jax.errors.JaxRuntimeError("UNIMPLEMENTED: Fusion kind not implemented on CPU")
+    patch = mock.patch("jaxbandit.engine.step.as_one_kernel", side_effect=refusal)
     warning = pytest.warns(UserWarning, match="cannot compile the loop as one kernel")
     with patch, warning, mock.patch.dict(devices._programs, clear=True):
         result = jb.simulate(jb.good_arm.ucb(), ARMS, **RUN)

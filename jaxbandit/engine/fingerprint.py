@@ -6,11 +6,12 @@ import dataclasses
 import functools
 import hashlib
 import json
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import jax
 import numpy as np
+from jax.extend.core import Literal
 
 from jaxbandit.arms import Arms
 from jaxbandit.engine.job import Group, Job
@@ -51,8 +52,25 @@ def _algorithm_code(group: Group) -> str:
 
 
 def _code(function: Any, *arguments: Any) -> str:
-    """The traced computation as text, with the arrays that it closes over."""
-    return jax.jit(lambda *inputs: function(*inputs)).lower(*arguments).as_text()
+    """A digest of the traced computation, with the arrays that it closes over."""
+    traced = jax.jit(lambda *inputs: function(*inputs)).trace(*arguments)
+    return _digest([traced.lower().as_text(), *_constants(traced.jaxpr)])
+
+
+def _constants(node: Any) -> Iterator[str]:
+    """Digests of the arrays anywhere in a jaxpr. Newer JAX leaves them out of the lowered text."""
+    if isinstance(node, jax.Array) and jax.dtypes.issubdtype(node.dtype, jax.dtypes.prng_key):
+        node = jax.random.key_data(node)
+    if hasattr(node, "dtype") and hasattr(node, "__array__") and not isinstance(node, type):
+        yield hashlib.sha256(np.asarray(node).tobytes()).hexdigest()
+    elif isinstance(node, Literal):
+        yield from _constants(node.val)
+    elif isinstance(node, tuple | list):
+        for part in node:
+            yield from _constants(part)
+    elif hasattr(node, "eqns"):
+        steps = [(eqn.invars, list(eqn.params.values())) for eqn in node.eqns]
+        yield from _constants([getattr(node, "consts", ()), steps])
 
 
 def _digest(parts: Iterable[Any]) -> str:
