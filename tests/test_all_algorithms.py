@@ -108,3 +108,23 @@ def test_a_mean_is_accurate_after_a_hundred_million_pulls(arm, enabled):
         result = jb.simulate(jb.good_arm.uniform(), arm, pulls=1e8, trials=1)
     four_standard_errors = 4 * float(arm.sigma) / 1e4
     assert result.estimated_mean[0] == pytest.approx(arm.means[0], rel=0, abs=four_standard_errors)
+
+
+@pytest.mark.parametrize(
+    "algorithm",
+    [
+        jb.good_arm.infinite_lucb(first_bracket=4, draw="independent"),
+        jb.good_arm.bracketed_halving(),
+        jb.discovery.infinite_ucb(0.5, first_bracket=4, draw="independent"),
+        jb.discovery.ucb(0.5),
+        jb.discovery.evalue_search(0.5),
+    ],
+    ids=lambda a: a.name,
+)
+def test_trials_that_go_in_step_do_not_disturb_each_other(algorithm):
+    arms = jb.gaussian(np.linspace(-2, 3, 21))
+    together = jb.simulate(algorithm, arms, pulls=600, trials=8, fan_out=4)
+    in_turn = jb.simulate(algorithm, arms, pulls=600, trials=8)
+    events = "last_recommended" if algorithm.goal == "good_arm" else "accepted"
+    assert len(getattr(together.record, events).arm) > 8
+    np.testing.assert_array_equal(getattr(together.record, events), getattr(in_turn.record, events))

@@ -91,7 +91,8 @@ def test_a_finished_run_takes_more_trials_and_fewer_lose_nothing(path):
     assert len(run(path, trials=2).record.mean) == 2
     run(path, trials=4)
     with chunks() as log:
-        assert_same(run(path), uninterrupted())
+        resumed = run(path)
+    assert_same(resumed, uninterrupted())
     assert pulls_in(log) == 2 * 350
 
 
