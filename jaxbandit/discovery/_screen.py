@@ -254,7 +254,7 @@ class Screen:
         plan, schedule = self.plan(context), state.schedule
 
         def candidates(bracket: int, zero: Array) -> _costs.Candidates:
-            first = 0 if plan.nested else int(plan.starts[bracket])
+            first = int(plan.firsts[bracket])
             slots = first + zero + jnp.arange(plan.sizes[bracket], dtype=jnp.int32)
             arms = take(state.members.arm, slots)
             seen = tally.read(state.tallies, arms if plan.copies else slots)

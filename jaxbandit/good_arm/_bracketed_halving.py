@@ -79,7 +79,7 @@ class _Halving:
         plan, bracket = self.plan(context), pull.tag
         depths = [max(int(size - 1).bit_length(), 1) for size in plan.sizes]
         shapes = np.stack([plan.sizes, 2 * plan.starts, plan.spans, depths], 1).astype(np.int32)
-        size, start, span, stages = take(jnp.asarray(shapes), bracket)
+        size, start, span, stages = take(shapes, bracket)
         budget, stage, position, source = (take(part, bracket) for part in state.progress)
 
         tallies = tally.add(state.tallies, bracket, reward)

@@ -188,7 +188,7 @@ def _challenger(plan: Layout, state: State, slot: Array) -> Winner:
     if plan.count == 1:
         return tournament.rival(state.tree, slot.reshape(()))
     slot = take(slot, state.bracket) if slot.ndim else slot
-    first, extent = take(jnp.asarray(np.stack([plan.firsts, plan.extents], 1)), state.bracket)
+    first, extent = take(np.stack([plan.firsts, plan.extents], 1), state.bracket)
     rival = tournament.rival(state.tree, slot, extent)
     inside = (slot >= first) & (slot < first + extent)  # a late answer need not be
     leader = brackets.leader_of(plan, state.tree, state.bracket)
