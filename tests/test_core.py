@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 from jaxbandit._core import brackets, shuffle, tournament
-from jaxbandit._iterated_log import iterated_log
+from jaxbandit.confidence._iterated_log import iterated_log
 
 
 @pytest.mark.parametrize(("n", "fan_out"), [(1, 4), (2, 2), (3, 16), (37, 2), (300, 8), (37, 64)])

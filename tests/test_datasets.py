@@ -10,8 +10,8 @@ import pytest
 from scipy import special, stats
 
 from jaxbandit import datasets
-from jaxbandit.data._download import PinnedFile
 from jaxbandit.data.deconvolution import deconvolve
+from jaxbandit.datasets._download import PinnedFile
 
 CONTEST = """funny,somewhat_funny,unfunny,count,caption
 1,2,1,4,"Two lines,

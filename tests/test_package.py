@@ -19,13 +19,13 @@ from jaxbandit.results.records import DiscoveryRecord, Events, GoodArmRecord, Se
 ROOT = Path(__file__).parent.parent
 SURFACE = ROOT / "tests" / "fixtures" / "public-surface.txt"
 LAYERS = [
-    {"_checks", "_files", "_iterated_log", "_version"},
+    {"_checks", "_files", "_version"},
     {"arms", "protocol"},
     {"confidence", "synthetic"},
     {"_core"},
     {"good_arm", "discovery"},
     {"results"},
-    {"engine", "data", "_levels"},
+    {"engine", "data"},
     {"planning", "live", "datasets", "complexity"},
     {"cli"},
     {"__init__", "__main__"},

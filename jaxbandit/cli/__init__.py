@@ -7,8 +7,8 @@ import warnings
 from collections.abc import Sequence
 
 from jaxbandit._version import __version__
-from jaxbandit.cli import bench, describe, live, plan, run
-from jaxbandit.cli.options import Parser
+from jaxbandit.cli import _bench, _describe, _live, _plan, _run
+from jaxbandit.cli._options import Parser
 
 __all__ = ["main"]
 
@@ -21,7 +21,7 @@ def parser() -> argparse.ArgumentParser:
     )
     root.add_argument("--version", action="version", version=f"jaxbandit {__version__}")
     commands = root.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for module in (run, describe, plan, live, bench):
+    for module in (_run, _describe, _plan, _live, _bench):
         module.register(commands)
     return root
 

@@ -1,4 +1,4 @@
-"""Flags that several commands share: where the arms come from, and which algorithm to use."""
+"""What the commands share: their parser, their output, and the flags that choose an algorithm."""
 
 from __future__ import annotations
 
@@ -16,8 +16,6 @@ import jaxbandit as jb
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-SOURCES = "caption:641, caption:652, caption:559, drosophila, synthetic:captions, synthetic:screen"
-
 
 def literal(text: str) -> Any:
     """A number, truth value or None if `text` spells one, and otherwise `text`."""
@@ -29,26 +27,6 @@ def literal(text: str) -> Any:
     return {"true": True, "false": False, "none": None}.get(text.strip().lower(), text.strip())
 
 
-_TABLE_FLAGS: dict[str, dict[str, Any]] = {
-    "label": {"metavar": "COLUMN", "help": "names of the arms"},
-    "mean": {"metavar": "COLUMN", "help": "means"},
-    "successes": {"metavar": "COLUMN", "nargs": "+", "help": "successes; several are summed"},
-    "count": {"metavar": "COLUMN", "help": "attempts"},
-    "ratings": {"metavar": "COLUMN", "nargs": "+", "help": "counts of each rating"},
-    "values": {"metavar": "X", "nargs": "+", "type": float, "help": "the reward of each rating"},
-    "replicates": {"metavar": "COLUMN", "nargs": "+", "help": "repeated measurements"},
-    "reward": {"metavar": "COLUMN", "help": "one observation a row"},
-    "failures": {"metavar": "COLUMN", "nargs": "+", "help": "failures, in place of --count"},
-    "sigma": {"type": literal, "help": "standard deviation of one measurement, or its column"},
-    "kind": {"help": "bernoulli, gaussian or categorical, where the table leaves it open"},
-    "exclude": {"metavar": "LABEL", "nargs": "+", "help": "leave out these rows"},
-    "allow_missing": {"action": "store_const", "const": True, "help": "skip empty replicates"},
-    "sheet": {"help": "of a workbook"},
-    "header_row": {"metavar": "ROW", "type": int, "help": "from 1, or 0 for no header"},
-    "encoding": {"help": "of a text file"},
-    "delimiter": {"help": "the character between cells, or tab"},
-    "decimal": {"help": "the decimal mark"},
-}
 _SETTING_FLAGS: dict[str, dict[str, Any]] = {
     "threshold": {"type": float, "help": "discover the arms whose means are above this"},
     "below": {"action": "store_const", "const": True, "help": "or below it"},
@@ -92,45 +70,6 @@ def save_plot(draw: Callable[[Axes], object], path: Path) -> None:
     figure.savefig(path, dpi=150)
 
 
-def add_source(
-    parser: argparse.ArgumentParser, many: bool = False, default: str | None = None
-) -> None:
-    parser.add_argument(
-        "source",
-        nargs="+" if many else "?" if default else None,
-        default=default,
-        help=f"a CSV, TSV, xlsx or npy file, or {SOURCES}",
-    )
-    group = parser.add_argument_group("reading a file (obvious column names need no flag)")
-    for name, keywords in _TABLE_FLAGS.items():
-        group.add_argument(f"--{name.replace('_', '-')}", **keywords)
-
-
-def table_settings(args: argparse.Namespace) -> dict[str, Any]:
-    return _given(args, _TABLE_FLAGS)
-
-
-def built_in_arms(args: argparse.Namespace, source: str) -> jb.Arms | None:
-    """The arms that `source` names, or None if it is a file."""
-    family, _, member = source.partition(":")
-    if Path(source).exists() or family not in ("caption", "drosophila", "synthetic"):
-        return None
-    if flags := table_settings(args):
-        raise ValueError(f"--{min(flags).replace('_', '-')} is for files, but {source} is built in")
-    if source == "drosophila":
-        return jb.datasets.drosophila()
-    if family == "caption" and member.isdecimal():
-        return jb.datasets.caption_contest(int(member))
-    if family == "synthetic" and member in ("captions", "screen"):
-        return getattr(jb.synthetic, member)()
-    raise ValueError(f"source must be a file or one of {SOURCES}; got {source!r}")
-
-
-def load_arms(args: argparse.Namespace, source: str | None = None) -> jb.Arms:
-    source = source or args.source
-    return built_in_arms(args, source) or jb.read_arms(source, **table_settings(args))
-
-
 def add_algorithm(parser: argparse.ArgumentParser, many: bool = False) -> None:
     group = parser.add_argument_group("algorithm")
     group.add_argument(
@@ -149,7 +88,7 @@ def factories(
     args: argparse.Namespace, swept: Collection[str] = (), optional: Collection[str] = ()
 ) -> list[functools.partial[jb.Algorithm]]:
     """Each algorithm's factory with the flags that it takes. `optional` flags may go unused."""
-    flags = _given(args, _SETTING_FLAGS)
+    flags = given(args, _SETTING_FLAGS)
     discovers = "threshold" in flags or "threshold" in swept
     family = jb.discovery if discovers else jb.good_arm
     specs = args.algorithm or ["evalue-search" if discovers else "empirical-bayes"]
@@ -190,5 +129,5 @@ def assignment(text: str) -> tuple[str, str]:
     return key.strip().replace("-", "_"), value
 
 
-def _given(args: argparse.Namespace, names: Collection[str]) -> dict[str, Any]:
+def given(args: argparse.Namespace, names: Collection[str]) -> dict[str, Any]:
     return {name: value for name in names if (value := getattr(args, name)) is not None}

@@ -8,18 +8,18 @@ import time
 from typing import Any
 
 import jaxbandit as jb
-from jaxbandit.cli import options
+from jaxbandit.cli import _options, _sources
 
 
 def register(commands: Any) -> None:
-    parser = options.add_command(
+    parser = _options.add_command(
         commands, "bench", "measure pulls a second on this machine", "jaxbandit bench --trials 1024"
     )
-    options.add_source(parser, default="synthetic:captions")
-    options.add_algorithm(parser, many=True)
+    _sources.add_source(parser, default="synthetic:captions")
+    _options.add_algorithm(parser, many=True)
     parser.add_argument("--pulls", type=float, default=1e5, help="in each trial (default 1e5)")
     parser.add_argument("--trials", type=float, default=256, help="default 256")
-    parser.add_argument("--fan-out", type=options.literal, help="a power of two, or dense")
+    parser.add_argument("--fan-out", type=_options.literal, help="a power of two, or dense")
     parser.set_defaults(handler=_bench)
 
 
@@ -28,7 +28,7 @@ def _bench(args: argparse.Namespace) -> None:
 
     if args.algorithm is None and args.threshold is None:
         args.algorithm = ["ucb", "infinite-lucb", "empirical-bayes"]
-    algorithms, arms = options.build_algorithms(args), options.load_arms(args)
+    algorithms, arms = _options.build_algorithms(args), _sources.load_arms(args)
     names = args.algorithm or [algorithms[0].name]
     job = {"pulls": args.pulls, "trials": args.trials, "fan_out": args.fan_out, "progress": False}
     rows = [
@@ -50,7 +50,7 @@ def _bench(args: argparse.Namespace) -> None:
             f"{row['compile_seconds']:>9.1f} s"
         )
     data = {"device": device, "numpy_pulls_per_second": baseline, "algorithms": rows}
-    options.emit(args, "\n".join(lines), data)
+    _options.emit(args, "\n".join(lines), data)
 
 
 def _time(algorithm: jb.Algorithm, arms: jb.Arms, job: dict[str, Any]) -> dict[str, Any]:

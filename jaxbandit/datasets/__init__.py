@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from jaxbandit import _checks
 from jaxbandit.arms import Arms, bernoulli, gaussian
-from jaxbandit.data._download import DataUnavailableError, PinnedFile, fetch
+from jaxbandit.datasets._download import DataUnavailableError, PinnedFile, fetch
 
 __all__ = ["DataUnavailableError", "caption_contest", "drosophila", "drosophila_scores"]
 

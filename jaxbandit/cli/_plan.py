@@ -5,18 +5,18 @@ from pathlib import Path
 from typing import Any
 
 import jaxbandit as jb
-from jaxbandit.cli import options
+from jaxbandit.cli import _options, _sources
 
 
 def register(commands: Any) -> None:
-    parser = options.add_command(
+    parser = _options.add_command(
         commands,
         "plan",
         "how many measurements a goal needs, or what a budget buys",
         "jaxbandit plan pilot.csv --threshold 0.02 --k 10",
     )
-    options.add_source(parser)
-    options.add_algorithm(parser)
+    _sources.add_source(parser)
+    _options.add_algorithm(parser)
     group = parser.add_argument_group("plan")
     group.add_argument("--k", type=int, help="the goal is this many true discoveries")
     group.add_argument("--budget", type=float, help="say what this many measurements buy")
@@ -30,12 +30,12 @@ def register(commands: Any) -> None:
 
 
 def _plan(args: argparse.Namespace) -> None:
-    (factory,) = options.factories(args, optional=["epsilon"])
+    (factory,) = _options.factories(args, optional=["epsilon"])
     if args.plot.suffix.lower() not in (".png", ".pdf", ".svg"):
         raise ValueError(f"--plot must end in .png, .pdf or .svg, got {args.plot}")
     args.plot.parent.mkdir(parents=True, exist_ok=True)
     plan = jb.plan(
-        options.load_arms(args),
+        _sources.load_arms(args),
         algorithm=factory(),
         k=args.k,
         epsilon=args.epsilon,
@@ -46,6 +46,6 @@ def _plan(args: argparse.Namespace) -> None:
         seed=args.seed,
         deconvolve=not args.exact_means,
     )
-    options.save_plot(plan.plot, args.plot)
+    _options.save_plot(plan.plot, args.plot)
     data = {**plan.to_dict(), "files": {"plot": str(args.plot)}}
-    options.emit(args, f"{plan.summary()}\n\nSaved {args.plot}", data)
+    _options.emit(args, f"{plan.summary()}\n\nSaved {args.plot}", data)

@@ -9,28 +9,28 @@ from pathlib import Path
 from typing import Any
 
 import jaxbandit as jb
-from jaxbandit.cli import options
+from jaxbandit.cli import _options, _sources
 
 
 def register(commands: Any) -> None:
-    run = options.add_command(
+    run = _options.add_command(
         commands,
         "run",
         "simulate algorithms on some arms, and compare them",
         "jaxbandit run caption:641 --algorithm infinite-lucb --algorithm lucb --pulls 1e6",
     )
-    options.add_source(run)
-    options.add_algorithm(run, many=True)
+    _sources.add_source(run)
+    _options.add_algorithm(run, many=True)
     run.set_defaults(handler=_run)
 
-    sweep = options.add_command(
+    sweep = _options.add_command(
         commands,
         "sweep",
         "simulate one algorithm over a grid of settings and instances",
         "jaxbandit sweep synthetic:captions --algorithm infinite-lucb --grid exploration=0.5,1",
     )
-    options.add_source(sweep, many=True)
-    options.add_algorithm(sweep)
+    _sources.add_source(sweep, many=True)
+    _options.add_algorithm(sweep)
     sweep.add_argument(
         "--grid", action="append", default=[], metavar="KEY=A,B,...", help="an axis; may repeat"
     )
@@ -53,8 +53,8 @@ def register(commands: Any) -> None:
 
 
 def _run(args: argparse.Namespace) -> None:
-    algorithms = [factory() for factory in options.factories(args, optional=["epsilon"])]
-    arms = options.load_arms(args)
+    algorithms = [factory() for factory in _options.factories(args, optional=["epsilon"])]
+    arms = _sources.load_arms(args)
     if len(algorithms) == 1:
         _simulate(args, lambda **job: jb.simulate(algorithms[0], arms, **job))
     else:
@@ -63,12 +63,12 @@ def _run(args: argparse.Namespace) -> None:
 
 def _sweep(args: argparse.Namespace) -> None:
     grid = {}
-    for key, values in map(options.assignment, args.grid):
+    for key, values in map(_options.assignment, args.grid):
         if key in grid:
             raise ValueError(f"--grid names {key} twice: list all its values in one")
-        grid[key] = [options.literal(value) for value in values.split(",")]
-    (factory,) = options.factories(args, swept=grid, optional=["epsilon"])
-    instances = {source: options.load_arms(args, source) for source in args.source}
+        grid[key] = [_options.literal(value) for value in values.split(",")]
+    (factory,) = _options.factories(args, swept=grid, optional=["epsilon"])
+    instances = {source: _sources.load_arms(args, source) for source in args.source}
     arms = instances if len(instances) > 1 else instances[args.source[0]]
     _simulate(args, lambda **job: jb.sweep(factory, arms, grid=grid, **job))
 
@@ -87,16 +87,16 @@ def _simulate(args: argparse.Namespace, simulate: Callable[..., Any]) -> None:
     results, plot = Path(f"{stem}.npz"), Path(f"{stem}.png")
     result.save(results)
     text, data = result.summary(**goal), result.to_dict(**goal)
-    options.save_plot(lambda ax: result.plot(ax=ax), plot)
+    _options.save_plot(lambda ax: result.plot(ax=ax), plot)
     files = {"results": str(results), "plot": str(plot)}
-    options.emit(args, f"{text}\n\nSaved {results} and {plot}", {**data, "files": files})
+    _options.emit(args, f"{text}\n\nSaved {results} and {plot}", {**data, "files": files})
 
 
 def _goal(args: argparse.Namespace) -> dict[str, Any]:
     """What the summary is to report, checked before the work starts."""
     from jaxbandit import _checks
 
-    swept = [options.assignment(axis)[0] for axis in vars(args).get("grid", [])]
+    swept = [_options.assignment(axis)[0] for axis in vars(args).get("grid", [])]
     discovers = args.threshold is not None or "threshold" in swept
     if args.k is not None and not discovers:
         raise ValueError("--k counts discoveries, so it needs --threshold")

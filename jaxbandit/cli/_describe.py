@@ -3,17 +3,17 @@
 import argparse
 from typing import Any
 
-from jaxbandit.cli import options
+from jaxbandit.cli import _options, _sources
 
 
 def register(commands: Any) -> None:
-    parser = options.add_command(
+    parser = _options.add_command(
         commands,
         "describe",
         "show how a file is read, and its arms",
         "jaxbandit describe ads.csv --label headline --successes clicks --count views",
     )
-    options.add_source(parser)
+    _sources.add_source(parser)
     parser.add_argument("--top", type=int, default=10, help="best arms to list; --json has all")
     parser.set_defaults(handler=_describe)
 
@@ -27,8 +27,8 @@ def _describe(args: argparse.Namespace) -> None:
 
     top = _checks.integer("top", args.top, minimum=0)
     account: dict[str, Any] = {}
-    if (arms := options.built_in_arms(args, args.source)) is None:
-        table = read_table(args.source, **options.table_settings(args))
+    if (arms := _sources.built_in_arms(args, args.source)) is None:
+        table = read_table(args.source, **_sources.table_settings(args))
         arms, account = table.arms, table.account
     assert arms.means is not None
     means, labels = arms.means.tolist(), arms.labels
@@ -56,4 +56,4 @@ def _describe(args: argparse.Namespace) -> None:
         for label, mean, count in (zip(labels, means, counts, strict=True) if args.json else ())
     ]
     data = {"name": arms.name, "kind": arms.kind, "reading": account, "arms": listed}
-    options.emit(args, "\n".join(map(printable, lines)), data)
+    _options.emit(args, "\n".join(map(printable, lines)), data)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxbandit import _checks
-from jaxbandit._iterated_log import iterated_log
+from jaxbandit.confidence._iterated_log import iterated_log
 
 __all__ = ["BOUNDS", "Bound", "Samples"]
 

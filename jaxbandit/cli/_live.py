@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import jaxbandit as jb
-from jaxbandit.cli import options
+from jaxbandit.cli import _options, _sources
 
 
 def register(commands: Any) -> None:
@@ -16,7 +16,7 @@ def register(commands: Any) -> None:
 
     def add(handler: Any, help: str, example: str = "") -> argparse.ArgumentParser:
         name = handler.__name__.lstrip("_")
-        parser = options.add_command(
+        parser = _options.add_command(
             steps, name, help, f"jaxbandit live {name} screen.db {example}"
         )
         parser.add_argument("experiment", help="its file")
@@ -24,8 +24,8 @@ def register(commands: Any) -> None:
         return parser
 
     init = add(_init, "start an experiment", "genes.csv --sigma 1 --threshold 0")
-    options.add_source(init)
-    options.add_algorithm(init)
+    _sources.add_source(init)
+    _options.add_algorithm(init)
     init.add_argument("--range", nargs=2, type=float, metavar=("LOW", "HIGH"), help="of rewards")
     init.add_argument("--seed", type=int, default=0, help="default 0")
 
@@ -49,20 +49,20 @@ def register(commands: Any) -> None:
 def _init(args: argparse.Namespace) -> None:
     from jaxbandit.data._cells import read_labels
 
-    (algorithm,) = options.build_algorithms(args)
-    reading = options.table_settings(args)
+    (algorithm,) = _options.build_algorithms(args)
+    reading = _sources.table_settings(args)
     sigma = reading.pop("sigma") if isinstance(args.sigma, int | float) else None
     only_labels = set(reading) <= {"label", "sheet", "header_row", "encoding", "delimiter"}
     arms: Any
     if (sigma is not None or args.range) and only_labels and Path(args.source).exists():
         arms = read_labels(args.source, **reading)
     else:
-        arms = options.load_arms(args)
+        arms = _sources.load_arms(args)
     experiment = jb.Experiment.create(
         args.experiment, algorithm, arms, sigma=sigma, reward_range=args.range, seed=args.seed
     )
     data = {"arms": len(arms), "algorithm": algorithm.name, "guarantee": algorithm.guarantee}
-    options.emit(args, f"Created {experiment}\n{algorithm.guarantee}", data)
+    _options.emit(args, f"Created {experiment}\n{algorithm.guarantee}", data)
 
 
 def _ask(args: argparse.Namespace) -> None:
@@ -78,18 +78,18 @@ def _ask(args: argparse.Namespace) -> None:
     if args.output:
         args.output.write_text(text, encoding="utf-8-sig")
         text = f"Wrote {len(plate):,} requests to {args.output}"
-    options.emit(args, text.rstrip("\n"), [request._asdict() for request in plate])
+    _options.emit(args, text.rstrip("\n"), [request._asdict() for request in plate])
 
 
 def _tell(args: argparse.Namespace) -> None:
     experiment = jb.Experiment(args.experiment)
     counts = experiment.tell(args.answers, decimal=args.decimal, encoding=args.encoding)._asdict()
-    options.emit(args, ", ".join(f"{count:,} {kind}" for kind, count in counts.items()), counts)
+    _options.emit(args, ", ".join(f"{count:,} {kind}" for kind, count in counts.items()), counts)
 
 
 def _status(args: argparse.Namespace) -> None:
     status = jb.Experiment(args.experiment).status()
-    options.emit(args, status.summary(), status.to_dict())
+    _options.emit(args, status.summary(), status.to_dict())
 
 
 def _cancel(args: argparse.Namespace) -> None:
@@ -98,9 +98,9 @@ def _cancel(args: argparse.Namespace) -> None:
     experiment = jb.Experiment(args.experiment)
     tickets = args.tickets or [request.ticket for request in experiment.pending()]
     experiment.cancel(tickets)
-    options.emit(args, f"Cancelled {len(tickets):,}", {"cancelled": tickets})
+    _options.emit(args, f"Cancelled {len(tickets):,}", {"cancelled": tickets})
 
 
 def _export(args: argparse.Namespace) -> None:
     jb.Experiment(args.experiment).export(args.output)
-    options.emit(args, f"Wrote {args.output}", {"file": args.output})
+    _options.emit(args, f"Wrote {args.output}", {"file": args.output})

@@ -1,0 +1,73 @@
+"""Where a command's arms come from: a built-in name, or a file and the flags that read it."""
+
+from __future__ import annotations
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+import jaxbandit as jb
+from jaxbandit.cli._options import given, literal
+
+SOURCES = "caption:641, caption:652, caption:559, drosophila, synthetic:captions, synthetic:screen"
+
+
+_TABLE_FLAGS: dict[str, dict[str, Any]] = {
+    "label": {"metavar": "COLUMN", "help": "names of the arms"},
+    "mean": {"metavar": "COLUMN", "help": "means"},
+    "successes": {"metavar": "COLUMN", "nargs": "+", "help": "successes; several are summed"},
+    "count": {"metavar": "COLUMN", "help": "attempts"},
+    "ratings": {"metavar": "COLUMN", "nargs": "+", "help": "counts of each rating"},
+    "values": {"metavar": "X", "nargs": "+", "type": float, "help": "the reward of each rating"},
+    "replicates": {"metavar": "COLUMN", "nargs": "+", "help": "repeated measurements"},
+    "reward": {"metavar": "COLUMN", "help": "one observation a row"},
+    "failures": {"metavar": "COLUMN", "nargs": "+", "help": "failures, in place of --count"},
+    "sigma": {"type": literal, "help": "standard deviation of one measurement, or its column"},
+    "kind": {"help": "bernoulli, gaussian or categorical, where the table leaves it open"},
+    "exclude": {"metavar": "LABEL", "nargs": "+", "help": "leave out these rows"},
+    "allow_missing": {"action": "store_const", "const": True, "help": "skip empty replicates"},
+    "sheet": {"help": "of a workbook"},
+    "header_row": {"metavar": "ROW", "type": int, "help": "from 1, or 0 for no header"},
+    "encoding": {"help": "of a text file"},
+    "delimiter": {"help": "the character between cells, or tab"},
+    "decimal": {"help": "the decimal mark"},
+}
+
+
+def add_source(
+    parser: argparse.ArgumentParser, many: bool = False, default: str | None = None
+) -> None:
+    parser.add_argument(
+        "source",
+        nargs="+" if many else "?" if default else None,
+        default=default,
+        help=f"a CSV, TSV, xlsx or npy file, or {SOURCES}",
+    )
+    group = parser.add_argument_group("reading a file (obvious column names need no flag)")
+    for name, keywords in _TABLE_FLAGS.items():
+        group.add_argument(f"--{name.replace('_', '-')}", **keywords)
+
+
+def table_settings(args: argparse.Namespace) -> dict[str, Any]:
+    return given(args, _TABLE_FLAGS)
+
+
+def built_in_arms(args: argparse.Namespace, source: str) -> jb.Arms | None:
+    """The arms that `source` names, or None if it is a file."""
+    family, _, member = source.partition(":")
+    if Path(source).exists() or family not in ("caption", "drosophila", "synthetic"):
+        return None
+    if flags := table_settings(args):
+        raise ValueError(f"--{min(flags).replace('_', '-')} is for files, but {source} is built in")
+    if source == "drosophila":
+        return jb.datasets.drosophila()
+    if family == "caption" and member.isdecimal():
+        return jb.datasets.caption_contest(int(member))
+    if family == "synthetic" and member in ("captions", "screen"):
+        return getattr(jb.synthetic, member)()
+    raise ValueError(f"source must be a file or one of {SOURCES}; got {source!r}")
+
+
+def load_arms(args: argparse.Namespace, source: str | None = None) -> jb.Arms:
+    source = source or args.source
+    return built_in_arms(args, source) or jb.read_arms(source, **table_settings(args))
