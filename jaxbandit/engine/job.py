@@ -117,7 +117,7 @@ def _grouped(
     worlds: dict[Hashable, tuple[world.Sampler, NDArray[np.float32], world.Frame]] = {}
     members: dict[Hashable, list[tuple[int, Hashable, dict[str, Any]]]] = {}
     for algorithm, arms in pairs:
-        instance = id(arms), bool(algorithm.options.get("below"))
+        instance = id(arms), world.negates(algorithm)
         if instance not in worlds:
             worlds[instance] = world.prepare(algorithm, arms)
         sampler, table, frame = worlds[instance]

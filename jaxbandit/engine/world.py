@@ -33,10 +33,14 @@ class Frame(NamedTuple):
         return self.sign * np.asarray(value, np.float64) + self.center
 
 
+def negates(algorithm: Algorithm) -> bool:
+    return bool(algorithm.options.get("below") or algorithm.options.get("minimize"))
+
+
 def frame_for(algorithm: Algorithm, typical_reward: float, sigma: float) -> Frame:
     """Center the rewards only where their offset would cost float32 precision."""
     center = float(np.float32(typical_reward)) if abs(typical_reward) > 64 * sigma else 0.0
-    return Frame(-1.0 if algorithm.options.get("below") else 1.0, center)
+    return Frame(-1.0 if negates(algorithm) else 1.0, center)
 
 
 def known_to(

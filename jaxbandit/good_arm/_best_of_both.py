@@ -83,6 +83,7 @@ def best_of_both(
     stop_at_n: bool | None = None,
     prune: bool | None = None,
     bound: str | None = None,
+    minimize: bool = False,
 ) -> Algorithm:
     """Algorithm 3: `infinite_ucb` and `lucb(epsilon)` take turns, each with its own samples.
 
@@ -102,6 +103,7 @@ def best_of_both(
     return _search.as_algorithm(
         "best_of_both",
         _BestOfBoth(search, _certify.certifier(bound, delta)),
+        minimize,
         params={"epsilon": epsilon, "delta": delta},
         options={**options, "bound": bound},
         guarantee=f"The probability that it stops with an arm that is not {epsilon:g}-good is at "

@@ -20,6 +20,7 @@ from jax import Array
 from jaxbandit._core import brackets, tally, tournament
 from jaxbandit._core.brackets import Layout
 from jaxbandit._core.rows import put, take
+from jaxbandit.good_arm._search import direction
 from jaxbandit.protocol import Algorithm, Context, Pull, Recommendation
 
 _MAX_BUDGET = 2**30
@@ -136,7 +137,9 @@ def _set_where(changed: Array, new: Any, old: Any) -> Any:
     return jax.tree.map(lambda value, values: jnp.where(changed, value, values), new, old)
 
 
-def bracketed_halving(*, first_bracket: int = 2, stop_at_n: bool = False) -> Algorithm:
+def bracketed_halving(
+    *, first_bracket: int = 2, stop_at_n: bool = False, minimize: bool = False
+) -> Algorithm:
     """Sequential halving within ever larger random brackets, which take turns pull by pull.
 
     Brackets open as in `infinite_ucb(preset="theory")`. One of M arms runs sequential halving with
@@ -161,6 +164,7 @@ def bracketed_halving(*, first_bracket: int = 2, stop_at_n: bool = False) -> Alg
         select=steps.select,
         observe=steps.observe,
         report=steps.report,
-        options={name: options[name] for name in ("first_bracket", "stop_at_n")},
+        options={name: options[name] for name in ("first_bracket", "stop_at_n")}
+        | direction(minimize),
         guarantee="Nothing is proven for this implementation: it gives no bound and never stops.",
     )

@@ -136,7 +136,11 @@ def _refit(context: Context, state: State) -> State:
 
 
 def empirical_bayes(
-    *, delta: float = 0.05, bound: str | None = None, exploration: float = 1.0
+    *,
+    delta: float = 0.05,
+    bound: str | None = None,
+    exploration: float = 1.0,
+    minimize: bool = False,
 ) -> Algorithm:
     """Learn how the arms' means are spread, and pull the arm that could plausibly be best.
 
@@ -157,6 +161,7 @@ def empirical_bayes(
     return as_algorithm(
         "empirical_bayes",
         _EmpiricalBayes(confidence.BOUNDS[bound]),
+        minimize,
         params=params,
         options={"bound": bound},
         guarantee=only_the_bound(params["delta"]),

@@ -19,6 +19,7 @@ def infinite_ucb(
     prune: bool | None = None,
     bound: str | None = None,
     exploration: float = 1.0,
+    minimize: bool = False,
 ) -> Algorithm:
     """Algorithm 1: UCB within ever larger random brackets, taken in turn.
 
@@ -54,6 +55,7 @@ def infinite_lucb(
     prune: bool | None = None,
     bound: str | None = None,
     exploration: float = 1.0,
+    minimize: bool = False,
 ) -> Algorithm:
     """ILUCB: `infinite_ucb`, with the same arguments, but two pulls a round.
 
@@ -63,7 +65,12 @@ def infinite_lucb(
 
 
 def _bracketed(
-    sampling: str, delta: float, exploration: float, bound: str | None, **choices: Any
+    sampling: str,
+    delta: float,
+    exploration: float,
+    bound: str | None,
+    minimize: bool,
+    **choices: Any,
 ) -> Algorithm:
     params = checked_params(delta, exploration)
     delta = params["delta"]
@@ -76,7 +83,12 @@ def _bracketed(
         )
     search = Search(options, confidence.BOUNDS[options["bound"]], sampling)
     return as_algorithm(
-        f"infinite_{sampling}", search, params=params, options=options, guarantee=guarantee
+        f"infinite_{sampling}",
+        search,
+        minimize,
+        params=params,
+        options=options,
+        guarantee=guarantee,
     )
 
 

@@ -220,7 +220,9 @@ def checked_rule(recommend: str) -> str:
     return _checks.choice("recommend", recommend, ("mean", "lower-bound"))
 
 
-def as_algorithm(name: str, steps: Any, **description: Any) -> Algorithm:
+def as_algorithm(
+    name: str, steps: Any, minimize: bool, options: Any, **description: Any
+) -> Algorithm:
     """Wrap an object whose methods are the protocol's functions."""
     return Algorithm(
         name=f"good_arm.{name}",
@@ -231,8 +233,13 @@ def as_algorithm(name: str, steps: Any, **description: Any) -> Algorithm:
         report=steps.report,
         withhold=steps.withhold,
         needs_range=steps.bound.needs_range,
+        options={**options, **direction(minimize)},
         **description,
     )
+
+
+def direction(minimize: bool) -> dict[str, bool]:
+    return {"minimize": True} if _checks.flag("minimize", minimize) else {}
 
 
 def only_the_bound(risk: float) -> str:
