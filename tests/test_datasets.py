@@ -150,6 +150,12 @@ def test_genes_take_the_fitted_means_in_the_order_of_their_scores(folder):
     assert arms.means.tolist() == [3.5, -3.5, 0]
 
 
+def test_a_fitted_mean_near_zero_is_a_null_unless_the_raw_fit_is_asked_for(monkeypatch):
+    monkeypatch.setattr(datasets, "_screen", lambda: ([*"abc"], np.array([3.5, -3.5, 0.1])))
+    assert datasets.drosophila().means.tolist() == [3.5, -3.5, 0]
+    assert datasets.drosophila(raw=True).means.tolist() == [3.5, -3.5, 0.1]
+
+
 def test_an_unknown_contest_is_refused():
     with pytest.raises(ValueError, match="contest must be one of 559, 641, 652; got 1"):
         datasets.caption_contest(1)
@@ -176,9 +182,11 @@ def test_the_real_screen_is_mostly_null():
     assert (scores.min(), scores.max()) == pytest.approx((-7.76, 4.42), abs=0.005)
     assert (np.diff(arms.means[np.argsort(scores, kind="stable")]) >= 0).all()
     assert np.median(arms.means) == 0
-    assert (np.abs(arms.means) <= 0.25).mean() == pytest.approx(0.96, abs=0.005)
-    assert (arms.means > 0.25).sum() == pytest.approx(389, abs=1)
-    assert (arms.means > 0).sum() == pytest.approx(1448, abs=1)
+    assert (arms.means == 0).mean() == pytest.approx(0.96, abs=0.005)
+    assert (arms.means > 0).sum() == (arms.means > 1).sum() == 389
+    raw = datasets.drosophila(raw=True).means
+    assert (raw > 0).sum() == pytest.approx(1448, abs=1)
+    assert (np.where(np.abs(raw) > 1, raw, 0) == arms.means).all()
 
 
 @real_data

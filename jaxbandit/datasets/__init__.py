@@ -40,6 +40,7 @@ _SCREEN = PinnedFile(
     "a0fbd68d5e09d9cd84eaeef9da9deeb9ea7da79f557dc9638c1e33783cbd1ab5",
 )
 _REPLICATES = ("1 z w/o controls", "2 z w/o controls")
+_SPIKE_RADIUS = 0.25  # the smoothed spike of nulls ends at 0.15, and the next mean is at 1.4
 
 
 def caption_contest(contest: int = 641) -> Arms:
@@ -61,16 +62,19 @@ def caption_contest(contest: int = 641) -> Arms:
     )
 
 
-def drosophila() -> Arms:
+def drosophila(*, raw: bool = False) -> Arms:
     """13,071 unit-variance Gaussian arms modelled on the RNAi screen of Hao et al. (2008).
 
     The means are quantiles of the deconvolved `drosophila_scores()`, on a grid of step 0.05 over
     [-4, 4] with smoothing 1e-4. Genes take them in the order of their scores, so each is a
-    simulated mean, not a finding about that gene. Of the 1,448 arms above 0, 389 are clear hits, at
-    1.4 or more; the rest are the edge of the smoothed spike at 0, at 0.05 or 0.1.
+    simulated mean, not a finding about that gene.
+
+    Smoothing smears the spike of nulls around 0, so means within 0.25 of it are set to exactly 0,
+    which leaves 389 hits. `raw=True` keeps the fit as it is, with 1,059 nulls just above 0.
     """
     from jaxbandit.data.deconvolution import deconvolve
 
+    raw = _checks.flag("raw", raw)
     genes, scores = _screen()
     grid = np.arange(-80, 81) / 20  # its middle is exactly 0, the threshold
     sigma = np.sqrt(1 / len(_REPLICATES))
@@ -78,6 +82,9 @@ def drosophila() -> Arms:
     fit = deconvolve(scores, sigma=sigma, grid=grid, smoothing=1e-4, tolerance=1e-12)
     means = np.empty(len(scores))
     means[np.argsort(scores, kind="stable")] = fit.quantiles(len(scores))
+    if raw:
+        return gaussian(means, 1.0, labels=genes, name="Drosophila screen, raw fit")
+    means[np.abs(means) <= _SPIKE_RADIUS] = 0
     return gaussian(means, 1.0, labels=genes, name="Drosophila screen")
 
 
