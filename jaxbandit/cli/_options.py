@@ -6,12 +6,14 @@ import argparse
 import functools
 import inspect
 import json
+import os
 import sys
 from collections.abc import Callable, Collection
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NoReturn
 
 import jaxbandit as jb
+from jaxbandit import _files
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -62,12 +64,22 @@ def emit(args: argparse.Namespace, text: str, data: Any) -> None:
     print(output.encode(encoding, "backslashreplace").decode(encoding))
 
 
+def prepare_output(path: Path) -> None:
+    """Make its folder, and find out before any work whether it may be written."""
+    _files.check_replaceable(path)
+    folder = path.expanduser().resolve().parent
+    folder.mkdir(parents=True, exist_ok=True)
+    if not os.access(folder, os.W_OK):
+        raise PermissionError(f"{path} cannot be written: its folder is read-only")
+
+
 def save_plot(draw: Callable[[Axes], object], path: Path) -> None:
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(7, 4.4), layout="constrained")
     draw(figure.subplots())
-    figure.savefig(path, dpi=150)
+    with _files.replacing(path) as file:
+        figure.savefig(file, format=path.suffix[1:].lower(), dpi=150)
 
 
 def add_algorithm(parser: argparse.ArgumentParser, many: bool = False) -> None:

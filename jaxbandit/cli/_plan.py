@@ -33,7 +33,7 @@ def _plan(args: argparse.Namespace) -> None:
     (factory,) = _options.factories(args, optional=["epsilon"])
     if args.plot.suffix.lower() not in (".png", ".pdf", ".svg"):
         raise ValueError(f"--plot must end in .png, .pdf or .svg, got {args.plot}")
-    args.plot.parent.mkdir(parents=True, exist_ok=True)
+    _options.prepare_output(args.plot)
     plan = jb.plan(
         _sources.load_arms(args),
         algorithm=factory(),

@@ -2,7 +2,6 @@
 
 import argparse
 import itertools
-import os
 import sys
 from collections.abc import Callable
 from pathlib import Path
@@ -75,7 +74,7 @@ def _sweep(args: argparse.Namespace) -> None:
 
 def _simulate(args: argparse.Namespace, simulate: Callable[..., Any]) -> None:
     goal = _goal(args)
-    stem = _stem(args.output)
+    results, plot = _outputs(args.output, args.checkpoint)
     result = simulate(
         pulls=args.pulls,
         trials=args.trials,
@@ -84,7 +83,6 @@ def _simulate(args: argparse.Namespace, simulate: Callable[..., Any]) -> None:
         memory=args.memory,
         progress=not args.quiet and (sys.stderr.isatty() or not args.json),
     )
-    results, plot = Path(f"{stem}.npz"), Path(f"{stem}.png")
     result.save(results)
     text, data = result.summary(**goal), result.to_dict(**goal)
     _options.save_plot(lambda ax: result.plot(ax=ax), plot)
@@ -107,13 +105,26 @@ def _goal(args: argparse.Namespace) -> dict[str, Any]:
     return {} if args.epsilon is None else {"epsilon": _checks.positive("epsilon", args.epsilon)}
 
 
-def _stem(given: str | None) -> Path:
-    numbered = (Path("output", f"run-{number}") for number in itertools.count(1))
-    if given is None:
-        stem = next(stem for stem in numbered if not Path(f"{stem}.npz").exists())
+def _outputs(stem: str | None, checkpoint: str | None) -> list[Path]:
+    """The files for the results and the plot, checked before the work starts."""
+
+    def files(stem: str) -> list[Path]:
+        return [Path(f"{stem}.npz"), Path(f"{stem}.png")]
+
+    def is_checkpoint(path: Path) -> bool:  # by name, as the run may be the one to create it
+        return checkpoint is not None and (
+            path.expanduser().resolve() == Path(checkpoint).expanduser().resolve()
+        )
+
+    if stem is None:
+        numbered = (files(f"output/run-{number}") for number in itertools.count(1))
+        paths = next(
+            pair for pair in numbered if not any(p.exists() or is_checkpoint(p) for p in pair)
+        )
     else:
-        stem = Path(given.removesuffix(".npz"))
-    stem.parent.mkdir(parents=True, exist_ok=True)
-    if not os.access(stem.parent, os.W_OK) or Path(f"{stem}.npz").is_dir():
-        raise OSError(f"--output {stem} cannot be written")
-    return stem
+        paths = files(stem.removesuffix(".npz"))
+    for path in paths:
+        if is_checkpoint(path):
+            raise ValueError(f"--output would replace the --checkpoint {path}: choose another name")
+        _options.prepare_output(path)
+    return paths

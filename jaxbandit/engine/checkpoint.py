@@ -100,7 +100,7 @@ class Checkpoint:
         return f"checkpoint {self.path} cannot be written: {error.strerror or error}"
 
     def _replace(self, ledger: Ledger) -> None:
-        with _files.replacing(self._target) as file:
+        with _files.replacing(self._target, checkpoint=True) as file:
             np.savez(file, **_members(self._job, ledger))
 
 
