@@ -28,7 +28,7 @@ def _events(times):
     return Events(*(part.astype(np.int32) for part in (trial, arm, times[trial, arm])))
 
 
-def good_arm(recommended, means, *, times=None, stopped_at=None, **setup):
+def good_arm(recommended, means, *, times=None, stopped_at=None, bound=-np.inf, **setup):
     """`recommended` is [trials, pulls]."""
     recommended = np.array(recommended, np.int32)
     trials, pulls = recommended.shape
@@ -42,10 +42,20 @@ def good_arm(recommended, means, *, times=None, stopped_at=None, **setup):
         recommended=recommended[:, times - 1],
         last_recommended=_events(last),
         mean=recommended[:, -1] / 10,
-        lower_bound=np.full(trials, -np.inf),
+        lower_bound=np.full(trials, bound),
         stopped_at=np.array(stopped_at or [0] * trials, np.int32),
     )
     return GoodArmResult(_setup(n, means, pulls, algorithm="good_arm.test", **setup), record)
+
+
+def minimiser(recommended, means, bound=np.inf, **setup):
+    return good_arm(recommended, means, bound=bound, settings={"minimize": True}, **setup)
+
+
+def flickering(last_wrong, pulls=100, **setup):
+    """Each trial recommends the best of two arms, except after pull 1 and its `last_wrong`."""
+    wrong = np.equal.outer(last_wrong, np.arange(1, pulls + 1)) | (np.arange(pulls) == 0)
+    return good_arm(~wrong, [0, 1], **setup)
 
 
 def discovery(accepted_at, means, pulls, *, threshold=0.0, below=False, evalues=False, **setup):

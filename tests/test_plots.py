@@ -54,6 +54,20 @@ def test_censored_medians_are_marked_at_the_horizon(ax):
     assert "censored" in ax.get_legend().get_texts()[-1].get_text()
 
 
+@pytest.mark.parametrize("options", [{"kind": "curves"}, {"kind": "line", "epsilon": 0.5}])
+def test_a_flickering_median_is_marked_at_its_lower_bound(options, ax):
+    sweep = Sweep({"delta": [0.1]}, [made.flickering(range(61, 70))])
+    sweep.plot(ax=ax, metric="time_to_good", **options)
+    assert np.isnan(drawn(ax)[0].get_ydata()).all()
+    assert set(drawn(ax, "censored")[0].get_ydata()) == {65}
+
+
+def test_a_lower_estimate_is_brighter_when_minimising(ax):
+    cells = [made.minimiser([[arm]], None) for arm in range(4)]
+    Sweep({"a": [1, 2], "b": [1, 2]}, cells).plot(ax=ax, metric="estimated_mean")
+    assert ax.images[0].get_cmap().name == "viridis_r"
+
+
 def test_overlaid_curves_differ_in_colour_and_dash(ax):
     made.grid().sel(draw="nested").plot(ax=ax)
     made.learner().plot(ax=ax)
@@ -78,10 +92,10 @@ def test_two_axes_give_a_heat_map(ax):
     assert (ax.get_xlabel(), ax.get_ylabel()) == ("draw", "delta")
 
 
-def test_a_heat_map_names_censored_cells(ax):
+def test_a_heat_map_bounds_censored_cells(ax):
     made.grid(made.screen).plot(ax=ax, metric="time_to_discover", k=21)
     ax.figure.draw_without_rendering()
-    assert [text.get_text() for text in ax.texts] == ["censored"] * 6
+    assert [text.get_text() for text in ax.texts] == [">1,000"] * 6
 
 
 @pytest.mark.parametrize("kind", ["curves", "line", "heatmap"])

@@ -1,11 +1,16 @@
+import ast
+import graphlib
 import json
 import subprocess
 import sys
+from pathlib import Path
 
 import made_up_results as made
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+
+from jaxbandit import results
 
 RNG = np.random.default_rng
 
@@ -14,6 +19,18 @@ def test_results_do_not_import_heavy_packages():
     heavy = "{'jax', 'matplotlib', 'pandas', 'scipy'}"
     code = f"import sys, jaxbandit.results; sys.exit(sorted({heavy} & set(sys.modules)) or 0)"
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_no_files_import_each_other_in_a_circle():
+    imports = {}
+    for path in Path(results.__file__).parent.glob("*.py"):
+        imports[path.stem] = {
+            name
+            for node in ast.walk(ast.parse(path.read_text("utf-8")))
+            if isinstance(node, ast.ImportFrom) and node.module.startswith(results.__name__)
+            for name in node.module.split(".")[2:] or [alias.name for alias in node.names]
+        }
+    assert list(graphlib.TopologicalSorter(imports).static_order())[-1] == "__init__"
 
 
 def test_time_to_good_matches_the_full_trace():
@@ -26,7 +43,7 @@ def test_time_to_good_matches_the_full_trace():
         expected = (bad * np.arange(1, 41)).max(axis=1)
         assert_array_equal(result.time_to_good(epsilon), expected)
         assert_array_equal(result.time_to_good(epsilons)[:, column], expected)
-        assert_array_equal(result.censored(epsilon), bad[:, -1])
+        assert_array_equal(result.censored(epsilon), bad[:, 20:].any(axis=1))
 
 
 @pytest.mark.parametrize("base", [0.1, 0.2, 0.5, 0.6, 0.7, -0.3, 10_000.0, 10_000.2])
@@ -125,12 +142,53 @@ def test_every_view_works_at_the_edges(result):
     assert_array_equal(result.to_frame("time").t.unique(), result.times)
 
 
-def test_censoring_shows_in_every_view():
-    result = made.good_arm([[0, 0, 1]] * 2 + [[0, 0, 0]] * 5, [0, 1])
-    assert ">3 [2, >3] (5 censored)" in result.summary(epsilon=0.5)
+def test_a_trial_that_was_wrong_in_the_second_half_is_censored_unless_it_stopped():
+    assert made.flickering([50, 51, 100]).censored(0.5).tolist() == [False, True, True]
+    stopped = made.flickering([80, 80, 100], stopped_at=[0, 81, 100])
+    assert stopped.censored([0.5, 2]).T.tolist() == [[True, False, True], [False] * 3]
+
+
+@pytest.mark.parametrize(
+    ("last_wrong", "text", "value", "low", "at_least", "censored"),
+    [
+        (range(93, 100), "≥96 (7 censored)", None, 93, 96, 7),
+        ([20, 30] + [100] * 5, ">100 [20, >100] (5 censored)", None, 20, 100, 5),
+        ([20, 30, 40, 60, 70, 80, 90], "≥60 [20, ≥90] (4 censored)", None, 20, 60, 4),
+        ([10, 20, 30, 40, 70, 80, 90], "40 [10, ≥90] (3 censored)", 40, 10, 40, 3),
+        ([70], "≥70 (1 censored)", None, 0, 70, 1),
+    ],
+)
+def test_censoring_shows_in_every_view(last_wrong, text, value, low, at_least, censored):
+    result = made.flickering(last_wrong)
+    assert text in result.summary(epsilon=0.5) and "can only grow" in result.summary()
     row = result.to_dict(epsilon=0.5)["metrics"][1]
-    assert [row[key] for key in ("epsilon", "value", "low", "censored")] == [0.5, None, 2, 5]
-    assert result.to_frame(epsilon=0.5)["censored_0.5"].sum() == 5
+    keys = "value", "low", "high", "at_least", "censored"
+    assert [row[key] for key in keys] == [value, low, None, at_least, censored]
+    frame = result.to_frame(epsilon=0.5)
+    assert frame["time_to_good_0.5"].tolist() == list(last_wrong)
+    assert frame["censored_0.5"].sum() == censored
+
+
+def test_minimising_mirrors_maximising():
+    means, trace = RNG(0).random(12), RNG(1).integers(12, size=(30, 9))
+    lowest, highest = made.minimiser(trace, means, 0.7), made.good_arm(trace, -means, bound=-0.7)
+    assert_allclose(lowest.simple_regret(), means[trace[:, -1]] - means.min())
+    assert_array_equal(lowest.time_to_good([0, 0.3]), highest.time_to_good([0, 0.3]))
+    assert lowest.to_dict()["metrics"] == highest.to_dict()["metrics"]
+    bounds = ["lower_bound", "upper_bound"]
+    assert lowest.to_frame()[bounds].values[0].tolist() == [-np.inf, 0.7]
+    assert highest.to_frame()[bounds].values[0].tolist() == [-0.7, np.inf]
+    assert "lowest is best" in lowest.summary() and "lowest" not in highest.summary()
+
+
+def test_intervals_stay_open_and_within_what_a_metric_can_be():
+    unseen = 1 - 0.025 ** (1 / 100)  # the share of events that 100 trials may miss
+    regret = made.good_arm([[1]] * 100, [0, 0.4]).estimate()
+    assert_allclose(regret, [0, 0, 0.4 * unseen])
+    screen = made.discovery([[1, 1, 0]] * 100, [1, 1, 0], 5)
+    assert_allclose(screen.estimate("false_discoveries"), [0, 0, unseen])
+    assert_allclose(screen.estimate("true_discoveries"), [2, 2 - unseen, 2])
+    assert made.discovery([[1], [0]], [1], 5).estimate("discoveries") == (0.5, 0, 1)
 
 
 def test_labels_stay_text():

@@ -72,6 +72,32 @@ def test_cells_that_are_all_censored_tie():
     assert (best.estimate.value, len(best.ties)) == (np.inf, 5)
 
 
+def test_flickering_wins_nothing_and_a_lead_over_it_is_a_lower_bound():
+    early, late = made.flickering([60] * 9), made.flickering([99] * 9)
+    best = Sweep({"algorithm": ["a", "b"]}, [early, late]).best("time_to_good", epsilon=0.5)
+    assert str(best).startswith("No best") and len(best.ties) == 1
+    sweep = Sweep({"algorithm": ["a", "b"]}, [late, made.flickering([10] * 9)])
+    best = sweep.best("time_to_good", epsilon=0.5)
+    assert (best.lead, best.ties) == ((89, 89, np.inf), [])
+    assert "b, ahead of a by at least 89." in str(best)
+    assert "≥99 (9 censored)" in sweep.summary() and "can only grow" in sweep.summary()
+
+
+def test_cells_that_never_differed_may_still_differ_rarely():
+    lead = Sweep({"cell": [0, 1]}, [made.good_arm([[1]] * 100, [0, 1])] * 2).best().lead
+    assert_allclose(lead, [0, -0.0362, 0.0362], atol=1e-4)
+
+
+def test_minimisers_are_ranked_the_other_way():
+    high, low = (made.minimiser([[arm]] * 9, [0, 0.1]) for arm in (1, 0))
+    sweep = Sweep({"cell": [0, 1]}, [high, low])
+    assert sweep.best().result is sweep.best("estimated_mean").result is low
+    mixed = Sweep({"minimize": [True, False]}, [low, made.good_arm([[1]] * 9, [0, 0.1])])
+    assert mixed.to_dict()["best"] is None
+    with pytest.raises(ValueError, match="cells that minimise against others"):
+        mixed.best("estimated_mean")
+
+
 def test_uneven_cells_are_compared_on_what_they_share():
     short = made.good_arm([[0, 1]] * 8, [0, 1], interrupted=True)
     full = made.good_arm([[0, 0, 1]] * 9, [0, 1])

@@ -33,6 +33,7 @@ def rewrite(path, change):
     [
         made.learner(labels=LABELS, interrupted=True),
         made.learner(known=False, settings={"last": None, "first": np.int64(4)}),
+        made.minimiser([[0, 1]], [0.5, 0.25], 0.3),
         made.screen(evalues=True, below=True),
         made.discovery([[0]], [0.0], 5),
     ],
@@ -62,6 +63,21 @@ def test_files_of_format_1_still_load():
     cell = load(FIXTURES / "sweep-v1.npz").sel(delta=0.1)
     assert cell.true_discoveries().tolist() == [2, 0]
     assert cell.accepted(0).evalue.round().tolist() == [300, 100]
+
+
+def test_a_file_of_format_2_loads():
+    result = load(FIXTURES / "result-v2.npz")
+    assert result.simple_regret().tolist() == [0, 0.25]
+    assert result.upper_bound.tolist() == [0.75, 0.75]
+
+
+def test_only_a_file_that_minimises_is_closed_to_readers_of_format_1(tmp_path):
+    highest, lowest = made.good_arm([[0]], [0, 1]), made.minimiser([[0]], [0, 1])
+    for saved, version in (highest, 1), (lowest, 2), (Sweep({"a": [1, 2]}, [lowest, highest]), 2):
+        saved.save(tmp_path / "run.npz")
+        with np.load(tmp_path / "run.npz") as archive:
+            assert json.loads(archive["header"].tobytes())["version"] == version
+            assert ("cells/0/upper_bound" in archive) == (version == 2)
 
 
 def test_a_failed_save_keeps_the_old_file(tmp_path, monkeypatch):
@@ -114,7 +130,7 @@ def test_foreign_files_are_refused(write, tmp_path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda header, _: header.update(version=2), "is in format 2.*upgrade"),
+        (lambda header, _: header.update(version=3), "is in format 3.*upgrade"),
         (lambda header, _: header["cells"][0].update(n=3), "is damaged"),
         (lambda header, _: header["cells"][0].update(pulls=3), "is damaged"),
         (lambda header, _: header.update(axes={"a": [1, 2]}), "is damaged"),

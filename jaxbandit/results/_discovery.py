@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from jaxbandit import _checks
-from jaxbandit.results._metrics import Query, exceeds, whole_numbers
+from jaxbandit.results._metrics import Metric, Query, Scale, exceeds, whole_numbers
 from jaxbandit.results._result import Result
 from jaxbandit.results.records import DiscoveryRecord, Setup
 
@@ -148,6 +148,12 @@ class DiscoveryResult(Result):
         if name == "tpr":
             return self.true_discoveries(at) / (self.positives.sum() or np.nan)
         return getattr(self, name)(at)
+
+    def _scale(self, metric: Metric) -> Scale:
+        most = self.setup.n
+        if metric.name != "discoveries":
+            most = (self.positives == (metric.name == "true_discoveries")).sum()
+        return Scale((0, most), step=1)
 
     def _own_headline(self, goals: ArrayLike | None) -> list[Query]:
         if self.means is None and goals is None:

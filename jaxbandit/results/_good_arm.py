@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from jaxbandit.results import _text
-from jaxbandit.results._metrics import Query, exceeds, numbers
+from jaxbandit.results._metrics import Metric, Query, Scale, exceeds, numbers
 from jaxbandit.results._result import Result
 from jaxbandit.results.records import GoodArmRecord, Setup
 
@@ -17,6 +17,7 @@ class GoodArmResult(Result):
     """What a `jaxbandit.good_arm` algorithm recommended, in each trial and over time.
 
     Given a list for `t` or `epsilon`, a method returns [trials, len(list)] in place of [trials].
+    The best mean is the highest, or the lowest if the algorithm has `minimize=True`.
     """
 
     goal = "good_arm"
@@ -46,8 +47,13 @@ class GoodArmResult(Result):
 
     @property
     def lower_bound(self) -> NDArray[np.float64]:
-        """[trials] its lower confidence bound on that mean; -inf if it gives none."""
-        return self.record.lower_bound.copy()
+        """[trials] its lower confidence bound on that mean; -inf if it gives none or minimises."""
+        return np.where(self._minimizes, -np.inf, self.record.lower_bound)
+
+    @property
+    def upper_bound(self) -> NDArray[np.float64]:
+        """[trials] its upper confidence bound on that mean; inf if it gives none or maximises."""
+        return np.where(self._minimizes, self.record.lower_bound, np.inf)
 
     def recommendation(self, t: ArrayLike | None = None) -> NDArray[np.int64]:
         """[trials] the arm recommended after `t` pulls: one of `times`, by default the last."""
@@ -65,24 +71,23 @@ class GoodArmResult(Result):
         return self._labels_of(self.recommendation(t))
 
     def simple_regret(self, t: ArrayLike | None = None) -> NDArray[np.float64]:
-        """[trials] the best mean less the mean of `recommendation(t)`."""
-        means = self._truth("simple_regret")
-        return means.max() - means[self.recommendation(t)]
+        """[trials] the gap between the best mean and that of `recommendation(t)`."""
+        return self._gaps("simple_regret")[self.recommendation(t)]
 
     def time_to_good(self, epsilon: ArrayLike) -> NDArray[np.int64]:
         """[trials] the last pull after which the recommendation was not ε-good, exactly.
 
-        An arm is ε-good if its mean is above the best mean less ε, so a gap of just ε is not good.
-        The best arm always is, and ε = 0 asks for it. A trial that was good throughout gives 0,
-        and one that is `censored` gives the horizon.
+        An arm is ε-good if its gap to the best mean is less than ε, so a gap of just ε is not good.
+        The best arm always is, and ε = 0 asks for it. A trial that was good throughout gives 0.
+        A longer run can only make this time greater, and is likely to where it is `censored`.
         """
-        means = self._truth("time_to_good")
+        means, gaps = self._truth("time_to_good"), self._gaps("time_to_good")
         epsilons = numbers("epsilon", epsilon)
         if epsilons.min() < 0:
             raise ValueError(f"epsilon must not be negative, got {epsilons.min():g}")
         trial, arm, time = self.record.last_recommended
-        gap = means.max() - means[arm]
-        scale = np.maximum(abs(means.max()), np.abs(means[arm]))
+        gap = gaps[arm]
+        scale = np.maximum(abs(means[gaps.argmin()]), np.abs(means[arm]))
         last = np.zeros((epsilons.size, self.trials), time.dtype)
         for row, slack in zip(last, epsilons.flat, strict=True):
             bad = (gap > 0) & ~exceeds(slack, gap, scale)
@@ -90,13 +95,36 @@ class GoodArmResult(Result):
         return last.T.reshape(self.trials, *epsilons.shape).astype(np.int64)
 
     def censored(self, epsilon: ArrayLike) -> NDArray[np.bool_]:
-        """[trials] whether the recommendation was still not ε-good at the horizon."""
-        return self.time_to_good(epsilon) == self.pulls
+        """[trials] whether the recommendation was ever not ε-good in the second half of the run.
+
+        One that has held for less time than it took to find may well change again. A trial that
+        stopped on a good arm cannot change, so it is not censored.
+        """
+        last_wrong = self.time_to_good(epsilon)
+        tolerated = np.where(self.stopped, self.pulls - 1, self.pulls // 2)
+        return np.greater(last_wrong.T, tolerated).T
+
+    def _gaps(self, wanted: str) -> NDArray[np.float64]:
+        """[n] how far each arm's mean is from the best."""
+        means = self._truth(wanted)
+        return means - means.min() if self._minimizes else means.max() - means
+
+    def _scale(self, metric: Metric) -> Scale:
+        if metric.name == "simple_regret":
+            return Scale((0, self._gaps(metric.name).max()))
+        return Scale((-np.inf, np.inf), step=0)
+
+    def _maximises(self, metric: Metric) -> bool:
+        return not self._minimizes if metric.name == "estimated_mean" else metric.maximise
+
+    def _seen(self, query: Query) -> NDArray[np.float64]:
+        if query.metric.name == "time_to_good":
+            return self.time_to_good(query.at).astype(np.float64)
+        return super()._seen(query)
 
     def _own_sample(self, name: str, at: Any) -> NDArray[Any]:
         if name == "time_to_good":
-            times = self.time_to_good(at)
-            return np.where(times == self.pulls, np.inf, times)
+            return np.where(self.censored(at), np.inf, self.time_to_good(at))
         if name == "settled":
             trial, arm, time = self.record.last_recommended
             other = arm != self.recommendation()[trial]
@@ -117,16 +145,14 @@ class GoodArmResult(Result):
         """The algorithm's own ε, or else two round numbers below the regret of a random arm."""
         if own := self.settings.get("epsilon"):
             return [own]
-        means = self._truth("time_to_good")
-        if (regret := (means.max() - means).mean()) == 0:
+        if (regret := self._gaps("time_to_good").mean()) == 0:
             return []
         power = int(np.floor(np.log10(regret)))
         rounds = [float(f"{digit}e{p}") for p in (power, power - 1) for digit in (5, 2, 1)]
         return [epsilon for epsilon in rounds if epsilon < 0.75 * regret][:2]
 
     def _goal_grid(self) -> NDArray[np.float64]:
-        means = self._truth("time_to_good")
-        gaps = means.max() - means
+        gaps = self._gaps("time_to_good")
         widest = np.quantile(gaps, 0.75) or gaps.max() or 1.0
         return np.linspace(0, widest, 31)[1:]
 
@@ -157,6 +183,7 @@ class GoodArmResult(Result):
             "label": self.recommended_label(),
             "estimated_mean": self.estimated_mean,
             "lower_bound": self.lower_bound,
+            "upper_bound": self.upper_bound,
         }
 
     def _curve_names(self) -> tuple[str, ...]:

@@ -20,7 +20,7 @@ class Metric:
     statistic: Callable[..., intervals.Estimate]
     argument: str | None  # "t", "epsilon" or "k": what it is a function of
     maximise: bool = False
-    signed: bool = False
+    caveat: str = ""  # printed under any table that has it
 
     @property
     def is_time(self) -> bool:
@@ -28,12 +28,22 @@ class Metric:
         return self.statistic is intervals.median
 
 
+_CAN_ONLY_GROW = (
+    "The pulls to a good arm can only grow in a longer run. A trial that was wrong in the second "
+    "half of its run is censored, and ≥ or > marks a lower bound."
+)
 METRICS = {
     metric.name: metric
     for metric in (
         Metric("simple_regret", "mean simple regret", intervals.mean, "t"),
-        Metric("time_to_good", "median pulls to an ε-good arm", intervals.median, "epsilon"),
-        Metric("estimated_mean", "estimated mean", intervals.mean, None, True, signed=True),
+        Metric(
+            "time_to_good",
+            "median pulls to an ε-good arm",
+            intervals.median,
+            "epsilon",
+            caveat=_CAN_ONLY_GROW,
+        ),
+        Metric("estimated_mean", "estimated mean", intervals.mean, None, True),
         Metric("settled", "share settled on their final arm", intervals.rate, "t", True),
         Metric("stopped", "share stopped", intervals.rate, "t", True),
         Metric("stopping_time", "median pulls to stop", intervals.median, None),
@@ -73,6 +83,27 @@ class Query(NamedTuple):
     @property
     def column(self) -> str:
         return self.metric.name if self.at is None else f"{self.metric.name}_{self.at:.10g}"
+
+
+class Scale(NamedTuple):
+    """What one trial's value of a metric can be: the arguments of `intervals.mean`."""
+
+    within: tuple[float, float]
+    step: float | None = None
+
+
+class Curve(NamedTuple):
+    """A metric along its argument, or along an axis of a sweep: all that a plot needs."""
+
+    name: str
+    x: NDArray[Any]  # [points]
+    estimate: intervals.Estimate  # of [points] arrays
+    at_least: NDArray[np.float64]  # [points] the value, or a lower bound where that is censored
+    horizon: int
+
+
+def caveats(queries: list[Query]) -> list[str]:
+    return sorted({query.metric.caveat for query in queries} - {""})
 
 
 def numbers(name: str, values: ArrayLike) -> NDArray[np.float64]:

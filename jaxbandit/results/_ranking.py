@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from jaxbandit.results import _text, intervals
-from jaxbandit.results._metrics import Query
+from jaxbandit.results._metrics import Metric, Query, Scale
 from jaxbandit.results._result import Result
 from jaxbandit.results.intervals import Estimate
 
@@ -21,10 +23,12 @@ class Best:
         coords: The winning cell's value on each axis.
         result: That cell.
         metric: What was compared, in words.
-        estimate: The winner's value. Being the best of several, it errs on the good side.
+        estimate: The winner's value. Being the best of several, it errs on the good side. A time
+            is inf if every cell's is censored: the trials then show no winner.
         runner_up: The coordinates of the second best, or None if there is one cell.
         lead: By how much the winner beats it in the same trial: the mean of the differences, or
             for times their median. The interval allows for a comparison with every other cell.
+            Censored times count against the winner, so they make the lead a lower bound.
         ties: The other cells over which the winner's lead may be zero, best first.
     """
 
@@ -43,10 +47,14 @@ class Best:
         return _text.strict_json(facts)
 
     def __repr__(self) -> str:
+        if math.isinf(self.estimate.value):
+            return f"No best {self.metric}: it is censored in every cell. Run for more pulls."
         text = f"Best {self.metric}: {_text.coordinates(self.coords)}"
         if self.runner_up is None or self.lead is None:
             return f"{text}."
-        text += f", ahead of {_text.coordinates(self.runner_up)} by {_text.estimate(self.lead)}."
+        is_bound = math.isfinite(self.lead.low) and math.isinf(self.lead.high)
+        lead = ("at least " if is_bound else "") + _text.estimate(self.lead)
+        text += f", ahead of {_text.coordinates(self.runner_up)} by {lead}."
         if self.ties:
             return (
                 f"{text} These trials cannot tell it from {_text.count(len(self.ties), 'other')}."
@@ -54,23 +62,38 @@ class Best:
         return text
 
 
+def more_is_better(results: list[Result], metric: Metric) -> bool:
+    if len({result._maximises(metric) for result in results}) > 1:
+        raise ValueError(f"{metric.name} cannot rank cells that minimise against others: use sel")
+    return results[0]._maximises(metric)
+
+
 def rank(cells: list[tuple[dict[str, Any], Result]], query: Query) -> Best:
     metric = query.metric
-    paired = min(result.trials for _, result in cells)
-    samples = np.stack([result._sample(query)[:paired] for _, result in cells], axis=1)
-    sign = -1 if metric.maximise else 1
+    results = [result for _, result in cells]
+    paired = min(result.trials for result in results)
+    samples = np.stack([result._sample(query)[:paired] for result in results], axis=1)
+    sign = -1 if more_is_better(results, metric) else 1
     scores = sign * metric.statistic(samples).value
     if np.isnan(scores).all():
         raise ValueError(f"{metric.name} is not defined in any cell")
-    # Cut off at a common horizon, a difference of times keeps its sign or becomes zero.
-    horizon = min(result.pulls for _, result in cells)
-    losses = np.minimum(samples, horizon + 1) if metric.is_time else sign * samples
-    winner, *others = np.lexsort((losses.mean(axis=0), scores))
+    losses = sign * samples
+    if metric.is_time:
+        losses = np.stack([result._seen(query)[:paired] for result in results], axis=1)
+    censored = np.isinf(samples)
+    winner, *others = np.lexsort((losses.mean(axis=0), censored.sum(axis=0), scores))
 
     lead, ties = None, []
     if others:
-        statistic = intervals.median if metric.is_time else intervals.mean
-        leads = statistic(losses[:, others] - losses[:, [winner]], level=1 - 0.05 / len(others))
+        level = 1 - 0.05 / len(others)
+        differences = losses[:, others] - losses[:, [winner]]
+        if metric.is_time:
+            least = np.where(censored[:, [winner]], -np.inf, differences)
+            most = np.where(censored[:, others], np.inf, differences)
+            leads = intervals.median(least, level=level)
+            leads = leads._replace(high=intervals.median(most, level=level).high)
+        else:
+            leads = _mean_leads(differences, results, metric, level)
         lead = Estimate(*(float(part[0]) for part in leads))
         ties = [cells[i][0] for i, low in zip(others, leads.low, strict=True) if low <= 0]
     coords, result = cells[winner]
@@ -83,3 +106,13 @@ def rank(cells: list[tuple[dict[str, Any], Result]], query: Query) -> Best:
         lead=lead,
         ties=ties,
     )
+
+
+def _mean_leads(
+    differences: NDArray[np.float64], results: list[Result], metric: Metric, level: float
+) -> Estimate:
+    """The mean of [trials, others] differences, which may have either sign."""
+    is_rate = metric.statistic is intervals.rate
+    scales = [Scale((0, 1)) if is_rate else result._scale(metric) for result in results]
+    span = max(np.ptp(scale.within) for scale in scales)
+    return intervals.mean(differences, level=level, within=(-span, span), step=scales[0].step)

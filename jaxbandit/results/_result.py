@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from jaxbandit import _checks
-from jaxbandit.results import _storage, _text
-from jaxbandit.results._metrics import METRICS, Query, whole_numbers
+from jaxbandit.results import _storage, _text, intervals
+from jaxbandit.results._metrics import METRICS, Curve, Metric, Query, Scale, caveats, whole_numbers
 from jaxbandit.results.intervals import Estimate
 from jaxbandit.results.records import DiscoveryRecord, GoodArmRecord, Setup
 
@@ -101,8 +101,9 @@ class Result(abc.ABC):
     ) -> Estimate:
         """One of `metrics` over the trials, as (value, low, high) with a 95% interval.
 
-        Times are medians, and inf where censoring hides them; all else is a mean. Give the
-        metric's own argument as one number or as a list. `t` defaults to the horizon.
+        Times are medians, and all else is a mean. A median that rests on censored trials is inf,
+        and `low` is then a lower bound on it. Give the metric's own argument as one number or as a
+        list. `t` defaults to the horizon.
         """
         return self._estimate(self._query(metric, t=t, epsilon=epsilon, k=k))
 
@@ -130,10 +131,14 @@ class Result(abc.ABC):
         from jaxbandit.results import _plots
 
         metric = self._query(kind or self._curve_names()[0]).metric
-        return _plots.curves({self.algorithm: self}, metric, ax)
+        curve = self._curve(self.algorithm, metric)
+        return _plots.curves([curve], metric, self.goal, self._subject(), ax)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write to exactly `path`, wholly or not at all. `jaxbandit.load` reads it back."""
+        """Write to exactly `path`, wholly or not at all. `jaxbandit.load` reads it back.
+
+        An experiment, a checkpoint or a plate with answers is never replaced.
+        """
         _storage.write(path, None, [(self.setup, self.record)])
 
     def __repr__(self) -> str:
@@ -158,6 +163,14 @@ class Result(abc.ABC):
     def _curve_names(self) -> tuple[str, ...]:
         """The metrics that can be followed over time, the main one first."""
 
+    @abc.abstractmethod
+    def _scale(self, metric: Metric) -> Scale:
+        """For the metrics of this goal that are plain means."""
+
+    def _maximises(self, metric: Metric) -> bool:
+        """Whether more of a metric is better."""
+        return metric.maximise
+
     def _sample(self, query: Query) -> NDArray[np.float64]:
         """[trials] or [trials, points] values of a metric, with inf for a censored time."""
         if query.metric.name == "stopping_time":
@@ -167,12 +180,34 @@ class Result(abc.ABC):
             return np.less_equal.outer(stops, self._times(query.at)).astype(np.float64)
         return self._own_sample(query.metric.name, query.at).astype(np.float64)
 
+    def _seen(self, query: Query) -> NDArray[np.float64]:
+        """`_sample` for a time, with the least that it can be where it is censored."""
+        return np.minimum(self._sample(query), self.pulls)
+
     def _estimate(self, query: Query) -> Estimate:
-        estimate = query.metric.statistic(self._sample(query))
-        if query.metric.signed:
-            return estimate
-        low = np.maximum(estimate.low, 0)
-        return estimate._replace(low=low if low.ndim else float(low))
+        metric, sample = query.metric, self._sample(query)
+        if metric.statistic is intervals.mean:
+            return intervals.mean(sample, **self._scale(metric)._asdict())
+        if not metric.is_time:
+            return metric.statistic(sample)
+        low = np.maximum(intervals.median(self._seen(query)).low, 0)
+        return intervals.median(sample)._replace(low=low if low.ndim else float(low))
+
+    def _at_least(self, query: Query) -> Any:
+        """The median of a time as it was seen, which censoring can only have made too low."""
+        return intervals.median(self._seen(query)).value
+
+    def _point(self, query: Query) -> tuple[Any, ...]:
+        """The estimate's three parts, and `Curve.at_least`."""
+        estimate = self._estimate(query)
+        return *estimate, self._at_least(query) if query.metric.is_time else estimate.value
+
+    def _curve(self, name: str, metric: Metric) -> Curve:
+        if metric.argument is None:
+            raise ValueError(f"{metric.name} is one number for each trial, so it has no curve")
+        grid = self.times if metric.argument == "t" else self._goal_grid()
+        *estimate, at_least = self._point(Query(metric, grid))
+        return Curve(name, grid, Estimate(*estimate), at_least, self.pulls)
 
     def _censored(self, query: Query) -> int:
         return int(np.isinf(self._sample(query)).sum())
@@ -207,8 +242,17 @@ class Result(abc.ABC):
         labels = self.setup.labels
         return arms.astype(str).astype(object) if labels is None else labels[arms]
 
+    @property
+    def _minimizes(self) -> bool:
+        return bool(self.setup.settings.get("minimize"))
+
     def _arms(self) -> str:
-        return f"{self.setup.arms_name} ({_text.count(self.setup.n, 'arm')})"
+        direction = ", lowest is best" if self._minimizes else ""
+        return f"{self.setup.arms_name} ({_text.count(self.setup.n, 'arm')}{direction})"
+
+    def _subject(self) -> list[str]:
+        """The parts of a plot's title."""
+        return [self._arms(), _text.count(self.trials, "trial")]
 
     def _size(self) -> str:
         size = f"{_text.count(self.trials, 'trial')} of {_text.count(self.pulls, 'pull')}"
@@ -217,19 +261,22 @@ class Result(abc.ABC):
     def _cell(self, query: Query) -> str:
         if not query.metric.is_time:
             return _text.estimate(self._estimate(query))
-        return _text.time(self._estimate(query), self.pulls, self.trials, self._censored(query))
+        found, seen = intervals.median(self._sample(query)), intervals.median(self._seen(query))
+        text = _text.time(found, seen, self.pulls)
+        return f"{text} ({censored:,} censored)" if (censored := self._censored(query)) else text
 
     def _findings(self) -> list[str]:
         """Sentences for the summary that are not estimates."""
         return []
 
     def _report(self, epsilon: ArrayLike | None, k: ArrayLike | None) -> _text.Report:
-        rows = [[query.title, self._cell(query)] for query in self._headline(epsilon, k)]
+        queries = self._headline(epsilon, k)
+        rows = [[query.title, self._cell(query)] for query in queries]
         settings = ", ".join(f"{name}={value!r}" for name, value in self.settings.items())
         return _text.Report(
             heading=[f"{self.algorithm}({settings})", f"{self._arms()}, {self._size()}"],
             rows=[["metric", "estimate [95% interval]"], *rows],
-            notes=[*self._findings(), f"Guarantee: {self.guarantee}"],
+            notes=[*caveats(queries), *self._findings(), f"Guarantee: {self.guarantee}"],
         )
 
     def _rows(self, queries: list[Query]) -> list[dict[str, Any]]:
@@ -239,6 +286,7 @@ class Result(abc.ABC):
                 **({} if query.at is None else {str(query.metric.argument): query.at}),
                 **self._estimate(query)._asdict(),
                 "censored": self._censored(query),
+                "at_least": float(self._at_least(query)) if query.metric.is_time else np.nan,
             }
             for query in queries
         ]
@@ -259,7 +307,7 @@ class Result(abc.ABC):
 
         if _checks.choice("by", by, ("trial", "time", "metric")) == "metric":
             frame = pd.DataFrame(self._rows(queries))
-            last = ["value", "low", "high", "censored"]
+            last = ["value", "low", "high", "censored", "at_least"]
             return frame[[*frame.columns.drop(last), *last]]
         if by == "time":
             curves = [Query.of(name, self.times) for name in self._curve_names()]
@@ -272,7 +320,7 @@ class Result(abc.ABC):
         for query in queries:
             sample = self._sample(query)
             if query.metric.is_time and query.at is not None:
-                columns[query.column] = np.minimum(sample, self.pulls).astype(np.int64)
+                columns[query.column] = self._seen(query).astype(np.int64)
                 columns[f"censored_{query.at:.10g}"] = np.isinf(sample)
             else:
                 columns.setdefault(query.column, sample)

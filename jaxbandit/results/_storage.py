@@ -20,7 +20,8 @@ from jaxbandit._files import replacing
 from jaxbandit.results.records import DiscoveryRecord, Events, GoodArmRecord, Setup
 
 FORMAT = "jaxbandit.results"
-VERSION = 1
+VERSION = 2
+"""Only a file with a result that minimises has it: a reader of version 1 would misjudge that."""
 
 Axes = dict[str, list[Any]] | None  # None for a lone result
 Cell = tuple[Setup, GoodArmRecord | DiscoveryRecord]
@@ -45,15 +46,17 @@ def write(path: str | os.PathLike[str], axes: Axes, cells: list[Cell]) -> None:
             arrays[shared[id(values)]] = stored
         return shared[id(values)]
 
-    entries = []
+    entries, version = [], 1
     for i, (setup, record) in enumerate(cells):
         entry = {field.name: getattr(setup, field.name) for field in dataclasses.fields(setup)}
         entry |= {"means": share("means", setup.means), "labels": share("labels", setup.labels)}
         goal = "good_arm" if isinstance(record, GoodArmRecord) else "discovery"
         present = {name: values for name, values in record._asdict().items() if values is not None}
+        if goal == "good_arm" and setup.settings.get("minimize"):
+            present["upper_bound"], version = present.pop("lower_bound"), 2
         entries.append({"goal": goal, **entry, "arrays": list(present)})
         arrays |= {f"cells/{i}/{name}": np.asarray(values) for name, values in present.items()}
-    header = _encode({"format": FORMAT, "version": VERSION, "axes": axes, "cells": entries})
+    header = _encode({"format": FORMAT, "version": version, "axes": axes, "cells": entries})
 
     with replacing(path) as file:
         np.savez_compressed(file, header=header, **arrays)
@@ -104,6 +107,8 @@ def _contents(
         for field in entry.pop("arrays"):
             stored = archive[f"cells/{i}/{field}"]
             fields[field] = Events(*stored) if field in _EVENT_FIELDS else stored
+        if "upper_bound" in fields:
+            fields["lower_bound"] = fields.pop("upper_bound")
         cells.append((Setup(**entry), record(**fields)))
     axes = header["axes"]
     if len(cells) != math.prod(map(len, (axes or {}).values())) or not all(map(_is_sound, cells)):

@@ -13,9 +13,10 @@ from numpy.typing import ArrayLike
 
 from jaxbandit import _checks
 from jaxbandit.results import _storage, _text
-from jaxbandit.results._metrics import Query, numbers
-from jaxbandit.results._ranking import Best, rank
+from jaxbandit.results._metrics import Curve, Query, caveats, numbers
+from jaxbandit.results._ranking import Best, more_is_better, rank
 from jaxbandit.results._result import Result
+from jaxbandit.results.intervals import Estimate
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -154,14 +155,24 @@ class Sweep:
             if for_one_point:
                 raise ValueError("x, t, epsilon and k apply to kind='line' and kind='heatmap'")
             chosen = self._lead._query(metric or self._lead._curve_names()[0]).metric
-            return _plots.curves(dict(zip(self._names(), self.results, strict=True)), chosen, ax)
+            named = zip(self._names(), self.results, strict=True)
+            curves = [result._curve(name, chosen) for name, result in named]
+            return _plots.curves(curves, chosen, self._lead.goal, self._subject(), ax)
         across = (self._varying or list(self.axes))[-1] if x is None else x
-        _checks.choice("x", across, self.axes)
-        draw = _plots.line if kind == "line" else _plots.heatmap
-        return draw(self, self._query(metric, **at), across, ax)
+        x_axis = _checks.choice("x", across, self.axes), self.axes[across]
+        query = self._query(metric, **at)
+        rows = self._rows_along(across, query)
+        if kind == "line":
+            return _plots.line(rows, query, x_axis, self._subject(), ax)
+        if len(self._varying) != 2 or across not in self._varying:
+            now = ", ".join(self._varying) or "none"
+            raise ValueError(f"a heat map needs x and one other axis to vary (now: {now}): use sel")
+        (y_axis,) = ((name, self.axes[name]) for name in self._varying if name != across)
+        maximise = more_is_better(self.results, query.metric)
+        return _plots.heatmap(rows, query, x_axis, y_axis, maximise, self._subject(), ax)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write to exactly `path`, wholly or not at all. `jaxbandit.load` reads it back."""
+        """Write every cell to one file, as `Result.save` does."""
         _storage.write(path, self.axes, [(result.setup, result.record) for result in self.results])
 
     def __repr__(self) -> str:
@@ -186,6 +197,25 @@ class Sweep:
         shown = self._varying or list(self.axes)
         return [_text.coordinates({name: coords[name] for name in shown}) for coords, _ in self]
 
+    def _subject(self) -> list[str]:
+        """The parts of a title that all the cells share."""
+        parts = zip(*(result._subject() for result in self.results), strict=True)
+        return [texts[0] for texts in parts if len(set(texts)) == 1]
+
+    def _rows_along(self, axis: str, query: Query) -> list[Curve]:
+        """A curve along `axis` for each setting of the other axes."""
+        along = list(self.axes).index(axis)
+        cells = np.moveaxis(np.arange(len(self)).reshape(self.shape), along, -1)
+        coords, rows = [coords for coords, _ in self], []
+        for row in cells.reshape(-1, self.shape[along]):
+            others = {name: coords[row[0]][name] for name in self._varying if name != axis}
+            results = [self.results[cell] for cell in row]
+            *estimate, at_least = np.transpose([result._point(query) for result in results])
+            horizon, places = max(result.pulls for result in results), np.arange(len(row))
+            name = _text.coordinates(others)
+            rows.append(Curve(name, places, Estimate(*estimate), at_least, horizon))
+        return rows
+
     def _query(self, metric: str | None, **at: Any) -> Query:
         query = self._lead._query(metric, **at)
         if query.at is not None and numbers(str(query.metric.argument), query.at).ndim:
@@ -201,7 +231,7 @@ class Sweep:
     def _verdict(self) -> Best | None:
         """The best cell, where cells were set the same task with the same budget."""
         tasks = {
-            (r.pulls, r.setup.arms_name, r.settings.get("threshold"), bool(r.settings.get("below")))
+            (r.pulls, r._arms(), r.settings.get("threshold"), bool(r.settings.get("below")))
             for r in self.results
         }
         if len(self) == 1 or len(tasks) > 1 or "arms" in self._varying or self._lead.means is None:
@@ -233,7 +263,7 @@ class Sweep:
             rows = [[*self.axes, *header]]
             for (coords, _), row in zip(self, cells, strict=True):
                 rows.append([*map(_text.setting, coords.values()), *row])
-        notes = ["Brackets hold 95% intervals."]
+        notes = ["Brackets hold 95% intervals.", *caveats(queries)]
         if best := self._verdict():
             notes.append(str(best))
         guarantees = {result.guarantee for result in self.results}

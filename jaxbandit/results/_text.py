@@ -93,11 +93,19 @@ def estimate(found: Estimate) -> str:
     return f"{number(value, digits)} [{number(low, digits)}, {number(high, digits)}]"
 
 
-def time(found: Estimate, horizon: int, trials: int, censored: int) -> str:
-    """A median number of pulls, of which the horizon may hide any part."""
-    value, low, high = (f"{end:,.0f}" if math.isfinite(end) else f">{horizon:,}" for end in found)
-    text = value if trials < 6 or math.isinf(found.low) else f"{value} [{low}, {high}]"
-    return f"{text} ({censored:,} censored)" if censored else text
+def time(found: Estimate, seen: Estimate, horizon: int) -> str:
+    """A median number of pulls. Where censoring makes a part inf, `seen` bounds that part."""
+    value, high = (
+        f"{end:,.0f}" if math.isfinite(end) else lower_bound(least, horizon)
+        for end, least in ((found.value, seen.value), (found.high, seen.high))
+    )
+    if math.isinf(found.low):  # there are too few trials for an interval, or too few uncensored
+        return value
+    return f"{value} [{seen.low:,.0f}, {high}]"
+
+
+def lower_bound(pulls: float, horizon: int) -> str:
+    return f">{horizon:,}" if pulls >= horizon else f"≥{pulls:,.0f}"
 
 
 def strict_json(value: Any) -> Any:

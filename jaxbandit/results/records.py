@@ -14,7 +14,7 @@ class Setup:
     """What was run."""
 
     algorithm: str  # `Algorithm.name`
-    settings: dict[str, Any]  # `Algorithm.settings`; "threshold" and "below" define the truth
+    settings: dict[str, Any]  # `Algorithm.settings`; threshold, below and minimize define truth
     guarantee: str
     arms_name: str
     n: int
@@ -40,7 +40,8 @@ class GoodArmRecord(NamedTuple):
     last_recommended: Events  # the last pull after which an arm was recommended; a stopped trial
     # goes on recommending its arm up to `Setup.pulls`
     mean: NDArray[np.float64]  # [trials] estimated mean of the final recommendation
-    lower_bound: NDArray[np.float64]  # [trials] on that arm's mean; -inf if there is none
+    lower_bound: NDArray[np.float64]  # [trials] on that arm's mean; -inf if there is none. With
+    # the setting minimize, it is the upper bound, and inf if there is none
     stopped_at: NDArray[np.int32]  # [trials] the pull at which it stopped with a certificate, or 0
 
 

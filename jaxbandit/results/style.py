@@ -23,7 +23,7 @@ COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#0
 """Okabe and Ito's palette, with grey in place of its yellow."""
 
 _DASHES = ("-", "--", "-.", ":", (0, (6, 1, 1, 1, 1, 1)))
-_CENSORED = "censored: beyond the horizon"
+_CENSORED = "censored: at least this"
 
 
 def axes(ax: Axes | None = None) -> Axes:
@@ -53,13 +53,15 @@ def band(
     label: str = "",
     index: int | None = None,
     horizon: float | None = None,
+    at_least: ArrayLike | None = None,
     points: bool = False,
 ) -> None:
     """Draw a curve with its interval.
 
     Args:
         index: Picks the colour and dash; by default the next that `ax` has not used.
-        horizon: For times. Infinite values are marked there as censored, and the band ends there.
+        horizon: For times. The band ends there, and infinite values are marked as censored.
+        at_least: [points] lower bounds at which to mark them; by default the band's low end.
         points: Draw separate points with error bars, for an `x` that has no order.
     """
     if index is None:
@@ -82,7 +84,7 @@ def band(
     name = f" {name}" if name.startswith("_") else name  # or the legend would leave it out
     ax.plot(x, np.where(censored, np.nan, value), label=name, gid="estimate", **style)
     if horizon is not None and censored.any():
-        height = np.full(censored.sum(), horizon)
+        height = np.clip(low if at_least is None else np.asarray(at_least), 0, horizon)[censored]
         size = 5 + 3 * (sum(drawn.get_gid() == "censored" for drawn in ax.lines) % 4)  # they nest
         ax.plot(x[censored], height, "^", color=colour, fillstyle="none", ms=size, gid="censored")
 
