@@ -33,6 +33,21 @@ def test_run_compares_saves_and_never_overwrites_by_default(capsys, folder):
     assert (folder / "output/run-2.npz").exists()
 
 
+def test_minimize_recommends_the_lowest_mean(capsys):
+    flags = "--algorithm ucb --minimize --pulls 200 --trials 4 --device 1 --output low"
+    assert as_json(capsys, f"run ads.csv {flags} --exclude $x$")["recommended"][0]["label"] == "NA"
+    result = jb.load("low.npz")
+    assert not result.simple_regret().any()
+    assert ((result.upper_bound > 0.1) & (result.upper_bound < 0.9)).all()
+
+
+def test_a_thin_pilot_gets_no_budget_and_no_plot(capsys, folder):
+    (folder / "thin.csv").write_text("label,successes,count\na,1,200\nb,0,200\nc,2,200\n")
+    planned = as_json(capsys, "plan thin.csv --epsilon 0.002")
+    assert "cannot tell the arms apart" in planned["warning"]
+    assert planned["algorithms"] == planned["files"] == {}
+
+
 def test_a_threshold_means_evalue_search(capsys):
     as_json(capsys, "run ads.csv --threshold 0.5 --pulls 200 --trials 4 --k 1 --output found")
     result = jb.load("found.npz")
@@ -69,6 +84,9 @@ def test_describe_plan_and_bench(capsys):
         ("run ads.csv --algorithm ucb:speed=1", "speed"),
         ("run ads.csv --algorithm ucb --preset theory", "--preset"),
         ("run ads.csv --k 3", "--threshold"),
+        ("run ads.csv --minimize --threshold 0.5", "use --below"),
+        ("run ads.csv --below", "use --minimize"),
+        ("run ads.csv --device 999", "devices"),
         ("sweep ads.csv --grid delta", "KEY=VALUE"),
         ("plan ads.csv", "budget"),
     ],

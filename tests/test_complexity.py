@@ -200,3 +200,15 @@ def test_no_table_of_pairs_is_built():
 def test_bad_arguments_are_named(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.parametrize("name", ["h_low", "h_best", "pac_one", "pac_all"])
+def test_minimising_is_maximising_the_negated_means(name):
+    quantity, means = getattr(complexity, name), np.repeat([0.0, 0.1, 0.6, 1.0], [2, 3, 50, 20])
+    lowest = quantity(means, 0.2, minimize=True)
+    assert (lowest.m, lowest.value) == (5, quantity(-means, 0.2).value)
+
+
+def test_a_threshold_takes_below_and_not_minimize():
+    with pytest.raises(ValueError, match="use below=True"):
+        complexity.h_low([0.0, 1.0], threshold=0.5, minimize=True)

@@ -33,6 +33,7 @@ _SETTING_FLAGS: dict[str, dict[str, Any]] = {
     "threshold": {"type": float, "help": "discover the arms whose means are above this"},
     "below": {"action": "store_const", "const": True, "help": "or below it"},
     "epsilon": {"type": float, "help": "an arm is good if it is within this of the best"},
+    "minimize": {"action": "store_const", "const": True, "help": "the lowest mean is the best"},
     "delta": {"type": float, "help": "error probability (default 0.05)"},
     "control": {"help": "fdr (default), fwer or fwer-fwpd"},
     "preset": {"help": "practical (default) or theory"},
@@ -102,6 +103,10 @@ def factories(
     """Each algorithm's factory with the flags that it takes. `optional` flags may go unused."""
     flags = given(args, _SETTING_FLAGS)
     discovers = "threshold" in flags or "threshold" in swept
+    if discovers and "minimize" in flags:
+        raise ValueError("--minimize is for a good arm: with --threshold, use --below")
+    if not discovers and "below" in flags:
+        raise ValueError("--below needs --threshold: to seek the lowest mean, use --minimize")
     family = jb.discovery if discovers else jb.good_arm
     specs = args.algorithm or ["evalue-search" if discovers else "empirical-bayes"]
     if len(specs) > 1 and not args.many_algorithms:

@@ -46,6 +46,9 @@ def _plan(args: argparse.Namespace) -> None:
         seed=args.seed,
         deconvolve=not args.exact_means,
     )
+    if not plan.results:  # the pilot was too thin to simulate
+        _options.emit(args, plan.summary(), {**plan.to_dict(), "files": {}})
+        return
     _options.save_plot(plan.plot, args.plot)
     data = {**plan.to_dict(), "files": {"plot": str(args.plot)}}
     _options.emit(args, f"{plan.summary()}\n\nSaved {args.plot}", data)

@@ -42,6 +42,9 @@ def register(commands: Any) -> None:
         group.add_argument("--seed", type=int, default=0, help="default 0")
         group.add_argument("--k", type=int, help="report the time to this many discoveries")
         group.add_argument("--checkpoint", metavar="FILE", help="keep progress here, and resume")
+        group.add_argument(
+            "--device", type=_options.literal, help="cpu, gpu, tpu, or a number of devices"
+        )
         group.add_argument("--memory", metavar="SIZE", help="budget for running trials, as 2GiB")
         group.add_argument(
             "--output",
@@ -80,6 +83,7 @@ def _simulate(args: argparse.Namespace, simulate: Callable[..., Any]) -> None:
         trials=args.trials,
         seed=args.seed,
         checkpoint=args.checkpoint,
+        devices=args.device,
         memory=args.memory,
         progress=not args.quiet and (sys.stderr.isatty() or not args.json),
     )

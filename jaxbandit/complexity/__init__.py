@@ -2,7 +2,8 @@
 
 Every function takes `Arms`, or means of unit-variance Gaussians, and returns a `Complexity`. Means
 are sorted, μ_1 ≥ … ≥ μ_n; the top m are acceptable; Δ_ij = (μ_i − μ_j) / σ, with μ_0 the threshold;
-and log x = max(ln x, 1). With `below=True`, the arms sought lie under the threshold.
+and log x = max(ln x, 1). With `below=True`, the arms sought lie under the threshold. With
+`minimize=True`, the best arm is the one with the lowest mean.
 """
 
 from __future__ import annotations
@@ -62,6 +63,7 @@ def h_low(
     threshold: float | None = None,
     k: int = 1,
     below: bool = False,
+    minimize: bool = False,
 ) -> Complexity:
     """Theorem 1: expected pulls that any algorithm needs for k acceptable arms, at δ < 1/16.
 
@@ -71,20 +73,23 @@ def h_low(
     >>> h_low([1.0] * 10 + [0.0] * 650, epsilon=0.5)
     Complexity(name='H_low', value=1.0, order_only=False, m=10, j=None, bracket_size=66)
     """
-    levels = Levels.of(arms, epsilon, threshold, below=below, one_sigma=True)
+    levels = Levels.of(arms, epsilon, threshold, below=below, minimize=minimize, one_sigma=True)
     k = levels.checked_k(k)
     hardness = k / levels.m * levels.bottom_sum(levels.top[0])
     value = max(hardness - (levels.top[0] - levels.best_of_rest) ** -2, 0) / 64
     return _fixed("H_low", value, levels, _bracket_size(levels, k, levels.m), not levels.gaussian)
 
 
-def pac_one(arms: Arms | ArrayLike, epsilon: float, *, delta: float = 0.05) -> Complexity:
+def pac_one(
+    arms: Arms | ArrayLike, epsilon: float, *, delta: float = 0.05, minimize: bool = False
+) -> Complexity:
     """Expected pulls that any algorithm needs to *certify* one ε-good arm.
 
     ln(1/(2.4δ)) · ((m − 1)·σ²/ε² + Σ_{i>m} Δ_1i⁻²) / 2.
     """
     # The theorem counts an arm exactly ε below the best as good, but it adds σ²/ε² either way.
-    levels = Levels.of(arms, _checks.positive("epsilon", epsilon), None, one_sigma=True)
+    epsilon = _checks.positive("epsilon", epsilon)
+    levels = Levels.of(arms, epsilon, None, minimize=minimize, one_sigma=True)
     hardness = (levels.m - 1) * (levels.sigma / epsilon) ** 2 + levels.bottom_sum(levels.top[0])
     value = hardness * math.log(1 / (2.4 * _checked_delta(delta))) / 2
     return _fixed("PAC, one arm", value, levels, levels.n, not levels.gaussian)
@@ -97,19 +102,22 @@ def pac_all(
     threshold: float | None = None,
     delta: float = 0.05,
     below: bool = False,
+    minimize: bool = False,
 ) -> Complexity:
     """Expected pulls that any algorithm needs to *certify* which m arms are the top m.
 
     2 ln(1/(2.4δ)) · (Σ_{i≤m} Δ_{i,m+1}⁻² + Σ_{i>m} Δ_mi⁻²). Give `epsilon` or `threshold`.
     """
-    levels = Levels.of(arms, epsilon, threshold, below=below, one_sigma=True)
+    levels = Levels.of(arms, epsilon, threshold, below=below, minimize=minimize, one_sigma=True)
     top_sum = float(levels.top_sizes @ (levels.top - levels.best_of_rest) ** -2)
     hardness = top_sum + levels.bottom_sum(levels.top[-1])
     value = 2 * hardness * math.log(1 / (2.4 * _checked_delta(delta)))
     return _fixed("PAC, all arms", value, levels, levels.n, not levels.gaussian)
 
 
-def h_best(arms: Arms | ArrayLike, epsilon: float, *, delta: float = 0.05) -> Complexity:
+def h_best(
+    arms: Arms | ArrayLike, epsilon: float, *, delta: float = 0.05, minimize: bool = False
+) -> Complexity:
     """The order, up to a logarithm, of Algorithm 1's pulls to settle on an ε-good arm (δ ≤ 0.025).
 
     min_j (Σ_{i≤m} max(Δ_ji, Δ_{i,m+1})⁻² · log(n/(jδ)) + Σ_{i>m} Δ_ji⁻² · log(1/δ)) / j.
@@ -118,7 +126,7 @@ def h_best(arms: Arms | ArrayLike, epsilon: float, *, delta: float = 0.05) -> Co
     >>> bound.m, bound.j, bound.bracket_size
     (100, 10, 100)
     """
-    levels, delta = Levels.of(arms, epsilon, None), _checked_delta(delta)
+    levels, delta = Levels.of(arms, epsilon, None, minimize=minimize), _checked_delta(delta)
     margins = levels.top - levels.best_of_rest
     _check_work(levels, len(levels.top) + len(levels.bottom))
     top = [levels.top_sizes @ np.maximum(mean - levels.top, margins) ** -2 for mean in levels.top]

@@ -46,6 +46,7 @@ class Levels:
         threshold: float | None,
         *,
         below: bool = False,
+        minimize: bool = False,
         one_sigma: bool = False,
     ) -> Levels:
         arms = arms if isinstance(arms, Arms) else gaussian(arms)
@@ -56,7 +57,9 @@ class Levels:
             raise ValueError("arms must share one sigma: the lower bounds assume it")
         if (epsilon is None) == (threshold is None):
             raise ValueError("give either epsilon or threshold")
-        sign = -1 if _checks.flag("below", below) else 1
+        if _checks.flag("minimize", minimize) and threshold is not None:
+            raise ValueError("minimize is for a good arm: with a threshold, use below=True")
+        sign = -1 if _checks.flag("below", below) or minimize else 1
         negated, sizes = np.unique(-sign * arms.means, return_counts=True)
         means = -negated
         if threshold is None:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import html
 import math
+import textwrap
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
 class Question(NamedTuple):
     k: int | None
     epsilon: float | None
+    minimize: bool
     budget: int | None
     probability: float
     max_pulls: int
@@ -32,7 +34,8 @@ class Question(NamedTuple):
     @property
     def goal(self) -> str:
         if self.k is None:
-            return f"an arm within {self.epsilon:g} of the best"
+            best = "lowest mean" if self.minimize else "best"
+            return f"an arm within {self.epsilon:g} of the {best}"
         return f"{self.k:,} true {'discovery' if self.k == 1 else 'discoveries'}"
 
     def impossible(self, result: Any) -> bool:
@@ -53,6 +56,17 @@ class Question(NamedTuple):
         return np.union1d(result.time_to_discover(self.k), [1, result.pulls])
 
     def pulls_needed(self, result: Any) -> Estimate:
+        """`pulls_seen`, with inf where it is censored; `low` is then a lower bound."""
+        value, low, high = self.pulls_seen(result)
+        # A recommendation can turn bad again, so it has to hold for the second half of the run.
+        is_final = self.k is not None or result.stopped.all()
+        limit = result.pulls if is_final else result.pulls / 2
+        value, high = (end if end <= limit else math.inf for end in (value, high))
+        return Estimate(
+            value, math.inf if self.impossible(result) else min(low, result.pulls), high
+        )
+
+    def pulls_seen(self, result: Any) -> Estimate:
         """From where on the chance, and each end of its interval, stays high enough; or inf."""
         times = np.append(self.times(result), math.inf)
         chance = self.chance(result, self.times(result))
@@ -68,7 +82,8 @@ class Plan:
     """The answer of `plan`.
 
     Attributes:
-        results: The simulations by name: the planned algorithm's, then "uniform".
+        results: The simulations by name: the planned algorithm's, then "uniform". There are none
+            if the pilot cannot tell the arms apart to within `epsilon`.
         arms: What was simulated.
         deconvolved: Whether those arms' means are the pilot's with its noise taken out.
     """
@@ -77,29 +92,34 @@ class Plan:
     results: dict[str, Any]
     arms: Arms
     deconvolved: bool
+    _hidden_gap: float | None = None  # `Pilot.hidden_gap`
 
     @property
     def pulls(self) -> int | None:
-        """The measurements that reach the goal; None without a goal, or past the search limit."""
+        """The measurements that reach the goal; None without a goal, or if they are not known."""
         needed = self.interval().value if self._question.has_goal else math.inf
         return int(needed) if math.isfinite(needed) else None
 
     def interval(self, name: str | None = None) -> Estimate:
-        """`pulls` with its 95% interval, for one of `results`. Past the search limit it is inf."""
+        """`pulls` with its 95% interval, for one of `results`. What is not known is inf."""
         if not self._question.has_goal:
             raise ValueError("this plan has no goal: give k or epsilon")
+        if not self.results:
+            return Estimate(math.inf, 1.0, math.inf)
         return self._question.pulls_needed(self.results[name or next(iter(self.results))])
 
     def summary(self) -> str:
-        question, lines = (
-            self._question,
-            [f"Plan for {_text.printable(self.arms.name)} ({self.arms.n:,} arms)"],
-        )
+        question = self._question
+        lines = [f"Plan for {_text.printable(self.arms.name)} ({self.arms.n:,} arms)"]
         lines.append(
             "The pilot's means were deconvolved, as their noise overstates the spread."
             if self.deconvolved
             else "The means were taken as exact. If they are noisy, this plan is too hopeful."
         )
+        if warning := self._warning():
+            lines.append(f"\n{textwrap.fill(warning, _text.WIDTH, break_on_hyphens=False)}")
+        if not self.results:
+            return "\n".join(lines)
         if question.has_goal:
             lines.append(
                 f"\nMeasurements for {question.goal}, with probability {question.probability:g}:"
@@ -116,17 +136,25 @@ class Plan:
         return "\n".join(lines)
 
     def to_dict(self) -> dict[str, Any]:
-        """The question and its answers as JSON values; null stands for "not reached"."""
+        """The question and its answers as JSON values; null stands for "not known"."""
         answers: dict[str, dict[str, Any]] = {name: {} for name in self.results}
         for name, result in self.results.items():
-            found = {"pulls": self.interval(name)} if self._question.has_goal else {}
-            found |= self._buys(result) if self._question.budget else {}
-            answers[name] = {what: estimate._asdict() for what, estimate in found.items()}
-        about = {"arms": self.arms.name, "deconvolved": self.deconvolved}
+            if self._question.has_goal:
+                seen = min(self._question.pulls_seen(result).value, result.pulls)
+                answers[name]["pulls"] = self.interval(name)._asdict() | {"at_least": seen}
+            if self._question.budget:
+                answers[name] |= {what: x._asdict() for what, x in self._buys(result).items()}
+        about = {
+            "arms": self.arms.name,
+            "deconvolved": self.deconvolved,
+            "warning": self._warning(),
+        }
         return _text.strict_json({**about, **self._question._asdict(), "algorithms": answers})
 
     def plot(self, ax: Axes | None = None) -> Axes:
         """The chance of the goal against the budget; without a goal, what each budget buys."""
+        if not self.results:
+            raise ValueError(f"there is nothing to plot. {self._warning()}")
         ax, question = style.axes(ax), self._question
         for name, result in self.results.items():
             if question.has_goal:
@@ -134,7 +162,7 @@ class Plan:
                 curve, quantity = question.chance(result, times), f"Chance of {question.goal}"
             else:
                 times, metric = result.times, _main_metric(result)
-                curve = intervals.mean(getattr(result, metric)(times))
+                curve = result.estimate(metric, t=times)
                 quantity = f"Mean {metric.replace('_', ' ')}"
             style.band(ax, times, curve, label=name)
         if question.has_goal:
@@ -144,19 +172,40 @@ class Plan:
         ax.set_xscale("log")
         return style.finish(ax, "Measurements", quantity, f"{self.arms.name}; 95% bands")
 
+    def _warning(self) -> str | None:
+        if self._hidden_gap is None:
+            return None
+        finding = (
+            "This pilot cannot tell the arms apart: its means differ no more than noise would make "
+            f"them, and that noise could hide gaps of about {self._hidden_gap:.2g}."
+        )
+        if self.results:
+            return f"{finding} The plan treats the arms as nearly equal, which they may not be."
+        assert self._question.epsilon is not None
+        return (
+            f"{finding} So it gives no budget for {self._question.goal}. Measure each arm about "
+            f"{math.ceil((self._hidden_gap / self._question.epsilon) ** 2):,} times as often, or "
+            "plan on means that you assume, with deconvolve=False or --exact-means."
+        )
+
     def _needed(self, name: str) -> str:
         result, needed = self.results[name], self.interval(name)
         if self._question.impossible(result):
             return f"never: only {result.positives.sum():,} arms are beyond the threshold"
+        seen, limit = self._question.pulls_seen(result), f"the search limit of {result.pulls:,}"
+        if math.isinf(seen.value):
+            return f"not reached within {limit}"
         if math.isinf(needed.value):
-            return f"not reached within the search limit of {result.pulls:,}"
-        high = f"{needed.high:,.0f}" if math.isfinite(needed.high) else f"over {result.pulls:,}"
+            return f"≥{seen.value:,.0f}: too near {limit} to show that it lasts"
+        high = f"{needed.high:,.0f}"
+        if math.isinf(needed.high):
+            high = _text.lower_bound(seen.high, result.pulls)
         return f"{needed.value:,.0f} [{needed.low:,.0f}, {high}]"
 
     def _buys(self, result: Any) -> dict[str, Estimate]:
         budget, metrics = self._question.budget, [_main_metric(result)]
         metrics += ["false_discoveries"] if "true_discoveries" in metrics else []
-        bought = {metric: intervals.mean(getattr(result, metric)(budget)) for metric in metrics}
+        bought = {metric: result.estimate(metric, t=budget) for metric in metrics}
         if self._question.has_goal:
             bought["chance_of_goal"] = self._question.chance(result, budget)
         return bought
