@@ -1,6 +1,7 @@
 """What the figure scripts share: simulations that are kept, Markdown tables and PNG files."""
 
 import hashlib
+import io
 import math
 import sys
 import time
@@ -14,6 +15,7 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 import jaxbandit as jb
+from jaxbandit._files import replacing
 from jaxbandit.results import Estimate
 
 ROOT = Path(__file__).parent.parent
@@ -38,9 +40,11 @@ def run(
     return result
 
 
-def cell(estimate: Estimate, form: str = ",.0f", horizon: int = 0) -> str:
-    """Such as "12 [10, 14]". An infinite time is one beyond `horizon`."""
-    value, low, high = (f"{x:{form}}" if math.isfinite(x) else f">{horizon:,}" for x in estimate)
+def cell(estimate: Estimate, form: str = ",.0f") -> str:
+    """Such as "12 [10, 14]". A censored median is "≥10", the low end of its interval."""
+    value, low, high = (f"{x:{form}}" if math.isfinite(x) else "∞" for x in estimate)
+    if math.isinf(estimate.value):
+        return f"≥{low}"
     return value if low == high else f"{value} [{low}, {high}]"
 
 
@@ -61,9 +65,8 @@ def panels(rows: int, columns: int) -> tuple[Figure, list[Any]]:
 def save(figure: Figure, name: str) -> None:
     """Write docs/figures/<name>.png, with a palette so that the file stays small."""
     FIGURES.mkdir(parents=True, exist_ok=True)
-    path = FIGURES / f"{name}.png"
-    figure.savefig(path, dpi=100)
+    figure.savefig(drawn := io.BytesIO(), format="png", dpi=100)
     plt.close(figure)
-    Image.open(path).convert("RGB").quantize(256, Image.Quantize.MAXCOVERAGE).save(
-        path, optimize=True
-    )
+    image = Image.open(drawn).convert("RGB").quantize(256, Image.Quantize.MAXCOVERAGE)
+    with replacing(FIGURES / f"{name}.png") as file:
+        image.save(file, "png", optimize=True)

@@ -9,7 +9,7 @@ import jaxbandit as jb
 from experiments._shared import cell, panels, run, save, table
 from jaxbandit.results import Estimate, style
 
-N, PULLS, TRIALS = 16_384, 100_000, 50
+N, PULLS, TRIALS = 16_384, 400_000, 50  # well over twice the slowest median, or it is censored
 SIZES = (8, 64, 256, 2_048, N)
 GREAT, BARELY_GOOD, BAD = 0.9, 0.53, 0.5
 CUTOFF = (BARELY_GOOD + BAD) / 2  # an arm is ε-good above it
@@ -48,7 +48,7 @@ def main() -> None:
     table(
         f"Median pulls to an ε-good arm; H_best is least at a bracket of {bound.bracket_size}",
         [*(f"bracket of {size:,}" for size in SIZES), "infinite_ucb"],
-        [[cell(time, horizon=PULLS) for time in (*alone, adaptive)]],
+        [[cell(time) for time in (*alone, adaptive)]],
     )
 
 

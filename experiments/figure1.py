@@ -55,13 +55,7 @@ def main() -> None:
         "Median τ",
         ["algorithm", *(f"ε = {epsilon}" for epsilon in EPSILONS)],
         (
-            [
-                name,
-                *(
-                    cell(result.estimate("time_to_good", epsilon=e), horizon=PULLS)
-                    for e in EPSILONS
-                ),
-            ]
+            [name, *(cell(result.estimate("time_to_good", epsilon=e)) for e in EPSILONS)]
             for name, result in results.items()
         ),
     )
@@ -79,7 +73,7 @@ def main() -> None:
     for name, bound in {"Kalyanakrishnan et al.": None, "lil at δ/n": "lil"}.items():
         algorithm = jb.good_arm.lucb(CERTIFIED_EPSILON, bound=bound)
         result = run(algorithm, arms, pulls=CERTIFY_PULLS, trials=CERTIFY_TRIALS)
-        pulls = cell(result.estimate("stopping_time"), horizon=CERTIFY_PULLS)
+        pulls = cell(result.estimate("stopping_time"))
         rows.append([name, pulls, f"{result.stopped.sum()} of {result.trials}"])
     table(f"LUCB certifies ε = {CERTIFIED_EPSILON}", ["bound", "median pulls", "stopped"], rows)
 

@@ -1,5 +1,8 @@
 """The paper's Figure 2 and its appendix: discoveries on the Drosophila screen, and its fit.
 
+The paper describes its own fit as about 97% nulls with the rest near 1. Ours has its hits near 1.5,
+so both instances are run.
+
 python -m experiments.figure2
 """
 
@@ -14,64 +17,74 @@ from jaxbandit.results import style
 
 PULLS, TRIALS = 100_000, 100
 TIMES = (5_000, 10_000, 25_000, 50_000, 75_000, PULLS)
+CURVE = np.arange(0, PULLS + 1, 100)  # the pulls at which curves are drawn and compared
 SCORE_SIGMA = np.sqrt(1 / 2)  # a score is the average of two z-scores
 
-# All variants of IUCB share samples between nested brackets, the first of 64 arms.
+# IUCB draws its brackets independently, the first of 64 arms, and they share their samples.
 ALGORITHMS = {
     "UCB": jb.discovery.ucb(0.0),
     "IUCB, 90%": jb.discovery.infinite_ucb(0.0),
     "IUCB, 50%": jb.discovery.infinite_ucb(0.0, greedy=0.5),
+    "evalue_search": jb.discovery.evalue_search(0.0),
+}
+VARIANTS = {
     "IUCB, no pruning": jb.discovery.infinite_ucb(0.0, prune=False),
     "IUCB, no cost estimate": jb.discovery.infinite_ucb(0.0, greedy=0.0),
     "IUCB, neither": jb.discovery.infinite_ucb(0.0, greedy=0.0, prune=False),
     "IUCB, deflated BH": jb.discovery.infinite_ucb(0.0, bh_level="deflated"),
-    "evalue_search": jb.discovery.evalue_search(0.0),
+    "IUCB, nested brackets": jb.discovery.infinite_ucb(0.0, draw="nested"),
 }
-PANELS = {
-    "The paper's algorithms, and e-value search": [
-        "IUCB, 90%",
-        "IUCB, 50%",
-        "UCB",
-        "evalue_search",
-    ],
-    "IUCB less each heuristic": [n for n in ALGORITHMS if "IUCB" in n and "50" not in n],
-}
+Results = dict[str, jb.DiscoveryResult]
 
 
-def discoveries() -> None:
-    arms = jb.datasets.drosophila()
-    results = {
-        name: run(algorithm, arms, pulls=PULLS, trials=TRIALS)
-        for name, algorithm in ALGORITHMS.items()
-    }
-    times = np.arange(0, PULLS + 1, 100)
-    curves = {
-        name: result.estimate("true_discoveries", t=times) for name, result in results.items()
-    }
+def play(algorithms: dict[str, jb.Algorithm], arms: jb.Arms) -> Results:
+    return {name: run(one, arms, pulls=PULLS, trials=TRIALS) for name, one in algorithms.items()}
 
-    figure, axes = panels(1, 2)
-    for ax, (title, names) in zip(axes, PANELS.items(), strict=True):
-        for name in names:
-            style.band(ax, times, curves[name], label=name)
-        style.finish(ax, "pulls", "mean true discoveries", title)
-    save(figure, "figure2")
 
+def overtaking(result: jb.DiscoveryResult, ucb: jb.DiscoveryResult) -> int | str:
+    """The pull from which UCB's mean true discoveries stay at or above those of `result`."""
+    ahead = result.true_discoveries(CURVE).mean(axis=0) > ucb.true_discoveries(CURVE).mean(axis=0)
+    if ahead[-1]:
+        return f"not by {PULLS:,}"
+    return int(CURVE[np.flatnonzero(ahead)[-1] + 1]) if ahead.any() else "never behind"
+
+
+def draw(ax: Any, title: str, results: Results) -> None:
+    for name, result in results.items():
+        style.band(ax, CURVE, result.estimate("true_discoveries", t=CURVE), label=name)
+    style.finish(ax, "pulls", "mean true discoveries", title)
+
+
+def report(title: str, results: Results) -> None:
     rows = []
     for name, result in results.items():
         counts = [cell(result.estimate("true_discoveries", t=t), ".1f") for t in TIMES]
-        ahead = times[curves[name].value > curves["UCB"].value]
-        last_ahead = int(ahead[-1]) if ahead.size else ""
-        rows.append([name, *counts, f"{result.fdr(times).max():.4f}", last_ahead])
-    table("Mean true discoveries", ["algorithm", *TIMES, "largest FDR", "last ahead of UCB"], rows)
+        overtaken = "" if name == "UCB" else overtaking(result, results["UCB"])
+        rows.append([name, *counts, f"{result.fdr(CURVE).max():.4f}", overtaken])
+    header = ["algorithm", *TIMES, "largest FDR", "UCB overtakes at"]
+    table(f"{title}: mean true discoveries", header, rows)
 
     ours = results["evalue_search"].true_discoveries(TIMES).mean(axis=0)
     rows = []
     for name in ("IUCB, 90%", "UCB"):
         theirs = results[name].true_discoveries(TIMES).mean(axis=0)
-        rows.append(
-            [name, *(f"{a / b:.2f}" if b else "∞" for a, b in zip(ours, theirs, strict=True))]
-        )
-    table("True discoveries of evalue_search, as a multiple", ["of", *TIMES], rows)
+        ratios = (f"{a / b:.2f}" if b else "∞" for a, b in zip(ours, theirs, strict=True))
+        rows.append([name, *ratios])
+    table(f"{title}: true discoveries of evalue_search, as a multiple", ["of", *TIMES], rows)
+
+
+def discoveries() -> None:
+    screen = jb.datasets.drosophila()
+    fitted, variants = play(ALGORITHMS, screen), play(VARIANTS, screen)
+    described = play(ALGORITHMS, jb.synthetic.two_level(screen.n, 360, 1.0))
+
+    figure, [left, middle, right] = panels(1, 3)
+    draw(left, "The screen, as we fit it", fitted)
+    draw(middle, "360 arms at 1, as the paper describes it", described)
+    draw(right, "Variants of IUCB on the screen", {"IUCB, 90%": fitted["IUCB, 90%"], **variants})
+    save(figure, "figure2")
+    report("The screen", fitted | variants)
+    report("360 arms at 1", described)
 
 
 def deconvolution() -> None:

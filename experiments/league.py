@@ -114,10 +114,11 @@ def longer() -> None:
             run(algorithm, arms, pulls=LONG_TIMES[-1], trials=LONG_TRIALS)
             for algorithm in (jb.good_arm.empirical_bayes(), jb.good_arm.infinite_lucb())
         )
+        widest = np.ptp(ours.means)
         for t in LONG_TIMES:
             new, old = ours.simple_regret(t), theirs.simple_regret(t)
             change = f"{new.mean() / old.mean() - 1:+.0%}" if old.any() else ""
-            difference = cell(intervals.mean(new - old), "+.4f")
+            difference = cell(intervals.mean(new - old, within=(-widest, widest)), "+.4f")
             rows.append([name, t, f"{new.mean():.4f}", f"{old.mean():.4f}", difference, change])
     header = ["instance", "pulls", "empirical_bayes", "ILUCB", "difference", "change"]
     table("Mean simple regret", header, rows)
@@ -131,9 +132,9 @@ def clicks() -> None:
         algorithm = jb.discovery.evalue_search(threshold, evalue=evalue)
         result = run(algorithm, arms, pulls=CLICK_PULLS, trials=TRIALS)
         times = [result.estimate("time_to_discover", k=k) for k in CLICK_RANKS]
-        rows.append([evalue, *(cell(time, horizon=CLICK_PULLS) for time in times)])
+        rows.append([evalue, *(cell(time) for time in times)])
         medians.append(np.array([time.value for time in times]))
-    rows.append(["ratio", *(f"{x:.3f}" if x > 0 else "" for x in medians[0] / medians[1])])
+    rows.append(["ratio", *(f"{x:.3f}" if 0 < x < np.inf else "" for x in medians[0] / medians[1])])
     header = ["evalue", *(f"k = {k}" for k in CLICK_RANKS)]
     table("Median pulls to k true discoveries among click rates", header, rows)
 

@@ -50,12 +50,12 @@ def main() -> None:
         runs = [run(Path(folder, f"{seed}.db"), arms, seed) for seed in range(trials)]
         true, false, seconds = np.transpose(runs)
         lone = jb.simulate(jb.discovery.evalue_search(0.0), arms, pulls=BUDGET, progress=False)
-        for name, values in {
-            "true discoveries with plates": true,
-            "false discovery rate with plates": false / np.maximum(true + false, 1),
-            "true discoveries one at a time": lone.true_discoveries(),
+        for name, estimate in {
+            "true discoveries with plates": intervals.mean(true),
+            "false discovery rate with plates": intervals.rate(false / np.maximum(true + false, 1)),
+            "true discoveries one at a time": lone.estimate("true_discoveries"),
         }.items():
-            print("{}: {:.4g} [{:.4g}, {:.4g}]".format(name, *intervals.mean(values)), flush=True)
+            print("{}: {:.4g} [{:.4g}, {:.4g}]".format(name, *estimate), flush=True)
         print(f"ask and tell of a plate: {np.median(seconds):.3f} s", flush=True)
         print(f"reopening 10^6 observations: {reopening(Path(folder, 'long.db'), arms):.1f} s")
 

@@ -50,7 +50,7 @@ def series(ax: Any, shapes: list[tuple[int, int]], axis: str, goal: str) -> None
         found = [median_pulls(algorithm, arms) for arms in instances]
         times, horizon = np.transpose([time for time, _ in found]), max(h for _, h in found)
         style.band(ax, x, Estimate(*times), label=name, horizon=horizon)
-        rows.append([name, *(cell(time, horizon=pulls) for time, pulls in found)])
+        rows.append([name, *(cell(time) for time, _ in found)])
 
     # Theorem 1 is proven for Gaussian arms, so for these it is a scale and no more.
     k = 1 if algorithm.goal == "good_arm" else K
