@@ -105,7 +105,7 @@ def time(found: Estimate, seen: Estimate, horizon: int) -> str:
 
 
 def lower_bound(pulls: float, horizon: int) -> str:
-    return f">{horizon:,}" if pulls >= horizon else f"≥{pulls:,.0f}"
+    return f">{horizon:,}" if pulls >= horizon else f"≥{math.floor(pulls):,}"
 
 
 def strict_json(value: Any) -> Any:
