@@ -12,7 +12,8 @@ import pandas as pd
 import pytest
 
 from jaxbandit.data import _typed
-from jaxbandit.data._cells import read_cells, read_labels
+from jaxbandit.data._formats import read_cells
+from jaxbandit.data._lists import read_labels
 from jaxbandit.data.tables import read_arms, read_table
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")

@@ -22,38 +22,36 @@ def _describe(args: argparse.Namespace) -> None:
     import numpy as np
 
     from jaxbandit import _checks
-    from jaxbandit.data.tables import read_table
     from jaxbandit.results._text import printable, shorten
 
     top = _checks.integer("top", args.top, minimum=0)
     account: dict[str, Any] = {}
     if (arms := _sources.built_in_arms(args, args.source)) is None:
-        table = read_table(args.source, **_sources.table_settings(args))
+        table = _sources.load_table(args, args.source)
         arms, account = table.arms, table.account
     assert arms.means is not None
-    means, labels = arms.means.tolist(), arms.labels
+    means, labels = arms.means, arms.labels
     counts = [None] * arms.n if arms.counts is None else arms.counts.tolist()
 
-    lines = [
-        f"{arms.name}: {arms.n:,} {arms.kind} arms, means from {min(means):.4g} to {max(means):.4g}"
-    ]
+    span = f"means from {means.min():.4g} to {means.max():.4g}"
+    lines = [f"{arms.name}: {arms.n:,} {arms.kind} arms, {span}"]
     for key, value in account.items():
         if key == "columns":
-            lines += [
-                f"  {part:<17}column {', '.join(map(repr, used))}" for part, used in value.items()
-            ]
+            lines.append(f"  {key:<17}{_sources.columns_used(value)}")
         elif key == "warnings":
             lines += [f"  {'warning':<17}{warning}" for warning in value]
         elif value and key != "name":
             shown = repr(value) if key in ("delimiter", "decimal") else value
             lines.append(f"  {key.replace('_', ' '):<17}{shown}")
     lines += ["", f"{'mean':>12}{'count':>10}  label"]
-    for arm in np.argsort(-arms.means, kind="stable")[:top]:
+    for arm in np.argsort(-means, kind="stable")[:top]:
         count = "" if counts[arm] is None else f"{counts[arm]:,.0f}"
         lines.append(f"{means[arm]:>12.6g}{count:>10}  {shorten(labels[arm], 70)}")
     listed = [
         {"label": label, "mean": mean, "count": count}
-        for label, mean, count in (zip(labels, means, counts, strict=True) if args.json else ())
+        for label, mean, count in (
+            zip(labels, means.tolist(), counts, strict=True) if args.json else ()
+        )
     ]
     data = {"name": arms.name, "kind": arms.kind, "reading": account, "arms": listed}
     _options.emit(args, "\n".join(map(printable, lines)), data)

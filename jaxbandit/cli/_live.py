@@ -36,6 +36,8 @@ def register(commands: Any) -> None:
 
     tell = add(_tell, "record answers", "plate.csv")
     tell.add_argument("answers", help="a table with the columns reward, and ticket or label")
+    tell.add_argument("--reward", metavar="COLUMN", help="the column of rewards")
+    tell.add_argument("--sheet", help="of a workbook")
     tell.add_argument("--decimal", help="the decimal mark")
     tell.add_argument("--encoding", help="of a text file")
 
@@ -47,7 +49,7 @@ def register(commands: Any) -> None:
 
 
 def _init(args: argparse.Namespace) -> None:
-    from jaxbandit.data._cells import read_labels
+    from jaxbandit.data._lists import read_labels
 
     (algorithm,) = _options.build_algorithms(args)
     reading = _sources.table_settings(args)
@@ -55,7 +57,9 @@ def _init(args: argparse.Namespace) -> None:
     only_labels = set(reading) <= {"label", "sheet", "header_row", "encoding", "delimiter"}
     arms: Any
     if (sigma is not None or args.range) and only_labels and Path(args.source).exists():
-        arms = read_labels(args.source, **reading)
+        with _sources.remedies_as_flags():
+            arms, account = read_labels(args.source, **reading)
+        _sources.announce(args, account["name"], account["columns"], account["warnings"])
     else:
         arms = _sources.load_arms(args)
     experiment = jb.Experiment.create(
@@ -66,8 +70,11 @@ def _init(args: argparse.Namespace) -> None:
 
 
 def _ask(args: argparse.Namespace) -> None:
-    from jaxbandit.live._answers import as_csv
+    from jaxbandit._files import replacing
+    from jaxbandit.live._spreadsheets import as_csv
 
+    if args.output:
+        args.output = args.output.expanduser()
     if args.output and args.output.exists():  # it may hold answers that were not told yet
         raise FileExistsError(f"--output {args.output} exists: choose a new name")
     if args.output and not args.output.parent.is_dir():
@@ -76,14 +83,21 @@ def _ask(args: argparse.Namespace) -> None:
     plate = experiment.pending() if args.pending else experiment.ask(args.count)
     text = as_csv(["ticket", "label", "reward"], [(one.ticket, one.label, None) for one in plate])
     if args.output:
-        args.output.write_text(text, encoding="utf-8-sig")
+        with replacing(args.output) as file:
+            file.write(text.encode("utf-8-sig"))
         text = f"Wrote {len(plate):,} requests to {args.output}"
     _options.emit(args, text.rstrip("\n"), [request._asdict() for request in plate])
 
 
 def _tell(args: argparse.Namespace) -> None:
+    from jaxbandit.live._answers import read_plate
+
     experiment = jb.Experiment(args.experiment)
-    counts = experiment.tell(args.answers, decimal=args.decimal, encoding=args.encoding)._asdict()
+    reading = _options.given(args, ["reward", "sheet", "decimal", "encoding"])
+    with _sources.remedies_as_flags():
+        plate = read_plate(args.answers, **reading)
+    counts = experiment.tell(plate)._asdict()
+    _sources.announce(args, plate.name, plate.columns)
     _options.emit(args, ", ".join(f"{count:,} {kind}" for kind, count in counts.items()), counts)
 
 

@@ -3,11 +3,19 @@
 from __future__ import annotations
 
 import argparse
+import contextlib
+import shlex
+import sys
+import warnings
+from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jaxbandit as jb
 from jaxbandit.cli._options import given, literal
+
+if TYPE_CHECKING:
+    from jaxbandit.data.tables import Table
 
 SOURCES = "caption:641, caption:652, caption:559, drosophila, synthetic:captions, synthetic:screen"
 
@@ -25,11 +33,12 @@ _TABLE_FLAGS: dict[str, dict[str, Any]] = {
     "sigma": {"type": literal, "help": "standard deviation of one measurement, or its column"},
     "kind": {"help": "bernoulli, gaussian or categorical, where the table leaves it open"},
     "exclude": {"metavar": "LABEL", "nargs": "+", "help": "leave out these rows"},
-    "allow_missing": {"action": "store_const", "const": True, "help": "skip empty replicates"},
+    "allow_missing": {"action": "store_const", "const": True, "help": "skip missing values"},
+    "arm_per": {"metavar": "WHAT", "help": "row, label (pools its rows) or column"},
     "sheet": {"help": "of a workbook"},
     "header_row": {"metavar": "ROW", "type": int, "help": "from 1, or 0 for no header"},
     "encoding": {"help": "of a text file"},
-    "delimiter": {"help": "the character between cells, or tab"},
+    "delimiter": {"help": "the character between cells, tab or space"},
     "decimal": {"help": "the decimal mark"},
 }
 
@@ -41,7 +50,7 @@ def add_source(
         "source",
         nargs="+" if many else "?" if default else None,
         default=default,
-        help=f"a CSV, TSV, xlsx or npy file, or {SOURCES}",
+        help=f"a CSV, TSV, xlsx, JSON, Parquet or npy file, or {SOURCES}",
     )
     group = parser.add_argument_group("reading a file (obvious column names need no flag)")
     for name, keywords in _TABLE_FLAGS.items():
@@ -70,4 +79,53 @@ def built_in_arms(args: argparse.Namespace, source: str) -> jb.Arms | None:
 
 def load_arms(args: argparse.Namespace, source: str | None = None) -> jb.Arms:
     source = source or args.source
-    return built_in_arms(args, source) or jb.read_arms(source, **table_settings(args))
+    if arms := built_in_arms(args, source):
+        return arms
+    table = load_table(args, source)
+    announce(args, table.account["name"], table.account["columns"], table.warnings)
+    return table.arms
+
+
+def load_table(args: argparse.Namespace, source: str) -> Table:
+    from jaxbandit.data.tables import read_table
+
+    with remedies_as_flags():
+        return read_table(source, **table_settings(args))
+
+
+def announce(
+    args: argparse.Namespace, name: str, columns: dict[str, list[str]], doubts: Iterable[str] = ()
+) -> None:
+    """Say which columns of a file were used, out of the way of JSON, and what was doubtful."""
+    stream = sys.stderr if args.json else sys.stdout
+    line, encoding = f"Read {name}: {columns_used(columns)}", stream.encoding or "utf-8"
+    print(line.encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
+    for doubt in doubts:
+        warnings.warn(f"{name}: {doubt}", stacklevel=2)
+
+
+def columns_used(columns: dict[str, list[str]]) -> str:
+    def listed(titles: list[str]) -> str:
+        more = f" and {len(titles) - 8:,} more" if titles[8:] else ""
+        return ", ".join(map(repr, titles[:8])) + more
+
+    parts = [f"{part} from {listed(titles)}" for part, titles in columns.items()]
+    return "; ".join(parts) or "one label to a line"
+
+
+@contextlib.contextmanager
+def remedies_as_flags() -> Iterator[None]:
+    """Word the reader's remedies so that they can be pasted onto the command."""
+    from jaxbandit.data._cells import Unclear
+
+    def flags(options: dict[str, Any]) -> str:
+        words = []
+        for name, value in options.items():
+            values = [] if value is True else value if isinstance(value, list) else [value]
+            words += [f"--{name.replace('_', '-')}", *values]
+        return shlex.join(words)
+
+    try:
+        yield
+    except Unclear as error:
+        raise ValueError(error.spelt(flags)) from None

@@ -1,88 +1,96 @@
-"""Any table as named columns of text, with errors that give the row and the column.
-
-Rows are numbered as a spreadsheet shows them. Nothing here imports JAX.
-"""
+"""Any table as named columns, with errors that give the row, the column and a remedy."""
 
 from __future__ import annotations
 
-import contextlib
 import dataclasses
-import itertools
-import os
-from collections.abc import Iterable, Iterator, Sequence
-from pathlib import Path
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NoReturn
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
-from jaxbandit import _checks
-from jaxbandit.data import _delimited, _numbers, _typed
-from jaxbandit.data._header import SAMPLE_ROWS, Row, bare, filled, find_header, has_number, key
+from jaxbandit.data import _numbers
+from jaxbandit.data._header import SAMPLE_ROWS, Row, bare, key, plain_spaces
+from jaxbandit.data._numbers import Floats, as_text
 
-LABEL_NAMES = (
-    "label", "arm", "name", "caption", "target name", "gene", "compound", "variant", "option",
-    "item", "treatment", "title", "arm id", "target id", "id",
-)  # fmt: skip
-"""Obvious names for the column of labels, the best first."""
+Coded = tuple[NDArray[np.intp], NDArray[np.object_]]
+"""[rows] codes, and the distinct texts that they stand for, in order of appearance."""
 
-_TRUTH = {"true": "1", "yes": "1", "false": "0", "no": "0"}
-_OTHER_FORMATS = {
-    b"\xd0\xcf\x11\xe0": "an old or encrypted Excel workbook",
-    b"\x1f\x8b": "a gzip archive",
-    b"PAR1\x15": "a Parquet file",
-}
+_NUMERIC_TYPES = ("integer", "floating", "mixed-integer-float", "boolean")
+
+
+class Unclear(ValueError):
+    """Holds a problem and its remedies, each a dict of options, which a command shows as flags."""
+
+    def __str__(self) -> str:
+        return self.spelt(lambda options: ", ".join(f"{k}={v!r}" for k, v in options.items()))
+
+    def spelt(self, spell: Callable[[dict[str, Any]], str]) -> str:
+        return f"{self.args[0]}; give {' or '.join(map(spell, self.args[1]))}"
 
 
 @dataclasses.dataclass(kw_only=True)
 class Cells:
-    """The rows below the header, without the blank ones. A column is known by its position.
-
-    Attributes:
-        name: The file's name, which starts every message.
-        header: [columns] names. One that is missing is "column 1", "column 2", ...
-        rows: [rows, columns] text.
-        row_numbers: [rows] where each row is in the file, from 1.
-        format: "text", "xlsx", "npy" or "DataFrame".
-        header_row: The header's row number, or None if the source has no such row.
-        decimal: The decimal mark that the caller gave, if any.
-        marks: The decimal marks met by `numbers` so far.
-    """
+    """The rows below the header. A column is known by its position, and keeps its type."""
 
     name: str
-    format: str
-    header: list[str] = dataclasses.field(default_factory=list)
-    rows: list[Row] = dataclasses.field(default_factory=list)
-    row_numbers: list[int] = dataclasses.field(default_factory=list)
+    format: str = "text"
     header_row: int | None = None
     encoding: str | None = None
     delimiter: str | None = None
     sheet: str | None = None
-    decimal: str | None = None
-    marks: set[str] = dataclasses.field(default_factory=set)
+    decimal: str | None = None  # as the caller gave it
+    marks: set[str] = dataclasses.field(default_factory=set)  # decimal marks met so far
     warnings: list[str] = dataclasses.field(default_factory=list)
+    as_written: Callable[[int], pd.Series] | None = None  # the text behind a column that was typed
+
+    def fill(self, names: Row, frame: pd.DataFrame, head: Sequence[Row] | None = None) -> None:
+        """Take the data. `head` is the text of its first rows, if it came from text."""
+        self.header = [name.strip() or f"column {i}" for i, name in enumerate(names, 1)]
+        self._columns = [column for _, column in frame.items()]
+        self.rows = np.arange(len(frame))
+        self._coded: dict[int, Coded] = {}
+        self._numbers: dict[int, Floats] = {}
+        top = frame[:SAMPLE_ROWS].to_numpy(object) if head is None else head
+        self.samples = _numbers.samples(top, len(names), self.decimal)
 
     def __len__(self) -> int:
         return len(self.rows)
 
+    @property
+    def row_numbers(self) -> NDArray[np.intp]:
+        """[rows] as a spreadsheet shows them."""
+        return self.rows + (self.header_row or 0) + 1
+
+    def keep(self, wanted: NDArray[np.bool_]) -> None:
+        if not wanted.all():
+            self.rows = self.rows[wanted]
+            self._numbers = {i: values[wanted] for i, values in self._numbers.items()}
+            kept = {i: (*pd.factorize(c[wanted]), texts) for i, (c, texts) in self._coded.items()}
+            self._coded = {i: (codes, texts[used]) for i, (codes, used, texts) in kept.items()}
+
+    def drop_blank_rows(self) -> None:
+        blank = np.ones(len(self), bool)
+        for column in sorted(self._columns, key=lambda column: column.dtype.kind not in "iuf"):
+            rest = column[blank]
+            numeric = rest.dtype.kind in "iuf"
+            blank[blank] = rest.isna() if numeric else [not as_text(cell) for cell in rest.tolist()]
+        self.keep(~blank)
+
     def column(self, name: str) -> int:
         """The column of this name, whatever its case and spaces. "column 3" is the third."""
-        spellings = (
-            [title == str(name) for title in self.header],
-            [key(title) == key(str(name)) for title in self.header],
-            [bare(title) == key(str(name)) for title in self.header],
-            [f"column{i + 1}" == key(str(name)) for i in range(len(self.header))],
-        )
-        matches = next(filter(any, spellings), None)
-        if matches is None:
-            self.refuse(f"there is no column {name!r}; the columns are {self.titles()}")
-        if sum(matches) > 1:
-            first, second, *_ = np.flatnonzero(matches) + 1
-            self.refuse(
-                f"columns {first} and {second} are both called {name!r}: "
-                f"rename one, or ask for 'column {first}'"
-            )
-        return matches.index(True)
+        places = [f"column{i + 1}" for i in range(len(self.header))]
+        spellings = (self.header, map(key, self.header), map(bare, self.header), places)
+        for titles, wanted in zip(spellings, [name, *[key(name)] * 3], strict=True):
+            if len(found := [i for i, title in enumerate(titles) if title == wanted]) > 1:
+                self.refuse(
+                    f"columns {found[0] + 1} and {found[1] + 1} are both called {name!r}: "
+                    f"rename one, or ask for 'column {found[0] + 1}'"
+                )
+            if found:
+                return found[0]
+        self.refuse(f"there is no column {name!r}; the columns are {self.titles()}")
 
     def find(self, names: Iterable[str]) -> list[int]:
         """The columns that have any of these names, in the order of the names."""
@@ -93,212 +101,134 @@ class Cells:
         names = self.header if columns is None else [self.header[i] for i in columns]
         return ", ".join(map(_quote, names[:30])) + (", ..." if len(names) > 30 else "")
 
-    def texts(self, column: int, *, allow_empty: bool = False) -> list[str]:
-        """[rows] cells as typed, less the spaces around them."""
-        texts = [row[column].strip() for row in self.rows]
-        if not allow_empty and "" in texts:
-            self.fail(texts.index(""), column, "the cell is empty")
-        return texts
+    def address(self, column: int) -> str:
+        """What to ask for to get this column."""
+        title = self.header[column]
+        return (
+            title if self.header.count(title) == 1 and title[0] != "-" else f"column {column + 1}"
+        )
 
-    def sample(self, column: int) -> list[str]:
-        """The first cells of a column that are not empty."""
-        return [text for row in self.rows[:SAMPLE_ROWS] if (text := row[column].strip())]
+    def is_numeric(self, column: int) -> bool:
+        sample = self.samples[column]
+        return bool(sample) and 2 * sum(map(_numbers.is_number, sample)) >= len(sample)
 
-    def numbers(
-        self, column: int, *, allow_empty: bool = False, whole: bool = False
-    ) -> NDArray[np.float64]:
-        """[rows] finite numbers, and NaN for an empty cell. `whole` asks for counts."""
-        texts = self.texts(column, allow_empty=allow_empty)
-        empty = np.array([not text for text in texts], dtype=bool)
-        if not texts:
-            return np.empty(0)
-        texts = [(_numbers.plain(text) or text) if text else "0" for text in texts]
-        if all(text.lower() in _TRUTH or text == "0" for text in texts):
-            texts = [_TRUTH.get(text.lower(), text) for text in texts]
-        values = _numbers.parse(texts, self._mark(column, texts, whole))
-        self.require(column, np.isfinite(values), "is too large")
-        if (percent := np.array(["%" in text for text in texts])).any():
-            self.require(column, percent | (values == 0), "has no % sign, unlike other cells")
+    def is_yes_or_no(self, column: int) -> bool:
+        return bool(self.samples[column]) and _numbers.are_truths(self.samples[column])
+
+    def coded(self, column: int) -> Coded:
+        """The cells as typed, less the spaces around them."""
+        if column not in self._coded:
+            cells = self._kept(
+                self.as_written(column) if self.as_written else self._columns[column]
+            )
+            try:
+                codes, distinct = pd.factorize(cells)
+            except TypeError:  # Cells that hold lists.
+                codes, distinct = pd.factorize(cells.map(as_text))
+            found = distinct.tolist()
+            texts = [x.strip() if type(x) is str else as_text(x, self.decimal) for x in found]
+            coded = codes, np.array([*texts, ""], object)  # An empty cell has the code -1.
+            is_final = texts == found and codes.min(initial=0) == 0
+            self._coded[column] = (codes, coded[1][:-1]) if is_final else _merged(*coded)
+        return self._coded[column]
+
+    def texts(self, column: int) -> NDArray[np.object_]:
+        codes, distinct = self.coded(column)
+        return distinct[codes]
+
+    def groups(self, column: int) -> Coded:
+        """As `coded`, but texts that differ only in the kind of space are one."""
+        codes, distinct = self.coded(column)
+        if "".join(distinct).isascii():
+            return codes, distinct
+        plain = [plain_spaces(text) for text in distinct]
+        plainest = dict(sorted(zip(plain, distinct, strict=True), key=lambda p: p[0] == p[1]))
+        return _merged(codes, np.array([plainest[text] for text in plain], object))
+
+    def numbers(self, column: int, *, allow_missing: bool = False, whole: bool = False) -> Floats:
+        """[rows] finite numbers, and NaN for a missing one. `whole` asks for counts."""
+        if column not in self._numbers:
+            self._numbers[column] = self._convert(column, whole)
+        values = self._numbers[column]
+        self.require(column, ~np.isinf(values), "is too large")
+        if not allow_missing and (missing := np.isnan(values)).any():
+            text = self.texts(column)[row := int(missing.argmax())]
+            problem = f"{_quote(text)} is not a number" if text else "the cell is empty"
+            self.ask(f"{self.where(row, column)}: {problem}", {"allow_missing": True})
         if whole:
-            counts = (values >= 0) & (values % 1 == 0) & ~percent
-            self.require(column, counts, "is not a count (0, 1, 2, ...)")
-        return np.where(empty, np.nan, values)
-
-    def keep(self, wanted: Sequence[bool]) -> None:
-        self.rows = list(itertools.compress(self.rows, wanted))
-        self.row_numbers = list(itertools.compress(self.row_numbers, wanted))
+            odd = (values < 0) | (values > np.floor(values))
+            self.require(column, ~odd, "is not a count (0, 1, 2, ...)")
+        return values
 
     def require(self, column: int, holds: NDArray[np.bool_], problem: str) -> None:
         """Fail at the first row where `holds` is false, quoting its cell before the problem."""
         if not holds.all():
-            self._reject(int(holds.argmin()), column, problem)
+            row = int(holds.argmin())
+            self.refuse(f"{self.where(row, column)}: {_quote(self.texts(column)[row])} {problem}")
 
-    def where(self, index: int, column: int) -> str:
-        return f"row {self.row_numbers[index]:,}, column {self.titles([column])}"
+    def where(self, row: Any, column: int) -> str:
+        return f"row {self.row_numbers[row]:,}, column {self.titles([column])}"
 
-    def fail(self, index: int, column: int, problem: str) -> NoReturn:
-        self.refuse(f"{self.where(index, column)}: {problem}")
+    def warn_of(self, rows: NDArray[np.bool_], column: int, what: str) -> None:
+        if rows.any():
+            self.warnings.append(
+                f"{rows.sum():,} {what}, first {self.where(rows.argmax(), column)}"
+            )
 
     def refuse(self, problem: str) -> NoReturn:
-        raise ValueError(f"{self.name}: {problem}")
+        raise ValueError(f"{self.name}: {problem}") from None
 
-    def _reject(self, index: int, column: int, problem: str) -> NoReturn:
-        self.fail(index, column, f"{_quote(self.rows[index][column].strip())} {problem}")
+    def ask(self, problem: str, *remedies: dict[str, Any]) -> NoReturn:
+        raise Unclear(f"{self.name}: {problem}", remedies)
+
+    def ask_which(self, part: str, columns: Sequence[int]) -> NoReturn:
+        problem = f"{part} could be any of the columns {self.titles(columns)}"
+        self.ask(problem, *({part: self.address(i)} for i in columns[:8]))
+
+    def _kept(self, column: pd.Series) -> pd.Series:
+        return column if len(column) == len(self) else column.iloc[self.rows]
+
+    def _convert(self, column: int, whole: bool) -> Floats:
+        cells = self._kept(self._columns[column])
+        if pd.api.types.infer_dtype(cells) in _NUMERIC_TYPES:
+            values = cells.to_numpy(np.float64, na_value=np.nan)
+            if not (whole and (values > np.floor(values)).any()):  # Or 1.200 may be a count.
+                self.marks.update(set(_numbers.MARKS) & set("".join(self.samples[column])))
+                return values
+        codes, distinct = self.coded(column)
+        texts, missing = _numbers.standardised(distinct)
+        values = _numbers.parse(texts, self._mark(column, texts, whole))
+        if (percent := np.array(["%" in text for text in texts], bool)).any():
+            self.require(column, (percent | (values == 0))[codes], "has no % sign, unlike others")
+            self.require(column, ~(percent & whole)[codes], "is not a count (0, 1, 2, ...)")
+        return np.where(missing, np.nan, values)[codes]
 
     def _mark(self, column: int, texts: list[str], whole: bool) -> str:
-        """The decimal mark under which the whole column is numbers."""
-        distinct = list(dict.fromkeys(texts))
+        """The decimal mark under which all of a column's distinct texts are numbers."""
+        codes, distinct = self.coded(column)
         allowed = (self.decimal,) if self.decimal else _numbers.MARKS
-        misfits = {mark: _numbers.first_misfit(distinct, mark) for mark in allowed}
-        fitting = [mark for mark, misfit in misfits.items() if misfit is None]
-        if not fitting:
-            mark = max(misfits, key=lambda mark: misfits[mark] or 0)
-            text = distinct[misfits[mark] or 0]
-            detail = f" with the decimal mark {mark!r}" if _numbers.is_number(text) else ""
-            self._reject(texts.index(text), column, f"is not a number{detail}")
-        marked = next((text for text in distinct if "." in text or "," in text), None)
+        fit = {mark: _numbers.count_fitting(texts, mark) for mark in allowed}
+        mark = max(fit, key=lambda mark: fit[mark])
+        if fit[mark] < len(texts):
+            detail = f" with the decimal mark {mark!r}" * _numbers.is_number(texts[fit[mark]])
+            self.require(column, codes != fit[mark], f"is not a number{detail}: mend or empty it")
+        marked = next((i for i, text in enumerate(texts) if "." in text or "," in text), None)
         if marked is None:
-            return fitting[0]
-        chosen = fitting[0] if len(fitting) == 1 else self._settle(distinct, marked, whole)
-        if chosen is None:
-            problem = "may hold a decimal mark or a thousands separator: give decimal as '.' or ','"
-            self._reject(texts.index(marked), column, problem)
-        self.marks.add(chosen)
-        return chosen
-
-    def _settle(self, texts: list[str], marked: str, whole: bool) -> str | None:
-        """Decide on a column whose marks are all like that of 1,234 or 1.234."""
-        seen, other = (".", ",") if "." in marked else (",", ".")
-        if seen == "." and self.format != "text":
-            return "."
-        fits = [_numbers.fitting_marks(self.sample(i)) for i in range(len(self.header))]
-        if len(shown := {marks[0] for marks in fits if len(marks) == 1}) == 1:
-            return shown.pop()
-        if (
-            whole
-            and (_numbers.parse(texts, seen) % 1).any()
-            and (seen, self.delimiter) != (".", ",")
-        ):
-            return other
-        if whole and seen == self.delimiter:
-            return other
-        customary = "," if self.delimiter == ";" else "."
-        return seen if seen == customary else None
+            return mark
+        if fit.get(".") == fit.get(",") and (self.format == "text" or "," in texts[marked]):
+            if not (mark := _numbers.settle(texts, self.samples, self.delimiter, whole)):
+                cell = f"{self.where((codes == marked).argmax(), column)}: {distinct[marked]!r}"
+                problem = f"{cell} may hold a decimal mark or a thousands separator"
+                self.ask(problem, {"decimal": "."}, {"decimal": ","})
+        self.marks.add(mark)
+        return mark
 
 
-def read_cells(
-    source: Any,
-    *,
-    expected: Iterable[str] = (),
-    header_row: int | None = None,
-    sheet: str | None = None,
-    encoding: str | None = None,
-    delimiter: str | None = None,
-    decimal: str | None = None,
-) -> Cells:
-    """Read a path or a DataFrame. `expected` column names help to tell the header from a title.
-
-    `header_row` is the header's row number, or 0 if there is none.
-    """
-    if decimal is not None:
-        _checks.choice("decimal", decimal, _numbers.MARKS)
-    if header_row is not None:
-        header_row = _checks.integer("header_row", header_row, minimum=0)
-    if delimiter is not None:
-        delimiter = "\t" if delimiter in ("tab", "\\t") else delimiter
-        if not isinstance(delimiter, str) or len(delimiter) != 1 or delimiter in '"\r\n':
-            raise ValueError(f"delimiter must be one character or 'tab', got {delimiter!r}")
-    keys = {key(str(name)) for name in expected}
-    is_path = isinstance(source, str | os.PathLike)
-    cells = Cells(
-        name=Path(source).name if is_path else "DataFrame", format="text", decimal=decimal
-    )
-
-    def header_of(rows: list[Row]) -> int:
-        """The number of the header among these rows, or 0."""
-        if header_row is None:
-            return 0 if (found := find_header(rows, keys)) is None else found + 1
-        if header_row > len(rows):
-            raise ValueError(f"header_row is {header_row:,}, but there are {len(rows):,} rows")
-        return header_row
-
-    with _naming(cells.name):
-        data = _read_bytes(Path(source).expanduser()) if is_path else b""
-        if not is_path:
-            cells.format, rows = "DataFrame", _typed.frame_rows(source, decimal or ".")
-        elif data.startswith(b"\x93NUMPY"):
-            cells.format, rows = "npy", _typed.array_rows(data, decimal or ".", cells.warnings)
-        elif data.startswith(b"PK\x03\x04"):
-            rows, cells.sheet = _typed.sheet_rows(data, sheet, keys, decimal or ".", cells.warnings)
-            cells.format, header = "xlsx", header_of(rows)
-        else:
-            text, cells.encoding = _delimited.decode(data, encoding, cells.warnings)
-            _typed.check_size(rows=text.count("\n") - 1)
-            delimiter = delimiter or _delimited.find_delimiter(text, keys)
-            _typed.check_size(cells=text.count(delimiter))
-            cells.delimiter = None if delimiter == _delimited.NO_DELIMITER else delimiter
-            top = _delimited.first_rows(text, delimiter, header_row or SAMPLE_ROWS)
-            header = header_of(top)
-            width = len(top[header - 1]) if header else None
-            rows = _delimited.split(text, delimiter, width, cells.warnings)
-        if sheet is not None and cells.format != "xlsx":
-            raise ValueError("sheet was given, but this is not an xlsx workbook")
-        if cells.format in ("DataFrame", "npy"):
-            cells.header, cells.rows = [name.strip() for name in rows[0]], rows[1:]
-            cells.row_numbers = list(range(1, len(rows)))
-        else:
-            _fill(cells, rows, header)
-    return cells
-
-
-def read_labels(source: Any, *, label: str | None = None, **options: Any) -> list[str]:
-    """The labels in a table's column of labels, or in a plain list with one to a line."""
-    cells = read_cells(source, expected=LABEL_NAMES if label is None else [label], **options)
-    if named := cells.find(LABEL_NAMES) if label is None else [cells.column(label)]:
-        return cells.texts(named[0])
-    if len(cells.header) > 1:
-        cells.refuse(f"name the column of labels; the columns are {cells.titles()}")
-    return read_cells(source, **{"header_row": 0} | options).texts(0)
-
-
-def _fill(cells: Cells, rows: list[Row], header: int) -> None:
-    """Split rows into the header, which is row number `header`, and the body."""
-    cells.header_row = header or None
-    cells.rows, cells.row_numbers = rows[header:], list(range(header + 1, len(rows) + 1))
-    cells.keep([bool("".join(row).strip()) for row in cells.rows])
-    names = [name.strip() for name in rows[header - 1]] if header else []
-    width = max(len(names), max(map(len, cells.rows), default=0))
-    if not width:
-        raise ValueError("the table is empty")
-    _typed.check_size(cells=width * len(cells))
-    cells.rows = [row if len(row) == width else _pad(row, width) for row in cells.rows]
-    cells.header = [name or f"column {i}" for i, name in enumerate(_pad(names, width), 1)]
-    for number, row in enumerate(rows[: max(header - 1, 0)], 1):
-        if filled(row) >= filled(names) and has_number(row):
-            cells.warnings.append(f"row {number} is above the header in row {header}: not read")
-
-
-def _pad(row: Row, width: int) -> Row:
-    return (*row, *[""] * (width - len(row)))
-
-
-def _read_bytes(path: Path) -> bytes:
-    _typed.check_size(size=path.stat().st_size)
-    with path.open("rb") as file:
-        data = file.read(_typed.MAX_BYTES + 1)  # A pipe does not tell its size.
-    _typed.check_size(size=len(data))
-    for start, kind in _OTHER_FORMATS.items():
-        if data.startswith(start):
-            raise ValueError(f"this is {kind}: save the table as CSV or xlsx")
-    return data
-
-
-@contextlib.contextmanager
-def _naming(name: str) -> Iterator[None]:
-    try:
-        yield
-    except ValueError as error:
-        raise ValueError(f"{name}: {error}") from None
+def _merged(codes: NDArray[np.intp], texts: NDArray[np.object_]) -> Coded:
+    """Give equal texts one code."""
+    same, distinct = pd.factorize(texts)
+    codes, used = pd.factorize(same[codes])
+    return codes, distinct[used]
 
 
 def _quote(text: str) -> str:

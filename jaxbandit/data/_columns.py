@@ -1,11 +1,15 @@
 """Which layout a table has, and which columns play which part in it."""
 
+import collections
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Iterable
+from typing import Any, NoReturn
 
-from jaxbandit.data._cells import LABEL_NAMES, Cells
-from jaxbandit.data._header import bare
-from jaxbandit.data._numbers import is_number
+import numpy as np
+
+from jaxbandit.data import _labels
+from jaxbandit.data._cells import Cells
+from jaxbandit.data._header import LABEL_NAMES, bare, key
 
 Columns = dict[str, list[int]]
 """The columns of each part: "label", "mean", "count", ..."""
@@ -32,54 +36,79 @@ _NAMES = {
     "reward": ("reward", "outcome", "observation", "measurement", "converted", "clicked"),
 }  # fmt: skip
 _VAGUE_NAMES = ("value", "score", "result", "response", "rating", "effect")
-_CONTEST_NAMES = ("funny", "somewhat funny", "unfunny")
+CONTEST_NAMES = ("funny", "somewhat funny", "unfunny")
 _STARS = re.compile(r"(\d+)stars?|stars?(\d+)")
-_REPLICATE = re.compile(r"(?:replicate|rep|repeat|run|r)\.?\d+")
+_REPLICATE = re.compile(r"(replicate|rep|repeat|run|r)\.?(\d+)")
+_SETTING_NAMES = ("rate", "probability", "proportion", "mu")
+_METRIC = re.compile(r"(.*(accuracy|score|loss|reward|error|auc)|(val|test)?acc|f1|rl|rouge.*)")
+_ERROR = "sem|se|stderr|stderror|standarderror"
+STANDARD_ERROR = re.compile(rf"({_ERROR})(ofthemean)?|.*(stderr|standarderror)")
 
 OBVIOUS_NAMES = (
     *LABEL_NAMES,
     *_VAGUE_NAMES,
-    *_CONTEST_NAMES,
+    *CONTEST_NAMES,
     *(name for names in _NAMES.values() for name in names),
     *(f"{stem}{i}" for stem in ("rep", "replicate") for i in (1, 2)),
 )
 
 
-def assign(cells: Cells, given: Columns) -> tuple[str, Columns]:
-    """Complete the columns that the caller named. Return the layout and all its columns."""
+def assign(cells: Cells, given: Columns, excluded: Collection[str]) -> tuple[str, Columns]:
+    """Complete the columns that the caller named. Return the layout and its columns."""
     columns = dict(given)
+    if "label" not in given and (label := _labels.guess(cells, _unclaimed(cells, given))):
+        columns["label"] = label
     if not columns.keys() & LAYOUTS:
-        columns = _infer(cells, columns) | columns
+        columns |= _infer(cells, columns, excluded)
     layout = next(layout for part, layout in LAYOUTS.items() if part in columns)
-    if layout == "means":
-        for part in ("count", "sigma"):
-            if part not in columns and (found := _obvious(cells, part, columns)):
-                columns[part] = found
+    if layout == "observations" and "label" not in given:
+        columns.pop("label", None)
+        columns = {"label": _labels.of_observations(cells, _unclaimed(cells, columns))} | columns
     if layout == "successes" and not columns.keys() & {"count", "failures"}:
         part = "count" if _obvious(cells, "count", columns) else "failures"
         columns[part] = _obvious(cells, part, columns)
         if not columns[part]:
             cells.refuse(f"successes need count or failures; the columns are {cells.titles()}")
-    used = [column for part in columns.values() for column in part]
-    if repeated := [column for column in used if used.count(column) > 1]:
+    used = collections.Counter(column for part in columns.values() for column in part)
+    if repeated := [column for column in used if used[column] > 1]:
         cells.refuse(f"column {cells.titles(repeated[:1])} is used twice")
     return layout, columns
 
 
-def label_column(cells: Cells, given: Columns) -> list[int]:
-    """The column with an obvious name, or else the first of text, or else a leading one of IDs."""
-    free = _free(given, range(len(cells.header)))
-    if named := _free(given, cells.find(LABEL_NAMES)):
-        return [cells.column(cells.header[named[0]])]
-    free = [i for i in free if i not in cells.find(OBVIOUS_NAMES) and cells.sample(i)]
-    if len(cells.header) == 1:
-        return []
-    text = [i for i in free if not _is_numeric(cells, i)]
-    title = bare(cells.header[0])
-    is_data = _STARS.fullmatch(title) or _REPLICATE.fullmatch(title)
-    if not text and 0 in free and not is_data and all(map(str.isdigit, cells.sample(0))):
-        return [0]
-    return text[:1]
+def beside_means(cells: Cells, part: str, columns: Columns) -> Columns:
+    """The "count" or "sigma" of a table of means. Nobody asked for it, so it refuses nothing."""
+    found = _free(cells, columns, cells.find(_NAMES[part]))
+    mean = columns["mean"][0]
+    if part == "sigma" and not found and "count" in columns and mean not in cells.find(RATE_NAMES):
+        own = re.escape(bare(cells.header[mean]))
+        found = _matching(cells, columns, re.compile(rf"({own})?({_ERROR})({own}|ofthemean)?"))
+    try:
+        if len(found := [i for i in found if cells.is_numeric(i)]) > 1:
+            cells.ask_which(part, found)
+        for i in found:
+            values = cells.numbers(i, allow_missing=True, whole=part == "count")
+            cells.require(i, values > 0 if part == "count" else ~(values < 0), "is not positive")
+    except ValueError as error:
+        reason = str(error).removeprefix(f"{cells.name}: ")
+        cells.warnings.append(f"no {part} was read, as {reason}")
+        return {}
+    return {part: found} if found else {}
+
+
+def of_arms(cells: Cells, given: Columns, excluded: Collection[str]) -> Columns:
+    """The columns of a table that has one for each arm."""
+    if given.keys() - {"replicates"}:
+        cells.refuse("with arm_per 'column', only replicates may name columns: those of the arms")
+    unwanted = [cells.column(name) for name in excluded]
+    found = [i for i in given.get("replicates") or _arm_columns(cells) if i not in unwanted]
+    if not found or not all(cells.samples[i] for i in found):
+        cells.refuse(f"each arm needs a column with numbers; the columns are {cells.titles()}")
+    return {"replicates": found}
+
+
+def _arm_columns(cells: Cells) -> list[int]:
+    measured = _measured(cells, _free(cells, {"id": cells.find(["id"])}))
+    return [i for i in measured if not _labels.is_bookkeeping(cells, i)]
 
 
 def stars(title: str) -> int | None:
@@ -88,54 +117,118 @@ def stars(title: str) -> int | None:
     return int(match[1] or match[2]) if match else None
 
 
-def _infer(cells: Cells, given: Columns) -> Columns:
-    free = _free(given, range(len(cells.header)))
-    contest = cells.find(_CONTEST_NAMES)
-    if [bare(cells.header[i]) for i in contest] == list(map(bare, _CONTEST_NAMES)):
+def _infer(cells: Cells, given: Columns, excluded: Collection[str]) -> Columns:
+    contest = cells.find(CONTEST_NAMES)
+    if [bare(cells.header[i]) for i in contest] == list(map(bare, CONTEST_NAMES)):
         return {"successes": contest[:2]} | ({} if "count" in given else {"failures": contest[2:]})
-    totals = given.keys() & {"count", "failures"} or cells.find(
-        _NAMES["count"] + _NAMES["failures"]
+    totals = given.keys() & {"count", "failures"} or any(
+        map(cells.is_numeric, cells.find(_NAMES["count"] + _NAMES["failures"]))
     )
     if totals and (successes := _obvious(cells, "successes", given)):
         return {"successes": successes}
-    if len(ratings := [i for i in free if stars(cells.header[i]) is not None]) > 1:
+    if len(ratings := _matching(cells, given, _STARS)) > 1:
         return {"ratings": ratings}
-    if len(replicates := [i for i in free if _REPLICATE.fullmatch(bare(cells.header[i]))]) > 1:
+    spoken_for = cells.find(OBVIOUS_NAMES) + _matching(cells, given, STANDARD_ERROR)
+    vague = _measured(cells, _free(cells, given, cells.find(_VAGUE_NAMES)))
+    others = [i for i in _free(cells, given) if i not in spoken_for and cells.is_numeric(i)]
+    metrics = vague + _measured(cells, _matching(cells, given, _METRIC))
+    if len(replicates := _matching(cells, given, _REPLICATE)) > 1:
+        _check_replicates(cells, replicates, list(dict.fromkeys(metrics)))
         return {"replicates": replicates}
     for part in ("mean", "reward"):
-        if found := _obvious(cells, part, given):
+        if _measured(cells, found := _obvious(cells, part, given)):
+            if found[0] in cells.find(_SETTING_NAMES):
+                _check_setting(cells, found, list(dict.fromkeys(metrics)), others)
             return {part: found}
     if found := _obvious(cells, "successes", given):
-        return {"reward" if set(cells.sample(found[0])) <= {"0", "1"} else "successes": found}
-    spoken_for = cells.find(OBVIOUS_NAMES)
-    candidates = _free(given, cells.find(_VAGUE_NAMES)) or [
-        i for i in free if i not in spoken_for and _is_numeric(cells, i)
-    ]
-    if len(candidates) != 1:
-        cells.refuse(
-            "name the columns to read with mean, successes and count, ratings, replicates or "
-            f"reward; the columns are {cells.titles()}"
+        return {"reward" if cells.is_yes_or_no(found[0]) else "successes": found}
+    found = vague or others or _measured(cells, _free(cells, given))
+    found = found or _free(cells, given, cells.find([*_NAMES["mean"], "reward", *_VAGUE_NAMES]))
+    repeats = False
+    if "label" in given:
+        codes, names = cells.groups(given["label"][0])
+        repeats = any(name and name not in excluded for name in names[np.bincount(codes) > 1])
+    if len(found) == 1 and cells.is_yes_or_no(found[0]) and not cells.is_numeric(found[0]):
+        return {"reward": found}
+    if len(found) != 1 or repeats or _may_be_a_log(cells, given, found[0]):
+        _ask_for_layout(cells, given, found, repeats)
+    return {"mean": found}
+
+
+def _may_be_a_log(cells: Cells, given: Columns, column: int) -> bool:
+    """Whether zeros and ones are labelled by a mere row number or time."""
+    is_mere = any(_labels.is_bookkeeping(cells, i) for i in given.get("label", []))
+    return is_mere and cells.is_yes_or_no(column) and len(cells.header) > 2
+
+
+def _ask_for_layout(cells: Cells, given: Columns, found: list[int], repeats: bool) -> NoReturn:
+    has_names = any(
+        not cells.is_numeric(i) and not _labels.is_batch(cells, i) for i in given.get("label", [])
+    )
+    wide: list[dict[str, Any]] = [{"arm_per": "column"}] * (len(_arm_columns(cells)) > 1)
+    names = [cells.address(i) for i in found[:6]]
+    if len(names) == 1:
+        problem = f"{'labels repeat, so ' * repeats}a row may be an observation or an arm"
+        cells.ask(problem, *wide * (not has_names), {"reward": names[0]}, {"mean": names[0]})
+    problem = f"name the columns to read; the columns are {cells.titles()}"
+    if not names:
+        cells.refuse(f"{problem}, and none holds numbers")
+    each = [{"reward" if repeats and has_names else "mean": name} for name in names]
+    rows = each + [{"replicates": names}] * (len(names) == len(found))
+    cells.ask(problem, *(rows + wide if has_names else wide + rows))
+
+
+def _check_replicates(cells: Cells, columns: list[int], metrics: list[int]) -> None:
+    """Refuse columns that are named like replicates, but may measure different things."""
+    groups, seen = collections.defaultdict(list), collections.Counter[str]()
+    for i in columns:
+        seen[title := key(cells.header[i])] += 1
+        groups[re.sub(r"\d+", "", title, count=1), seen[title]].append(cells.address(i))
+    stems, numbers = zip(
+        *(_REPLICATE.findall(bare(cells.header[i]))[0] for i in columns), strict=True
+    )
+    if len(set(numbers)) < len(numbers) or sum(len(group) > 1 for group in groups.values()) > 1:
+        problem = f"there are {len(groups)} groups of replicates"
+        cells.ask(problem, *({"replicates": group} for group in groups.values()))
+    has_gaps = max(map(int, numbers)) - min(map(int, numbers)) > len(numbers)
+    if set(stems) == {"r"} and (metrics or has_gaps):  # Such as ROUGE-1, or recall at 10.
+        means = [{"mean": cells.address(i)} for i in metrics + columns]
+        problem = f"{cells.titles(columns)} may be replicates, or different measures"
+        cells.ask(problem, *means[:6], {"replicates": list(map(cells.address, columns))})
+
+
+def _check_setting(cells: Cells, found: list[int], metrics: list[int], others: list[int]) -> None:
+    """A column such as "rate" may be a setting of the arm, and another one its result."""
+    if metrics:
+        cells.ask_which("mean", metrics + found)
+    if rivals := [i for i in others if not _labels.is_bookkeeping(cells, i)]:
+        cells.warnings.append(
+            f"column {cells.titles(found)} was read as the mean; "
+            f"give mean if it is a setting, and the result is in {cells.titles(rivals)}"
         )
-    labels = cells.texts(given["label"][0], allow_empty=True) if "label" in given else []
-    if len(set(labels)) < len(labels):
-        cells.refuse(
-            f"labels repeat, so give {cells.titles(candidates)} as reward if each row is an "
-            "observation, or as mean if each row is an arm"
-        )
-    return {"mean": candidates}
 
 
 def _obvious(cells: Cells, part: str, taken: Columns) -> list[int]:
-    found = _free(taken, cells.find(_NAMES[part]))
-    if len(found) > 1:
-        cells.refuse(f"{part} could be any of the columns {cells.titles(found)}: name one")
-    return found
+    found = _free(cells, taken, cells.find(_NAMES[part]))
+    found = _measured(cells, found) or found[:1]
+    return cells.ask_which(part, found) if len(found) > 1 else found
 
 
-def _free(taken: Columns, columns: Sequence[int]) -> list[int]:
-    return [i for i in columns if not any(i in part for part in taken.values())]
+def _measured(cells: Cells, columns: list[int]) -> list[int]:
+    return [i for i in columns if cells.is_numeric(i) or cells.is_yes_or_no(i)]
 
 
-def _is_numeric(cells: Cells, column: int) -> bool:
-    sample = cells.sample(column)
-    return bool(sample) and 2 * sum(map(is_number, sample)) >= len(sample)
+def _matching(cells: Cells, taken: Columns, pattern: re.Pattern[str]) -> list[int]:
+    return [i for i in _free(cells, taken) if pattern.fullmatch(bare(cells.header[i]))]
+
+
+def _unclaimed(cells: Cells, taken: Columns) -> list[int]:
+    """The free columns whose names do not stand for data."""
+    data = cells.find(name for name in OBVIOUS_NAMES if name not in LABEL_NAMES)
+    data += _matching(cells, taken, _STARS) + _matching(cells, taken, _REPLICATE)
+    return _free(cells, taken | {"data": data})
+
+
+def _free(cells: Cells, taken: Columns, among: Iterable[int] | None = None) -> list[int]:
+    used = {i for part in taken.values() for i in part}
+    return [i for i in (range(len(cells.header)) if among is None else among) if i not in used]

@@ -1,19 +1,37 @@
-"""From the bytes of a CSV or TSV file to rows of text."""
+"""Text tables. pandas reads those that are well formed, and a looser splitter the rest."""
 
 import codecs
-import csv
+import contextlib
+import functools
 import io
 import itertools
 import re
 from collections.abc import Collection, Iterator
 
-from jaxbandit.data._header import SAMPLE_ROWS, Row, filled, find_header, has_number
+import pandas as pd
+
+from jaxbandit.data import _numbers
+from jaxbandit.data._cells import Cells
+from jaxbandit.data._header import (
+    LABEL_NAMES,
+    SAMPLE_ROWS,
+    Row,
+    bare,
+    filled,
+    find_header,
+    has_number,
+    key,
+    locate_header,
+)  # fmt: skip
 from jaxbandit.data._numbers import is_number
+from jaxbandit.data._typed import check_size, padded_frame
 
-NO_DELIMITER = "\0"
-"""Splits nothing, for a file of one column: text with this character is refused."""
-
+NO_DELIMITER = "\x1f"
 _DELIMITERS = "\t;|,"  # The rarer in ordinary text, the earlier: the first wins a tie.
+_QUOTED = r'"([^"]*+(?:""[^"]*+)*+)"'
+_LABEL_KEYS = frozenset(map(key, LABEL_NAMES))
+# Before 3.1, pandas rounds the last digit unless it is told not to.
+_EXACT = {"float_precision": "round_trip"} if re.match(r"2\.|3\.0\.", pd.__version__) else {}
 _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -28,21 +46,27 @@ def decode(data: bytes, encoding: str | None, warnings: list[str]) -> tuple[str,
     marked = (name for mark, name in _BYTE_ORDER_MARKS.items() if data.startswith(mark))
     encoding = encoding or next(marked, None) or _unmarked_encoding(data)
     try:
-        text = data.decode(encoding)
+        text = data.decode(encoding).lstrip("\ufeff").removesuffix("\x1a")
     except LookupError:
         raise ValueError(f"encoding {encoding!r} is unknown") from None
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
         raise ValueError(f"line {line:,} is not {encoding} text: give the encoding") from None
-    if NO_DELIMITER in text:
-        raise ValueError("this is not a CSV, TSV, xlsx or .npy file: it holds binary data")
+    if "\r" in text:
+        text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    if "\0" in text:
+        start = text.rstrip("\0")[:2000]
+        if len(re.findall("[\0-\x08\x0e-\x1f]", start)) > max(5, len(start) / 20):
+            raise ValueError("this holds binary data: save the table as CSV, xlsx or Parquet")
+        row = re.sub(_QUOTED, "", text[: text.index("\0")]).count("\n") + 1
+        warnings.append(f"NUL characters were dropped, first in row {row:,}")
+        text = re.sub(r"(?<=\d)\0+(?=\d)", "\ufffd", text).replace("\0", "")  # Join no digits.
     if encoding == "windows-1252" and (accented := re.search(r"\w*[^\x00-\x7f]\w*", text)):
         warnings.append(
             f"the text is not UTF-8 and was read as Windows-1252; "
             f"give the encoding if {accented[0][:40]!r} looks wrong"
         )
-    text = text.lstrip("\ufeff").removesuffix("\x1a")
-    return re.sub(r"\r\r\n|\r\n?", "\n", text), encoding
+    return text, encoding
 
 
 def _unmarked_encoding(data: bytes) -> str:
@@ -61,70 +85,130 @@ def _unmarked_encoding(data: bytes) -> str:
     return "utf-8"
 
 
-def find_delimiter(text: str, expected: Collection[str]) -> str:
+def read(cells: Cells, text: str, expected: Collection[str], header_row: int | None) -> None:
+    check_size(rows=(lines := text.count("\n")) - 1)
+    delimiter = cells.delimiter or _find_delimiter(text, expected)
+    cells.delimiter = None if delimiter == NO_DELIMITER else delimiter
+    text = _single_spaced(text) if delimiter == " " else text
+    top = list(itertools.islice(_split(text, delimiter), (header_row or 0) + 2 * SAMPLE_ROWS))
+    rows = [row for row, _, _ in top]
+    header = locate_header(rows, expected, header_row, cells.warnings)
+    names, body = (rows[header - 1], text[top[header - 1][1] :]) if header else ([], text)
+    head = [row for row in rows[header:] if filled(row)][:SAMPLE_ROWS]
+    if names and _has_row_names(names, head, body, delimiter, expected):
+        names = ["row names", *names]
+    cells.header_row = header or None
+    width = max(map(len, [names, *head]))
+    check_size(cells=width * lines)
+    frame = None
+    if _is_well_quoted(body, delimiter):
+        with contextlib.suppress(ValueError):  # pandas refuses a row longer than `width`.
+            frame = _read_with_pandas(cells, body.encode(), delimiter, names, head, width)
+    if frame is None or (names and frame.iloc[:, len(names) :].notna().any(axis=None)):
+        head = _repair(cells, body, delimiter, len(names))
+        frame, cells.as_written = padded_frame(head), None
+    elif names and len(frame) < lines - header + (not text.endswith("\n")):
+        for row, values in enumerate(frame.select_dtypes(object).to_numpy(), header + 1):
+            if any(_holds_rows(str(cell), delimiter, len(names)) for cell in values):
+                cells.warnings.append(
+                    f"row {row:,} has a quoted cell with lines that look like rows of their own; "
+                    "if they are, remove the stray quote"
+                )
+                break
+    names = names or [""] * frame.shape[1]
+    cells.fill(names, frame.reindex(columns=range(len(names))), head[:SAMPLE_ROWS])
+
+
+def _find_delimiter(text: str, expected: Collection[str]) -> str:
     """The delimiter under which the first rows look most like a table of numbers."""
     if declared := re.match(r'"?sep=(.)"?\n', text, re.IGNORECASE):
         return declared[1]
 
+    def table(text: str, delimiter: str) -> list[Row]:
+        rows = [row for row, _, _ in itertools.islice(_split(text, delimiter), SAMPLE_ROWS)]
+        return [row for row in rows[max(find_header(rows, expected) - 1, 0) :] if filled(row)]
+
     def score(delimiter: str) -> tuple[int, int]:
-        rows = first_rows(text, delimiter)
-        header = find_header(rows, expected)
-        body = [row for row in rows[header or 0 :] if filled(row)]
-        if not body or len(body[0]) < 2:
+        rows = table(text, delimiter)
+        if not rows or (len(rows[0]) < 2 and delimiter != "\t"):
             return 0, 0
-        split = [row for row in body if len(row) > 1]
-        return sum(map(has_number, split[1:])), sum(len(row) == len(body[0]) for row in split)
+        split = [row for row in rows if len(row) > 1]
+        return sum(map(has_number, split[1:])), sum(len(row) == len(rows[0]) for row in split)
 
     scores = {delimiter: score(delimiter) for delimiter in _DELIMITERS if delimiter in text}
-    best = max(scores, key=lambda delimiter: scores[delimiter], default=NO_DELIMITER)
-    return best if any(scores.get(best, ())) else NO_DELIMITER
+    if any(map(any, scores.values())):
+        return max(scores, key=lambda delimiter: scores[delimiter])
+    body = table(_single_spaced("\n".join(text.split("\n", SAMPLE_ROWS)[:SAMPLE_ROWS])), " ")[1:]
+    aligned = len(set(map(len, body))) == 1 and not all(is_number(" ".join(row)) for row in body)
+    return " " if aligned and len(body[0]) > 1 else NO_DELIMITER
 
 
-def first_rows(text: str, delimiter: str, count: int = SAMPLE_ROWS) -> list[Row]:
-    rows = _split_loosely(text, delimiter, None, [])
-    return list(itertools.islice(rows, count))
+def _single_spaced(text: str) -> str:
+    return re.sub(r'("[^"\n]*")|^ +| +$|(?<= ) +', r"\1", text, flags=re.MULTILINE)
 
 
-def split(text: str, delimiter: str, width: int | None, warnings: list[str]) -> list[Row]:
-    """Every row, blank ones too. `width` is that of the header, if there is one."""
-    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True, strict=True)
-    try:
-        rows: list[Row] = list(map(tuple, reader))
-    except csv.Error:
-        return _repair(text, delimiter, width, warnings)
-    if width and any(filled(row[width:]) for row in rows if len(row) > width):
-        return _repair(text, delimiter, width, warnings)
-    if width and reader.line_num > len(rows):
-        for number, row in enumerate(rows, 1):
-            if any("\n" in cell and _holds_rows(cell, delimiter, width) for cell in row):
-                warnings.append(
-                    f"row {number:,} has a quoted cell with lines that look like rows of their "
-                    "own; if they are, remove the stray quote"
-                )
-                break
-    return rows
+def _has_row_names(
+    names: Row, head: list[Row], body: str, delimiter: str, expected: Collection[str]
+) -> bool:
+    """Whether each row starts with a name that has no column in the header, as R writes it."""
+    if {len(row) for row in head} != {len(names) + 1} or not any(row[-1] for row in head):
+        return False
+    # Beside other delimiters, an extra cell may also come from an unquoted one.
+    is_measure = bare(names[0]) in expected and bare(names[0]) not in _LABEL_KEYS
+    is_quoted = re.match(r'"[^\n]*(\d\.\d|"\n)', body) is not None
+    plausible = delimiter in " \t" or is_quoted or (is_measure and not is_number(head[0][0]))
+    return plausible and len({row[0] for row in head}) == len(head)
 
 
-def _repair(text: str, delimiter: str, width: int | None, warnings: list[str]) -> list[Row]:
-    """Read a file whose writer did not quote its text. Only a last column of text can be saved."""
-    unquoted: list[int] = []
-    rows = list(_split_loosely(text, delimiter, width, unquoted))
-    if not unquoted:
-        return rows
-    if width:
-        last = {i: rows[i][-1] for i in unquoted if len(rows[i]) == width}
-        long = [i for i, cell in last.items() if delimiter in cell]
-        spilt = [i for i in long if is_number(last[i].split(delimiter)[0])]
-        numeric = sum(is_number(row[-1]) for row in rows if len(row) == width)
-        if long and (2 * len(spilt) > len(long) or 2 * numeric >= len(rows) - len(long)):
-            raise ValueError(
-                f"row {(spilt or long)[0] + 1:,} has more cells than the header's {width}: "
-                f"put quotes around any cell that holds {delimiter!r}"
-            )
-    warnings.append(
-        f"{len(unquoted):,} row(s), first row {unquoted[0] + 1:,}, hold unquoted delimiters or "
-        "stray quotes; these were kept as text, and the last column runs to the end of the line"
+def _is_well_quoted(text: str, delimiter: str) -> bool:
+    """Whether each quote that opens a cell also ends it. pandas would silently drop others."""
+    start = re.escape(delimiter) + r"\n"
+    cell = rf"(?:(?<![^{start}])|(?<=[{start}] )){_QUOTED.replace('(', '(?:', 1)}(?![^{start}])"
+    inside = rf'(?<=[^{start}])(?<![{start} ] )(?<!^ )"'
+    return '"' not in text or bool(re.fullmatch(rf'(?:[^"]*+(?:{cell}|{inside}))*+[^"]*+', text))
+
+
+def _read_with_pandas(
+    cells: Cells, body: bytes, delimiter: str, names: Row, head: list[Row], width: int
+) -> pd.DataFrame:
+    """Columns that start with plain numbers are typed, and can be read again as text."""
+    samples = _numbers.samples(head, width, None)
+    mark = cells.decimal or _numbers.shown_mark(samples) or ("," if delimiter == ";" else ".")
+    is_plain = re.compile(rf"[-+\deE{mark}]+", re.ASCII).fullmatch
+    texts = {i for i, sample in enumerate(samples) if not all(map(is_plain, sample))}
+    texts |= {i for i, name in enumerate(names) if bare(name) in _LABEL_KEYS}
+    parse = functools.partial(
+        pd.read_csv, sep=delimiter, names=range(width), engine="c", low_memory=False,
+        skipinitialspace=True, skip_blank_lines=False, keep_default_na=False, na_values=[""],
+        decimal=mark, **_EXACT,
+    )  # fmt: skip
+    frame = parse(io.BytesIO(body), dtype=dict.fromkeys(texts, object))
+    if not isinstance(frame.index, pd.RangeIndex):
+        raise ValueError("pandas took the first cells of a long row for an index")
+    cells.as_written = lambda i: (
+        frame[i] if i in texts else parse(io.BytesIO(body), usecols=[i], dtype=object)[i]
     )
+    return frame
+
+
+def _repair(cells: Cells, text: str, delimiter: str, width: int) -> list[Row]:
+    """Read a file whose writer did not quote its text. Only a last column of text can be saved."""
+    split = list(_split(text, delimiter, width))
+    rows, first = [row for row, _, _ in split], (cells.header_row or 0) + 1
+    unquoted = [i for i, (_, _, is_loose) in enumerate(split) if is_loose]
+    long = [i for i in unquoted if len(rows[i]) == width and delimiter in rows[i][-1]]
+    spilt = [i for i in long if is_number(rows[i][-1].split(delimiter)[0])]
+    numeric = sum(is_number(row[-1]) for row in rows if len(row) == width)
+    if long and (2 * len(spilt) > len(long) or 2 * numeric > len(rows) - len(long)):
+        raise ValueError(
+            f"row {(spilt or long)[0] + first:,} has more cells than the header's {width}: "
+            f"put quotes around any cell that holds {delimiter!r}"
+        )
+    if unquoted:
+        cells.warnings.append(
+            f"{len(unquoted):,} row(s), first row {unquoted[0] + first:,}, hold unquoted delimiters "
+            "or stray quotes; these were kept as text, and the last column runs to the line's end"
+        )
     return rows
 
 
@@ -134,36 +218,27 @@ def _holds_rows(cell: str, delimiter: str, width: int) -> bool:
     return width > 1 and any(len(line) >= width and has_number(line) for line in lines)
 
 
-def _split_loosely(
-    text: str, delimiter: str, width: int | None, unquoted: list[int]
-) -> Iterator[Row]:
-    """Split where the csv module gives up, and note the rows that needed it in `unquoted`.
+def _split(text: str, delimiter: str, width: int = 0) -> Iterator[tuple[Row, int, bool]]:
+    """Each row, where it ends, and whether it holds stray quotes or delimiters.
 
     Quotes count only if they enclose a whole cell. Cell number `width` runs to the line's end.
     """
     mark = re.escape(delimiter)
-    in_quotes = r' *"((?:[^"]++|"")*+)" *'
-    inner = re.compile(rf"{in_quotes}(?={mark}|\n|\Z)"), re.compile(rf"[^{mark}\n]*")
-    final = re.compile(rf"{in_quotes}[{mark} ]*(?=\n|\Z)"), re.compile(r"[^\n]*")
+    inner = re.compile(rf" *{_QUOTED} *(?={mark}|\n|\Z)"), re.compile(rf"[^{mark}\n]*")
+    final = re.compile(rf" *{_QUOTED}[{mark} ]*(?=\n|\Z)"), re.compile(r"[^\n]*")
     position = 0
-    for index in itertools.count():
-        if position >= len(text):
-            return
+    while position < len(text):
         row: list[str] = []
-        needed = False
+        is_loose = False
         while not row or text[position - 1 : position] == delimiter:
             quoted, plain = final if len(row) + 1 == width else inner
             match = quoted.match(text, position)
-            if match and not (
-                width and "\n" in match[1] and _holds_rows(match[1], delimiter, width)
-            ):
+            if match and not _holds_rows(match[1], delimiter, width):
                 row.append(match[1].replace('""', '"'))
             else:
                 match = plain.match(text, position)
                 assert match is not None
                 row.append(match[0].strip().rstrip(delimiter))
-                needed |= delimiter in row[-1] or row[-1].startswith('"')
+                is_loose |= delimiter in row[-1] or row[-1].startswith('"')
             position = match.end() + 1
-        if needed:
-            unquoted.append(index)
-        yield tuple(row)
+        yield row, position, is_loose

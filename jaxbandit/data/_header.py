@@ -10,7 +10,19 @@ from jaxbandit.data._numbers import is_number
 Row = Sequence[str]
 
 SAMPLE_ROWS = 100
-"""How many rows are searched for the header."""
+"""How many rows are searched for the header, and show what a column holds."""
+
+LABEL_NAMES = (
+    "label", "arm", "name", "caption", "target name", "gene", "compound", "variant", "option",
+    "item", "treatment", "title", "arm id", "target id", "id",
+)  # fmt: skip
+"""Obvious names for the column of labels, the best first."""
+
+
+def plain_spaces(text: str) -> str:
+    """The text with an ordinary space for every other kind, and without invisible ones."""
+    text = re.sub("[\xa0\u2000-\u200a\u202f\u205f\u3000]", " ", text)
+    return re.sub("[\u200b\u2060\ufeff]", "", text).strip()
 
 
 def key(name: str) -> str:
@@ -36,15 +48,15 @@ def known_names(row: Row, expected: Collection[str]) -> int:
     return len({key(cell) for cell in row if key(cell) in expected or bare(cell) in expected})
 
 
-def find_header(rows: Sequence[Row], expected: Collection[str]) -> int | None:
-    """The position of the header, or None if the table starts with data.
+def find_header(rows: Sequence[Row], expected: Collection[str]) -> int:
+    """The number of the header's row, from 1, or 0 if the table starts with data.
 
     The header is the row with the most expected names or, failing that, the first that is about
     as wide as the table. Titles and notes above it are neither.
     """
-    sample = {i: row for i, row in enumerate(rows[:SAMPLE_ROWS]) if filled(row)}
+    sample = {i: row for i, row in enumerate(rows[:SAMPLE_ROWS], 1) if filled(row)}
     if not sample:
-        return None
+        return 0
     usual = statistics.median_low(map(filled, sample.values()))
     known = {i: known_names(row, expected) for i, row in sample.items()}
     scores = {i: known[i] - has_number(row) for i, row in sample.items()}
@@ -54,4 +66,17 @@ def find_header(rows: Sequence[Row], expected: Collection[str]) -> int | None:
     best = max(sample, key=lambda i: scores[i])
     if scores[best] > 0:
         return best
-    return None if has_number(sample[first_wide]) else first_wide
+    return 0 if has_number(sample[first_wide]) else first_wide
+
+
+def locate_header(
+    rows: Sequence[Row], expected: Collection[str], given: int | None, warnings: list[str]
+) -> int:
+    """As `find_header`, unless the row is given. Warns if data seems to lie above it."""
+    header = find_header(rows, expected) if given is None else given
+    if header > len(rows):
+        raise ValueError(f"header_row is {header:,}, but there are {len(rows):,} rows")
+    for number, row in enumerate(rows[: max(header - 1, 0)], 1):
+        if filled(row) >= filled(rows[header - 1]) and has_number(row):
+            warnings.append(f"row {number} is above the header in row {header}: not read")
+    return header

@@ -7,10 +7,11 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from jaxbandit.arms import Arms, bernoulli, categorical, gaussian
+from jaxbandit.data import _rows
 from jaxbandit.data._cells import Cells
-from jaxbandit.data._columns import RATE_NAMES, Columns, stars
-
-Floats = NDArray[np.float64]
+from jaxbandit.data._columns import RATE_NAMES, STANDARD_ERROR, Columns, stars
+from jaxbandit.data._header import bare
+from jaxbandit.data._numbers import Floats
 
 
 @dataclasses.dataclass(frozen=True)
@@ -19,7 +20,8 @@ class Reading:
 
     cells: Cells
     columns: Columns
-    labels: list[str] | None  # [rows]
+    arm: NDArray[np.intp]  # [rows, 1] the arm of each row, or [1, columns] that of each column
+    labels: NDArray[np.object_] | None  # [arms]
     kind: str | None
     sigma: float | None
     values: ArrayLike | None
@@ -27,19 +29,20 @@ class Reading:
 
     def means(self) -> tuple[Arms, str]:
         cells, (column,) = self.cells, self.columns["mean"]
-        means = cells.numbers(column)
-        counts = self._total("count") if "count" in self.columns else None
-        common = self._common(counts)
         is_rate = column in cells.find(RATE_NAMES)
-        spread = self.columns.get("sigma")
-        kind = self.kind or ("gaussian" if self.sigma or spread else None)
-        in_percent = "%" in cells.header[column] and "%" not in "".join(cells.texts(column))
-        if in_percent and (kind == "bernoulli" or (is_rate and kind is None)):
-            means = means / 100
-            cells.warnings.append(f"column {cells.titles([column])} was read as percentages")
-        in_range = (means >= 0) & (means <= 1)
+        kind = self.kind or ("gaussian" if self.sigma or "sigma" in self.columns else None)
+        rows = cells.numbers(column)
+        if kind == "bernoulli" or (is_rate and kind is None):
+            rows = self._without_percent(rows, column)
+        in_range = (rows >= 0) & (rows <= 1)
+        means, counts, sizes = rows, None, None
+        if "count" in self.columns:
+            counts = self._total(sizes := self._table("count")[:, 0], "count")
+            means = rows if len(counts) == len(rows) else self._sum(rows * sizes) / counts
+        common = self._common(counts)
         if kind == "bernoulli" or (kind is None and in_range.all()):
-            cells.require(column, in_range, "is not a probability, from 0 to 1 or 0% to 100%")
+            problem = "is not a probability; if it is a percentage, put % in the column's name"
+            cells.require(column, in_range, problem)
             if kind is None and not is_rate:
                 cells.warnings.append(
                     "the means all lie in [0, 1] and were taken as success rates of 0/1 rewards; "
@@ -48,11 +51,13 @@ class Reading:
             return bernoulli(means, **common), "Bernoulli, with the means as success rates"
         if self.sigma:
             return gaussian(means, self.sigma, **common), f"Gaussian, sigma {self.sigma:g} as given"
-        if spread:
-            sigmas = cells.numbers(spread[0])
-            cells.require(spread[0], sigmas > 0, "is not a positive standard deviation")
-            noise = f"Gaussian, sigma from column {cells.titles(spread)}"
-            return gaussian(means, sigmas, **common), noise
+        if "sigma" in self.columns:
+            sigmas, source = self._sigmas(self.columns["sigma"][0], sizes)
+            if sizes is not None and len(means) < len(rows):
+                squares = (sizes - 1) * sigmas**2 + sizes * (rows - means[self.arm[:, 0]]) ** 2
+                variances = self._sum(squares) / np.maximum(self._sum(sizes) - 1, 1)
+                sigmas = np.where(variances > 0, np.sqrt(variances), np.median(sigmas))
+            return gaussian(means, sigmas, **common), f"Gaussian, sigma from {source}"
         cells.warnings.append(
             "the table does not say how noisy a measurement is, so Gaussian rewards with sigma 1 "
             "were assumed; give sigma, as budgets grow with its square"
@@ -60,63 +65,42 @@ class Reading:
         return gaussian(means, 1.0, **common), "Gaussian, sigma 1 assumed"
 
     def successes(self) -> tuple[Arms, str]:
-        successes = self._counts("successes").sum(axis=1)
-        if "count" in self.columns:
-            counts = self._total("count")
-        else:
-            counts = self._total("successes", "failures")
-        if (above := successes > counts).any():
-            row = int(above.argmax())
-            problem = f"{successes[row]:,.0f} successes are above the count of {counts[row]:,.0f}"
-            self.cells.fail(row, self.columns["successes"][0], problem)
-        return bernoulli(successes / counts, **self._common(counts)), "Bernoulli, from the counts"
+        part = "count" if "count" in self.columns else "failures"
+        successes = self._table("successes").sum(axis=1)
+        sizes = self._table(part).sum(axis=1) + (successes if part == "failures" else 0)
+        if (above := successes > sizes).any():
+            where = self.cells.where(row := above.argmax(), self.columns["successes"][0])
+            problem = f"{successes[row]:,.0f} successes are above the count of {sizes[row]:,.0f}"
+            self.cells.refuse(f"{where}: {problem}")
+        counts = self._total(sizes, part)
+        arms = bernoulli(self._sum(successes) / counts, **self._common(counts))
+        return arms, "Bernoulli, from the counts"
 
     def ratings(self) -> tuple[Arms, str]:
-        table = self._counts("ratings")
-        counts = self._nonzero(table.sum(axis=1), self.columns["ratings"])
-        values = self.values
+        table = self._table("ratings")
+        counts, values = self._total(table.sum(axis=1), "ratings"), self.values
         if values is None:
             titles = [self.cells.header[column] for column in self.columns["ratings"]]
             named = [int(title) if title.isdecimal() else stars(title) for title in titles]
             values = None if None in named else np.array(named)
-        arms = categorical(table / counts[:, None], values, **self._common(counts))
+        shares = np.column_stack([self._sum(column) / counts for column in table.T])
+        arms = categorical(shares, values, **self._common(counts))
         assert arms.values is not None
         return arms, f"categorical, with rewards {', '.join(f'{v:g}' for v in arms.values)}"
 
     def replicates(self) -> tuple[Arms, str]:
-        arms = np.arange(len(self.cells))
-        return self._pool(self.columns["replicates"], arms, self.labels)
-
-    def observations(self) -> tuple[Arms, str]:
-        if self.labels is None:
-            self.cells.refuse(f"name the column of labels; the columns are {self.cells.titles()}")
-        numbers: dict[str, int] = {}
-        arms = np.array([numbers.setdefault(label, len(numbers)) for label in self.labels])
-        spellings: dict[str, str] = {}
-        for label in numbers:
-            if (first := spellings.setdefault(label.casefold(), label)) != label:
-                self.cells.warnings.append(f"{first!r} and {label!r} were read as different arms")
-                break
-        return self._pool(self.columns["reward"], arms, list(numbers))
-
-    def _pool(
-        self, columns: list[int], arm_of_row: NDArray[Any], labels: list[str] | None
-    ) -> tuple[Arms, str]:
-        """Arms from single measurements, of which each row has one in each column."""
-        cells = self.cells
-        table = np.column_stack([cells.numbers(i, allow_empty=self.allow_missing) for i in columns])
-        missing = np.isnan(table)
-        if missing.any():
+        """Arms from single measurements."""
+        cells, columns = self.cells, self.columns.get("replicates") or self.columns["reward"]
+        table = _rows.table(
+            cells, self.columns, "replicates", "reward", allow_missing=self.allow_missing
+        )
+        if (missing := np.isnan(table)).any():
             row, place = np.argwhere(missing)[0]
             first = cells.where(row, columns[place])
             cells.warnings.append(f"{missing.sum():,} empty cell(s) were skipped, first {first}")
-        arms, rewards = arm_of_row[np.nonzero(~missing)[0]], table[~missing]
-        counts = np.bincount(arms, minlength=arm_of_row.max() + 1)
-        if not counts.all():
-            row = int(counts[arm_of_row].argmin())
-            cells.fail(row, columns[0], "this arm has no measurement at all")
-        means = np.bincount(arms, rewards) / counts
-        common = self._common(counts) | {"labels": labels}
+        arms, rewards = np.broadcast_to(self.arm, table.shape)[~missing], table[~missing]
+        counts = np.bincount(arms)
+        means, common = np.bincount(arms, rewards) / counts, self._common(counts)
         binary = missing | (table == 0) | (table == 1)
         if self.kind == "bernoulli" or (self.kind is None and not self.sigma and binary.all()):
             for column, holds in zip(columns, binary.T, strict=True):
@@ -124,28 +108,53 @@ class Reading:
             return bernoulli(means, **common), "Bernoulli, as every measurement is 0 or 1"
         if self.sigma:
             return gaussian(means, self.sigma, **common), f"Gaussian, sigma {self.sigma:g} as given"
-        freedom = len(rewards) - len(counts)
-        deviations = rewards - means[arms]
+        freedom, deviations = len(rewards) - len(counts), rewards - means[arms]
         if np.abs(deviations).max() <= 1e-12 * np.abs(rewards).max():
             cells.refuse("no arm has two different measurements to show the noise: give sigma")
         pooled = float(np.sqrt(deviations @ deviations / freedom))
         noise = f"Gaussian, sigma {pooled:.4g} pooled within arms ({freedom:,} degrees of freedom)"
         return gaussian(means, pooled, **common), noise
 
+    observations = replicates
+
+    def _without_percent(self, rates: Floats, column: int) -> Floats:
+        """Rates are percentages if their name says so, or if too many are above 1 for a slip."""
+        cells, above = self.cells, (rates > 1).sum()
+        is_surely_rate = self.kind or column in cells.find(RATE_NAMES[1:])
+        look_it = is_surely_rate and above > max(1, min(2, len(rates) / 2)) and rates.max() <= 100
+        if ("%" in cells.header[column] or look_it) and "%" not in "".join(cells.samples[column]):
+            cells.warnings.append(f"column {cells.titles([column])} was read as percentages")
+            return rates / 100
+        return rates
+
+    def _sigmas(self, column: int, sizes: Floats | None) -> tuple[Floats, str]:
+        """[rows] standard deviations of one measurement, and where they come from."""
+        cells, source = self.cells, f"column {self.cells.titles([column])}"
+        sigmas = cells.numbers(column, allow_missing=True)
+        cells.require(column, ~(sigmas < 0), "is not a standard deviation")
+        if sizes is not None and STANDARD_ERROR.fullmatch(bare(cells.header[column])):
+            sigmas, source = sigmas * np.sqrt(sizes), f"the standard errors in {source} × √count"
+        if not (known := sigmas > 0).any():
+            cells.refuse(f"{source} holds nothing above 0: give sigma as a number")
+        typical = float(np.median(sigmas[known]))
+        what = f"sigma(s) are 0 or missing, so the median of the others, {typical:.4g}, stands in"
+        cells.warn_of(~known, column, what)
+        return np.where(known, sigmas, typical), source
+
     def _common(self, counts: ArrayLike | None) -> dict[str, Any]:
         return {"labels": self.labels, "name": self.cells.name, "counts": counts}
 
-    def _counts(self, part: str) -> Floats:
-        """[rows, columns of the part]"""
-        return np.column_stack([self.cells.numbers(i, whole=True) for i in self.columns[part]])
+    def _table(self, part: str) -> Floats:
+        return _rows.table(self.cells, self.columns, part)
 
-    def _total(self, *parts: str) -> Floats:
-        """[rows] sample sizes: the sum over these parts."""
-        total = np.hstack([self._counts(part) for part in parts]).sum(axis=1)
-        return self._nonzero(total, self.columns[parts[-1]])
+    def _sum(self, values: Floats) -> Floats:
+        """[arms] sums of [rows] values."""
+        return np.asarray(np.bincount(self.arm[:, 0], values), np.float64)
 
-    def _nonzero(self, counts: Floats, columns: list[int]) -> Floats:
-        if not counts.all():
-            problem = "the count is zero, so the arm has no mean: remove or exclude the row"
-            self.cells.fail(int(counts.argmin()), columns[0], problem)
+    def _total(self, sizes: Floats, part: str) -> Floats:
+        """[arms] sample sizes, none of which may be zero."""
+        if not (counts := self._sum(sizes)).all():
+            where = self.cells.where(counts[self.arm[:, 0]].argmin(), self.columns[part][0])
+            problem = f"{where}: the count is zero, so the arm has no mean"
+            self.cells.ask(problem, {"allow_missing": True})
         return counts

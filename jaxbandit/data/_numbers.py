@@ -1,12 +1,20 @@
-"""Numbers as people type them: either decimal mark, grouped digits, percentages."""
+"""Cells as people type them: either decimal mark, percentages, yes and no, missing values."""
 
+import datetime
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+Floats = NDArray[np.float64]
+
 MARKS = (".", ",")
+FAILED = re.compile(r"fail(ed|ure)?|error(ed)?|crashed|killed|pruned|timeout|diverged", re.I)
+_MISSING = re.compile(r"|#?n/?a|<na>|-?nan|null|none|missing|[-–—.]+|#(div/0|value|num)!", re.I)
+_YES = re.compile(r"1|true|t|yes|y|pass(ed)?|success|correct|win|won", re.I)
+_NO = re.compile(r"0|false|f|no|n|fail(ed|ure)?|incorrect|wrong|loss|lost", re.I)
 
 _PLAIN = str.maketrans(
     {"−": "-", "–": "-", "’": "'", "\u00a0": " ", "\u2009": " ", "\u202f": " ", "\n": "?"}
@@ -37,17 +45,69 @@ def is_number(text: str) -> bool:
     return any(number.fullmatch(text) for number in _NUMBER.values())
 
 
-def first_misfit(texts: Sequence[str], mark: str) -> int | None:
-    """The position of the first text that is no number under this decimal mark."""
+def is_missing(text: str) -> bool:
+    return bool(_MISSING.fullmatch(text))
+
+
+def are_truths(texts: Iterable[str]) -> bool:
+    return all(_YES.fullmatch(text) or _NO.fullmatch(text) for text in texts)
+
+
+def is_measurement(text: str) -> bool:
+    return is_number(text) or are_truths([text])
+
+
+def as_text(value: Any, decimal: str | None = None) -> str:
+    if value is None or type(value).__name__ in ("NAType", "NaTType"):
+        return ""
+    if isinstance(value, float):
+        return "" if value != value else str(value).removesuffix(".0").replace(".", decimal or ".")
+    if isinstance(value, datetime.datetime):
+        return str(value).removesuffix(" 00:00:00")
+    return (value.decode("utf-8", "replace") if isinstance(value, bytes) else str(value)).strip()
+
+
+def samples(rows: Iterable[Sequence[Any]], width: int, decimal: str | None) -> list[list[str]]:
+    """For each column, the text of those of its cells that are not missing."""
+    texts = [[as_text(cell, decimal) for cell in row] for row in rows]
+    return [[r[i] for r in texts if i < len(r) and not is_missing(r[i])] for i in range(width)]
+
+
+def standardised(texts: Sequence[str] | NDArray[Any]) -> tuple[list[str], list[bool]]:
+    """Plain texts, with 1 and 0 for yes and no, and which of them are missing: these become 0."""
+    missing = [is_missing(text) for text in texts]
+    if are_truths(text for text, gone in zip(texts, missing, strict=True) if not gone):
+        return ["1" if _YES.fullmatch(text) else "0" for text in texts], missing
+    missing = [gone or bool(FAILED.fullmatch(t)) for t, gone in zip(texts, missing, strict=True)]
+    return ["0" if gone else plain(t) for t, gone in zip(texts, missing, strict=True)], missing
+
+
+def count_fitting(texts: Sequence[str], mark: str) -> int:
+    """How many of these plain texts, from the first on, are numbers under this decimal mark."""
     fits = _NUMBER[mark].fullmatch
-    return next((i for i, text in enumerate(texts) if not fits(plain(text))), None)
+    return next((i for i, text in enumerate(texts) if not fits(text)), len(texts))
 
 
-def fitting_marks(texts: Sequence[str]) -> list[str]:
-    return [mark for mark in MARKS if first_misfit(texts, mark) is None]
+def shown_mark(columns: Iterable[Sequence[str]]) -> str | None:
+    """The decimal mark, if some columns allow only it and none allows only the other."""
+    texts = [list(map(plain, column)) for column in columns]
+    fitting = [[mark for mark in MARKS if count_fitting(t, mark) == len(t)] for t in texts]
+    shown = {marks[0] for marks in fitting if len(marks) == 1}
+    return shown.pop() if len(shown) == 1 else None
 
 
-def parse(texts: Sequence[str], mark: str) -> NDArray[np.float64]:
+def settle(texts: list[str], columns: list[list[str]], delimiter: str | None, whole: bool) -> str:
+    """The decimal mark of texts that are all like 1,234 or 1.234, or "" if nothing tells."""
+    seen, other = (".", ",") if "." in "".join(texts) else (",", ".")
+    if shown := shown_mark(columns):
+        return shown
+    grouped = (parse(texts, seen) % 1).any() and (seen, delimiter) != (".", ",")
+    if whole and (grouped or seen == delimiter):
+        return other
+    return seen if seen == ("," if delimiter == ";" else ".") else ""
+
+
+def parse(texts: Sequence[str], mark: str) -> Floats:
     """Convert plain texts that all fit the mark."""
     text = "|".join(texts)
     for grouping in " '" + ("," if mark == "." else "."):

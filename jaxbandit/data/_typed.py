@@ -1,20 +1,22 @@
-"""From sources whose cells have types (xlsx, .npy, DataFrame) to rows of text."""
+"""Sources whose cells have types: DataFrames, .npy, Parquet, JSON and xlsx."""
 
-import datetime
 import io
 import itertools
+import json
 import re
-import warnings as python_warnings
-import zipfile
-from collections.abc import Collection, Iterator
+import warnings
+from collections.abc import Collection, Iterator, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from jaxbandit.data._header import SAMPLE_ROWS, Row, filled, has_number, key, known_names
+from jaxbandit.data._cells import Cells
+from jaxbandit.data._header import SAMPLE_ROWS, filled, has_number, key, known_names, locate_header
+from jaxbandit.data._numbers import as_text
 
-MAX_ROWS = 5_000_000
-MAX_CELLS = 50_000_000
+MAX_ROWS = 20_000_000
+MAX_CELLS = 100_000_000
 MAX_BYTES = 512 * 2**20
 
 
@@ -25,25 +27,13 @@ def check_size(*, rows: int = 0, cells: int = 0, size: int = 0) -> None:
             raise ValueError(f"the table is too large: the limit is {limit:,} {unit}")
 
 
-def _text(value: Any, decimal: str) -> str:
-    if isinstance(value, float):
-        return "" if value != value else str(value).removesuffix(".0").replace(".", decimal)
-    if isinstance(value, bytes):
-        return value.decode("utf-8", "replace")
-    if isinstance(value, datetime.datetime):
-        return str(value).removesuffix(" 00:00:00")
-    return "" if value is None else str(value)
+def padded_frame(rows: Sequence[Sequence[Any]]) -> pd.DataFrame:
+    check_size(cells=len(rows) * max(map(len, rows), default=0))
+    return pd.DataFrame(dict(enumerate(itertools.zip_longest(*rows))), dtype=object)
 
 
-def _rows(names: list[str], columns: list[list[Any]], decimal: str) -> list[Row]:
-    texts = [[_text(value, decimal) for value in column] for column in columns]
-    return [names, *zip(*texts, strict=True)]
-
-
-def frame_rows(frame: Any, decimal: str) -> list[Row]:
-    """The header and rows of a DataFrame. An index that is named, or is text, is a column."""
-    import pandas as pd
-
+def read_frame(cells: Cells, frame: Any) -> None:
+    """An index that is named, or is text, is a column."""
     if isinstance(frame, pd.Series):
         frame = frame.to_frame("mean" if frame.name is None else frame.name)
     if not isinstance(frame, pd.DataFrame):
@@ -51,78 +41,118 @@ def frame_rows(frame: Any, decimal: str) -> list[Row]:
     check_size(rows=len(frame), cells=frame.size)
     if frame.index.name is not None or not pd.api.types.is_integer_dtype(frame.index):
         frame = frame.reset_index(allow_duplicates=True)
-    columns = [column.astype(object).where(column.notna(), None) for _, column in frame.items()]
-    return _rows(list(map(str, frame.columns)), [column.tolist() for column in columns], decimal)
+    cells.fill(list(map(str, frame.columns)), frame)
 
 
-def array_rows(data: bytes, decimal: str, warnings: list[str]) -> list[Row]:
-    """The header and rows of a .npy file: [n] means, [n, replicates], or named fields."""
+def npy_frame(data: bytes) -> pd.DataFrame:
+    """[n] means, [n, replicates], or named fields."""
     try:
         array = np.load(io.BytesIO(data), allow_pickle=False)
     except Exception:  # NumPy's header parser lets many kinds through.
         raise ValueError("this .npy file is damaged, or holds Python objects") from None
     if array.ndim not in (1, 2) or (array.dtype.names and array.ndim != 1):
         raise ValueError(f"the array must have 1 or 2 dimensions, got shape {array.shape}")
-    check_size(rows=len(array), cells=array.size)
+    array = array.astype(array.dtype.newbyteorder("="), copy=False)
     if fields := array.dtype.names:
-        return _rows(list(fields), [array[field].tolist() for field in fields], decimal)
-    if array.ndim == 1 or array.shape[1] == 1:
-        return _rows(["mean"], [array.ravel().tolist()], decimal)
-    warnings.append(f"the array's {len(array):,} rows were read as arms")
-    return _rows([f"replicate {i + 1}" for i in range(array.shape[1])], array.T.tolist(), decimal)
+        return pd.DataFrame({f: list(array[f]) if array[f].ndim > 1 else array[f] for f in fields})
+    frame = pd.DataFrame(array, copy=False)
+    return frame.rename(columns=lambda i: f"replicate {i + 1}" if frame.shape[1] > 1 else "mean")
 
 
-def sheet_rows(
-    data: bytes, sheet: str | None, expected: Collection[str], decimal: str, warnings: list[str]
-) -> tuple[list[Row], str]:
-    """The rows of one sheet of a workbook, and its title."""
+def parquet_frame(data: bytes) -> pd.DataFrame:
+    try:
+        import pyarrow
+        from pyarrow import parquet
+    except ImportError:
+        raise ValueError("Parquet needs pyarrow: pip install 'jaxbandit[parquet]'") from None
+    try:
+        about = (file := parquet.ParquetFile(io.BytesIO(data))).metadata
+        size = sum(about.row_group(i).total_byte_size for i in range(about.num_row_groups))
+        check_size(rows=about.num_rows, cells=about.num_rows * about.num_columns, size=size)
+        return file.read().to_pandas()
+    except (pyarrow.ArrowException, OSError):
+        raise ValueError("this Parquet file is damaged: write it again") from None
+
+
+def json_frame(text: str, expected: Collection[str]) -> pd.DataFrame:
+    """Records, in a list or one to a line; or an object of columns, or of rows by label."""
+    values, end, decoder, space = [], 0, json.JSONDecoder(), re.compile(r"\s*|\Z")
+    try:
+        while (start := next(space.finditer(text, end)).end()) < len(text):
+            value, end = decoder.raw_decode(text, start)
+            values.append(value)
+    except (json.JSONDecodeError, RecursionError) as error:
+        raise ValueError(f"this is not valid JSON: {error}") from None
+    table = values[0] if len(values) == 1 else values
+    if isinstance(table, dict):
+        if {"columns", "data"} <= table.keys():
+            return pd.DataFrame(table["data"], columns=table["columns"], dtype=object)
+        lists = [x for x in table.values() if isinstance(x, list) and x and isinstance(x[0], dict)]
+        table = lists[0] if len(lists) == 1 else table  # As in {"results": [...], "version": 2}.
+    if isinstance(table, list):
+        records = [x if isinstance(x, dict) else {"value": x} for x in table]
+        is_nested = any(isinstance(x, dict) for record in records for x in record.values())
+        return pd.json_normalize(records) if is_nested else pd.DataFrame(records, dtype=object)
+    frame = pd.DataFrame({name: pd.Series(x, dtype=object) for name, x in table.items()})
+    if not any(isinstance(x, dict | list) for x in table.values()):
+        return (
+            frame if known_names(list(table), expected) > 1 else frame.T.set_axis(["value"], axis=1)
+        )
+    if list(map(str, frame.index)) == list(map(str, range(len(frame)))):
+        return frame.reset_index(drop=True)
+    in_rows, in_columns = (known_names(list(map(str, axis)), expected) for axis in frame.axes)
+    return frame.T if in_rows > in_columns else frame
+
+
+def read_sheet(
+    cells: Cells, data: bytes, expected: Collection[str], header_row: int | None
+) -> None:
     import openpyxl
 
     try:
-        with zipfile.ZipFile(io.BytesIO(data)) as archive, python_warnings.catch_warnings():
-            check_size(size=sum(member.file_size for member in archive.infolist()))
-            python_warnings.simplefilter("ignore")  # They concern styles and extensions.
+        with warnings.catch_warnings(action="ignore"):  # They concern styles and extensions.
             book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-            page = _choose_sheet(book.worksheets, sheet, expected, warnings)
-            return list(_page_rows(page, decimal)), page.title
+            page = _choose_sheet(cells, book.worksheets, expected)
+            rows, cells.sheet = list(_page_rows(page)), page.title
     except ValueError as error:
         raise ValueError(str(error).partition("\n")[0]) from None
     except Exception:  # openpyxl has no error type of its own for damaged parts.
-        raise ValueError("this is a damaged xlsx workbook, or another kind of zip file") from None
+        raise ValueError("this xlsx workbook is damaged: save it again") from None
+    frame = padded_frame(rows)
+    top = [list(map(as_text, row)) for row in frame[: header_row or SAMPLE_ROWS].to_numpy()]
+    header = locate_header(top, expected, header_row, cells.warnings)
+    cells.header_row = header or None
+    cells.fill(top[header - 1] if header else [""] * frame.shape[1], frame[header:])
 
 
-def _choose_sheet(
-    pages: list[Any], sheet: str | None, expected: Collection[str], warnings: list[str]
-) -> Any:
-    if sheet is not None:
+def _choose_sheet(cells: Cells, pages: list[Any], expected: Collection[str]) -> Any:
+    if cells.sheet is not None:
         for page in pages:
-            if key(page.title) == key(str(sheet)):
+            if key(page.title) == key(str(cells.sheet)):
                 return page
         titles = ", ".join(repr(page.title) for page in pages)
-        raise ValueError(f"there is no sheet {sheet!r}; the sheets are {titles}")
+        raise ValueError(f"there is no sheet {cells.sheet!r}; the sheets are {titles}")
     scores = {}
     for page in pages:
-        rows = list(itertools.islice(_page_rows(page, "."), SAMPLE_ROWS))
+        rows = [list(map(as_text, row)) for row in itertools.islice(_page_rows(page), SAMPLE_ROWS)]
         if any(map(filled, rows)):
             named = any(known_names(row, expected) for row in rows)
             scores[page] = (page.sheet_state == "visible", any(map(has_number, rows)), named)
-    chosen = max(scores, key=lambda page: scores[page], default=pages[0])
-    if others := [repr(page.title) for page in scores if page is not chosen]:
-        warnings.append(f"sheet {chosen.title!r} was read, and not {', '.join(others)}: give sheet")
-    return chosen
+    best = max(scores, key=lambda page: scores[page], default=pages[0])
+    if others := ", ".join(repr(page.title) for page in scores if page is not best):
+        cells.warnings.append(f"sheet {best.title!r} was read, and not {others}: give sheet")
+    return best
 
 
-def _page_rows(page: Any, decimal: str) -> Iterator[Row]:
+def _page_rows(page: Any) -> Iterator[list[Any]]:
     page.reset_dimensions()  # Some writers declare too small a sheet, which would hide rows.
     cells = 0
     for number, row in enumerate(page.iter_rows(), 1):
-        cells += len(row)
-        check_size(rows=number, cells=cells)
-        yield tuple(_shown(cell, decimal) for cell in row)
+        check_size(rows=number, cells=(cells := cells + len(row)))
+        yield list(map(_shown, row))
 
 
-def _shown(cell: Any, decimal: str) -> str:
-    """The text of a cell, with the leading zeros of a format such as 000."""
-    if type(cell.value) is int and re.fullmatch("00+", cell.number_format or ""):
-        return str(cell.value).zfill(len(cell.number_format))
-    return _text(cell.value, decimal)
+def _shown(cell: Any) -> Any:
+    """The value of a cell, with the leading zeros of a format such as 000."""
+    is_padded = type(cell.value) is int and re.fullmatch("00+", cell.number_format or "")
+    return str(cell.value).zfill(len(cell.number_format)) if is_padded else cell.value

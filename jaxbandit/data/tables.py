@@ -2,24 +2,22 @@
 
 from __future__ import annotations
 
+import copy
 import dataclasses
 import os
-import re
 import warnings
 from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxbandit import _checks
 from jaxbandit.arms import Arms
-from jaxbandit.data import _columns
-from jaxbandit.data._cells import Cells, read_cells
-from jaxbandit.data._header import bare
+from jaxbandit.data import _columns, _rows
+from jaxbandit.data._formats import read_cells
+from jaxbandit.data._header import plain_spaces
 from jaxbandit.data._layouts import Reading
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 __all__ = ["read_arms"]
 
@@ -27,10 +25,9 @@ _OPTIONS = {
     "means": ("count", "sigma", "sigma as a column", "kind 'bernoulli'", "kind 'gaussian'"),
     "successes": ("count", "failures", "kind 'bernoulli'"),
     "ratings": ("values", "kind 'categorical'"),
-    "replicates": ("sigma", "allow_missing", "kind 'bernoulli'", "kind 'gaussian'"),
-    "observations": ("sigma", "allow_missing", "kind 'bernoulli'", "kind 'gaussian'"),
+    "replicates": ("sigma", "kind 'bernoulli'", "kind 'gaussian'"),
+    "observations": ("sigma", "kind 'bernoulli'", "kind 'gaussian'"),
 }
-_SUMMARY_LABELS = ("total", "totals", "grandtotal", "sum", "average", "mean", "overall")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -61,18 +58,19 @@ def read_arms(
     kind: str | None = None,
     exclude: str | Iterable[str] | None = None,
     allow_missing: bool = False,
+    arm_per: str | None = None,
     sheet: str | None = None,
     header_row: int | None = None,
     encoding: str | None = None,
     delimiter: str | None = None,
     decimal: str | None = None,
 ) -> Arms:
-    """Read arms from a CSV, TSV, xlsx or .npy file, or from a DataFrame.
+    """Read arms from a text, xlsx, JSON, Parquet or .npy file, packed or not, or a DataFrame.
 
     Columns with obvious names are found unasked, and names match whatever their case and spaces.
     Otherwise give one of `mean`, `successes`, `ratings`, `replicates` and `reward`. A doubtful
-    guess raises a warning, and a bad cell a ValueError with its row and column. The limits are
-    5,000,000 rows, 50,000,000 cells and 512 MiB.
+    guess raises a warning. A bad cell, or a table that can be read in two ways, raises a
+    ValueError. The limits are 20,000,000 rows, 100,000,000 cells and 512 MiB.
 
     Args:
         source: The path or the DataFrame.
@@ -85,15 +83,17 @@ def read_arms(
         values: The reward of each rating: by default the number in its name, or else 1, 2, 3, ...
         replicates: The columns of repeated measurements.
         reward: The column of measurements, one row to a measurement. Rows are grouped by label.
-        sigma: The standard deviation of one measurement or, beside `mean`, a column of them.
-            By default it is estimated from replicates and observations.
+        sigma: The standard deviation of one measurement or, beside `mean`, a column of them or
+            of standard errors. By default it is estimated from replicates and observations.
         kind: "bernoulli", "gaussian" or "categorical", where the table leaves it open.
         exclude: Labels whose rows are left out, such as those of controls.
-        allow_missing: Skip empty cells among replicates and observations, with a warning.
+        allow_missing: Skip missing values and failed runs, with a warning.
+        arm_per: "row" keeps each row an arm, "label" pools the rows of a label, and "column" reads
+            each column as an arm's measurements.
         sheet: The name of the sheet in a workbook.
         header_row: The header's row number, from 1, or 0 if there is no header.
         encoding: The encoding of a text file.
-        delimiter: The character between cells, or "tab".
+        delimiter: The character between cells, "tab" or "space".
         decimal: The decimal mark, "." or ",".
 
     >>> import pandas as pd
@@ -114,6 +114,7 @@ def read_table(
     kind: str | None = None,
     exclude: str | Iterable[str] | None = None,
     allow_missing: bool = False,
+    arm_per: str | None = None,
     **options: Any,
 ) -> Table:
     """`read_arms`, with the account of the reading in place of its warnings."""
@@ -127,6 +128,8 @@ def read_table(
     _check_names(names)
     if kind is not None:
         _checks.choice("kind", kind, ("bernoulli", "gaussian", "categorical"))
+    if arm_per is not None:
+        _checks.choice("arm_per", arm_per, ("row", "label", "column"))
     if kind == "bernoulli" and (sigma or "sigma" in names):
         raise ValueError("sigma does not apply to kind 'bernoulli'")
 
@@ -134,30 +137,41 @@ def read_table(
     cells = read_cells(source, expected=expected, **options)
     if not len(cells):
         cells.refuse("the table has a header but no rows")
-    if cells.format in ("text", "xlsx") and options.get("header_row") is None:
-        _warn_if_headless(cells)
+    if cells.format in ("text", "xlsx") and cells.header_row is options.get("header_row") is None:
+        cells.warnings.append(
+            f"no header was found, so row {cells.row_numbers[0]} was read as data; "
+            "give header_row (0 for none)"
+        )
     given = {part: [cells.column(name) for name in listed] for part, listed in names.items()}
-    if "label" not in given and (label := _columns.label_column(cells, given)):
-        given["label"] = label
-    excluded = _exclude(cells, given.get("label"), _listed(exclude))
-    layout, columns = _columns.assign(cells, given)
+    unwanted = set(map(plain_spaces, _listed(exclude)))
+    if arm_per == "column":
+        layout, columns = "replicates", _columns.of_arms(cells, given, unwanted)
+    else:
+        layout, columns = _columns.assign(cells, given, unwanted)
     asked = {
         "count": "count" in names,
         "failures": "failures" in names,
         "sigma as a column": "sigma" in names,
         "sigma": sigma is not None,
         "values": values is not None,
-        "allow_missing": allow_missing,
         f"kind {kind!r}": kind is not None,
     }
     for option, is_given in asked.items():
         if is_given and option not in _OPTIONS[layout]:
             cells.refuse(f"{option} does not apply to a table of {layout}")
-    if sigma or kind == "bernoulli":
-        columns.pop("sigma", None)
 
-    labels = _labels(cells, columns["label"][0], layout) if "label" in columns else None
-    reading = Reading(cells, columns, labels, kind, sigma, values, allow_missing)
+    unfiltered = copy.copy(cells)
+    if unwanted and arm_per != "column":
+        _rows.exclude(cells, columns.get("label"), unwanted)
+    excluded = len(unfiltered) - len(cells)
+    _rows.leave_out_missing(cells, columns, allow_missing)
+    if not len(cells):
+        cells.refuse("every row is excluded, or lacks a value or a label")
+    for part in ("count",) if sigma or kind == "bernoulli" else ("count", "sigma"):
+        if layout == "means" and part not in columns:
+            columns |= _columns.beside_means(cells, part, columns)
+    arm, labels, repeated = _rows.assign(cells, unfiltered, columns, arm_per)
+    reading = Reading(cells, columns, arm, labels, kind, sigma, values, allow_missing)
     arms, noise = getattr(reading, layout)()
     account = {
         "name": cells.name,
@@ -171,8 +185,9 @@ def read_table(
         "excluded_rows": excluded,
         "layout": layout,
         "columns": {part: [cells.header[i] for i in used] for part, used in columns.items()},
+        "pooled": arm_per != "column" and arms.n < len(cells),
         "noise": noise,
-        "repeated_labels": arms.n - len(set(arms.labels)) if labels else 0,
+        "repeated_labels": repeated,
         "warnings": cells.warnings,
     }
     return Table(arms, account)
@@ -195,50 +210,3 @@ def _check_names(names: dict[str, list[str]]) -> None:
             raise ValueError(f"{part} must be one column, got {names[part]}")
     if len(names.get("ratings", ())) == 1:
         raise ValueError(f"ratings must list at least two columns, got {names['ratings']}")
-
-
-def _warn_if_headless(cells: Cells) -> None:
-    if cells.header_row is None:
-        cells.warnings.append(
-            f"no header was found, so row {cells.row_numbers[0]} was read as data; "
-            "give header_row (0 for none)"
-        )
-
-
-def _exclude(cells: Cells, label: list[int] | None, unwanted: list[str]) -> int:
-    """Leave out the rows with these labels, and say how many they were."""
-    if not unwanted:
-        return 0
-    if label is None:
-        cells.refuse("exclude needs a column of labels")
-    labels = cells.texts(label[0], allow_empty=True)
-    dropped = {name.strip() for name in unwanted}
-    if absent := dropped.difference(labels):
-        cells.refuse(f"exclude names {min(absent)!r}, which is not in column {cells.titles(label)}")
-    cells.keep([name not in dropped for name in labels])
-    if not len(cells):
-        cells.refuse("exclude leaves no rows")
-    return len(labels) - len(cells)
-
-
-def _labels(cells: Cells, column: int, layout: str) -> list[str]:
-    """[rows] labels, with a warning for those that suggest a mistake."""
-    labels = cells.texts(column)
-    if bare(labels[-1]) in _SUMMARY_LABELS and labels.count(labels[-1]) == 1:
-        cells.warnings.append(
-            f"{cells.where(-1, column)}: {labels[-1]!r} was read as an arm; "
-            "exclude it if it sums up the others"
-        )
-    if layout != "observations" and 2 * len(set(labels)) <= len(labels):
-        cells.warnings.append(
-            f"most labels in column {cells.titles([column])} repeat, and each row was read as an "
-            "arm of its own; give another label, or reward if each row is one observation"
-        )
-    if cells.format == "xlsx":
-        dates = [i for i, text in enumerate(labels) if re.fullmatch(r"\d{4}-\d\d-\d\d", text)]
-        if 0 < len(dates) < len(labels):
-            cells.warnings.append(
-                f"{cells.where(dates[0], column)}: the label is the date {labels[dates[0]]}; "
-                "the spreadsheet may have converted a name such as SEPT2"
-            )
-    return labels

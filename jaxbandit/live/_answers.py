@@ -1,19 +1,20 @@
-"""Answers in, from Python or from a file, and CSV out."""
+"""Answers, from Python or from a table."""
 
 from __future__ import annotations
 
-import csv
-import io
 import numbers
 import os
-from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from jaxbandit import _checks
-from jaxbandit.data._cells import LABEL_NAMES, read_cells
+from jaxbandit.data._header import LABEL_NAMES
+from jaxbandit.data._numbers import is_measurement
 from jaxbandit.live._records import Request
+
+if TYPE_CHECKING:
+    from jaxbandit.data._cells import Cells
 
 _REWARD_NAMES = ("reward", "value", "result", "measurement")
 
@@ -25,9 +26,19 @@ class Answer(NamedTuple):
     reward: float | None  # None for an empty cell
 
 
-def read(source: Any, **file_options: Any) -> list[Answer]:
+class Plate(NamedTuple):
+    """The answers in a table, and the columns that they were read from."""
+
+    name: str
+    columns: dict[str, list[str]]
+    answers: list[Answer]
+
+
+def read(source: Any, **table_options: Any) -> list[Answer]:
+    if isinstance(source, Plate):
+        return source.answers
     if isinstance(source, str | os.PathLike) or hasattr(source, "columns"):
-        return _from_table(source, **file_options)
+        return read_plate(source, **table_options).answers
     answers = []
     try:
         pairs = [
@@ -56,41 +67,64 @@ def identify(key: Any) -> Answer:
     return Answer(f"ticket {key}", _checks.integer("ticket", key, maximum=2**62), None, None)
 
 
-def _from_table(source: Any, **options: Any) -> list[Answer]:
-    cells = read_cells(source, expected=["ticket", *LABEL_NAMES, *_REWARD_NAMES], **options)
-    ticket, label, reward = map(cells.find, (["ticket"], LABEL_NAMES, _REWARD_NAMES))
-    if not reward or not (ticket or label):
+def read_plate(source: Any, reward: str | None = None, **form: Any) -> Plate:
+    cells = _cells(source, [] if reward is None else [reward], **form)
+    if cells.warnings:
+        cells.refuse(f"{cells.warnings[0]}; mend that, as answers cannot be taken back")
+    rewards = _reward_columns(cells) if reward is None else [cells.column(reward)]
+    if len(rewards) > 1:
+        cells.ask_which("reward", rewards)
+    if not rewards or not _keys(cells):
         cells.refuse(
             f"it needs the columns 'reward' and 'ticket' or 'label', but has {cells.titles()}"
         )
-    if cells.warnings:
-        cells.refuse(f"{cells.warnings[0]}; mend that, as answers cannot be taken back")
-    nothing = [None] * len(cells)
-    tickets = cells.numbers(ticket[0], whole=True).clip(max=2**62).astype(int) if ticket else None
-    labels = cells.texts(label[0], allow_empty=bool(ticket)) if label else nothing
-    rewards = cells.numbers(reward[0], allow_empty=True).tolist()
-    rows = zip(
-        cells.row_numbers,
-        nothing if tickets is None else tickets.tolist(),
-        labels,
-        rewards,
-        strict=True,
-    )
-    return [
-        Answer(f"{cells.name}, row {row}", number, text or None, None if np.isnan(value) else value)
-        for row, number, text, value in rows
+    return _plate(cells, rewards[0])
+
+
+def held_in(path: str | os.PathLike[str]) -> list[Answer]:
+    """Whatever in a file may be an answer, in any column. A table that is no plate has none."""
+    cells = _cells(path, [])
+    keys, columns = _keys(cells), _reward_columns(cells)
+    if "ticket" in keys:
+        columns = [i for i in range(len(cells.header)) if i not in keys.values()]
+        columns = [i for i in columns if i not in cells.find(["status"])]
+    plates = [_plate(cells, column) for column in columns if keys]
+    return [answer for plate in plates for answer in plate.answers if answer.reward is not None]
+
+
+def _cells(source: Any, named: list[str], **form: Any) -> Cells:
+    from jaxbandit.data._formats import read_cells  # Answers from Python do without pandas.
+
+    return read_cells(source, expected=["ticket", *LABEL_NAMES, *_REWARD_NAMES, *named], **form)
+
+
+def _keys(cells: Cells) -> dict[str, int]:
+    """The columns that say which request a row answers."""
+    found = {"ticket": cells.find(["ticket"]), "label": cells.find(LABEL_NAMES)}
+    return {part: columns[0] for part, columns in found.items() if columns}
+
+
+def _reward_columns(cells: Cells) -> list[int]:
+    """Those called after the plate's own column, or else by a like name; if several, the filled."""
+    own = [i for i, title in enumerate(cells.header) if "reward" in title.lower()]
+    named = own if cells.find(["reward"]) else cells.find(_REWARD_NAMES)
+    filled = [i for i in named if any(map(is_measurement, cells.coded(i)[1]))] if named[1:] else []
+    return filled or cells.find(_REWARD_NAMES)[:1]
+
+
+def _plate(cells: Cells, reward: int) -> Plate:
+    keys, nothing = _keys(cells), [None] * len(cells)
+    tickets, labels = nothing, cells.texts(keys["label"]).tolist() if "label" in keys else nothing
+    if "ticket" in keys:
+        given = cells.numbers(keys["ticket"], allow_missing=True, whole=True)
+        cells.require(keys["ticket"], ~np.isnan(given), "is no ticket: fill it in, or drop the row")
+        tickets = given.clip(max=2**62).astype(int).tolist()
+    else:
+        cells.require(keys["label"], np.array(labels, object) != "", "names no arm: fill it in")
+    rewards = cells.numbers(reward, allow_missing=True).tolist()
+    answers = [
+        Answer(f"{cells.name}, row {row}", ticket, label or None, None if np.isnan(x) else x)
+        for row, ticket, label, x in zip(cells.row_numbers, tickets, labels, rewards, strict=True)
     ]
-
-
-def spreadsheet_safe(label: str) -> str:
-    """With an apostrophe before whatever a spreadsheet could take for a formula."""
-    return f"'{label}" if label.lstrip().startswith(("=", "+", "-", "@", "'")) else label
-
-
-def as_csv(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
-    writer = csv.writer(text := io.StringIO(), quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
-    writer.writerow(header)
-    writer.writerows(
-        [spreadsheet_safe(x) if isinstance(x, str) else x for x in row] for row in rows
-    )
-    return text.getvalue()
+    used = {part: [cells.header[i]] for part, i in (keys | {"reward": reward}).items()}
+    return Plate(cells.name, used, answers)

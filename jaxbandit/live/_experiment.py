@@ -10,6 +10,7 @@ import math
 import os
 import sqlite3
 import threading
+import warnings
 from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -21,7 +22,8 @@ from jaxbandit import _checks
 from jaxbandit._files import replacing
 from jaxbandit._version import __version__
 from jaxbandit.arms import Arms, unknown_arms
-from jaxbandit.live import _answers, _database
+from jaxbandit.data._header import plain_spaces
+from jaxbandit.live import _answers, _database, _spreadsheets
 from jaxbandit.live._answers import Answer
 from jaxbandit.live._records import Receipt, Request, Status
 
@@ -110,17 +112,34 @@ class Experiment:
         return plate
 
     def tell(
-        self, answers: Any, *, decimal: str | None = None, encoding: str | None = None
+        self,
+        answers: Any,
+        *,
+        reward: str | None = None,
+        sheet: str | None = None,
+        decimal: str | None = None,
+        encoding: str | None = None,
     ) -> Receipt:
         """Record answers: all of them, on disk by the time this returns, or none if one is bad.
 
         `answers` is a dict or pairs from a request, ticket or label to its reward; or a file or
         DataFrame with the columns "reward" and "ticket" or "label". A label stands for its arm's
-        latest request. `decimal` and `encoding` are as in `read_arms`.
+        latest request. `reward` names the column of rewards; it and the other options are as in
+        `read_arms`.
         """
-        given = _answers.read(answers, decimal=decimal, encoding=encoding)
+        given = _answers.read(
+            answers, reward=reward, sheet=sheet, decimal=decimal, encoding=encoding
+        )
         with _database.transaction(self._path, write=True) as database:
-            outcomes = collections.Counter(self._record(database, answer) for answer in given)
+            restored = [self._with_label_restored(database, answer) for answer in given]
+            outcomes = collections.Counter(self._record(database, answer) for answer in restored)
+            if changed := [(a, b) for a, b in zip(given, restored, strict=True) if a != b]:
+                (shown, meant), *_ = changed
+                warnings.warn(
+                    f"{shown.where}: a spreadsheet seems to have made {shown.label!r} of "
+                    f"{meant.label!r}; the tickets decided in {len(changed):,} such row(s)",
+                    stacklevel=2,
+                )
         return Receipt(*(outcomes[field] for field in Receipt._fields))
 
     def pending(self) -> list[Request]:
@@ -162,7 +181,10 @@ class Experiment:
                 found["log_evalues"] = report.log_evalue[accepted].tolist()
         elif observed:
             mean, bound = replay.frame.outward([report.mean, report.lower_bound]).tolist()
-            found = {"recommendation": self._labels[report.arm], "mean": mean, "lower_bound": bound}
+            found = {"recommendation": self._labels[report.arm], "mean": mean}
+            minimizes = replay.frame.sign < 0  # The bound is then on the negated mean.
+            bounds = (-math.inf, bound) if minimizes else (bound, math.inf)
+            found["lower_bound"], found["upper_bound"] = bounds
         return Status(
             algorithm=repr(replay.algorithm),
             guarantee=replay.algorithm.guarantee + _CONDITIONS,
@@ -173,7 +195,10 @@ class Experiment:
         )
 
     def export(self, path: str | os.PathLike[str]) -> None:
-        """Write every request, with its reward if it has one, as CSV that `tell` reads back."""
+        """Write every request, with its reward if it has one, as CSV that `tell` reads back.
+
+        A file that holds answers not yet told is never replaced.
+        """
         if Path(path).expanduser().resolve() == self._path:
             raise ValueError(f"{path} is the experiment itself: export to another file")
         query = (
@@ -181,8 +206,11 @@ class Experiment:
             "LEFT JOIN observations USING (ticket) ORDER BY number IS NULL, number, ticket"
         )
         with _database.transaction(self._path) as database:
-            text = _answers.as_csv(["ticket", "label", "reward", "status"], database.execute(query))
+            text = _spreadsheets.as_csv(
+                ["ticket", "label", "reward", "status"], database.execute(query)
+            )
         with replacing(path) as file:
+            self._require_told(Path(path).expanduser())
             file.write(text.encode("utf-8-sig"))
 
     def __repr__(self) -> str:
@@ -199,9 +227,35 @@ class Experiment:
     def _arms_by_label(self) -> dict[str, list[int]]:
         arms = collections.defaultdict(list)
         for arm, label in enumerate(self._labels):
-            for spelling in {label.strip(), _answers.spreadsheet_safe(label).strip()}:
+            for spelling in {plain_spaces(label), plain_spaces(_spreadsheets.escaped(label))}:
                 arms[spelling].append(arm)
         return dict(arms)
+
+    def _require_told(self, path: Path) -> None:
+        """Refuse a file that holds answers which this experiment lacks, or that may do so."""
+        if not path.is_file() or not path.stat().st_size:
+            return
+        try:
+            with _database.transaction(self._path) as database:
+                for answer in _answers.held_in(path):
+                    ticket, _ = self._find(database, self._with_label_restored(database, answer))
+                    if not _is_same(_told(database, ticket), answer.reward):
+                        raise ValueError(f"{answer.where} has one")
+        except ValueError as error:
+            raise ValueError(
+                f"{path} may hold answers that were not told yet ({error}): "
+                "tell them first, or choose another name"
+            ) from None
+
+    def _with_label_restored(self, database: sqlite3.Connection, answer: Answer) -> Answer:
+        """With its ticket's label, if its own is what a spreadsheet makes of that."""
+        if answer.ticket is None or answer.label is None:
+            return answer
+        arm = _database.one(database, "SELECT arm FROM requests WHERE ticket = ?", answer.ticket)
+        if arm is None or arm in self._arms_by_label.get(plain_spaces(answer.label), ()):
+            return answer
+        is_converted = _spreadsheets.may_become(self._labels[arm], answer.label)
+        return answer._replace(label=self._labels[arm]) if is_converted else answer
 
     def _record(self, database: sqlite3.Connection, answer: Answer) -> str:
         """Log one answer, and say which field of the receipt counts it."""
@@ -214,10 +268,7 @@ class Experiment:
         if status == "cancelled":
             raise ValueError(f"{where}: this request was cancelled")
         if status == "answered":
-            told = _database.one(
-                database, "SELECT reward FROM observations WHERE ticket = ?", ticket
-            )
-            if not math.isclose(told, reward, rel_tol=1e-12):  # spreadsheets keep 15 digits
+            if not _is_same(told := _told(database, ticket), reward):
                 raise ValueError(f"{where}: the answer was {told!r} before, and is now {reward!r}")
             return "repeated"
         database.execute(
@@ -228,7 +279,7 @@ class Experiment:
 
     def _find(self, database: sqlite3.Connection, named: Answer) -> tuple[int, str]:
         """The ticket and status of the request that is meant."""
-        arms = None if named.label is None else self._arms_by_label.get(named.label.strip())
+        arms = None if named.label is None else self._arms_by_label.get(plain_spaces(named.label))
         if named.label is not None and arms is None:
             raise ValueError(f"{named.where}: no arm is called {named.label!r}")
         if named.ticket is not None:
@@ -248,3 +299,12 @@ class Experiment:
                 f"{named.where}: ticket {row[0]} is for {asked!r}, not {named.label!r}"
             )
         return row[0], row[1]
+
+
+def _told(database: sqlite3.Connection, ticket: int) -> float | None:
+    return _database.one(database, "SELECT reward FROM observations WHERE ticket = ?", ticket)
+
+
+def _is_same(told: float | None, reward: float | None) -> bool:
+    """Whether two rewards agree to the digits that spreadsheets keep."""
+    return told is not None and reward is not None and math.isclose(told, reward, rel_tol=1e-12)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import html
+import math
 from typing import Any, NamedTuple
 
 from jaxbandit.results._text import shorten, strict_json
@@ -34,7 +35,9 @@ class Status:
     Attributes:
         recommendation: The label of the recommended arm; None before any answer, or for discovery.
         mean: That arm's estimated mean.
-        lower_bound: On its mean, at the confidence that `guarantee` gives; -inf if there is none.
+        lower_bound: On its mean, at the confidence that `guarantee` gives; -inf if there is none,
+            as when minimising.
+        upper_bound: The bound that a minimising algorithm gives; inf if there is none.
         discoveries: Labels in the order of acceptance; None when a good arm is sought.
         log_evalues: Of each discovery, for algorithms that keep e-values.
         stopped: Whether the algorithm has finished.
@@ -48,6 +51,7 @@ class Status:
     recommendation: str | None = None
     mean: float | None = None
     lower_bound: float | None = None
+    upper_bound: float | None = None
     discoveries: list[str] | None = None
     log_evalues: list[float] | None = None
 
@@ -62,7 +66,7 @@ class Status:
         ]
         if self.recommendation is not None:
             lines.append(f"Recommended: {shorten(self.recommendation, 200)}")
-            lines.append(f"  mean {self.mean:.6g}, lower bound {self.lower_bound:.6g}")
+            lines.append(f"  {self._estimate()}")
         if self.discoveries is not None:
             shown = f" (the first {_LISTED} follow)" if len(self.discoveries) > _LISTED else ""
             lines.append(f"Discoveries: {len(self.discoveries):,}{shown}")
@@ -70,6 +74,16 @@ class Status:
                 evidence = f"  (ln e = {self.log_evalues[place]:.1f})" if self.log_evalues else ""
                 lines.append(f"  {shorten(label, 70)}{evidence}")
         return "\n".join([*lines, self.guarantee])
+
+    def _estimate(self) -> str:
+        """The mean and its bound, with enough digits to show how far apart they are."""
+        sides = {"lower": self.lower_bound, "upper": self.upper_bound}
+        bounds = {side: x for side, x in sides.items() if x is not None and math.isfinite(x)}
+        mean = self.mean or 0.0
+        ratios = [abs(mean / (x - mean)) for x in bounds.values() if x != mean] or [abs(mean)]
+        digits = min(math.ceil(math.log10(max([1e3, *ratios]))) + 3, 17)
+        shown = [f"{side} bound {x:.{digits}g}" for side, x in bounds.items()]
+        return ", ".join([f"mean {mean:.{digits}g}", *(shown or ["no bound"])])
 
     def __repr__(self) -> str:
         return self.summary()
