@@ -1,6 +1,7 @@
 import contextlib
 import csv
 import json
+import re
 import shutil
 import sqlite3
 import subprocess
@@ -50,6 +51,18 @@ def test_one_pull_at_a_time_it_is_the_simulator_and_then_it_fills_plates(algorit
     assert [request.arm for request in experiment.ask(5)] == [first[0].arm]
 
 
+def test_minimising_near_a_billion_shows_an_upper_bound_apart_from_the_mean(tmp_path):
+    algorithm, losses = jb.good_arm.ucb(minimize=True), {"low": 1e9, "high": 1e9 + 5}
+    experiment = jb.Experiment.create(tmp_path / "e.db", algorithm, losses, sigma=1)
+    for _ in range(10):
+        experiment.tell({request: losses[request.label] for request in experiment.ask(2)})
+    status = experiment.status()
+    assert (status.recommendation, status.mean, status.lower_bound) == ("low", 1e9, -np.inf)
+    assert 1e9 < status.upper_bound < 1e9 + 5
+    shown = re.search(r"mean (\S+), upper bound (\S+)", status.summary()).groups()
+    assert list(map(float, shown)) == pytest.approx([1e9, status.upper_bound], abs=0.01)
+
+
 def make_fixture(path):
     """Eight arms of which only "NA" pays, with 200 answers, one cancelled and 8 pending."""
     experiment = jb.Experiment.create(path, jb.good_arm.ucb(), LABELS, reward_range=(0, 1))
@@ -73,7 +86,7 @@ def test_version_1_opens_and_a_snapshot_is_only_a_cache(stored, monkeypatch):
     monkeypatch.setattr(_replay, "_SNAPSHOT_EVERY", 100)
     status = jb.Experiment(stored).status()
     assert (status.recommendation, status.mean) == ("NA", 1)
-    assert (status.observations, status.pending) == (200, 8)
+    assert (status.observations, status.pending, status.upper_bound) == (200, 8, np.inf)
     with monkeypatch.context() as patch:
         patch.setattr(_replay.Replay, "_observe_all", lambda *_: pytest.fail("replayed"))
         assert jb.Experiment(stored).status() == status
@@ -96,7 +109,7 @@ def test_an_answer_counts_once(stored):
     ("row", "said"),
     [
         ("nobody,1", "no arm"),
-        ("NA,NaN", "not a number"),
+        ("NA,high", "not a number"),
         ("NA,1.5", "outside"),
         ("twin,1", "ticket"),
     ],

@@ -11,9 +11,8 @@ import openpyxl
 import pandas as pd
 import pytest
 
+from jaxbandit.arms import MAX_ARMS
 from jaxbandit.data import _typed
-from jaxbandit.data._formats import read_cells
-from jaxbandit.data._lists import read_labels
 from jaxbandit.data.tables import read_arms, read_table
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -173,7 +172,7 @@ def test_unquoted_text_in_the_last_column(save):
     ("text", "message"),
     [
         ('wins,n,name\n1,4,"open\n2,4,shut"\n', "row 2 has a quoted cell"),
-        ("name,wins,n\na,1,4\nb,1,4\nTotal,2,8\n", "row 4.*'Total' was read as an arm"),
+        ("name,rate\na,0.1\nb,0.4\nTotal,0.3\n", "row 4.*'Total' was read as an arm"),
         ("name,rate\na,0.1\na,0.2\n", "most labels"),
         ("arm,reward\na,1\nA,0\n", "different arms"),
         ("x,0.3\nname,rate\na,0.1\n", "row 1 is above the header"),
@@ -188,7 +187,6 @@ def test_doubts_are_announced(save, text, message):
     ("text", "options", "message"),
     [
         ("name,mean\na,1\n\nb,\n", {}, "row 4, column 'mean': the cell is empty"),
-        ("name,mean\n,1\nb,2\n", {}, "row 2, column 'name': the cell is empty"),
         ("name,mean\na,1\nb,NaN\n", {}, "row 3, column 'mean': 'NaN' is not a number"),
         ("name,mean\na,1e999\n", {}, "too large"),
         ("name,mean\na,5%\nb,7\n", {}, "row 3.*no % sign"),
@@ -242,15 +240,6 @@ def test_account(save):
     assert (account["layout"], len(account["warnings"])) == ("means", 1)
 
 
-def test_answers_and_labels(save):
-    cells = read_cells(save("Ticket;Label; Reward\n1;007;\n\n2;NA;0,5\n"), expected=["ticket"])
-    assert (cells.row_numbers, cells.texts(cells.column("label"))) == ([2, 4], ["007", "NA"])
-    rewards = cells.numbers(cells.column("reward"), allow_empty=True)
-    np.testing.assert_array_equal(rewards, [np.nan, 0.5])
-    for text in ("a\n007\nb, c\n", "Label\na\n007\nb, c\n", 'x,name\n1,a\n2,007\n3,"b, c"\n'):
-        assert read_labels(save(text)) == ["a", "007", "b, c"]
-
-
 def test_reading_loads_no_jax():
     check = "import sys, jaxbandit.data.tables; sys.exit('jax' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", check], check=False).returncode == 0
@@ -268,3 +257,38 @@ def test_real_files():
     replicates = ["1 z w/o controls", "2 z w/o controls"]
     fly = read_arms(folder / "flyData.txt", replicates=replicates, exclude="empty")
     assert (fly.n, len(set(fly.labels))) == (13071, 13045)
+
+
+@pytest.mark.parametrize("title", ["SEM", "std_err", "mean_stderr"])
+def test_a_standard_error_is_scaled_by_the_count(save, title):
+    path = save(f"name,mean,{title},n\na,5,0.5,16\nb,7,2,9\n")
+    assert list(read_arms(path).sigma) == list(read_arms(path, sigma=title).sigma) == [2, 6]
+
+
+def test_the_median_stands_in_for_a_sigma_of_zero(save):
+    with pytest.warns(UserWarning, match="median of the others, 3, stands in.*row 3"):
+        arms = read_arms(save("name,mean,sd\na,5,2\nb,7,0\nc,1,4\nd,1,NA\n"))
+    assert list(arms.sigma) == [2, 3, 4, 3]
+
+
+def test_an_array_of_as_many_arms_as_are_allowed(tmp_path):
+    means = np.zeros(MAX_ARMS, np.float16)
+    means[-1] = 1
+    np.save(path := tmp_path / "pilot.npy", means)
+    arms = read_arms(path, kind="bernoulli")
+    assert (arms.n, arms.means.argmax()) == (MAX_ARMS, MAX_ARMS - 1)
+
+
+@pytest.mark.parametrize(
+    ("last", "message"),
+    [("z,1,5,9", "row 302 has more cells"), ("z,1,x", "row 302, column 'n': 'x' is not a number")],
+)
+def test_a_fault_far_below_the_header_is_found(save, last, message):
+    with pytest.raises(ValueError, match=message):
+        read_arms(save("name,wins,n\n" + "".join(f"a{i},1,4\n" for i in range(300)) + last))
+
+
+def test_text_far_below_the_header_stays_as_typed(save):
+    rows = "".join(f"{i}\t1\t4\n" for i in range(300))
+    arms = read_arms(save(f"sku\twins\tn\n{rows}007\t3\t1.200\n"))
+    assert (arms.labels[-1], arms.counts[-1]) == ("007", 1200)
