@@ -45,9 +45,6 @@ READ = {
         "1,2025-01-02 10:00:02,7,2,0,y / 2,2025-01-02 10:00:03,9,1,1,x",
         "--reward click", {"7": 0.5, "9": 1}, None,
     ),
-    "log with tasks that repeat": (
-        "id,model,success / 1,a,1 / 2,a,0 / 1,b,1 / 2,b,1", "--label model", AB, None
-    ),
     "log with two groupings": (
         "skin,city,reward / a,x,1 / a,y,0 / b,x,1", "", AB, "give label if .* 'city'"
     ),
@@ -141,6 +138,7 @@ ASKED = {
     "two conditions, by prefix": ("gene,wt_rep1,wt_rep2,ko_rep1,ko_rep2 / a,1,3,5,9", {"a": 2}, {"a": 7}),
     "ROUGE": ("model,R1,R2,score / a,40,20,7", {"a": 7}, {"a": 40}, {"a": 20}, {"a": 30}),
     "two labels": ("id,skin,city,reward / 1,a,x,1 / 2,a,y,0 / 3,b,x,1", AB, {"x": 1, "y": 0}),
+    "tasks that repeat": ("id,model,success / 1,a,1 / 2,a,0 / 1,b,1", {"1": 1, "2": 0}, AB),
     "times alone": ("time,reward / 10:01,1 / 10:02,0", {"10:01": 1, "10:02": 0}),
     "a log of scores": (
         "id,skin,score / 1,a,1 / 2,a,0 / 3,b,1", AB, {"1": 1, "2": 0, "3": 1}

@@ -48,40 +48,36 @@ class Cells:
     def fill(self, names: Row, frame: pd.DataFrame, head: Sequence[Row] | None = None) -> None:
         """Take the data. `head` is the text of its first rows, if it came from text."""
         self.header = [name.strip() or f"column {i}" for i, name in enumerate(names, 1)]
-        self._columns = [column for _, column in frame.items()]
-        self.rows = np.arange(len(frame))
-        self._coded: dict[int, Coded] = {}
-        self._numbers: dict[int, Floats] = {}
+        self.names = [bare(title) for title in self.header]
         top = frame[:SAMPLE_ROWS].to_numpy(object) if head is None else head
         self.samples = _numbers.samples(top, len(names), self.decimal)
+        self._frame = frame.set_axis(range(len(names)), axis=1).reset_index(drop=True)
+        self._coded: dict[int, Coded] = {}
+        self._numbers: dict[int, Floats] = {}
 
     def __len__(self) -> int:
-        return len(self.rows)
+        return len(self._frame)
 
     @property
-    def row_numbers(self) -> NDArray[np.intp]:
+    def row_numbers(self) -> pd.Index:
         """[rows] as a spreadsheet shows them."""
-        return self.rows + (self.header_row or 0) + 1
+        return self._frame.index + (self.header_row or 0) + 1
 
     def keep(self, wanted: NDArray[np.bool_]) -> None:
         if not wanted.all():
-            self.rows = self.rows[wanted]
-            self._numbers = {i: values[wanted] for i, values in self._numbers.items()}
-            kept = {i: (*pd.factorize(c[wanted]), texts) for i, (c, texts) in self._coded.items()}
-            self._coded = {i: (codes, texts[used]) for i, (codes, used, texts) in kept.items()}
+            self._frame, self._coded, self._numbers = self._frame[wanted], {}, {}
 
     def drop_blank_rows(self) -> None:
-        blank = np.ones(len(self), bool)
-        for column in sorted(self._columns, key=lambda column: column.dtype.kind not in "iuf"):
-            rest = column[blank]
-            numeric = rest.dtype.kind in "iuf"
-            blank[blank] = rest.isna() if numeric else [not as_text(cell) for cell in rest.tolist()]
+        typed = self._frame.select_dtypes(["number", "bool"])
+        blank = typed.isna().to_numpy(bool).all(axis=1)
+        for i in self._frame.columns.difference(typed.columns):
+            blank = blank & self.are_empty(i) if blank.any() else blank
         self.keep(~blank)
 
     def column(self, name: str) -> int:
         """The column of this name, whatever its case and spaces. "column 3" is the third."""
         places = [f"column{i + 1}" for i in range(len(self.header))]
-        spellings = (self.header, map(key, self.header), map(bare, self.header), places)
+        spellings = (self.header, map(key, self.header), self.names, places)
         for titles, wanted in zip(spellings, [name, *[key(name)] * 3], strict=True):
             if len(found := [i for i, title in enumerate(titles) if title == wanted]) > 1:
                 self.refuse(
@@ -94,8 +90,7 @@ class Cells:
 
     def find(self, names: Iterable[str]) -> list[int]:
         """The columns that have any of these names, in the order of the names."""
-        titles = [bare(title) for title in self.header]
-        return [i for name in map(key, names) for i, title in enumerate(titles) if title == name]
+        return [i for name in map(key, names) for i, own in enumerate(self.names) if own == name]
 
     def titles(self, columns: Iterable[int] | None = None) -> str:
         names = self.header if columns is None else [self.header[i] for i in columns]
@@ -103,10 +98,8 @@ class Cells:
 
     def address(self, column: int) -> str:
         """What to ask for to get this column."""
-        title = self.header[column]
-        return (
-            title if self.header.count(title) == 1 and title[0] != "-" else f"column {column + 1}"
-        )
+        is_clear = self.header.count(title := self.header[column]) == 1 and title[0] != "-"
+        return title if is_clear else f"column {column + 1}"
 
     def is_numeric(self, column: int) -> bool:
         sample = self.samples[column]
@@ -115,26 +108,25 @@ class Cells:
     def is_yes_or_no(self, column: int) -> bool:
         return bool(self.samples[column]) and _numbers.are_truths(self.samples[column])
 
+    def texts(self, column: int) -> NDArray[np.object_]:
+        """[rows] cells as typed, less the spaces around them."""
+        if isinstance((cells := self._frame[column]).dtype, pd.StringDtype):
+            return cells.str.strip().to_numpy(object, na_value="")
+        codes, distinct = self.coded(column)
+        return distinct[codes]
+
     def coded(self, column: int) -> Coded:
-        """The cells as typed, less the spaces around them."""
         if column not in self._coded:
-            cells = self._kept(
-                self.as_written(column) if self.as_written else self._columns[column]
-            )
+            cells = self._frame[column]
+            if self.as_written and pd.api.types.infer_dtype(cells) != "string":
+                cells = self.as_written(column)[cells.index]
             try:
                 codes, distinct = pd.factorize(cells)
             except TypeError:  # Cells that hold lists.
                 codes, distinct = pd.factorize(cells.map(as_text))
-            found = distinct.tolist()
-            texts = [x.strip() if type(x) is str else as_text(x, self.decimal) for x in found]
-            coded = codes, np.array([*texts, ""], object)  # An empty cell has the code -1.
-            is_final = texts == found and codes.min(initial=0) == 0
-            self._coded[column] = (codes, coded[1][:-1]) if is_final else _merged(*coded)
+            texts = [as_text(cell, self.decimal) for cell in distinct.tolist()]
+            self._coded[column] = _merged(codes, [*texts, ""])  # An empty cell's code is -1.
         return self._coded[column]
-
-    def texts(self, column: int) -> NDArray[np.object_]:
-        codes, distinct = self.coded(column)
-        return distinct[codes]
 
     def groups(self, column: int) -> Coded:
         """As `coded`, but texts that differ only in the kind of space are one."""
@@ -143,7 +135,18 @@ class Cells:
             return codes, distinct
         plain = [plain_spaces(text) for text in distinct]
         plainest = dict(sorted(zip(plain, distinct, strict=True), key=lambda p: p[0] == p[1]))
-        return _merged(codes, np.array([plainest[text] for text in plain], object))
+        return _merged(codes, [plainest[text] for text in plain])
+
+    def are_empty(self, column: int) -> NDArray[np.bool_]:
+        codes, distinct = self.coded(column)
+        return (distinct == "")[codes]
+
+    def mostly_repeats(self, column: int) -> bool:
+        """Whether there are two rows or more to a text. If so, 30√rows of them show a pair."""
+        size = min(len(self), int(30 * len(self) ** 0.5))
+        picked = np.random.default_rng(0).choice(len(self), size, replace=False)
+        all_differ = size < len(self) and self._frame[column].iloc[picked].is_unique
+        return not all_differ and 2 * len(self.groups(column)[1]) <= len(self)
 
     def numbers(self, column: int, *, allow_missing: bool = False, whole: bool = False) -> Floats:
         """[rows] finite numbers, and NaN for a missing one. `whole` asks for counts."""
@@ -170,10 +173,8 @@ class Cells:
         return f"row {self.row_numbers[row]:,}, column {self.titles([column])}"
 
     def warn_of(self, rows: NDArray[np.bool_], column: int, what: str) -> None:
-        if rows.any():
-            self.warnings.append(
-                f"{rows.sum():,} {what}, first {self.where(rows.argmax(), column)}"
-            )
+        if count := rows.sum():
+            self.warnings.append(f"{count:,} {what}, first {self.where(rows.argmax(), column)}")
 
     def refuse(self, problem: str) -> NoReturn:
         raise ValueError(f"{self.name}: {problem}") from None
@@ -185,12 +186,8 @@ class Cells:
         problem = f"{part} could be any of the columns {self.titles(columns)}"
         self.ask(problem, *({part: self.address(i)} for i in columns[:8]))
 
-    def _kept(self, column: pd.Series) -> pd.Series:
-        return column if len(column) == len(self) else column.iloc[self.rows]
-
     def _convert(self, column: int, whole: bool) -> Floats:
-        cells = self._kept(self._columns[column])
-        if pd.api.types.infer_dtype(cells) in _NUMERIC_TYPES:
+        if pd.api.types.infer_dtype(cells := self._frame[column]) in _NUMERIC_TYPES:
             values = cells.to_numpy(np.float64, na_value=np.nan)
             if not (whole and (values > np.floor(values)).any()):  # Or 1.200 may be a count.
                 self.marks.update(set(_numbers.MARKS) & set("".join(self.samples[column])))
@@ -224,9 +221,9 @@ class Cells:
         return mark
 
 
-def _merged(codes: NDArray[np.intp], texts: NDArray[np.object_]) -> Coded:
+def _merged(codes: NDArray[np.intp], texts: list[str]) -> Coded:
     """Give equal texts one code."""
-    same, distinct = pd.factorize(texts)
+    same, distinct = pd.factorize(np.array(texts, object))
     codes, used = pd.factorize(same[codes])
     return codes, distinct[used]
 

@@ -38,7 +38,7 @@ _NAMES = {
 _VAGUE_NAMES = ("value", "score", "result", "response", "rating", "effect")
 CONTEST_NAMES = ("funny", "somewhat funny", "unfunny")
 _STARS = re.compile(r"(\d+)stars?|stars?(\d+)")
-_REPLICATE = re.compile(r"(replicate|rep|repeat|run|r)\.?(\d+)")
+_REPLICATE = re.compile(r"(replicate|rep|repeat|run|r)\.?\d+")
 _SETTING_NAMES = ("rate", "probability", "proportion", "mu")
 _METRIC = re.compile(r"(.*(accuracy|score|loss|reward|error|auc)|(val|test)?acc|f1|rl|rouge.*)")
 _ERROR = "sem|se|stderr|stderror|standarderror"
@@ -80,7 +80,7 @@ def beside_means(cells: Cells, part: str, columns: Columns) -> Columns:
     found = _free(cells, columns, cells.find(_NAMES[part]))
     mean = columns["mean"][0]
     if part == "sigma" and not found and "count" in columns and mean not in cells.find(RATE_NAMES):
-        own = re.escape(bare(cells.header[mean]))
+        own = re.escape(cells.names[mean])
         found = _matching(cells, columns, re.compile(rf"({own})?({_ERROR})({own}|ofthemean)?"))
     try:
         if len(found := [i for i in found if cells.is_numeric(i)]) > 1:
@@ -119,93 +119,85 @@ def stars(title: str) -> int | None:
 
 def _infer(cells: Cells, given: Columns, excluded: Collection[str]) -> Columns:
     contest = cells.find(CONTEST_NAMES)
-    if [bare(cells.header[i]) for i in contest] == list(map(bare, CONTEST_NAMES)):
+    if [cells.names[i] for i in contest] == list(map(bare, CONTEST_NAMES)):
         return {"successes": contest[:2]} | ({} if "count" in given else {"failures": contest[2:]})
-    totals = given.keys() & {"count", "failures"} or any(
-        map(cells.is_numeric, cells.find(_NAMES["count"] + _NAMES["failures"]))
-    )
-    if totals and (successes := _obvious(cells, "successes", given)):
-        return {"successes": successes}
+    totals = _measured(cells, cells.find(_NAMES["count"] + _NAMES["failures"]))
+    if (totals or given.keys() & {"count", "failures"}) and _obvious(cells, "successes", given):
+        return {"successes": _obvious(cells, "successes", given)}
     if len(ratings := _matching(cells, given, _STARS)) > 1:
         return {"ratings": ratings}
     spoken_for = cells.find(OBVIOUS_NAMES) + _matching(cells, given, STANDARD_ERROR)
-    vague = _measured(cells, _free(cells, given, cells.find(_VAGUE_NAMES)))
     others = [i for i in _free(cells, given) if i not in spoken_for and cells.is_numeric(i)]
-    metrics = vague + _measured(cells, _matching(cells, given, _METRIC))
+    vague = _measured(cells, _free(cells, given, cells.find(_VAGUE_NAMES)))
+    metrics = [i for i in _matching(cells, given, _METRIC) if cells.is_numeric(i)]
+    metrics = vague + [
+        i for i in metrics if i not in vague + _matching(cells, given, STANDARD_ERROR)
+    ]
     if len(replicates := _matching(cells, given, _REPLICATE)) > 1:
-        _check_replicates(cells, replicates, list(dict.fromkeys(metrics)))
+        _check_replicates(cells, replicates, metrics)
         return {"replicates": replicates}
     for part in ("mean", "reward"):
         if _measured(cells, found := _obvious(cells, part, given)):
-            if found[0] in cells.find(_SETTING_NAMES):
-                _check_setting(cells, found, list(dict.fromkeys(metrics)), others)
+            if cells.names[found[0]] in _SETTING_NAMES and metrics:
+                cells.ask_which("mean", metrics + found)
+            if cells.names[found[0]] in _SETTING_NAMES and others:
+                advice = (
+                    f"give mean if it is a setting, and the result is in {cells.titles(others)}"
+                )
+                cells.warnings.append(f"{cells.titles(found)} was read as the mean; {advice}")
             return {part: found}
     if found := _obvious(cells, "successes", given):
         return {"reward" if cells.is_yes_or_no(found[0]) else "successes": found}
-    found = vague or others or _measured(cells, _free(cells, given))
-    found = found or _free(cells, given, cells.find([*_NAMES["mean"], "reward", *_VAGUE_NAMES]))
+    verdicts = [i for i in _measured(cells, _free(cells, given)) if not cells.is_numeric(i)]
+    named = _free(cells, given, cells.find([*_NAMES["mean"], "reward", *_VAGUE_NAMES]))
+    found, label = vague or others or verdicts or named, given.get("label", [])
     repeats = False
-    if "label" in given:
-        codes, names = cells.groups(given["label"][0])
+    for codes, names in map(cells.groups, label):
         repeats = any(name and name not in excluded for name in names[np.bincount(codes) > 1])
-    if len(found) == 1 and cells.is_yes_or_no(found[0]) and not cells.is_numeric(found[0]):
+    if len(found) == 1 and found[0] in verdicts and label:
         return {"reward": found}
-    if len(found) != 1 or repeats or _may_be_a_log(cells, given, found[0]):
-        _ask_for_layout(cells, given, found, repeats)
+    is_log = any(_labels.is_bookkeeping(cells, i) for i in label) and len(cells.header) > 2
+    if len(found) != 1 or repeats or (is_log and cells.is_yes_or_no(found[0])):
+        _ask_for_layout(cells, label, found, repeats)
     return {"mean": found}
 
 
-def _may_be_a_log(cells: Cells, given: Columns, column: int) -> bool:
-    """Whether zeros and ones are labelled by a mere row number or time."""
-    is_mere = any(_labels.is_bookkeeping(cells, i) for i in given.get("label", []))
-    return is_mere and cells.is_yes_or_no(column) and len(cells.header) > 2
-
-
-def _ask_for_layout(cells: Cells, given: Columns, found: list[int], repeats: bool) -> NoReturn:
-    has_names = any(
-        not cells.is_numeric(i) and not _labels.is_batch(cells, i) for i in given.get("label", [])
-    )
-    wide: list[dict[str, Any]] = [{"arm_per": "column"}] * (len(_arm_columns(cells)) > 1)
-    names = [cells.address(i) for i in found[:6]]
-    if len(names) == 1:
-        problem = f"{'labels repeat, so ' * repeats}a row may be an observation or an arm"
-        cells.ask(problem, *wide * (not has_names), {"reward": names[0]}, {"mean": names[0]})
+def _ask_for_layout(cells: Cells, label: list[int], found: list[int], repeats: bool) -> NoReturn:
     problem = f"name the columns to read; the columns are {cells.titles()}"
-    if not names:
-        cells.refuse(f"{problem}, and none holds numbers")
-    each = [{"reward" if repeats and has_names else "mean": name} for name in names]
-    rows = each + [{"replicates": names}] * (len(names) == len(found))
+    if not found:
+        cells.refuse(problem)
+    _check_one_group(cells, found)
+    has_names = any(not cells.is_numeric(i) and not _labels.is_batch(cells, i) for i in label)
+    names, part = list(map(cells.address, found)), "reward" if repeats else "mean"
+    rows: list[dict[str, Any]] = [{part: name} for name in names[:6]]
+    rows += [{"replicates": names}] * (len(names) <= 12)
+    if len(found) == 1:
+        problem = f"{'labels repeat, so ' * repeats}a row may be an observation or an arm"
+        rows = [{"reward": names[0]}, {"mean": names[0]}]
+    wide = [{"arm_per": "column"}] * (len(_arm_columns(cells)) > 1)
     cells.ask(problem, *(rows + wide if has_names else wide + rows))
+
+
+def _check_one_group(cells: Cells, columns: list[int]) -> None:
+    """Refuse numbered columns that form several series, such as those of two conditions."""
+    groups, titles = collections.defaultdict(list), [key(title) for title in cells.header]
+    for i in columns:
+        stem = re.sub(r"\d+", "", titles[i], count=1)
+        groups[stem, titles[:i].count(titles[i])].append(cells.address(i))
+    if len(series := [{"replicates": group} for group in groups.values() if group[1:]]) > 1:
+        cells.ask(f"there are {len(series)} groups of replicates", *series)
 
 
 def _check_replicates(cells: Cells, columns: list[int], metrics: list[int]) -> None:
     """Refuse columns that are named like replicates, but may measure different things."""
-    groups, seen = collections.defaultdict(list), collections.Counter[str]()
-    for i in columns:
-        seen[title := key(cells.header[i])] += 1
-        groups[re.sub(r"\d+", "", title, count=1), seen[title]].append(cells.address(i))
-    stems, numbers = zip(
-        *(_REPLICATE.findall(bare(cells.header[i]))[0] for i in columns), strict=True
-    )
-    if len(set(numbers)) < len(numbers) or sum(len(group) > 1 for group in groups.values()) > 1:
-        problem = f"there are {len(groups)} groups of replicates"
-        cells.ask(problem, *({"replicates": group} for group in groups.values()))
-    has_gaps = max(map(int, numbers)) - min(map(int, numbers)) > len(numbers)
-    if set(stems) == {"r"} and (metrics or has_gaps):  # Such as ROUGE-1, or recall at 10.
+    _check_one_group(cells, columns)
+    numbers = [int(re.sub(r"\D", "", cells.names[i])) for i in columns]
+    is_terse = all(cells.names[i][1].isdigit() for i in columns)  # As in ROUGE-1, or recall at 10.
+    has_gaps = max(numbers) - min(numbers) > len(numbers)
+    if len(set(numbers)) < len(numbers) or (is_terse and (metrics or has_gaps)):
         means = [{"mean": cells.address(i)} for i in metrics + columns]
         problem = f"{cells.titles(columns)} may be replicates, or different measures"
         cells.ask(problem, *means[:6], {"replicates": list(map(cells.address, columns))})
-
-
-def _check_setting(cells: Cells, found: list[int], metrics: list[int], others: list[int]) -> None:
-    """A column such as "rate" may be a setting of the arm, and another one its result."""
-    if metrics:
-        cells.ask_which("mean", metrics + found)
-    if rivals := [i for i in others if not _labels.is_bookkeeping(cells, i)]:
-        cells.warnings.append(
-            f"column {cells.titles(found)} was read as the mean; "
-            f"give mean if it is a setting, and the result is in {cells.titles(rivals)}"
-        )
 
 
 def _obvious(cells: Cells, part: str, taken: Columns) -> list[int]:
@@ -219,7 +211,7 @@ def _measured(cells: Cells, columns: list[int]) -> list[int]:
 
 
 def _matching(cells: Cells, taken: Columns, pattern: re.Pattern[str]) -> list[int]:
-    return [i for i in _free(cells, taken) if pattern.fullmatch(bare(cells.header[i]))]
+    return [i for i in _free(cells, taken) if pattern.fullmatch(cells.names[i])]
 
 
 def _unclaimed(cells: Cells, taken: Columns) -> list[int]:

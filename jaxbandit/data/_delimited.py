@@ -1,35 +1,23 @@
 """Text tables. pandas reads those that are well formed, and a looser splitter the rest."""
 
 import codecs
-import contextlib
-import functools
 import io
 import itertools
 import re
 from collections.abc import Collection, Iterator
+from typing import Any
 
 import pandas as pd
 
-from jaxbandit.data import _numbers
+from jaxbandit.data import _header, _numbers
 from jaxbandit.data._cells import Cells
-from jaxbandit.data._header import (
-    LABEL_NAMES,
-    SAMPLE_ROWS,
-    Row,
-    bare,
-    filled,
-    find_header,
-    has_number,
-    key,
-    locate_header,
-)  # fmt: skip
+from jaxbandit.data._header import SAMPLE_ROWS, Row, filled, find_header, has_number, locate_header
 from jaxbandit.data._numbers import is_number
 from jaxbandit.data._typed import check_size, padded_frame
 
 NO_DELIMITER = "\x1f"
 _DELIMITERS = "\t;|,"  # The rarer in ordinary text, the earlier: the first wins a tie.
 _QUOTED = r'"([^"]*+(?:""[^"]*+)*+)"'
-_LABEL_KEYS = frozenset(map(key, LABEL_NAMES))
 # Before 3.1, pandas rounds the last digit unless it is told not to.
 _EXACT = {"float_precision": "round_trip"} if re.match(r"2\.|3\.0\.", pd.__version__) else {}
 _BYTE_ORDER_MARKS = {
@@ -98,23 +86,20 @@ def read(cells: Cells, text: str, expected: Collection[str], header_row: int | N
     if names and _has_row_names(names, head, body, delimiter, expected):
         names = ["row names", *names]
     cells.header_row = header or None
-    width = max(map(len, [names, *head]))
+    width = max(map(len, [names, *rows[header:]]))
     check_size(cells=width * lines)
-    frame = None
-    if _is_well_quoted(body, delimiter):
-        with contextlib.suppress(ValueError):  # pandas refuses a row longer than `width`.
-            frame = _read_with_pandas(cells, body.encode(), delimiter, names, head, width)
+    frame = _read_with_pandas(cells, body, delimiter, head, width)
     if frame is None or (names and frame.iloc[:, len(names) :].notna().any(axis=None)):
         head = _repair(cells, body, delimiter, len(names))
         frame, cells.as_written = padded_frame(head), None
-    elif names and len(frame) < lines - header + (not text.endswith("\n")):
-        for row, values in enumerate(frame.select_dtypes(object).to_numpy(), header + 1):
-            if any(_holds_rows(str(cell), delimiter, len(names)) for cell in values):
-                cells.warnings.append(
-                    f"row {row:,} has a quoted cell with lines that look like rows of their own; "
-                    "if they are, remove the stray quote"
-                )
-                break
+    elif len(frame) < lines - header + (not text.endswith("\n")):
+        texts = enumerate(frame.select_dtypes(exclude="number").to_numpy(), header + 1)
+        merged = (n for n, row in texts for x in row if _holds_rows(str(x), delimiter, len(names)))
+        if number := next(merged, None):
+            cells.warnings.append(
+                f"row {number:,} has a quoted cell with lines that look like rows of their own; "
+                "if they are, remove the stray quote"
+            )
     names = names or [""] * frame.shape[1]
     cells.fill(names, frame.reindex(columns=range(len(names))), head[:SAMPLE_ROWS])
 
@@ -154,7 +139,9 @@ def _has_row_names(
     if {len(row) for row in head} != {len(names) + 1} or not any(row[-1] for row in head):
         return False
     # Beside other delimiters, an extra cell may also come from an unquoted one.
-    is_measure = bare(names[0]) in expected and bare(names[0]) not in _LABEL_KEYS
+    is_measure = _header.bare(names[0]) in set(expected) - set(
+        map(_header.key, _header.LABEL_NAMES)
+    )
     is_quoted = re.match(r'"[^\n]*(\d\.\d|"\n)', body) is not None
     plausible = delimiter in " \t" or is_quoted or (is_measure and not is_number(head[0][0]))
     return plausible and len({row[0] for row in head}) == len(head)
@@ -169,26 +156,24 @@ def _is_well_quoted(text: str, delimiter: str) -> bool:
 
 
 def _read_with_pandas(
-    cells: Cells, body: bytes, delimiter: str, names: Row, head: list[Row], width: int
-) -> pd.DataFrame:
-    """Columns that start with plain numbers are typed, and can be read again as text."""
-    samples = _numbers.samples(head, width, None)
-    mark = cells.decimal or _numbers.shown_mark(samples) or ("," if delimiter == ";" else ".")
-    is_plain = re.compile(rf"[-+\deE{mark}]+", re.ASCII).fullmatch
-    texts = {i for i, sample in enumerate(samples) if not all(map(is_plain, sample))}
-    texts |= {i for i, name in enumerate(names) if bare(name) in _LABEL_KEYS}
-    parse = functools.partial(
-        pd.read_csv, sep=delimiter, names=range(width), engine="c", low_memory=False,
-        skipinitialspace=True, skip_blank_lines=False, keep_default_na=False, na_values=[""],
-        decimal=mark, **_EXACT,
-    )  # fmt: skip
-    frame = parse(io.BytesIO(body), dtype=dict.fromkeys(texts, object))
-    if not isinstance(frame.index, pd.RangeIndex):
-        raise ValueError("pandas took the first cells of a long row for an index")
-    cells.as_written = lambda i: (
-        frame[i] if i in texts else parse(io.BytesIO(body), usecols=[i], dtype=object)[i]
-    )
-    return frame
+    cells: Cells, body: str, delimiter: str, head: list[Row], width: int
+) -> pd.DataFrame | None:
+    """None if the text is not well formed. A column that gets a type can be read again as text."""
+    shown = cells.decimal or _numbers.shown_mark(_numbers.samples(head, width, None))
+    data = body.encode()
+
+    def parse(**options: Any) -> pd.DataFrame:
+        return pd.read_csv(
+            io.BytesIO(data), sep=delimiter, decimal=shown or ("," if delimiter == ";" else "."),
+            names=range(width), skipinitialspace='"' in body, skip_blank_lines=False, engine="c",
+            keep_default_na=False, na_values=[""], low_memory=False, **_EXACT, **options,
+        )  # fmt: skip
+
+    cells.as_written = lambda column: parse(usecols=[column], dtype=object)[column]
+    try:
+        return parse() if _is_well_quoted(body, delimiter) else None
+    except (ValueError, OverflowError):  # Such as for a row longer than `width`.
+        return None
 
 
 def _repair(cells: Cells, text: str, delimiter: str, width: int) -> list[Row]:

@@ -79,12 +79,11 @@ def _unpacked(path: Path) -> bytes:
     """The file's content, or that of the one file that it packs, within the limit on size."""
 
     def whole(opened: Any) -> bytes:
-        with opened as file:
-            data = file.read(_typed.MAX_BYTES + 1)  # Pipes and archives do not tell their size.
-        _typed.check_size(size=len(data))
-        return data
+        with opened as file, io.BytesIO() as content:
+            while content.write(file.read(2**20)):  # Pipes and archives do not tell their size.
+                _typed.check_size(size=content.tell())
+            return content.getvalue()
 
-    _typed.check_size(size=path.stat().st_size)
     data = whole(path.open("rb"))
     try:
         if data.startswith(b"\x1f\x8b"):

@@ -1,7 +1,6 @@
 """From the columns of each layout to arms, with a plain statement of the noise model."""
 
 import dataclasses
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -10,7 +9,6 @@ from jaxbandit.arms import Arms, bernoulli, categorical, gaussian
 from jaxbandit.data import _rows
 from jaxbandit.data._cells import Cells
 from jaxbandit.data._columns import RATE_NAMES, STANDARD_ERROR, Columns, stars
-from jaxbandit.data._header import bare
 from jaxbandit.data._numbers import Floats
 
 
@@ -21,7 +19,6 @@ class Reading:
     cells: Cells
     columns: Columns
     arm: NDArray[np.intp]  # [rows, 1] the arm of each row, or [1, columns] that of each column
-    labels: NDArray[np.object_] | None  # [arms]
     kind: str | None
     sigma: float | None
     values: ArrayLike | None
@@ -39,7 +36,6 @@ class Reading:
         if "count" in self.columns:
             counts = self._total(sizes := self._table("count")[:, 0], "count")
             means = rows if len(counts) == len(rows) else self._sum(rows * sizes) / counts
-        common = self._common(counts)
         if kind == "bernoulli" or (kind is None and in_range.all()):
             problem = "is not a probability; if it is a percentage, put % in the column's name"
             cells.require(column, in_range, problem)
@@ -48,21 +44,19 @@ class Reading:
                     "the means all lie in [0, 1] and were taken as success rates of 0/1 rewards; "
                     "give kind 'bernoulli' to confirm, or sigma for Gaussian rewards"
                 )
-            return bernoulli(means, **common), "Bernoulli, with the means as success rates"
+            return bernoulli(means, counts=counts), "Bernoulli, with the means as success rates"
         if self.sigma:
-            return gaussian(means, self.sigma, **common), f"Gaussian, sigma {self.sigma:g} as given"
+            return gaussian(
+                means, self.sigma, counts=counts
+            ), f"Gaussian, sigma {self.sigma:g} as given"
         if "sigma" in self.columns:
             sigmas, source = self._sigmas(self.columns["sigma"][0], sizes)
-            if sizes is not None and len(means) < len(rows):
-                squares = (sizes - 1) * sigmas**2 + sizes * (rows - means[self.arm[:, 0]]) ** 2
-                variances = self._sum(squares) / np.maximum(self._sum(sizes) - 1, 1)
-                sigmas = np.where(variances > 0, np.sqrt(variances), np.median(sigmas))
-            return gaussian(means, sigmas, **common), f"Gaussian, sigma from {source}"
+            return gaussian(means, sigmas, counts=counts), f"Gaussian, sigma from {source}"
         cells.warnings.append(
             "the table does not say how noisy a measurement is, so Gaussian rewards with sigma 1 "
             "were assumed; give sigma, as budgets grow with its square"
         )
-        return gaussian(means, 1.0, **common), "Gaussian, sigma 1 assumed"
+        return gaussian(means, 1.0, counts=counts), "Gaussian, sigma 1 assumed"
 
     def successes(self) -> tuple[Arms, str]:
         part = "count" if "count" in self.columns else "failures"
@@ -73,7 +67,7 @@ class Reading:
             problem = f"{successes[row]:,.0f} successes are above the count of {sizes[row]:,.0f}"
             self.cells.refuse(f"{where}: {problem}")
         counts = self._total(sizes, part)
-        arms = bernoulli(self._sum(successes) / counts, **self._common(counts))
+        arms = bernoulli(self._sum(successes) / counts, counts=counts)
         return arms, "Bernoulli, from the counts"
 
     def ratings(self) -> tuple[Arms, str]:
@@ -84,36 +78,37 @@ class Reading:
             named = [int(title) if title.isdecimal() else stars(title) for title in titles]
             values = None if None in named else np.array(named)
         shares = np.column_stack([self._sum(column) / counts for column in table.T])
-        arms = categorical(shares, values, **self._common(counts))
+        arms = categorical(shares, values, counts=counts)
         assert arms.values is not None
         return arms, f"categorical, with rewards {', '.join(f'{v:g}' for v in arms.values)}"
 
     def replicates(self) -> tuple[Arms, str]:
         """Arms from single measurements."""
-        cells, columns = self.cells, self.columns.get("replicates") or self.columns["reward"]
-        table = _rows.table(
-            cells, self.columns, "replicates", "reward", allow_missing=self.allow_missing
-        )
+        part = "reward" if "reward" in self.columns else "replicates"
+        cells, columns = self.cells, self.columns[part]
+        table = _rows.table(cells, self.columns, part, allow_missing=self.allow_missing)
         if (missing := np.isnan(table)).any():
             row, place = np.argwhere(missing)[0]
             first = cells.where(row, columns[place])
             cells.warnings.append(f"{missing.sum():,} empty cell(s) were skipped, first {first}")
         arms, rewards = np.broadcast_to(self.arm, table.shape)[~missing], table[~missing]
         counts = np.bincount(arms)
-        means, common = np.bincount(arms, rewards) / counts, self._common(counts)
+        means = np.bincount(arms, rewards) / counts
         binary = missing | (table == 0) | (table == 1)
         if self.kind == "bernoulli" or (self.kind is None and not self.sigma and binary.all()):
             for column, holds in zip(columns, binary.T, strict=True):
                 cells.require(column, holds, "is neither 0 nor 1")
-            return bernoulli(means, **common), "Bernoulli, as every measurement is 0 or 1"
+            return bernoulli(means, counts=counts), "Bernoulli, as every measurement is 0 or 1"
         if self.sigma:
-            return gaussian(means, self.sigma, **common), f"Gaussian, sigma {self.sigma:g} as given"
+            return gaussian(
+                means, self.sigma, counts=counts
+            ), f"Gaussian, sigma {self.sigma:g} as given"
         freedom, deviations = len(rewards) - len(counts), rewards - means[arms]
         if np.abs(deviations).max() <= 1e-12 * np.abs(rewards).max():
             cells.refuse("no arm has two different measurements to show the noise: give sigma")
         pooled = float(np.sqrt(deviations @ deviations / freedom))
         noise = f"Gaussian, sigma {pooled:.4g} pooled within arms ({freedom:,} degrees of freedom)"
-        return gaussian(means, pooled, **common), noise
+        return gaussian(means, pooled, counts=counts), noise
 
     observations = replicates
 
@@ -132,7 +127,7 @@ class Reading:
         cells, source = self.cells, f"column {self.cells.titles([column])}"
         sigmas = cells.numbers(column, allow_missing=True)
         cells.require(column, ~(sigmas < 0), "is not a standard deviation")
-        if sizes is not None and STANDARD_ERROR.fullmatch(bare(cells.header[column])):
+        if sizes is not None and STANDARD_ERROR.fullmatch(cells.names[column]):
             sigmas, source = sigmas * np.sqrt(sizes), f"the standard errors in {source} × √count"
         if not (known := sigmas > 0).any():
             cells.refuse(f"{source} holds nothing above 0: give sigma as a number")
@@ -140,9 +135,6 @@ class Reading:
         what = f"sigma(s) are 0 or missing, so the median of the others, {typical:.4g}, stands in"
         cells.warn_of(~known, column, what)
         return np.where(known, sigmas, typical), source
-
-    def _common(self, counts: ArrayLike | None) -> dict[str, Any]:
-        return {"labels": self.labels, "name": self.cells.name, "counts": counts}
 
     def _table(self, part: str) -> Floats:
         return _rows.table(self.cells, self.columns, part)

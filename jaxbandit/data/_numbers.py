@@ -53,10 +53,6 @@ def are_truths(texts: Iterable[str]) -> bool:
     return all(_YES.fullmatch(text) or _NO.fullmatch(text) for text in texts)
 
 
-def is_measurement(text: str) -> bool:
-    return is_number(text) or are_truths([text])
-
-
 def as_text(value: Any, decimal: str | None = None) -> str:
     if value is None or type(value).__name__ in ("NAType", "NaTType"):
         return ""
@@ -76,7 +72,7 @@ def samples(rows: Iterable[Sequence[Any]], width: int, decimal: str | None) -> l
 def standardised(texts: Sequence[str] | NDArray[Any]) -> tuple[list[str], list[bool]]:
     """Plain texts, with 1 and 0 for yes and no, and which of them are missing: these become 0."""
     missing = [is_missing(text) for text in texts]
-    if are_truths(text for text, gone in zip(texts, missing, strict=True) if not gone):
+    if "1" not in texts and are_truths(text for text in texts if not is_missing(text)):
         return ["1" if _YES.fullmatch(text) else "0" for text in texts], missing
     missing = [gone or bool(FAILED.fullmatch(t)) for t, gone in zip(texts, missing, strict=True)]
     return ["0" if gone else plain(t) for t, gone in zip(texts, missing, strict=True)], missing

@@ -5,6 +5,7 @@ import re
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from jaxbandit.data import _labels
 from jaxbandit.data._cells import Cells, Coded
@@ -51,103 +52,101 @@ def leave_out_missing(cells: Cells, columns: Columns, allow_missing: bool) -> No
         cells.warn_of(gone, columns[parts[0]][0], "row(s) with missing values were left out")
         cells.keep(~gone)
     if "reward" in columns:
-        codes, names = cells.groups(label := columns["label"][0])
-        cells.warn_of(nameless := (names == "")[codes], label, "row(s) with no label were left out")
+        nameless = cells.are_empty(label := columns["label"][0])
+        cells.warn_of(nameless, label, "row(s) with no label were left out")
         cells.keep(~nameless)
 
 
 def assign(
     cells: Cells, unfiltered: Cells, columns: Columns, arm_per: str | None
-) -> tuple[np.ndarray, np.ndarray | None, int]:
-    """[rows, 1] or [1, columns] arms, [arms] labels, and how many labels are repeats."""
+) -> tuple[NDArray[np.intp], NDArray[np.object_] | None]:
+    """The arm of each row, as [rows, 1], or of each column, as [1, columns]; and [arms] labels."""
     if arm_per == "column":
         titles = np.array(cells.header, object)[columns["replicates"]]
-        return np.arange(len(titles))[None], titles, len(titles) - len(set(titles))
-    can_pool = "label" in columns and ("count" in columns or "mean" not in columns)
+        return np.arange(len(titles))[None], titles
+    has_counts = bool(columns.keys() & _COUNTS)
+    can_pool = (
+        "label" in columns and "sigma" not in columns and (has_counts or "mean" not in columns)
+    )
     if arm_per == "label" and not can_pool:
-        cells.refuse("arm_per 'label' needs a column of labels, and one of counts beside means")
-    pooled = arm_per == "label" if arm_per else "reward" in columns or _are_batches(cells, columns)
-    if columns.keys() & _COUNTS and arm_per != "row":
+        cells.refuse("arm_per 'label' needs labels, and beside means a count and no sigma column")
+    are_batches = can_pool and has_counts and _are_batches(cells, columns)
+    pooled = arm_per == "label" if arm_per else "reward" in columns or are_batches
+    if has_counts and arm_per != "row":
         _leave_out_totals(cells, unfiltered, columns, pooled)
-    if cells.format == "npy" and "replicates" in columns and not arm_per:
-        cells.warnings.append(f"the array's {len(cells):,} rows were read as arms")
     if "label" not in columns:  # Arms keep their numbers when rows before them are left out.
-        numbers = (
-            np.searchsorted(unfiltered.rows, cells.rows) if len(unfiltered) > len(cells) else None
-        )
-        return np.arange(len(cells))[:, None], numbers, 0
-    arm, labels = name_arms(cells, label := columns["label"][0], pooled)
-    all_differ = pooled or len(cells.coded(label)[1]) == len(cells)
-    repeated = 0 if all_differ else len(labels) - len(set(labels))
-    if 2 * repeated >= len(cells) and not arm_per:
+        arm = np.arange(len(cells))[:, None]
+        if len(cells) == len(unfiltered):
+            return arm, None
+        return arm, unfiltered.row_numbers.get_indexer(cells.row_numbers).astype(str).astype(object)
+    label = columns["label"][0]
+    if not (pooled or arm_per) and cells.mostly_repeats(label):
         remedy = "arm_per 'label' to pool them" if can_pool else "reward if each is an observation"
         cells.warnings.append(
             f"most labels in column {cells.titles([label])} repeat, and each row was read as an "
             f"arm of its own; give another label, or {remedy}"
         )
-    return arm[:, None], labels, repeated
+    arm, labels = name_arms(cells, label, pooled)
+    return arm[:, None], labels
+
+
+def name_arms(cells: Cells, column: int, pooled: bool) -> Coded:
+    """[rows] arms and [arms] labels, with a warning for labels that suggest a mistake."""
+    arm, names = cells.groups(column) if pooled else (np.arange(len(cells)), cells.texts(column))
+    for row in {0, len(cells) - 1}:
+        if bare(label := names[arm[row]]) in _SUMMARY_LABELS and (names == label)[arm].sum() == 1:
+            advice = "was read as an arm; exclude it if it sums up the others"
+            cells.warnings.append(f"{cells.where(row, column)}: {label!r} {advice}")
+    if cells.format == "xlsx":
+        dates = np.array([bool(re.fullmatch(r"\d{4}-\d\d-\d\d", name)) for name in names])
+        what = "label(s) are dates, as a spreadsheet makes of names such as SEPT2"
+        cells.warn_of(dates[arm] & ~dates.all(), column, what)
+    spellings: dict[str, str] = {}
+    for name in names if pooled else ():
+        if (first := spellings.setdefault(name.casefold(), name)) != name:
+            cells.warnings.append(f"{first!r} and {name!r} were read as different arms")
+            break
+    if not (nameless := (names == "")[arm]).any():
+        return arm, names
+    cells.warn_of(nameless, column, "arm(s) have no label and are called by their row")
+    labels = names[arm]
+    labels[nameless] = [f"row {number}" for number in cells.row_numbers[nameless]]
+    return pd.factorize(labels) if pooled else (arm, labels)
 
 
 def _are_batches(cells: Cells, columns: Columns) -> bool:
-    """Whether the rows of one label are counts from several days or batches."""
-    if "label" not in columns or not columns.keys() & _COUNTS or cells.find(CONTEST_NAMES[1:]):
+    """Whether the rows of a label count several days or batches. A contest's captions never do."""
+    if cells.find(CONTEST_NAMES[1:]):
         return False
-    codes, names = cells.groups(columns["label"][0])
-    if len(names) == len(cells):
-        return False
-    batches = [i for i in range(len(cells.header)) if _labels.is_batch(cells, i)]
-    pairs = (codes + len(names) * cells.coded(i)[0] for i in batches)
-    most_repeat = 2 * len(names) <= len(cells) and "mean" not in columns
-    return most_repeat or any(len(pd.unique(pair)) > len(names) for pair in pairs)
+    for i in range(len(cells.header)):
+        if _labels.is_batch(cells, i):
+            codes, names = cells.groups(columns["label"][0])
+            if len(pd.unique(codes + len(names) * cells.coded(i)[0])) > len(names):
+                return True
+    return "mean" not in columns and cells.mostly_repeats(columns["label"][0])
 
 
 def _leave_out_totals(cells: Cells, unfiltered: Cells, columns: Columns, pooled: bool) -> None:
     """Drop a row that sums the others, whether or not it counts those already left out."""
     for rows in [unfiltered] * (len(unfiltered) > len(cells)) + [cells]:
         with contextlib.suppress(ValueError):  # Rows that were left out may hold anything.
-            if len(totals := rows.rows[_totals(rows, columns, pooled)]):
-                gone, place = np.isin(cells.rows, totals), next(iter(columns.values()))[0]
+            if len(totals := rows.row_numbers[_are_totals(rows, columns, pooled)]):
+                gone, place = cells.row_numbers.isin(totals), next(iter(columns.values()))[0]
                 what = "total(s) of the other rows were left out (arm_per 'row' keeps them)"
                 cells.warn_of(gone, place, what)
-                return cells.keep(~gone)
-    return None
+                cells.keep(~gone)
+                break
 
 
-def _totals(cells: Cells, columns: Columns, pooled: bool) -> np.ndarray:
+def _are_totals(cells: Cells, columns: Columns, pooled: bool) -> NDArray[np.bool_]:
     arm = cells.groups(columns["label"][0])[0] if pooled else np.arange(len(cells))
-    counts = np.nan_to_num(table(cells, columns, *_COUNTS, allow_missing=True))
-    sums = np.array([np.bincount(arm, column) for column in counts.T])  # [columns, arms]
+    counts = np.fmax(table(cells, columns, *_COUNTS, allow_missing=True), 0).T  # [columns, rows]
+    sums = np.array([np.bincount(arm, column) for column in counts]) if pooled else counts
     sizes = sums.sum(axis=0)
     is_top, top = sizes == sizes.max(), sums[:, sizes.argmax()]
-    is_sum = (sizes[~is_top] > 0).sum() > 1 and (sums.sum(axis=1) == (is_top.sum() + 1) * top).all()
+    is_sum = (sums.sum(axis=1) == (is_top.sum() + 1) * top).all() and (sizes[~is_top] > 0).sum() > 1
     if is_sum and "mean" in columns:  # One column can add up by chance: the means must agree too.
-        means = np.nan_to_num(table(cells, columns, "mean", allow_missing=True)[:, 0])
-        total, rest = (np.average(means, weights=counts[:, 0] * x[arm]) for x in (is_top, ~is_top))
+        means = np.nan_to_num(cells.numbers(columns["mean"][0], allow_missing=True))
+        total, rest = (np.average(means, weights=counts[0] * x[arm]) for x in (is_top, ~is_top))
         is_sum = abs(total - rest) < 0.03 * np.ptp(means)
     return is_top[arm] & is_sum
-
-
-def name_arms(cells: Cells, column: int, pooled: bool) -> Coded:
-    """[rows] arms and [arms] labels, with a warning for labels that suggest a mistake."""
-    codes, names = cells.groups(column) if pooled else cells.coded(column)
-    for row in {0, len(cells) - 1}:
-        if bare(label := names[codes[row]]) in _SUMMARY_LABELS and (codes == codes[row]).sum() == 1:
-            advice = "was read as an arm; exclude it if it sums up the others"
-            cells.warnings.append(f"{cells.where(row, column)}: {label!r} {advice}")
-    if cells.format == "xlsx":
-        dates = np.array([bool(re.fullmatch(r"\d{4}-\d\d-\d\d", name)) for name in names])
-        what = "label(s) are dates, as a spreadsheet makes of names such as SEPT2"
-        cells.warn_of(dates[codes] & ~dates.all(), column, what)
-    if pooled:
-        spellings: dict[str, str] = {}
-        for name in names:
-            if (first := spellings.setdefault(name.casefold(), name)) != name:
-                cells.warnings.append(f"{first!r} and {name!r} were read as different arms")
-                break
-    nameless = (names == "")[codes]
-    if pooled and not nameless.any():
-        return codes, names
-    labels = names[codes]
-    labels[nameless] = [f"row {number}" for number in cells.row_numbers[nameless]]
-    cells.warn_of(nameless, column, "arm(s) have no label and are called by their row")
-    return pd.factorize(labels) if pooled else (np.arange(len(cells)), labels)

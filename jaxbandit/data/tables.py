@@ -170,9 +170,16 @@ def read_table(
     for part in ("count",) if sigma or kind == "bernoulli" else ("count", "sigma"):
         if layout == "means" and part not in columns:
             columns |= _columns.beside_means(cells, part, columns)
-    arm, labels, repeated = _rows.assign(cells, unfiltered, columns, arm_per)
-    reading = Reading(cells, columns, arm, labels, kind, sigma, values, allow_missing)
+    if (
+        cells.format == "npy"
+        and cells.header[-1] == f"replicate {len(cells.header)}"
+        and not arm_per
+    ):
+        cells.warnings.append(f"the array's {len(cells):,} rows were read as arms")
+    arm, labels = _rows.assign(cells, unfiltered, columns, arm_per)
+    reading = Reading(cells, columns, arm, kind, sigma, values, allow_missing)
     arms, noise = getattr(reading, layout)()
+    arms = dataclasses.replace(arms, name=cells.name, _labels=labels)  # They are text already.
     account = {
         "name": cells.name,
         "format": cells.format,
@@ -187,7 +194,6 @@ def read_table(
         "columns": {part: [cells.header[i] for i in used] for part, used in columns.items()},
         "pooled": arm_per != "column" and arms.n < len(cells),
         "noise": noise,
-        "repeated_labels": repeated,
         "warnings": cells.warnings,
     }
     return Table(arms, account)

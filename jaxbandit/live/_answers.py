@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxbandit import _checks
 from jaxbandit.data._header import LABEL_NAMES
-from jaxbandit.data._numbers import is_measurement
+from jaxbandit.data._numbers import are_truths, is_number
 from jaxbandit.live._records import Request
 
 if TYPE_CHECKING:
@@ -86,8 +86,8 @@ def held_in(path: str | os.PathLike[str]) -> list[Answer]:
     cells = _cells(path, [])
     keys, columns = _keys(cells), _reward_columns(cells)
     if "ticket" in keys:
-        columns = [i for i in range(len(cells.header)) if i not in keys.values()]
-        columns = [i for i in columns if i not in cells.find(["status"])]
+        others = set(range(len(cells.header))).difference(columns, keys.values())
+        columns += [i for i in others if cells.is_numeric(i)]
     plates = [_plate(cells, column) for column in columns if keys]
     return [answer for plate in plates for answer in plate.answers if answer.reward is not None]
 
@@ -108,8 +108,11 @@ def _reward_columns(cells: Cells) -> list[int]:
     """Those called after the plate's own column, or else by a like name; if several, the filled."""
     own = [i for i, title in enumerate(cells.header) if "reward" in title.lower()]
     named = own if cells.find(["reward"]) else cells.find(_REWARD_NAMES)
-    filled = [i for i in named if any(map(is_measurement, cells.coded(i)[1]))] if named[1:] else []
-    return filled or cells.find(_REWARD_NAMES)[:1]
+    return [i for i in named if _is_filled(cells, i)] or cells.find(_REWARD_NAMES)[:1]
+
+
+def _is_filled(cells: Cells, column: int) -> bool:
+    return any(is_number(text) or are_truths([text]) for text in cells.coded(column)[1])
 
 
 def _plate(cells: Cells, reward: int) -> Plate:
@@ -120,7 +123,7 @@ def _plate(cells: Cells, reward: int) -> Plate:
         cells.require(keys["ticket"], ~np.isnan(given), "is no ticket: fill it in, or drop the row")
         tickets = given.clip(max=2**62).astype(int).tolist()
     else:
-        cells.require(keys["label"], np.array(labels, object) != "", "names no arm: fill it in")
+        cells.require(keys["label"], ~cells.are_empty(keys["label"]), "names no arm: fill it in")
     rewards = cells.numbers(reward, allow_missing=True).tolist()
     answers = [
         Answer(f"{cells.name}, row {row}", ticket, label or None, None if np.isnan(x) else x)
