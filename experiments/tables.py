@@ -26,6 +26,8 @@ def layouts(rows: int) -> dict[str, pd.DataFrame]:
         "Means, an arm a row": {"name": names, "mean": rng.normal(size=rows), "sd": views / 100},
         "Replicates, an arm a row": {"gene": names}
         | {f"rep{i}": rng.normal(size=rows).round(3) for i in (1, 2, 3)},
+        "Means, labelled by numbers": {"id": np.arange(rows), "mean": rng.normal(size=rows)}
+        | {"sd": views / 100},
     }
     return {name: pd.DataFrame(layout) for name, layout in columns.items()}
 

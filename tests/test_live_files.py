@@ -85,7 +85,11 @@ def test_tickets_decide_where_a_spreadsheet_changed_a_label(experiment, plate):
 @pytest.mark.parametrize(
     ("label", "made", "not_made"),
     [
-        ("MARCH1", ["01-Mar", "Mar-01", "3/1/2025", "01.03.2025", "2025-03-01", "45717"], ["3-Jan"]),
+        (
+            "MARCH1",
+            ["01-Mar", "Mar-01", "3/1/2025", "01.03.2025", "2025-03-01", "45717"],
+            ["3-Jan"],
+        ),
         ("DEC1", ["1. Dec", "2001-12-01 00:00:00"], ["2025-01-12", "12", "DEC2"]),
         ("3-4", ["4-Mar", "3-Apr"], ["5-Mar", "34"]),
         ("2310009E13", ["2.31E+19", "2,31E+19"], ["2.32E+19"]),

@@ -16,7 +16,20 @@ from jaxbandit.data.tables import read_arms
 
 pytestmark = pytest.mark.filterwarnings("error")
 
-LABELS = ["007", "NA", "null", "1e3", "SEPT2", "a, b", 'say "hi"', "x;y", "Café", "猫", "1\n2", "TRUE"]
+LABELS = [
+    "007",
+    "NA",
+    "null",
+    "1e3",
+    "SEPT2",
+    "a, b",
+    'say "hi"',
+    "x;y",
+    "Café",
+    "猫",
+    "1\n2",
+    "TRUE",
+]
 
 
 def random_table(layout, rng):

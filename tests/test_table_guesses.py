@@ -65,7 +65,16 @@ READ = {
     "total of rates": (
         "ad,ctr,n / a,0.1,10 / b,0.2,20 / c,0.5,10 / All,0.25,40", "", COUNTED, "total.*row 5"
     ),
-    "counts that add up by chance": ("ad,ctr,n / a,0.1,10 / b,0.2,20 / c,0.5,30", "", COUNTED, None),
+    "counts that add up by chance": (
+        "ad,ctr,n / a,0.1,10 / b,0.2,20 / c,0.5,30", "", COUNTED, None
+    ),
+    "means that add up by chance": (
+        "ad,ctr / a,0.1 / b,0.2 / c,0.3", "", {"a": 0.1, "b": 0.2, "c": 0.3}, None
+    ),
+    "total of means": ("ad,ctr / a,0.1 / b,0.2 / c,0.5 / Total: ads,0.8", "", COUNTED, "row 5"),
+    "total of replicates": (
+        "gene,rep1,rep2 / a,1,3 / b,2,4 / c,5,3 / Σ,8,10", "", {"a": 2, "b": 3, "c": 4}, "row 5"
+    ),
     "two equal arms": ("ad,wins,n / a,1,2 / b,1,2", "", {"a": 0.5, "b": 0.5}, None),
     "a sum that is an arm": (
         "ad,wins,n / a,1,2 / b,2,2 / c,3,4", "--arm-per row", AB | {"c": 0.75}, None
@@ -81,9 +90,16 @@ READ = {
     ),
     "daily rates": ("week,name,ctr,n / 1,a,1,1 / 1,b,1,2 / 2,a,0.375,4", "", AB, None),
     "batches of ratings": (
-        "item,1 star,5 stars / a,1,0 / b,0,1 / a,0,3 / b,0,2", "", {"a": 4, "b": 5}, None
+        "item,1 star,5 stars / a,1,0 / b,0,1 / a,0,3 / b,0,2", "", {"a": 4, "b": 5}, "pooled"
     ),
     "pooling on request": ("name,wins,n / a,1,1 / b,2,2 / a,1,3", "--arm-per label", AB, None),
+    "days as arms": (
+        "date,wins,n,sky / 2025-01-01,1,2,sun / 2025-01-02,2,2,sun", "",
+        {"2025-01-01": 0.5, "2025-01-02": 1}, None,
+    ),
+    "remarks beside numbered arms": (
+        "sku,wins,n,notes / 7,1,2,ok / 9,2,2,", "", {"7": 0.5, "9": 1}, None
+    ),
     "nameless arm": ("name,wins,n / a,1,2 / ,2,2", "", {"a": 0.5, "row 3": 1}, "no label.*row 3"),
     "missing replicates": (
         "gene,rep1,rep2,rep3 / a,NA,0.5,#N/A / b,null,NaN,1", MISSING, AB, "4 empty"
@@ -91,7 +107,9 @@ READ = {
     "no replicate at all": ("gene,rep1,rep2 / a,0,1 / x,NA, / b,1,1", MISSING, AB, "row 3"),
     "missing observation": ("arm,reward / a,0.5 / x,NA / b,1", MISSING, AB, "row 3"),
     "missing mean": ("name,mean / a,0.5 / x,FAILED / b,1", MISSING, AB, "row 3"),
-    "missing count": ("name,wins,n / a,1,2 / x,NA,2 / y,0,0 / b,2,2", "--allow-missing", AB, "2 row"),
+    "missing count": (
+        "name,wins,n / a,1,2 / x,NA,2 / y,0,0 / b,2,2", "--allow-missing", AB, "2 row"
+    ),
     "missing rating": ("item,1 star,2 stars / b,2,0 / x,-,1", "--allow-missing", {"b": 1}, "row 3"),
     "failed trials": (
         "trial,loss,begun,state / 0,0.5,2025-01-02,FINISHED / 1,9,2025-01-02,CRASHED / "
@@ -112,7 +130,9 @@ READ = {
     "row names with commas": ('"ctr","n" / "a",0.5,2 / "b",1,2', "", AB, None),
     "row numbers and spaces": ('"name" "ctr" / "1" "a" 0.5 / "2" "b" 1', "", AB, None),
     "aligned with spaces": ("  name   ctr /      a   0.5 /      b   1.0 ", "", AB, None),
-    "arms in columns": ("day,a,b / 1,1,1 / 2,0,1 / 3,,1", "--arm-per column --allow-missing", AB, "row 4"),
+    "arms in columns": (
+        "day,a,b / 1,1,1 / 2,0,1 / 3,,1", "--arm-per column --allow-missing", AB, "row 4"
+    ),
 }  # fmt: skip
 
 
@@ -129,13 +149,19 @@ ASKED = {
     "two rewards": (
         "arm,Reward (raw),Reward (norm) / a,10,1 / a,30,0", {"a": 20}, {"a": 0.5}
     ),
-    "a setting called rate": ("name,rate,val_loss / a,0.1,2 / b,0.2,3", {"a": 2, "b": 3}, {"a": 0.1, "b": 0.2}),
-    "two conditions": ("gene,rep1 [wt],rep2 [wt],rep1 [ko],rep2 [ko] / a,1,3,5,9", {"a": 2}, {"a": 7}),
+    "a setting called rate": (
+        "name,rate,val_loss / a,0.1,2 / b,0.2,3", {"a": 2, "b": 3}, {"a": 0.1, "b": 0.2}
+    ),
+    "two conditions": (
+        "gene,rep1 [wt],rep2 [wt],rep1 [ko],rep2 [ko] / a,1,3,5,9", {"a": 2}, {"a": 7}
+    ),
     "two conditions, unnamed": ("gene,rep1,rep2,rep1,rep2 / a,1,3,5,9", {"a": 2}, {"a": 7}),
     "two conditions, numbered on": (
         "gene,rep1 (wt),rep2 (wt),rep3 (ko),rep4 (ko) / a,1,3,5,9", {"a": 2}, {"a": 7}
     ),
-    "two conditions, by prefix": ("gene,wt_rep1,wt_rep2,ko_rep1,ko_rep2 / a,1,3,5,9", {"a": 2}, {"a": 7}),
+    "two conditions, by prefix": (
+        "gene,wt_rep1,wt_rep2,ko_rep1,ko_rep2 / a,1,3,5,9", {"a": 2}, {"a": 7}
+    ),
     "ROUGE": ("model,R1,R2,score / a,40,20,7", {"a": 7}, {"a": 40}, {"a": 20}, {"a": 30}),
     "two labels": ("id,skin,city,reward / 1,a,x,1 / 2,a,y,0 / 3,b,x,1", AB, {"x": 1, "y": 0}),
     "tasks that repeat": ("id,model,success / 1,a,1 / 2,a,0 / 1,b,1", {"1": 1, "2": 0}, AB),

@@ -18,6 +18,7 @@ Coded = tuple[NDArray[np.intp], NDArray[np.object_]]
 """[rows] codes, and the distinct texts that they stand for, in order of appearance."""
 
 _NUMERIC_TYPES = ("integer", "floating", "mixed-integer-float", "boolean")
+_NO_COUNT = "is not a count (0, 1, 2, ...)"
 
 
 class Unclear(ValueError):
@@ -79,14 +80,14 @@ class Cells:
         places = [f"column{i + 1}" for i in range(len(self.header))]
         spellings = (self.header, map(key, self.header), self.names, places)
         for titles, wanted in zip(spellings, [name, *[key(name)] * 3], strict=True):
-            if len(found := [i for i, title in enumerate(titles) if title == wanted]) > 1:
-                self.refuse(
-                    f"columns {found[0] + 1} and {found[1] + 1} are both called {name!r}: "
-                    f"rename one, or ask for 'column {found[0] + 1}'"
-                )
-            if found:
-                return found[0]
-        self.refuse(f"there is no column {name!r}; the columns are {self.titles()}")
+            if found := [i + 1 for i, title in enumerate(titles) if title == wanted]:
+                break
+        else:
+            self.refuse(f"there is no column {name!r}; the columns are {self.titles()}")
+        if found[1:]:
+            remedy = f"rename one, or ask for 'column {found[0]}'"
+            self.refuse(f"columns {found[0]} and {found[1]} are both called {name!r}: {remedy}")
+        return found[0] - 1
 
     def find(self, names: Iterable[str]) -> list[int]:
         """The columns that have any of these names, in the order of the names."""
@@ -110,16 +111,16 @@ class Cells:
 
     def texts(self, column: int) -> NDArray[np.object_]:
         """[rows] cells as typed, less the spaces around them."""
-        if isinstance((cells := self._frame[column]).dtype, pd.StringDtype):
+        if isinstance((cells := self._written(column)).dtype, pd.StringDtype):
             return cells.str.strip().to_numpy(object, na_value="")
+        if cells.dtype == np.int64:
+            return np.fromiter(map(str, cells.tolist()), object, len(cells))
         codes, distinct = self.coded(column)
         return distinct[codes]
 
     def coded(self, column: int) -> Coded:
         if column not in self._coded:
-            cells = self._frame[column]
-            if self.as_written and pd.api.types.infer_dtype(cells) != "string":
-                cells = self.as_written(column)[cells.index]
+            cells = self._written(column)
             try:
                 codes, distinct = pd.factorize(cells)
             except TypeError:  # Cells that hold lists.
@@ -142,25 +143,25 @@ class Cells:
         return (distinct == "")[codes]
 
     def mostly_repeats(self, column: int) -> bool:
-        """Whether there are two rows or more to a text. If so, 30√rows of them show a pair."""
-        size = min(len(self), int(30 * len(self) ** 0.5))
+        """Whether there are two rows or more to a text. If so, 10√rows of them show a pair."""
+        size = min(len(self), int(10 * len(self) ** 0.5))
         picked = np.random.default_rng(0).choice(len(self), size, replace=False)
-        all_differ = size < len(self) and self._frame[column].iloc[picked].is_unique
+        all_differ = size < len(self) and self._frame[column].iloc[np.sort(picked)].is_unique
         return not all_differ and 2 * len(self.groups(column)[1]) <= len(self)
 
     def numbers(self, column: int, *, allow_missing: bool = False, whole: bool = False) -> Floats:
         """[rows] finite numbers, and NaN for a missing one. `whole` asks for counts."""
         if column not in self._numbers:
-            self._numbers[column] = self._convert(column, whole)
+            values = self._convert(column, whole)
+            self.require(column, ~np.isinf(values), "is too large")
+            if whole:
+                self.require(column, ~((values < 0) | (values > np.floor(values))), _NO_COUNT)
+            self._numbers[column] = values
         values = self._numbers[column]
-        self.require(column, ~np.isinf(values), "is too large")
         if not allow_missing and (missing := np.isnan(values)).any():
             text = self.texts(column)[row := int(missing.argmax())]
             problem = f"{_quote(text)} is not a number" if text else "the cell is empty"
             self.ask(f"{self.where(row, column)}: {problem}", {"allow_missing": True})
-        if whole:
-            odd = (values < 0) | (values > np.floor(values))
-            self.require(column, ~odd, "is not a count (0, 1, 2, ...)")
         return values
 
     def require(self, column: int, holds: NDArray[np.bool_], problem: str) -> None:
@@ -186,10 +187,17 @@ class Cells:
         problem = f"{part} could be any of the columns {self.titles(columns)}"
         self.ask(problem, *({part: self.address(i)} for i in columns[:8]))
 
+    def _written(self, column: int) -> pd.Series:
+        cells = self._frame[column]
+        if self.as_written and pd.api.types.infer_dtype(cells) != "string":
+            return self.as_written(column).iloc[cells.index]
+        return cells
+
     def _convert(self, column: int, whole: bool) -> Floats:
         if pd.api.types.infer_dtype(cells := self._frame[column]) in _NUMERIC_TYPES:
             values = cells.to_numpy(np.float64, na_value=np.nan)
-            if not (whole and (values > np.floor(values)).any()):  # Or 1.200 may be a count.
+            may_be_grouped = whole and cells.dtype.kind == "f" and (values > np.floor(values)).any()
+            if not may_be_grouped:  # As the count 1.200 is.
                 self.marks.update(set(_numbers.MARKS) & set("".join(self.samples[column])))
                 return values
         codes, distinct = self.coded(column)
@@ -197,7 +205,7 @@ class Cells:
         values = _numbers.parse(texts, self._mark(column, texts, whole))
         if (percent := np.array(["%" in text for text in texts], bool)).any():
             self.require(column, (percent | (values == 0))[codes], "has no % sign, unlike others")
-            self.require(column, ~(percent & whole)[codes], "is not a count (0, 1, 2, ...)")
+            self.require(column, ~(percent & whole)[codes], _NO_COUNT)
         return np.where(missing, np.nan, values)[codes]
 
     def _mark(self, column: int, texts: list[str], whole: bool) -> str:
@@ -213,10 +221,11 @@ class Cells:
         if marked is None:
             return mark
         if fit.get(".") == fit.get(",") and (self.format == "text" or "," in texts[marked]):
-            if not (mark := _numbers.settle(texts, self.samples, self.delimiter, whole)):
-                cell = f"{self.where((codes == marked).argmax(), column)}: {distinct[marked]!r}"
-                problem = f"{cell} may hold a decimal mark or a thousands separator"
-                self.ask(problem, {"decimal": "."}, {"decimal": ","})
+            mark = _numbers.settle(texts, self.samples, self.delimiter, whole)
+        if not mark:
+            cell = f"{self.where((codes == marked).argmax(), column)}: {distinct[marked]!r}"
+            problem = f"{cell} may hold a decimal mark or a thousands separator"
+            self.ask(problem, {"decimal": "."}, {"decimal": ","})
         self.marks.add(mark)
         return mark
 

@@ -5,8 +5,6 @@ import re
 from collections.abc import Collection, Iterable
 from typing import Any, NoReturn
 
-import numpy as np
-
 from jaxbandit.data import _labels
 from jaxbandit.data._cells import Cells
 from jaxbandit.data._header import LABEL_NAMES, bare, key
@@ -40,7 +38,7 @@ CONTEST_NAMES = ("funny", "somewhat funny", "unfunny")
 _STARS = re.compile(r"(\d+)stars?|stars?(\d+)")
 _REPLICATE = re.compile(r"(replicate|rep|repeat|run|r)\.?\d+")
 _SETTING_NAMES = ("rate", "probability", "proportion", "mu")
-_METRIC = re.compile(r"(.*(accuracy|score|loss|reward|error|auc)|(val|test)?acc|f1|rl|rouge.*)")
+_METRIC = re.compile(r"(.*(accuracy|score|loss|reward|auc)|error|(val|test)?acc|f1|rl|rouge.*)")
 _ERROR = "sem|se|stderr|stderror|standarderror"
 STANDARD_ERROR = re.compile(rf"({_ERROR})(ofthemean)?|.*(stderr|standarderror)")
 
@@ -130,9 +128,7 @@ def _infer(cells: Cells, given: Columns, excluded: Collection[str]) -> Columns:
     others = [i for i in _free(cells, given) if i not in spoken_for and cells.is_numeric(i)]
     vague = _measured(cells, _free(cells, given, cells.find(_VAGUE_NAMES)))
     metrics = [i for i in _matching(cells, given, _METRIC) if cells.is_numeric(i)]
-    metrics = vague + [
-        i for i in metrics if i not in vague + _matching(cells, given, STANDARD_ERROR)
-    ]
+    metrics = list(dict.fromkeys(vague + metrics))
     if len(replicates := _matching(cells, given, _REPLICATE)) > 1:
         _check_replicates(cells, replicates, metrics)
         return {"replicates": replicates}
@@ -141,9 +137,7 @@ def _infer(cells: Cells, given: Columns, excluded: Collection[str]) -> Columns:
             if cells.names[found[0]] in _SETTING_NAMES and metrics:
                 cells.ask_which("mean", metrics + found)
             if cells.names[found[0]] in _SETTING_NAMES and others:
-                advice = (
-                    f"give mean if it is a setting, and the result is in {cells.titles(others)}"
-                )
+                advice = f"give mean if it is a setting and the result is {cells.titles(others)}"
                 cells.warnings.append(f"{cells.titles(found)} was read as the mean; {advice}")
             return {part: found}
     if found := _obvious(cells, "successes", given):
@@ -151,9 +145,8 @@ def _infer(cells: Cells, given: Columns, excluded: Collection[str]) -> Columns:
     verdicts = [i for i in _measured(cells, _free(cells, given)) if not cells.is_numeric(i)]
     named = _free(cells, given, cells.find([*_NAMES["mean"], "reward", *_VAGUE_NAMES]))
     found, label = vague or others or verdicts or named, given.get("label", [])
-    repeats = False
-    for codes, names in map(cells.groups, label):
-        repeats = any(name and name not in excluded for name in names[np.bincount(codes) > 1])
+    kept = [text for i in label for text in cells.texts(i) if text and text not in excluded]
+    repeats = len(set(kept)) < len(kept)
     if len(found) == 1 and found[0] in verdicts and label:
         return {"reward": found}
     is_log = any(_labels.is_bookkeeping(cells, i) for i in label) and len(cells.header) > 2

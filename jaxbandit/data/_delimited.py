@@ -4,9 +4,11 @@ import codecs
 import io
 import itertools
 import re
+import warnings
 from collections.abc import Collection, Iterator
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from jaxbandit.data import _header, _numbers
@@ -29,7 +31,7 @@ _BYTE_ORDER_MARKS = {
 }
 
 
-def decode(data: bytes, encoding: str | None, warnings: list[str]) -> tuple[str, str]:
+def decode(data: bytes, encoding: str | None, doubts: list[str]) -> tuple[str, str]:
     """Return the text, with plain line ends, and its encoding."""
     marked = (name for mark, name in _BYTE_ORDER_MARKS.items() if data.startswith(mark))
     encoding = encoding or next(marked, None) or _unmarked_encoding(data)
@@ -47,10 +49,10 @@ def decode(data: bytes, encoding: str | None, warnings: list[str]) -> tuple[str,
         if len(re.findall("[\0-\x08\x0e-\x1f]", start)) > max(5, len(start) / 20):
             raise ValueError("this holds binary data: save the table as CSV, xlsx or Parquet")
         row = re.sub(_QUOTED, "", text[: text.index("\0")]).count("\n") + 1
-        warnings.append(f"NUL characters were dropped, first in row {row:,}")
+        doubts.append(f"NUL characters were dropped, first in row {row:,}")
         text = re.sub(r"(?<=\d)\0+(?=\d)", "\ufffd", text).replace("\0", "")  # Join no digits.
     if encoding == "windows-1252" and (accented := re.search(r"\w*[^\x00-\x7f]\w*", text)):
-        warnings.append(
+        doubts.append(
             f"the text is not UTF-8 and was read as Windows-1252; "
             f"give the encoding if {accented[0][:40]!r} looks wrong"
         )
@@ -62,19 +64,14 @@ def _unmarked_encoding(data: bytes) -> str:
     even, odd = start[::2].count(0), start[1::2].count(0)
     if abs(even - odd) > len(start) / 8:
         return "utf-16-be" if even > odd else "utf-16-le"
-    try:
-        data.decode("utf-8")
-    except UnicodeDecodeError:
-        # UTF-8 with a few damaged bytes is refused, as a code page would garble the rest.
-        text = data.decode("utf-8", "replace")
-        damaged = text.count("\ufffd")
-        intact = len(text) - len(text.encode("ascii", "ignore")) - damaged
-        return "utf-8" if intact > damaged else "windows-1252"
-    return "utf-8"
+    # UTF-8 with a few damaged bytes is refused, as a code page would garble the rest.
+    text = "" if data.isascii() else data.decode("utf-8", "replace")
+    damaged = text and text.count("\ufffd") - data.count("\ufffd".encode())
+    is_utf8 = not damaged or len(text) - len(text.encode("ascii", "ignore")) > 2 * damaged
+    return "utf-8" if is_utf8 else "windows-1252"
 
 
 def read(cells: Cells, text: str, expected: Collection[str], header_row: int | None) -> None:
-    check_size(rows=(lines := text.count("\n")) - 1)
     delimiter = cells.delimiter or _find_delimiter(text, expected)
     cells.delimiter = None if delimiter == NO_DELIMITER else delimiter
     text = _single_spaced(text) if delimiter == " " else text
@@ -87,12 +84,14 @@ def read(cells: Cells, text: str, expected: Collection[str], header_row: int | N
         names = ["row names", *names]
     cells.header_row = header or None
     width = max(map(len, [names, *rows[header:]]))
-    check_size(cells=width * lines)
-    frame = _read_with_pandas(cells, body, delimiter, head, width)
+    lines = _count(data := body.encode(), "\n") + (not body.endswith("\n"))
+    check_size(rows=lines, cells=width * lines)
+    is_regular = _is_well_quoted(body, delimiter)
+    frame = _read_with_pandas(cells, data, delimiter, head, width, lines) if is_regular else None
     if frame is None or (names and frame.iloc[:, len(names) :].notna().any(axis=None)):
         head = _repair(cells, body, delimiter, len(names))
         frame, cells.as_written = padded_frame(head), None
-    elif len(frame) < lines - header + (not text.endswith("\n")):
+    elif len(frame) < lines:
         texts = enumerate(frame.select_dtypes(exclude="number").to_numpy(), header + 1)
         merged = (n for n, row in texts for x in row if _holds_rows(str(x), delimiter, len(names)))
         if number := next(merged, None):
@@ -156,24 +155,36 @@ def _is_well_quoted(text: str, delimiter: str) -> bool:
 
 
 def _read_with_pandas(
-    cells: Cells, body: str, delimiter: str, head: list[Row], width: int
+    cells: Cells, data: bytes, delimiter: str, head: list[Row], width: int, lines: int
 ) -> pd.DataFrame | None:
-    """None if the text is not well formed. A column that gets a type can be read again as text."""
+    """None if pandas refuses. A column that gets a type can be read again as text."""
     shown = cells.decimal or _numbers.shown_mark(_numbers.samples(head, width, None))
-    data = body.encode()
+    # Reading in chunks is quicker, but lets a long row pass if it is the first of a chunk.
+    is_even = b'"' not in data and _count(data, delimiter) == (width - 1) * lines
 
     def parse(**options: Any) -> pd.DataFrame:
         return pd.read_csv(
             io.BytesIO(data), sep=delimiter, decimal=shown or ("," if delimiter == ";" else "."),
-            names=range(width), skipinitialspace='"' in body, skip_blank_lines=False, engine="c",
-            keep_default_na=False, na_values=[""], low_memory=False, **_EXACT, **options,
+            names=range(width), skipinitialspace=b'"' in data, skip_blank_lines=False, engine="c",
+            keep_default_na=False, na_values=[""], low_memory=is_even, **_EXACT, **options,
         )  # fmt: skip
 
-    cells.as_written = lambda column: parse(usecols=[column], dtype=object)[column]
+    def as_written(column: int) -> pd.Series:
+        padded = re.escape(delimiter if column else "\n").encode() + rb'[ \t"]*(-?0\d|\+)'
+        if frame[column].dtype.kind == "i" and not re.search(padded, b"\n" + data):
+            return frame[column]  # No number has a plus or a leading zero to lose.
+        return parse(usecols=[column], dtype="string")[column]
+
     try:
-        return parse() if _is_well_quoted(body, delimiter) else None
+        with warnings.catch_warnings(action="ignore", category=pd.errors.DtypeWarning):
+            frame, cells.as_written = parse(), as_written
     except (ValueError, OverflowError):  # Such as for a row longer than `width`.
         return None
+    return frame
+
+
+def _count(data: bytes, character: str) -> int:
+    return int(np.count_nonzero(np.frombuffer(data, np.uint8) == character.encode()[0]))
 
 
 def _repair(cells: Cells, text: str, delimiter: str, width: int) -> list[Row]:
@@ -191,8 +202,8 @@ def _repair(cells: Cells, text: str, delimiter: str, width: int) -> list[Row]:
         )
     if unquoted:
         cells.warnings.append(
-            f"{len(unquoted):,} row(s), first row {unquoted[0] + first:,}, hold unquoted delimiters "
-            "or stray quotes; these were kept as text, and the last column runs to the line's end"
+            f"{len(unquoted):,} row(s), first row {unquoted[0] + first:,}, hold stray quotes or "
+            "unquoted delimiters; these were kept as text, and the last column runs to the end"
         )
     return rows
 

@@ -68,7 +68,7 @@ def _read(cells: Cells, data: bytes, expected: Collection[str], header_row: int 
         cells.format, frame = "parquet", _typed.parquet_frame(data)
     else:
         text, cells.encoding = _delimited.decode(data, cells.encoding, cells.warnings)
-        is_named = ".json" in cells.name.lower() and re.match(r"\s*[\[{]", text)
+        is_named = re.search(r"\.(nd)?jsonl?(\.gz|\.zip)?$", cells.name.lower()) and text.strip()
         if cells.delimiter or not (is_named or _JSON.match(text)):
             return _delimited.read(cells, text, expected, header_row)
         cells.format, frame = "json", _typed.json_frame(text, expected)
@@ -79,11 +79,14 @@ def _unpacked(path: Path) -> bytes:
     """The file's content, or that of the one file that it packs, within the limit on size."""
 
     def whole(opened: Any) -> bytes:
-        with opened as file, io.BytesIO() as content:
-            while content.write(file.read(2**20)):  # Pipes and archives do not tell their size.
-                _typed.check_size(size=content.tell())
-            return content.getvalue()
+        parts: list[bytes] = []
+        with opened as file:
+            while part := file.read(step):  # Pipes and archives do not tell their size.
+                parts.append(part)
+                _typed.check_size(size=sum(map(len, parts)))
+        return b"".join(parts)
 
+    step = min(path.stat().st_size, _typed.MAX_BYTES) + 2**20
     data = whole(path.open("rb"))
     try:
         if data.startswith(b"\x1f\x8b"):

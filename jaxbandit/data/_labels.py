@@ -3,7 +3,7 @@
 import re
 
 from jaxbandit.data._cells import Cells
-from jaxbandit.data._header import LABEL_NAMES, key
+from jaxbandit.data._header import LABEL_NAMES, SAMPLE_ROWS, key
 
 _LIKELY = re.compile(
     rf"({'|'.join(map(key, LABEL_NAMES))}|(test|ab)?group|bucket|condition|version|model|prompt"
@@ -13,12 +13,11 @@ _BATCH = re.compile(
     r"(date(time)?|time(stamp)?|(week)?day|week|month|quarter|year|hour|period|batch|plate|wave"
     r"|round)(id|no|number)?"
 )
-_SUBJECT = re.compile(r"(user|visitor|customer|session|request|event|row|ticket|seed|status)(id)?")
+_SUBJECT = re.compile(r"(user|visitor|customer|session|request|event|row|ticket|seed)(id)?")
 _DATE = re.compile(
     r"(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{4}|\d\d?/\d\d?/\d\d|\d\d?:\d\d(:\d\d)?"
     r"|(\d\d?[- ][A-Z][a-z]{2}[- ]|[A-Z][a-z]{2} \d\d?, )\d{4})([ T].{2,30})?"
 )
-STATE_NAMES = ("state", "status")
 
 
 def is_batch(cells: Cells, column: int) -> bool:
@@ -43,16 +42,19 @@ def is_bookkeeping(cells: Cells, column: int) -> bool:
 def guess(cells: Cells, free: list[int]) -> list[int]:
     """Of the `free` columns, one with an obvious name, or else text, or else IDs."""
 
-    def is_poor(i: int) -> bool:
-        is_context = is_batch(cells, i) or cells.names[i] in STATE_NAMES or cells.is_yes_or_no(i)
-        return _is_dated(cells, i) or (is_context and _repeats(cells, i, 1))
+    def unfitness(i: int) -> int:
+        sample = cells.samples[i]
+        has_gaps = len(sample) < min(len(cells), SAMPLE_ROWS) and cells.are_empty(i).any()
+        if _is_remark(cells, i) or (has_gaps and _repeats(cells, i, 1)):
+            return 2
+        is_context = is_batch(cells, i) or cells.is_yes_or_no(i) or cells.names[i] == "state"
+        return is_context and (":" in sample[0] or bool(likely) or _repeats(cells, i, 1))
 
     if named := [i for i in cells.find(LABEL_NAMES) if i in free]:
         return [cells.column(cells.header[named[0]])]
-    names = [
-        i for i in _names(cells, free) if not (i and cells.is_numeric(i)) or is_likely(cells, i)
-    ]
-    return sorted(names, key=is_poor)[:1]
+    likely = [i for i in _names(cells, free) if is_likely(cells, i)]
+    names = [i for i in _names(cells, free) if i in (0, *likely) or not cells.is_numeric(i)]
+    return [min(names, key=unfitness)] if names[1:] else names
 
 
 def of_observations(cells: Cells, free: list[int]) -> list[int]:
@@ -65,7 +67,7 @@ def of_observations(cells: Cells, free: list[int]) -> list[int]:
     if not (first := (named or names)[:1]):
         cells.refuse(f"name the column of labels; the columns are {cells.titles()}")
     usable = [i for i in names if not is_bookkeeping(cells, i) and _repeats(cells, i, 0.9)]
-    usable = [i for i in usable if len(cells.coded(i)[1]) > 1]
+    usable = [i for i in usable if cells.coded(i)[0].any() and not _is_remark(cells, i)]
     texts = [i for i in usable if i in named or not (cells.is_numeric(i) or cells.is_yes_or_no(i))]
     best = [i for i in usable if is_likely(cells, i)] or texts or usable
     title, is_plausible = cells.titles(first), first[0] in usable or is_likely(cells, first[0])
@@ -91,6 +93,10 @@ def _names(cells: Cells, free: list[int]) -> list[int]:
 def _repeats(cells: Cells, column: int, share: float) -> bool:
     """Whether the distinct texts of a column are fewer than this share of the rows."""
     return len(cells.groups(column)[1]) < share * len(cells)
+
+
+def _is_remark(cells: Cells, column: int) -> bool:
+    return bool(re.fullmatch(r"status|(note|comment|remark|link|url)s?", cells.names[column]))
 
 
 def _is_dated(cells: Cells, column: int) -> bool:

@@ -1,6 +1,7 @@
 """From the columns of each layout to arms, with a plain statement of the noise model."""
 
 import dataclasses
+import functools
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -34,7 +35,7 @@ class Reading:
         in_range = (rows >= 0) & (rows <= 1)
         means, counts, sizes = rows, None, None
         if "count" in self.columns:
-            counts = self._total(sizes := self._table("count")[:, 0], "count")
+            counts = self._total(sizes := self._numbers("count")[0], "count")
             means = rows if len(counts) == len(rows) else self._sum(rows * sizes) / counts
         if kind == "bernoulli" or (kind is None and in_range.all()):
             problem = "is not a probability; if it is a percentage, put % in the column's name"
@@ -60,8 +61,8 @@ class Reading:
 
     def successes(self) -> tuple[Arms, str]:
         part = "count" if "count" in self.columns else "failures"
-        successes = self._table("successes").sum(axis=1)
-        sizes = self._table(part).sum(axis=1) + (successes if part == "failures" else 0)
+        successes = functools.reduce(np.add, self._numbers("successes"))
+        sizes = functools.reduce(np.add, self._numbers(part) + [successes] * (part == "failures"))
         if (above := successes > sizes).any():
             where = self.cells.where(row := above.argmax(), self.columns["successes"][0])
             problem = f"{successes[row]:,.0f} successes are above the count of {sizes[row]:,.0f}"
@@ -71,13 +72,13 @@ class Reading:
         return arms, "Bernoulli, from the counts"
 
     def ratings(self) -> tuple[Arms, str]:
-        table = self._table("ratings")
-        counts, values = self._total(table.sum(axis=1), "ratings"), self.values
+        table = np.array(self._numbers("ratings"))
+        counts, values = self._total(table.sum(axis=0), "ratings"), self.values
         if values is None:
             titles = [self.cells.header[column] for column in self.columns["ratings"]]
             named = [int(title) if title.isdecimal() else stars(title) for title in titles]
             values = None if None in named else np.array(named)
-        shares = np.column_stack([self._sum(column) / counts for column in table.T])
+        shares = np.column_stack([self._sum(column) / counts for column in table])
         arms = categorical(shares, values, counts=counts)
         assert arms.values is not None
         return arms, f"categorical, with rewards {', '.join(f'{v:g}' for v in arms.values)}"
@@ -86,12 +87,13 @@ class Reading:
         """Arms from single measurements."""
         part = "reward" if "reward" in self.columns else "replicates"
         cells, columns = self.cells, self.columns[part]
-        table = _rows.table(cells, self.columns, part, allow_missing=self.allow_missing)
+        table = np.array(self._numbers(part)).T
         if (missing := np.isnan(table)).any():
             row, place = np.argwhere(missing)[0]
             first = cells.where(row, columns[place])
             cells.warnings.append(f"{missing.sum():,} empty cell(s) were skipped, first {first}")
-        arms, rewards = np.broadcast_to(self.arm, table.shape)[~missing], table[~missing]
+        kept = ~missing.ravel("F") if missing.any() else slice(None)
+        arms, rewards = (x.ravel("F")[kept] for x in np.broadcast_arrays(self.arm, table))
         counts = np.bincount(arms)
         means = np.bincount(arms, rewards) / counts
         binary = missing | (table == 0) | (table == 1)
@@ -104,7 +106,7 @@ class Reading:
                 means, self.sigma, counts=counts
             ), f"Gaussian, sigma {self.sigma:g} as given"
         freedom, deviations = len(rewards) - len(counts), rewards - means[arms]
-        if np.abs(deviations).max() <= 1e-12 * np.abs(rewards).max():
+        if np.ptp(deviations) <= 1e-12 * np.abs(means).max():
             cells.refuse("no arm has two different measurements to show the noise: give sigma")
         pooled = float(np.sqrt(deviations @ deviations / freedom))
         noise = f"Gaussian, sigma {pooled:.4g} pooled within arms ({freedom:,} degrees of freedom)"
@@ -136,12 +138,13 @@ class Reading:
         cells.warn_of(~known, column, what)
         return np.where(known, sigmas, typical), source
 
-    def _table(self, part: str) -> Floats:
-        return _rows.table(self.cells, self.columns, part)
+    def _numbers(self, part: str) -> list[Floats]:
+        return _rows.numbers(self.cells, self.columns, part, allow_missing=self.allow_missing)
 
     def _sum(self, values: Floats) -> Floats:
         """[arms] sums of [rows] values."""
-        return np.asarray(np.bincount(self.arm[:, 0], values), np.float64)
+        is_pooled = self.arm.max() + 1 < len(values)
+        return np.asarray(np.bincount(self.arm[:, 0], values), float) if is_pooled else values
 
     def _total(self, sizes: Floats, part: str) -> Floats:
         """[arms] sample sizes, none of which may be zero."""

@@ -64,9 +64,12 @@ def as_text(value: Any, decimal: str | None = None) -> str:
 
 
 def samples(rows: Iterable[Sequence[Any]], width: int, decimal: str | None) -> list[list[str]]:
-    """For each column, the text of those of its cells that are not missing."""
+    """For each column, the text of its filled cells. Among numbers, a missing one is not filled."""
     texts = [[as_text(cell, decimal) for cell in row] for row in rows]
-    return [[r[i] for r in texts if i < len(r) and not is_missing(r[i])] for i in range(width)]
+    columns = [[row[i] for row in texts if i < len(row) and row[i]] for i in range(width)]
+    known = [[text for text in column if not is_missing(text)] for column in columns]
+    pairs = zip(known, columns, strict=True)
+    return [k if k == c or all(map(is_number, k)) or are_truths(k) else c for k, c in pairs]
 
 
 def standardised(texts: Sequence[str] | NDArray[Any]) -> tuple[list[str], list[bool]]:

@@ -18,10 +18,10 @@ _FINISHED = {"complete", "completed", "finished", "done", "terminated", "ok"}
 _SUMMARY_LABELS = ("total", "totals", "grandtotal", "sum", "average", "mean", "overall")
 
 
-def table(cells: Cells, columns: Columns, *parts: str, allow_missing: bool = False) -> Floats:
-    """[rows, columns of these parts] numbers."""
+def numbers(cells: Cells, columns: Columns, *parts: str, allow_missing: bool) -> list[Floats]:
+    """The [rows] numbers in each column of these parts."""
     used = [(i, part in _COUNTS) for part in parts for i in columns.get(part, [])]
-    return np.array([cells.numbers(i, allow_missing=allow_missing, whole=w) for i, w in used]).T
+    return [cells.numbers(i, allow_missing=allow_missing, whole=whole) for i, whole in used]
 
 
 def exclude(cells: Cells, label: list[int] | None, unwanted: set[str]) -> None:
@@ -36,7 +36,7 @@ def exclude(cells: Cells, label: list[int] | None, unwanted: set[str]) -> None:
 
 def leave_out_missing(cells: Cells, columns: Columns, allow_missing: bool) -> None:
     """Drop the rows that measure nothing. Where that is not allowed, the layout refuses them."""
-    for i in cells.find(_labels.STATE_NAMES):
+    for i in cells.find(["state", "status"]):
         codes, states = cells.coded(i)
         if [i] not in columns.values() and _FINISHED & {state.lower() for state in states}:
             failed = np.array([bool(FAILED.fullmatch(state)) for state in states])[codes]
@@ -45,10 +45,10 @@ def leave_out_missing(cells: Cells, columns: Columns, allow_missing: bool) -> No
             cells.keep(~(failed & allow_missing))
     if allow_missing:
         parts = [part for part in columns if part not in ("label", "sigma")]
-        values = table(cells, columns, *parts, allow_missing=True)
-        gone = np.isnan(values).all(1) if "replicates" in parts else np.isnan(values).any(1)
-        if columns.keys() & _COUNTS:
-            gone |= ~table(cells, columns, *_COUNTS, allow_missing=True).any(1)
+        missing = np.isnan(numbers(cells, columns, *parts, allow_missing=True))
+        gone = np.asarray(missing.all(axis=0) if "replicates" in parts else missing.any(axis=0))
+        if counts := numbers(cells, columns, *_COUNTS, allow_missing=True):
+            gone |= sum(counts) == 0
         cells.warn_of(gone, columns[parts[0]][0], "row(s) with missing values were left out")
         cells.keep(~gone)
     if "reward" in columns:
@@ -70,9 +70,9 @@ def assign(
     )
     if arm_per == "label" and not can_pool:
         cells.refuse("arm_per 'label' needs labels, and beside means a count and no sigma column")
-    are_batches = can_pool and has_counts and _are_batches(cells, columns)
+    are_batches = can_pool and has_counts and not arm_per and _are_batches(cells, columns)
     pooled = arm_per == "label" if arm_per else "reward" in columns or are_batches
-    if has_counts and arm_per != "row":
+    if "reward" not in columns and arm_per != "row":
         _leave_out_totals(cells, unfiltered, columns, pooled)
     if "label" not in columns:  # Arms keep their numbers when rows before them are left out.
         arm = np.arange(len(cells))[:, None]
@@ -106,8 +106,9 @@ def name_arms(cells: Cells, column: int, pooled: bool) -> Coded:
         if (first := spellings.setdefault(name.casefold(), name)) != name:
             cells.warnings.append(f"{first!r} and {name!r} were read as different arms")
             break
-    if not (nameless := (names == "")[arm]).any():
+    if all(names):
         return arm, names
+    nameless = (names == "")[arm]
     cells.warn_of(nameless, column, "arm(s) have no label and are called by their row")
     labels = names[arm]
     labels[nameless] = [f"row {number}" for number in cells.row_numbers[nameless]]
@@ -123,7 +124,9 @@ def _are_batches(cells: Cells, columns: Columns) -> bool:
             codes, names = cells.groups(columns["label"][0])
             if len(pd.unique(codes + len(names) * cells.coded(i)[0])) > len(names):
                 return True
-    return "mean" not in columns and cells.mostly_repeats(columns["label"][0])
+    if repeat := "mean" not in columns and cells.mostly_repeats(columns["label"][0]):
+        cells.warnings.append("rows were pooled by label; give arm_per 'row' to keep them apart")
+    return repeat
 
 
 def _leave_out_totals(cells: Cells, unfiltered: Cells, columns: Columns, pooled: bool) -> None:
@@ -140,13 +143,20 @@ def _leave_out_totals(cells: Cells, unfiltered: Cells, columns: Columns, pooled:
 
 def _are_totals(cells: Cells, columns: Columns, pooled: bool) -> NDArray[np.bool_]:
     arm = cells.groups(columns["label"][0])[0] if pooled else np.arange(len(cells))
-    counts = np.fmax(table(cells, columns, *_COUNTS, allow_missing=True), 0).T  # [columns, rows]
-    sums = np.array([np.bincount(arm, column) for column in counts]) if pooled else counts
-    sizes = sums.sum(axis=0)
-    is_top, top = sizes == sizes.max(), sums[:, sizes.argmax()]
-    is_sum = (sums.sum(axis=1) == (is_top.sum() + 1) * top).all() and (sizes[~is_top] > 0).sum() > 1
-    if is_sum and "mean" in columns:  # One column can add up by chance: the means must agree too.
-        means = np.nan_to_num(cells.numbers(columns["mean"][0], allow_missing=True))
-        total, rest = (np.average(means, weights=counts[0] * x[arm]) for x in (is_top, ~is_top))
-        is_sum = abs(total - rest) < 0.03 * np.ptp(means)
+    parts = _COUNTS if (has_counts := columns.keys() & _COUNTS) else ("mean", "replicates")
+    values = numbers(cells, columns, *parts, allow_missing=True)
+    if not pooled and values[0].sum() > 4.1 * values[0].max():  # Even three totals would be larger.
+        return np.zeros(len(cells), bool)
+    sums = np.array([np.bincount(arm, np.nan_to_num(column)) for column in values]).T
+    top = sums[row := sums.sum(axis=1).argmax()]
+    rest = sums[~(is_top := (sums == top).all(axis=1))]
+    is_sum = rest.any(axis=1).sum() > 1 and np.allclose(rest.sum(axis=0), top, 1e-12, 0)
+    if is_sum and ("mean" in columns or not has_counts):  # Here sums come by chance: ask for more.
+        label = cells.texts(columns["label"][0])[arm == row][0] if "label" in columns else ""
+        is_sum = "total" in label.lower() or (len(rest) > 2 and len(top) > 1 and top.min() > 1)
+        if has_counts and not is_sum:
+            means = np.nan_to_num(cells.numbers(columns["mean"][0], allow_missing=True))
+            sizes = np.nan_to_num(values[0])
+            own, others = (np.average(means, weights=sizes * x[arm]) for x in (is_top, ~is_top))
+            is_sum = abs(own - others) < 0.03 * np.ptp(means)
     return is_top[arm] & is_sum
