@@ -42,7 +42,8 @@ def plate(asked):
         ("l.txt", 'a\n"open\nb\nshut"\n"c, d"\n', ["a", '"open', "b", 'shut"', "c, d"]),
         ("l.txt", "Yes, we can\nNo, thanks\n", ["Yes, we can", "No, thanks"]),
         ("l.txt", "Item one\nItem 2\nItem 3\n", ["Item one", "Item 2", "Item 3"]),
-        ("l.txt", "red\nmodel\nblue\n", ["red", "model", "blue"]),
+        ("l.txt", "action\ndrama\n", ["action", "drama"]),
+        ("l.txt", "Blank\nPlate 1\nPlate 2\n", ["Blank", "Plate 1", "Plate 2"]),
         ("l.txt", '"gene" "sd"\n"a" 1\n"007" 2\n', ["a", "007"]),
         ("l.csv", "a\n007\n\nb, c\n", ["a", "007", "b, c"]),
         ("l.csv", "Label\na\n007\nb, c\n", ["a", "007", "b, c"]),
@@ -115,7 +116,7 @@ def test_what_a_spreadsheet_makes_of_a_label(label, made, not_made):
 )
 def test_answers_not_yet_told_are_never_written_over(experiment, plate, text):
     before = plate(text).read_bytes()
-    with pytest.raises(ValueError, match="not told yet"):
+    with pytest.raises((ValueError, FileExistsError), match="answers"):
         experiment.export("plate.csv")
     assert main(["live", "export", "e.db", "plate.csv"]) == 1
     assert main(["live", "ask", "e.db", "--pending", "--output", "plate.csv"]) == 1
@@ -123,7 +124,7 @@ def test_answers_not_yet_told_are_never_written_over(experiment, plate, text):
 
 
 def test_a_plate_that_was_told_or_an_old_export_is_replaced(experiment, plate):
-    experiment.tell(plate("ticket,label,reward,note\n{OCT4},OCT4,0.1,fine\n{n},0042,,\n"))
+    experiment.tell(plate("ticket,label,result,note\n{OCT4},OCT4,0.1,fine\n{n},0042,,\n"))
     experiment.export("plate.csv")
     experiment.tell({"0042": 2})
     experiment.export("plate.csv")

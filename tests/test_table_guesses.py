@@ -165,6 +165,7 @@ ASKED = {
     "ROUGE": ("model,R1,R2,score / a,40,20,7", {"a": 7}, {"a": 40}, {"a": 20}, {"a": 30}),
     "two labels": ("id,skin,city,reward / 1,a,x,1 / 2,a,y,0 / 3,b,x,1", AB, {"x": 1, "y": 0}),
     "tasks that repeat": ("id,model,success / 1,a,1 / 2,a,0 / 1,b,1", {"1": 1, "2": 0}, AB),
+    "IDs alone": ("id,reward / 11,1 / 25,0", {"11": 1, "25": 0}),
     "times alone": ("time,reward / 10:01,1 / 10:02,0", {"10:01": 1, "10:02": 0}),
     "a log of scores": (
         "id,skin,score / 1,a,1 / 2,a,0 / 3,b,1", AB, {"1": 1, "2": 0, "3": 1}
@@ -186,7 +187,13 @@ def test_a_refusal_gives_the_flags_for_each_reading(command, case):
 
 
 @pytest.mark.parametrize(
-    "table", ["a,b,c / 1,1,0 / 0,1,0", "a,b / 0,1 / 1,1 / 0,1 / 1,1", "a,b / 0.25,0.5 / 0.75,1.5"]
+    "table",
+    [
+        "a,b,c / 1,1,0 / 0,1,0",
+        "a,b / 0,1 / 1,1 / 0,1 / 1,1",
+        "a,b / 0.25,0.5 / 0.75,1.5",
+        "a,b / 0,0 / 1,2",
+    ],
 )
 def test_arms_in_columns_are_suggested_first(command, table):
     assert AB.items() <= means(command(table, remedies(command(table, ""))[0])).items()

@@ -193,6 +193,7 @@ def test_doubts_are_announced(save, text, message):
         ("name;mean\na;0,5\nb;0.25\n", {}, "row 3.*decimal mark"),
         ('name,mean\na,"1,234"\n', {}, "row 2.*give decimal"),
         ("name,mean\na,0,5\nb,0,7\n", {}, "row 2 has more cells"),
+        ("name\tmean\na\t0.5\t100\nb\t0.7\t200\n", {}, "row 2 has more cells"),
         ("name,mean,note\na,0,5,ok\nb,1,ok\n", {}, "row 2 has more cells"),
         ("name,mean\na,2\n", {"kind": "bernoulli"}, "row 2.*not a probability"),
         ("name,wins,n\na,5,4\n", {}, "row 2, column 'wins': 5 successes are above"),
@@ -259,7 +260,7 @@ def test_real_files():
     assert (fly.n, len(set(fly.labels))) == (13071, 13045)
 
 
-@pytest.mark.parametrize("title", ["SEM", "std_err", "mean_stderr"])
+@pytest.mark.parametrize("title", ["S.E.M.", "Std. Error", "mean_se"])
 def test_a_standard_error_is_scaled_by_the_count(save, title):
     path = save(f"name,mean,{title},n\na,5,0.5,16\nb,7,2,9\n")
     assert list(read_arms(path).sigma) == list(read_arms(path, sigma=title).sigma) == [2, 6]

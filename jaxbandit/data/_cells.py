@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NoReturn
@@ -142,6 +143,11 @@ class Cells:
         codes, distinct = self.coded(column)
         return (distinct == "")[codes]
 
+    def repeated(self, column: int) -> set[str]:
+        texts = self.texts(column)
+        hashes = pd.Index(np.fromiter(map(hash, texts), np.int64))  # Quicker to compare than text.
+        return set(texts[hashes.duplicated()])
+
     def mostly_repeats(self, column: int) -> bool:
         """Whether there are two rows or more to a text. If so, 10√rows of them show a pair."""
         size = min(len(self), int(10 * len(self) ** 0.5))
@@ -195,11 +201,12 @@ class Cells:
 
     def _convert(self, column: int, whole: bool) -> Floats:
         if pd.api.types.infer_dtype(cells := self._frame[column]) in _NUMERIC_TYPES:
-            values = cells.to_numpy(np.float64, na_value=np.nan)
-            may_be_grouped = whole and cells.dtype.kind == "f" and (values > np.floor(values)).any()
-            if not may_be_grouped:  # As the count 1.200 is.
-                self.marks.update(set(_numbers.MARKS) & set("".join(self.samples[column])))
-                return values
+            with contextlib.suppress(OverflowError):
+                values = cells.to_numpy(np.float64, na_value=np.nan)
+                # A count with a fraction is read as text, since 1.200 may be 1,200.
+                if not (whole and cells.dtype.kind == "f" and (values > np.floor(values)).any()):
+                    self.marks.update(set(_numbers.MARKS) & set("".join(self.samples[column])))
+                    return values
         codes, distinct = self.coded(column)
         texts, missing = _numbers.standardised(distinct)
         values = _numbers.parse(texts, self._mark(column, texts, whole))

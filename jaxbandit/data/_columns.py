@@ -39,8 +39,7 @@ _STARS = re.compile(r"(\d+)stars?|stars?(\d+)")
 _REPLICATE = re.compile(r"(replicate|rep|repeat|run|r)\.?\d+")
 _SETTING_NAMES = ("rate", "probability", "proportion", "mu")
 _METRIC = re.compile(r"(.*(accuracy|score|loss|reward|auc)|error|(val|test)?acc|f1|rl|rouge.*)")
-_ERROR = "sem|se|stderr|stderror|standarderror"
-STANDARD_ERROR = re.compile(rf"({_ERROR})(ofthemean)?|.*(stderr|standarderror)")
+_STANDARD_ERROR = re.compile(r"(?<![a-z])(sem?|(std|standard)[ _]?err(or)?)(?![a-z])")
 
 OBVIOUS_NAMES = (
     *LABEL_NAMES,
@@ -78,8 +77,8 @@ def beside_means(cells: Cells, part: str, columns: Columns) -> Columns:
     found = _free(cells, columns, cells.find(_NAMES[part]))
     mean = columns["mean"][0]
     if part == "sigma" and not found and "count" in columns and mean not in cells.find(RATE_NAMES):
-        own = re.escape(cells.names[mean])
-        found = _matching(cells, columns, re.compile(rf"({own})?({_ERROR})({own}|ofthemean)?"))
+        errors = {i: error_of(cells.header[i]) for i in _free(cells, columns)}
+        found = [i for i in errors if errors[i] in ("", "ofthemean", cells.names[mean])]
     try:
         if len(found := [i for i in found if cells.is_numeric(i)]) > 1:
             cells.ask_which(part, found)
@@ -109,6 +108,12 @@ def _arm_columns(cells: Cells) -> list[int]:
     return [i for i in measured if not _labels.is_bookkeeping(cells, i)]
 
 
+def error_of(title: str) -> str | None:
+    """The "acc" of "acc_stderr", or None if the title is not that of a standard error."""
+    rest, found = _STANDARD_ERROR.subn("", title.lower().replace(".", ""))
+    return bare(rest) if found else None
+
+
 def stars(title: str) -> int | None:
     """The 4 of "4 stars"."""
     match = _STARS.fullmatch(bare(title))
@@ -124,8 +129,9 @@ def _infer(cells: Cells, given: Columns, excluded: Collection[str]) -> Columns:
         return {"successes": _obvious(cells, "successes", given)}
     if len(ratings := _matching(cells, given, _STARS)) > 1:
         return {"ratings": ratings}
-    spoken_for = cells.find(OBVIOUS_NAMES) + _matching(cells, given, STANDARD_ERROR)
-    others = [i for i in _free(cells, given) if i not in spoken_for and cells.is_numeric(i)]
+    unnamed = _free(cells, given | {"named": cells.find(OBVIOUS_NAMES)})
+    others = [i for i in unnamed if cells.is_numeric(i) and error_of(cells.header[i]) is None]
+    others = [i for i in others if not _labels.is_bookkeeping(cells, i)] or others
     vague = _measured(cells, _free(cells, given, cells.find(_VAGUE_NAMES)))
     metrics = [i for i in _matching(cells, given, _METRIC) if cells.is_numeric(i)]
     metrics = list(dict.fromkeys(vague + metrics))
@@ -145,21 +151,27 @@ def _infer(cells: Cells, given: Columns, excluded: Collection[str]) -> Columns:
     verdicts = [i for i in _measured(cells, _free(cells, given)) if not cells.is_numeric(i)]
     named = _free(cells, given, cells.find([*_NAMES["mean"], "reward", *_VAGUE_NAMES]))
     found, label = vague or others or verdicts or named, given.get("label", [])
-    kept = [text for i in label for text in cells.texts(i) if text and text not in excluded]
-    repeats = len(set(kept)) < len(kept)
     if len(found) == 1 and found[0] in verdicts and label:
         return {"reward": found}
-    is_log = any(_labels.is_bookkeeping(cells, i) for i in label) and len(cells.header) > 2
-    if len(found) != 1 or repeats or (is_log and cells.is_yes_or_no(found[0])):
+    repeats = bool(label) and bool(cells.repeated(label[0]) - {"", *excluded})
+    if len(found) != 1 or repeats or (label and _is_doubtful(cells, label[0], found[0])):
         _ask_for_layout(cells, label, found, repeats)
     return {"mean": found}
+
+
+def _is_doubtful(cells: Cells, label: int, mean: int) -> bool:
+    """Whether these may rather be a log's row number and outcome, or two arms side by side."""
+    if len(cells.header) > 2:
+        return _labels.is_bookkeeping(cells, label) and cells.is_yes_or_no(mean)
+    is_pair = cells.names[mean] in ("control", "baseline", f"{cells.names[label][:-1]}b")
+    return is_pair and cells.is_numeric(label)
 
 
 def _ask_for_layout(cells: Cells, label: list[int], found: list[int], repeats: bool) -> NoReturn:
     problem = f"name the columns to read; the columns are {cells.titles()}"
     if not found:
         cells.refuse(problem)
-    _check_one_group(cells, found)
+    _check_one_group(cells, found if len(found) <= 48 else [])
     has_names = any(not cells.is_numeric(i) and not _labels.is_batch(cells, i) for i in label)
     names, part = list(map(cells.address, found)), "reward" if repeats else "mean"
     rows: list[dict[str, Any]] = [{part: name} for name in names[:6]]

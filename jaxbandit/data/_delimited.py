@@ -13,11 +13,11 @@ import pandas as pd
 
 from jaxbandit.data import _header, _numbers
 from jaxbandit.data._cells import Cells
-from jaxbandit.data._header import SAMPLE_ROWS, Row, filled, find_header, has_number, locate_header
+from jaxbandit.data._header import LABEL_NAMES, SAMPLE_ROWS, Row, bare, filled, has_number, key
 from jaxbandit.data._numbers import is_number
 from jaxbandit.data._typed import check_size, padded_frame
 
-NO_DELIMITER = "\x1f"
+_NO_DELIMITER = "\x1f"
 _DELIMITERS = "\t;|,"  # The rarer in ordinary text, the earlier: the first wins a tie.
 _QUOTED = r'"([^"]*+(?:""[^"]*+)*+)"'
 # Before 3.1, pandas rounds the last digit unless it is told not to.
@@ -73,11 +73,11 @@ def _unmarked_encoding(data: bytes) -> str:
 
 def read(cells: Cells, text: str, expected: Collection[str], header_row: int | None) -> None:
     delimiter = cells.delimiter or _find_delimiter(text, expected)
-    cells.delimiter = None if delimiter == NO_DELIMITER else delimiter
+    cells.delimiter = None if delimiter == _NO_DELIMITER else delimiter
     text = _single_spaced(text) if delimiter == " " else text
     top = list(itertools.islice(_split(text, delimiter), (header_row or 0) + 2 * SAMPLE_ROWS))
     rows = [row for row, _, _ in top]
-    header = locate_header(rows, expected, header_row, cells.warnings)
+    header = _header.locate_header(rows, expected, header_row, cells.warnings)
     names, body = (rows[header - 1], text[top[header - 1][1] :]) if header else ([], text)
     head = [row for row in rows[header:] if filled(row)][:SAMPLE_ROWS]
     if names and _has_row_names(names, head, body, delimiter, expected):
@@ -110,7 +110,7 @@ def _find_delimiter(text: str, expected: Collection[str]) -> str:
 
     def table(text: str, delimiter: str) -> list[Row]:
         rows = [row for row, _, _ in itertools.islice(_split(text, delimiter), SAMPLE_ROWS)]
-        return [row for row in rows[max(find_header(rows, expected) - 1, 0) :] if filled(row)]
+        return list(filter(filled, rows[max(_header.find_header(rows, expected) - 1, 0) :]))
 
     def score(delimiter: str) -> tuple[int, int]:
         rows = table(text, delimiter)
@@ -122,9 +122,12 @@ def _find_delimiter(text: str, expected: Collection[str]) -> str:
     scores = {delimiter: score(delimiter) for delimiter in _DELIMITERS if delimiter in text}
     if any(map(any, scores.values())):
         return max(scores, key=lambda delimiter: scores[delimiter])
-    body = table(_single_spaced("\n".join(text.split("\n", SAMPLE_ROWS)[:SAMPLE_ROWS])), " ")[1:]
-    aligned = len(set(map(len, body))) == 1 and not all(is_number(" ".join(row)) for row in body)
-    return " " if aligned and len(body[0]) > 1 else NO_DELIMITER
+    rows = table(_single_spaced("\n".join(text.split("\n", SAMPLE_ROWS)[:SAMPLE_ROWS])), " ")
+    width, body = len(rows[-1]) if rows else 0, rows[1:]
+    if {len(row) for row in body} != {width} or all(is_number(" ".join(row)) for row in body):
+        return _NO_DELIMITER
+    has_row_names = len(rows[0]) == width - 1 and len({row[0] for row in body}) == len(body)
+    return " " if len(rows[0]) > 1 and (len(rows[0]) == width or has_row_names) else _NO_DELIMITER
 
 
 def _single_spaced(text: str) -> str:
@@ -137,12 +140,12 @@ def _has_row_names(
     """Whether each row starts with a name that has no column in the header, as R writes it."""
     if {len(row) for row in head} != {len(names) + 1} or not any(row[-1] for row in head):
         return False
+    first, is_label = head[0], bare(names[0]) in map(key, LABEL_NAMES)
+    if is_label and is_number(first[1]) and not first[0].isdigit():
+        return False  # The extra cell is the last one.
     # Beside other delimiters, an extra cell may also come from an unquoted one.
-    is_measure = _header.bare(names[0]) in set(expected) - set(
-        map(_header.key, _header.LABEL_NAMES)
-    )
-    is_quoted = re.match(r'"[^\n]*(\d\.\d|"\n)', body) is not None
-    plausible = delimiter in " \t" or is_quoted or (is_measure and not is_number(head[0][0]))
+    is_misplaced = bare(names[0]) in expected and not is_label and not is_number(first[0])
+    plausible = delimiter in " \t" or is_misplaced or bool(re.match(r'".*(\d\.\d|"\n)', body))
     return plausible and len({row[0] for row in head}) == len(head)
 
 

@@ -1,6 +1,7 @@
 """Which column names the arms. A guess is checked against what the column holds."""
 
 import re
+from collections.abc import Iterable
 
 from jaxbandit.data._cells import Cells
 from jaxbandit.data._header import LABEL_NAMES, SAMPLE_ROWS, key
@@ -59,27 +60,31 @@ def guess(cells: Cells, free: list[int]) -> list[int]:
 
 def of_observations(cells: Cells, free: list[int]) -> list[int]:
     """As `guess`, for rows that are observations: here labels must repeat."""
-    named = [i for i in cells.find(LABEL_NAMES) if i in free]
+
+    def usable(columns: Iterable[int]) -> list[int]:
+        apt = [i for i in columns if not (is_bookkeeping(cells, i) or _is_remark(cells, i))]
+        return [i for i in apt if _repeats(cells, i, 0.9) and len(cells.coded(i)[1]) > 1]
+
+    named, names = [i for i in cells.find(LABEL_NAMES) if i in free], _names(cells, free)
     for i in named:
         if cells.names[i] in ("label", "arm") or (is_likely(cells, i) and _repeats(cells, i, 0.9)):
             return [cells.column(cells.header[i])]
-    names = _names(cells, free)
     if not (first := (named or names)[:1]):
         cells.refuse(f"name the column of labels; the columns are {cells.titles()}")
-    usable = [i for i in names if not is_bookkeeping(cells, i) and _repeats(cells, i, 0.9)]
-    usable = [i for i in usable if cells.coded(i)[0].any() and not _is_remark(cells, i)]
-    texts = [i for i in usable if i in named or not (cells.is_numeric(i) or cells.is_yes_or_no(i))]
-    best = [i for i in usable if is_likely(cells, i)] or texts or usable
-    title, is_plausible = cells.titles(first), first[0] in usable or is_likely(cells, first[0])
+    texts = [i for i in names if i in named or not (cells.is_numeric(i) or cells.is_yes_or_no(i))]
+    best = usable(i for i in names if is_likely(cells, i)) or usable(texts) or usable(names)
+    title, is_plausible = cells.titles(first), is_likely(cells, first[0]) or bool(usable(first))
     if best and first[0] not in best:
         rivals = first * is_plausible + best
         return cells.ask_which("label", rivals) if rivals[1:] else best
     if rivals := [i for i in best if i not in first]:
         advice = f"give label if the arms are in {cells.titles(rivals)}"
         cells.warnings.append(f"rows were grouped by column {title}; {advice}")
-    if not is_plausible and is_bookkeeping(cells, first[0]) and not _repeats(cells, first[0], 0.9):
+    if not is_plausible and not _repeats(cells, first[0], 0.9):
         problem = f"column {title} hardly repeats, so it labels no arms unless each row is one"
-        cells.ask(problem, {"label": cells.address(first[0])})
+        if is_bookkeeping(cells, first[0]) or cells.names[first[0]] in ("id", "uuid"):
+            cells.ask(problem, {"label": cells.address(first[0])})
+        cells.warnings.append(f"{problem}; give label to confirm")
     return first
 
 

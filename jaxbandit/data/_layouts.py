@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 from jaxbandit.arms import Arms, bernoulli, categorical, gaussian
 from jaxbandit.data import _rows
 from jaxbandit.data._cells import Cells
-from jaxbandit.data._columns import RATE_NAMES, STANDARD_ERROR, Columns, stars
+from jaxbandit.data._columns import RATE_NAMES, Columns, error_of, stars
 from jaxbandit.data._numbers import Floats
 
 
@@ -129,7 +129,7 @@ class Reading:
         cells, source = self.cells, f"column {self.cells.titles([column])}"
         sigmas = cells.numbers(column, allow_missing=True)
         cells.require(column, ~(sigmas < 0), "is not a standard deviation")
-        if sizes is not None and STANDARD_ERROR.fullmatch(cells.names[column]):
+        if sizes is not None and error_of(cells.header[column]) is not None:
             sigmas, source = sigmas * np.sqrt(sizes), f"the standard errors in {source} × √count"
         if not (known := sigmas > 0).any():
             cells.refuse(f"{source} holds nothing above 0: give sigma as a number")

@@ -65,9 +65,8 @@ def assign(
         titles = np.array(cells.header, object)[columns["replicates"]]
         return np.arange(len(titles))[None], titles
     has_counts = bool(columns.keys() & _COUNTS)
-    can_pool = (
-        "label" in columns and "sigma" not in columns and (has_counts or "mean" not in columns)
-    )
+    lacks_weights = "sigma" in columns or ("mean" in columns and not has_counts)
+    can_pool = "label" in columns and not lacks_weights
     if arm_per == "label" and not can_pool:
         cells.refuse("arm_per 'label' needs labels, and beside means a count and no sigma column")
     are_batches = can_pool and has_counts and not arm_per and _are_batches(cells, columns)

@@ -76,28 +76,29 @@ def parquet_frame(data: bytes) -> pd.DataFrame:
 
 def json_frame(text: str, expected: Collection[str]) -> pd.DataFrame:
     """Records, in a list or one to a line; or an object of columns, or of rows by label."""
-    values, end, decoder, space = [], 0, json.JSONDecoder(), re.compile(r"\s*|\Z")
+    values, end, decoder, opening = [], 0, json.JSONDecoder(), re.compile(r"\S")
     try:
-        while (start := next(space.finditer(text, end)).end()) < len(text):
-            value, end = decoder.raw_decode(text, start)
+        while start := opening.search(text, end):
+            value, end = decoder.raw_decode(text, start.start())
             values.append(value)
     except (json.JSONDecodeError, RecursionError) as error:
         raise ValueError(f"this is not valid JSON: {error}") from None
     table = values[0] if len(values) == 1 else values
     if isinstance(table, dict):
-        if {"columns", "data"} <= table.keys():
+        if all(isinstance(table.get(part), list) for part in ("columns", "data")):
             return pd.DataFrame(table["data"], columns=table["columns"], dtype=object)
         lists = [x for x in table.values() if isinstance(x, list) and x and isinstance(x[0], dict)]
         table = lists[0] if len(lists) == 1 else table  # As in {"results": [...], "version": 2}.
+    if not table or not isinstance(table, dict | list):
+        raise ValueError("the table is empty")
     if isinstance(table, list):
         records = [x if isinstance(x, dict) else {"value": x} for x in table]
         is_nested = any(isinstance(x, dict) for record in records for x in record.values())
         return pd.json_normalize(records) if is_nested else pd.DataFrame(records, dtype=object)
     frame = pd.DataFrame({name: pd.Series(x, dtype=object) for name, x in table.items()})
     if not any(isinstance(x, dict | list) for x in table.values()):
-        return (
-            frame if known_names(list(table), expected) > 1 else frame.T.set_axis(["value"], axis=1)
-        )
+        is_record = known_names(list(table), expected) > 1
+        return frame if is_record else frame.T.set_axis(["value"], axis=1)
     if list(map(str, frame.index)) == list(map(str, range(len(frame)))):
         return frame.reset_index(drop=True)
     in_rows, in_columns = (known_names(list(map(str, axis)), expected) for axis in frame.axes)
