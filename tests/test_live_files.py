@@ -73,6 +73,12 @@ def test_a_plate_is_read_like_any_table(experiment, plate):
     assert experiment.tell({"a b": 0.5, "0042": 1}).repeated == 2
 
 
+def test_nothing_is_recorded_that_was_not_measured(experiment, plate):
+    assert experiment.tell(plate("ticket,reward\n{OCT4},failed\n")) == (0, 0, 1)
+    with pytest.raises(ValueError, match="'reward', 'expected reward'"):
+        experiment.tell(plate("ticket,reward,expected reward\n{OCT4},,0.5\n"))
+
+
 def test_tickets_decide_where_a_spreadsheet_changed_a_label(experiment, plate):
     with pytest.raises(ValueError, match="row 2: no arm is called '5-Oct'"):
         experiment.tell(plate("ticket,label,reward\n{OCT4},5-Oct,1\n"))

@@ -104,6 +104,10 @@ READ = {
     "missing replicates": (
         "gene,rep1,rep2,rep3 / a,NA,0.5,#N/A / b,null,NaN,1", MISSING, AB, "4 empty"
     ),
+    "a replicate that failed": ("gene,rep1,rep2 / a,0.5,FAILED / b,1,FAILED", MISSING, AB, "2 em"),
+    "a replicate of fails": (
+        "test,run1,run2 / a,PASS,FAIL / b,FAIL,FAIL", "", {"a": 0.5, "b": 0}, None
+    ),
     "no replicate at all": ("gene,rep1,rep2 / a,0,1 / x,NA, / b,1,1", MISSING, AB, "row 3"),
     "missing observation": ("arm,reward / a,0.5 / x,NA / b,1", MISSING, AB, "row 3"),
     "missing mean": ("name,mean / a,0.5 / x,FAILED / b,1", MISSING, AB, "row 3"),

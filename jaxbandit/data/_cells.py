@@ -208,7 +208,7 @@ class Cells:
                     self.marks.update(set(_numbers.MARKS) & set("".join(self.samples[column])))
                     return values
         codes, distinct = self.coded(column)
-        texts, missing = _numbers.standardised(distinct)
+        texts, missing = _numbers.standardised(distinct.tolist(), self.samples)
         values = _numbers.parse(texts, self._mark(column, texts, whole))
         if (percent := np.array(["%" in text for text in texts], bool)).any():
             self.require(column, (percent | (values == 0))[codes], "has no % sign, unlike others")

@@ -94,7 +94,8 @@ class Reading:
             cells.warnings.append(f"{missing.sum():,} empty cell(s) were skipped, first {first}")
         kept = ~missing.ravel("F") if missing.any() else slice(None)
         arms, rewards = (x.ravel("F")[kept] for x in np.broadcast_arrays(self.arm, table))
-        counts = np.bincount(arms)
+        if not (counts := np.bincount(arms, minlength=self.arm.max() + 1)).all():
+            cells.refuse(f"{cells.titles([columns[counts.argmin()]])} has no values: exclude it")
         means = np.bincount(arms, rewards) / counts
         binary = missing | (table == 0) | (table == 1)
         if self.kind == "bernoulli" or (self.kind is None and not self.sigma and binary.all()):
@@ -105,7 +106,8 @@ class Reading:
             return gaussian(
                 means, self.sigma, counts=counts
             ), f"Gaussian, sigma {self.sigma:g} as given"
-        freedom, deviations = len(rewards) - len(counts), rewards - means[arms]
+        freedom, deviations = len(rewards) - len(counts), means[arms]
+        deviations -= rewards
         if np.ptp(deviations) <= 1e-12 * np.abs(means).max():
             cells.refuse("no arm has two different measurements to show the noise: give sigma")
         pooled = float(np.sqrt(deviations @ deviations / freedom))

@@ -72,11 +72,16 @@ def samples(rows: Iterable[Sequence[Any]], width: int, decimal: str | None) -> l
     return [k if k == c or all(map(is_number, k)) or are_truths(k) else c for k, c in pairs]
 
 
-def standardised(texts: Sequence[str] | NDArray[Any]) -> tuple[list[str], list[bool]]:
-    """Plain texts, with 1 and 0 for yes and no, and which of them are missing: these become 0."""
+def standardised(texts: list[str], columns: list[list[str]]) -> tuple[list[str], list[bool]]:
+    """Plain texts, with 1 and 0 for yes and no, and which of them are missing: these become 0.
+
+    "fail" is 0 in a table where something passes. Elsewhere it marks a failed run.
+    """
     missing = [is_missing(text) for text in texts]
     if "1" not in texts and are_truths(text for text in texts if not is_missing(text)):
-        return ["1" if _YES.fullmatch(text) else "0" for text in texts], missing
+        words = (text for column in [texts, *columns] for text in column if len(text) > 1)
+        if not any(map(FAILED.fullmatch, texts)) or any(map(_YES.fullmatch, words)):
+            return ["1" if _YES.fullmatch(text) else "0" for text in texts], missing
     missing = [gone or bool(FAILED.fullmatch(t)) for t, gone in zip(texts, missing, strict=True)]
     return ["0" if gone else plain(t) for t, gone in zip(texts, missing, strict=True)], missing
 

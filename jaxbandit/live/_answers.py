@@ -105,10 +105,11 @@ def _keys(cells: Cells) -> dict[str, int]:
 
 
 def _reward_columns(cells: Cells) -> list[int]:
-    """Those called after the plate's own column, or else by a like name; if several, the filled."""
+    """Those called after the plate's own column, or else by a like name. Empty ones yield."""
     own = [i for i, title in enumerate(cells.header) if "reward" in title.lower()]
     named = own if cells.find(["reward"]) else cells.find(_REWARD_NAMES)
-    return [i for i in named if _is_filled(cells, i)] or cells.find(_REWARD_NAMES)[:1]
+    filled, obvious = [i for i in named if _is_filled(cells, i)], cells.find(_REWARD_NAMES)
+    return filled if set(filled) & set(obvious) else obvious[:1] + filled
 
 
 def _is_filled(cells: Cells, column: int) -> bool:

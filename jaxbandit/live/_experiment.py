@@ -227,9 +227,14 @@ class Experiment:
     def _arms_by_label(self) -> dict[str, list[int]]:
         arms = collections.defaultdict(list)
         for arm, label in enumerate(self._labels):
-            for spelling in {plain_spaces(label), plain_spaces(_spreadsheets.escaped(label))}:
+            for spelling in {label.strip(), _spreadsheets.escaped(label).strip()}:
                 arms[spelling].append(arm)
-        return dict(arms)
+        return {plain_spaces(spelling): arms[spelling] for spelling in arms} | arms
+
+    def _arms_called(self, label: str) -> list[int] | None:
+        """Those of this very label, or else of one that differs only in the kind of space."""
+        arms = self._arms_by_label
+        return arms.get(label.strip()) or arms.get(plain_spaces(label))
 
     def _require_told(self, path: Path) -> None:
         """Refuse a file that holds answers which this experiment lacks, or that may do so."""
@@ -252,7 +257,7 @@ class Experiment:
         if answer.ticket is None or answer.label is None:
             return answer
         arm = _database.one(database, "SELECT arm FROM requests WHERE ticket = ?", answer.ticket)
-        if arm is None or arm in self._arms_by_label.get(plain_spaces(answer.label), ()):
+        if arm is None or arm in (self._arms_called(answer.label) or ()):
             return answer
         is_converted = _spreadsheets.may_become(self._labels[arm], answer.label)
         return answer._replace(label=self._labels[arm]) if is_converted else answer
@@ -279,7 +284,7 @@ class Experiment:
 
     def _find(self, database: sqlite3.Connection, named: Answer) -> tuple[int, str]:
         """The ticket and status of the request that is meant."""
-        arms = None if named.label is None else self._arms_by_label.get(plain_spaces(named.label))
+        arms = None if named.label is None else self._arms_called(named.label)
         if named.label is not None and arms is None:
             raise ValueError(f"{named.where}: no arm is called {named.label!r}")
         if named.ticket is not None:
