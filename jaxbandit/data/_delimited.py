@@ -1,19 +1,27 @@
-"""From the bytes of a CSV or TSV file to rows of text."""
+"""Text tables. pandas reads those that are well formed, and a looser splitter the rest."""
 
 import codecs
-import csv
 import io
 import itertools
 import re
+import warnings
 from collections.abc import Collection, Iterator
+from typing import Any
 
-from jaxbandit.data._header import SAMPLE_ROWS, Row, filled, find_header, has_number
+import numpy as np
+import pandas as pd
+
+from jaxbandit.data import _header, _numbers
+from jaxbandit.data._cells import Cells
+from jaxbandit.data._header import LABEL_NAMES, SAMPLE_ROWS, Row, bare, filled, has_number, key
 from jaxbandit.data._numbers import is_number
+from jaxbandit.data._typed import check_size, padded_frame
 
-NO_DELIMITER = "\0"
-"""Splits nothing, for a file of one column: text with this character is refused."""
-
+_NO_DELIMITER = "\x1f"
 _DELIMITERS = "\t;|,"  # The rarer in ordinary text, the earlier: the first wins a tie.
+_QUOTED = r'"([^"]*+(?:""[^"]*+)*+)"'
+# Before 3.1, pandas rounds the last digit unless it is told not to.
+_EXACT = {"float_precision": "round_trip"} if re.match(r"2\.|3\.0\.", pd.__version__) else {}
 _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -23,26 +31,32 @@ _BYTE_ORDER_MARKS = {
 }
 
 
-def decode(data: bytes, encoding: str | None, warnings: list[str]) -> tuple[str, str]:
+def decode(data: bytes, encoding: str | None, doubts: list[str]) -> tuple[str, str]:
     """Return the text, with plain line ends, and its encoding."""
     marked = (name for mark, name in _BYTE_ORDER_MARKS.items() if data.startswith(mark))
     encoding = encoding or next(marked, None) or _unmarked_encoding(data)
     try:
-        text = data.decode(encoding)
+        text = data.decode(encoding).lstrip("\ufeff").removesuffix("\x1a")
     except LookupError:
         raise ValueError(f"encoding {encoding!r} is unknown") from None
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
         raise ValueError(f"line {line:,} is not {encoding} text: give the encoding") from None
-    if NO_DELIMITER in text:
-        raise ValueError("this is not a CSV, TSV, xlsx or .npy file: it holds binary data")
+    if "\r" in text:
+        text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    if "\0" in text:
+        start = text.rstrip("\0")[:2000]
+        if len(re.findall("[\0-\x08\x0e-\x1f]", start)) > max(5, len(start) / 20):
+            raise ValueError("this holds binary data: save the table as CSV, xlsx or Parquet")
+        row = re.sub(_QUOTED, "", text[: text.index("\0")]).count("\n") + 1
+        doubts.append(f"NUL characters were dropped, first in row {row:,}")
+        text = re.sub(r"(?<=\d)\0+(?=\d)", "\ufffd", text).replace("\0", "")  # Join no digits.
     if encoding == "windows-1252" and (accented := re.search(r"\w*[^\x00-\x7f]\w*", text)):
-        warnings.append(
+        doubts.append(
             f"the text is not UTF-8 and was read as Windows-1252; "
             f"give the encoding if {accented[0][:40]!r} looks wrong"
         )
-    text = text.lstrip("\ufeff").removesuffix("\x1a")
-    return re.sub(r"\r\r\n|\r\n?", "\n", text), encoding
+    return text, encoding
 
 
 def _unmarked_encoding(data: bytes) -> str:
@@ -50,81 +64,150 @@ def _unmarked_encoding(data: bytes) -> str:
     even, odd = start[::2].count(0), start[1::2].count(0)
     if abs(even - odd) > len(start) / 8:
         return "utf-16-be" if even > odd else "utf-16-le"
-    try:
-        data.decode("utf-8")
-    except UnicodeDecodeError:
-        # UTF-8 with a few damaged bytes is refused, as a code page would garble the rest.
-        text = data.decode("utf-8", "replace")
-        damaged = text.count("\ufffd")
-        intact = len(text) - len(text.encode("ascii", "ignore")) - damaged
-        return "utf-8" if intact > damaged else "windows-1252"
-    return "utf-8"
+    # UTF-8 with a few damaged bytes is refused, as a code page would garble the rest.
+    text = "" if data.isascii() else data.decode("utf-8", "replace")
+    damaged = text and text.count("\ufffd") - data.count("\ufffd".encode())
+    is_utf8 = not damaged or len(text) - len(text.encode("ascii", "ignore")) > 2 * damaged
+    return "utf-8" if is_utf8 else "windows-1252"
 
 
-def find_delimiter(text: str, expected: Collection[str]) -> str:
+def read(cells: Cells, text: str, expected: Collection[str], header_row: int | None) -> None:
+    delimiter = cells.delimiter or _find_delimiter(text, expected)
+    cells.delimiter = None if delimiter == _NO_DELIMITER else delimiter
+    text = _single_spaced(text) if delimiter == " " else text
+    top = list(itertools.islice(_split(text, delimiter), (header_row or 0) + 2 * SAMPLE_ROWS))
+    rows = [row for row, _, _ in top]
+    header = _header.locate_header(rows, expected, header_row, cells.warnings)
+    names, body = (rows[header - 1], text[top[header - 1][1] :]) if header else ([], text)
+    head = [row for row in rows[header:] if filled(row)][:SAMPLE_ROWS]
+    if names and _has_row_names(names, head, body, delimiter, expected):
+        names = ["row names", *names]
+    cells.header_row = header or None
+    width = max(map(len, [names, *rows[header:]]))
+    lines = _count(data := body.encode(), "\n") + (not body.endswith("\n"))
+    check_size(rows=lines, cells=width * lines)
+    is_regular = _is_well_quoted(body, delimiter)
+    frame = _read_with_pandas(cells, data, delimiter, head, width, lines) if is_regular else None
+    if frame is None or (names and frame.iloc[:, len(names) :].notna().any(axis=None)):
+        head = _repair(cells, body, delimiter, len(names))
+        frame, cells.as_written = padded_frame(head), None
+    elif len(frame) < lines:
+        texts = enumerate(frame.select_dtypes(exclude="number").to_numpy(), header + 1)
+        merged = (n for n, row in texts for x in row if _holds_rows(str(x), delimiter, len(names)))
+        if number := next(merged, None):
+            cells.warnings.append(
+                f"row {number:,} has a quoted cell with lines that look like rows of their own; "
+                "if they are, remove the stray quote"
+            )
+    names = names or [""] * frame.shape[1]
+    cells.fill(names, frame.reindex(columns=range(len(names))), head[:SAMPLE_ROWS])
+
+
+def _find_delimiter(text: str, expected: Collection[str]) -> str:
     """The delimiter under which the first rows look most like a table of numbers."""
     if declared := re.match(r'"?sep=(.)"?\n', text, re.IGNORECASE):
         return declared[1]
 
+    def table(text: str, delimiter: str) -> list[Row]:
+        rows = [row for row, _, _ in itertools.islice(_split(text, delimiter), SAMPLE_ROWS)]
+        return list(filter(filled, rows[max(_header.find_header(rows, expected) - 1, 0) :]))
+
     def score(delimiter: str) -> tuple[int, int]:
-        rows = first_rows(text, delimiter)
-        header = find_header(rows, expected)
-        body = [row for row in rows[header or 0 :] if filled(row)]
-        if not body or len(body[0]) < 2:
+        rows = table(text, delimiter)
+        if not rows or (len(rows[0]) < 2 and delimiter != "\t"):
             return 0, 0
-        split = [row for row in body if len(row) > 1]
-        return sum(map(has_number, split[1:])), sum(len(row) == len(body[0]) for row in split)
+        split = [row for row in rows if len(row) > 1]
+        return sum(map(has_number, split[1:])), sum(len(row) == len(rows[0]) for row in split)
 
     scores = {delimiter: score(delimiter) for delimiter in _DELIMITERS if delimiter in text}
-    best = max(scores, key=lambda delimiter: scores[delimiter], default=NO_DELIMITER)
-    return best if any(scores.get(best, ())) else NO_DELIMITER
+    if any(map(any, scores.values())):
+        return max(scores, key=lambda delimiter: scores[delimiter])
+    rows = table(_single_spaced("\n".join(text.split("\n", SAMPLE_ROWS)[:SAMPLE_ROWS])), " ")
+    width, body = len(rows[-1]) if rows else 0, rows[1:]
+    if {len(row) for row in body} != {width} or all(is_number(" ".join(row)) for row in body):
+        return _NO_DELIMITER
+    has_row_names = len(rows[0]) == width - 1 and len({row[0] for row in body}) == len(body)
+    return " " if len(rows[0]) > 1 and (len(rows[0]) == width or has_row_names) else _NO_DELIMITER
 
 
-def first_rows(text: str, delimiter: str, count: int = SAMPLE_ROWS) -> list[Row]:
-    rows = _split_loosely(text, delimiter, None, [])
-    return list(itertools.islice(rows, count))
+def _single_spaced(text: str) -> str:
+    return re.sub(r'("[^"\n]*")|^ +| +$|(?<= ) +', r"\1", text, flags=re.MULTILINE)
 
 
-def split(text: str, delimiter: str, width: int | None, warnings: list[str]) -> list[Row]:
-    """Every row, blank ones too. `width` is that of the header, if there is one."""
-    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True, strict=True)
+def _has_row_names(
+    names: Row, head: list[Row], body: str, delimiter: str, expected: Collection[str]
+) -> bool:
+    """Whether each row starts with a name that has no column in the header, as R writes it."""
+    if {len(row) for row in head} != {len(names) + 1} or not any(row[-1] for row in head):
+        return False
+    first, is_label = head[0], bare(names[0]) in map(key, LABEL_NAMES)
+    if is_label and is_number(first[1]) and not first[0].isdigit():
+        return False  # The extra cell is the last one.
+    # Beside other delimiters, an extra cell may also come from an unquoted one.
+    is_misplaced = bare(names[0]) in expected and not is_label and not is_number(first[0])
+    plausible = delimiter in " \t" or is_misplaced or bool(re.match(r'".*(\d\.\d|"\n)', body))
+    return plausible and len({row[0] for row in head}) == len(head)
+
+
+def _is_well_quoted(text: str, delimiter: str) -> bool:
+    """Whether each quote that opens a cell also ends it. pandas would silently drop others."""
+    start = re.escape(delimiter) + r"\n"
+    cell = rf"(?:(?<![^{start}])|(?<=[{start}] )){_QUOTED.replace('(', '(?:', 1)}(?![^{start}])"
+    inside = rf'(?<=[^{start}])(?<![{start} ] )(?<!^ )"'
+    return '"' not in text or bool(re.fullmatch(rf'(?:[^"]*+(?:{cell}|{inside}))*+[^"]*+', text))
+
+
+def _read_with_pandas(
+    cells: Cells, data: bytes, delimiter: str, head: list[Row], width: int, lines: int
+) -> pd.DataFrame | None:
+    """None if pandas refuses. A column that gets a type can be read again as text."""
+    shown = cells.decimal or _numbers.shown_mark(_numbers.samples(head, width, None))
+    # Reading in chunks is quicker, but lets a long row pass if it is the first of a chunk.
+    is_even = b'"' not in data and _count(data, delimiter) == (width - 1) * lines
+
+    def parse(**options: Any) -> pd.DataFrame:
+        return pd.read_csv(
+            io.BytesIO(data), sep=delimiter, decimal=shown or ("," if delimiter == ";" else "."),
+            names=range(width), skipinitialspace=b'"' in data, skip_blank_lines=False, engine="c",
+            keep_default_na=False, na_values=[""], low_memory=is_even, **_EXACT, **options,
+        )  # fmt: skip
+
+    def as_written(column: int) -> pd.Series:
+        padded = re.escape(delimiter if column else "\n").encode() + rb'[ \t"]*(-?0\d|\+)'
+        if frame[column].dtype.kind == "i" and not re.search(padded, b"\n" + data):
+            return frame[column]  # No number has a plus or a leading zero to lose.
+        return parse(usecols=[column], dtype="string")[column]
+
     try:
-        rows: list[Row] = list(map(tuple, reader))
-    except csv.Error:
-        return _repair(text, delimiter, width, warnings)
-    if width and any(filled(row[width:]) for row in rows if len(row) > width):
-        return _repair(text, delimiter, width, warnings)
-    if width and reader.line_num > len(rows):
-        for number, row in enumerate(rows, 1):
-            if any("\n" in cell and _holds_rows(cell, delimiter, width) for cell in row):
-                warnings.append(
-                    f"row {number:,} has a quoted cell with lines that look like rows of their "
-                    "own; if they are, remove the stray quote"
-                )
-                break
-    return rows
+        with warnings.catch_warnings(action="ignore", category=pd.errors.DtypeWarning):
+            frame, cells.as_written = parse(), as_written
+    except (ValueError, OverflowError):  # Such as for a row longer than `width`.
+        return None
+    return frame
 
 
-def _repair(text: str, delimiter: str, width: int | None, warnings: list[str]) -> list[Row]:
+def _count(data: bytes, character: str) -> int:
+    return int(np.count_nonzero(np.frombuffer(data, np.uint8) == character.encode()[0]))
+
+
+def _repair(cells: Cells, text: str, delimiter: str, width: int) -> list[Row]:
     """Read a file whose writer did not quote its text. Only a last column of text can be saved."""
-    unquoted: list[int] = []
-    rows = list(_split_loosely(text, delimiter, width, unquoted))
-    if not unquoted:
-        return rows
-    if width:
-        last = {i: rows[i][-1] for i in unquoted if len(rows[i]) == width}
-        long = [i for i, cell in last.items() if delimiter in cell]
-        spilt = [i for i in long if is_number(last[i].split(delimiter)[0])]
-        numeric = sum(is_number(row[-1]) for row in rows if len(row) == width)
-        if long and (2 * len(spilt) > len(long) or 2 * numeric >= len(rows) - len(long)):
-            raise ValueError(
-                f"row {(spilt or long)[0] + 1:,} has more cells than the header's {width}: "
-                f"put quotes around any cell that holds {delimiter!r}"
-            )
-    warnings.append(
-        f"{len(unquoted):,} row(s), first row {unquoted[0] + 1:,}, hold unquoted delimiters or "
-        "stray quotes; these were kept as text, and the last column runs to the end of the line"
-    )
+    split = list(_split(text, delimiter, width))
+    rows, first = [row for row, _, _ in split], (cells.header_row or 0) + 1
+    unquoted = [i for i, (_, _, is_loose) in enumerate(split) if is_loose]
+    long = [i for i in unquoted if len(rows[i]) == width and delimiter in rows[i][-1]]
+    spilt = [i for i in long if is_number(rows[i][-1].split(delimiter)[0])]
+    numeric = sum(is_number(row[-1]) for row in rows if len(row) == width)
+    if long and (2 * len(spilt) > len(long) or 2 * numeric > len(rows) - len(long)):
+        raise ValueError(
+            f"row {(spilt or long)[0] + first:,} has more cells than the header's {width}: "
+            f"put quotes around any cell that holds {delimiter!r}"
+        )
+    if unquoted:
+        cells.warnings.append(
+            f"{len(unquoted):,} row(s), first row {unquoted[0] + first:,}, hold stray quotes or "
+            "unquoted delimiters; these were kept as text, and the last column runs to the end"
+        )
     return rows
 
 
@@ -134,36 +217,27 @@ def _holds_rows(cell: str, delimiter: str, width: int) -> bool:
     return width > 1 and any(len(line) >= width and has_number(line) for line in lines)
 
 
-def _split_loosely(
-    text: str, delimiter: str, width: int | None, unquoted: list[int]
-) -> Iterator[Row]:
-    """Split where the csv module gives up, and note the rows that needed it in `unquoted`.
+def _split(text: str, delimiter: str, width: int = 0) -> Iterator[tuple[Row, int, bool]]:
+    """Each row, where it ends, and whether it holds stray quotes or delimiters.
 
     Quotes count only if they enclose a whole cell. Cell number `width` runs to the line's end.
     """
     mark = re.escape(delimiter)
-    in_quotes = r' *"((?:[^"]++|"")*+)" *'
-    inner = re.compile(rf"{in_quotes}(?={mark}|\n|\Z)"), re.compile(rf"[^{mark}\n]*")
-    final = re.compile(rf"{in_quotes}[{mark} ]*(?=\n|\Z)"), re.compile(r"[^\n]*")
+    inner = re.compile(rf" *{_QUOTED} *(?={mark}|\n|\Z)"), re.compile(rf"[^{mark}\n]*")
+    final = re.compile(rf" *{_QUOTED}[{mark} ]*(?=\n|\Z)"), re.compile(r"[^\n]*")
     position = 0
-    for index in itertools.count():
-        if position >= len(text):
-            return
+    while position < len(text):
         row: list[str] = []
-        needed = False
+        is_loose = False
         while not row or text[position - 1 : position] == delimiter:
             quoted, plain = final if len(row) + 1 == width else inner
             match = quoted.match(text, position)
-            if match and not (
-                width and "\n" in match[1] and _holds_rows(match[1], delimiter, width)
-            ):
+            if match and not _holds_rows(match[1], delimiter, width):
                 row.append(match[1].replace('""', '"'))
             else:
                 match = plain.match(text, position)
                 assert match is not None
                 row.append(match[0].strip().rstrip(delimiter))
-                needed |= delimiter in row[-1] or row[-1].startswith('"')
+                is_loose |= delimiter in row[-1] or row[-1].startswith('"')
             position = match.end() + 1
-        if needed:
-            unquoted.append(index)
-        yield tuple(row)
+        yield row, position, is_loose
