@@ -2,7 +2,7 @@
 
 The simulator vmaps these functions over trials and loops them over pulls; a live experiment calls
 the same ones. Every reward, mean and threshold that they see is in the *working frame*: shifted
-so that float32 resolves small gaps, and negated when means below a threshold are sought.
+so that float32 resolves small gaps, and negated when low means are sought.
 """
 
 from __future__ import annotations
@@ -42,6 +42,9 @@ class Context:
     horizon: int = dataclasses.field(metadata={"static": True})  # to size arrays, not to steer by
     fan_out: int = dataclasses.field(metadata={"static": True})  # of tournament trees
     bounded: bool = dataclasses.field(metadata={"static": True})  # whether low and high are finite
+    layout: str = dataclasses.field(
+        default="in_step", metadata={"static": True}
+    )  # of per-arm state
     params: dict[str, Array]  # [] float32 each: `Algorithm.params`, traced
     sigma: Array  # [] or [n] sub-Gaussian scale
     low: Array  # [] least possible reward, or -inf
@@ -93,9 +96,9 @@ class Algorithm:
             offers that arm. Live experiments need it to fill a plate.
         params: Numeric settings, read from `context.params`. They are traced, so that a sweep over
             them compiles once. Discovery algorithms have a "threshold".
-        options: All other settings, as JSON values. A discovery algorithm whose option "below" is
-            true is given negated rewards. `params` and `options` together are the keywords of the
-            factory, and its functions may depend on nothing but `options`.
+        options: All other settings, as JSON values. An algorithm whose option "below" or
+            "minimize" is true is given negated rewards. `params` and `options` together are the
+            keywords of the factory, and its functions may depend on nothing but `options`.
         guarantee: What is proven for these settings, in a sentence.
         needs_range: Whether the rewards must lie in a known range.
     """

@@ -11,9 +11,10 @@ from unittest import mock
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import jaxbandit as jb
-from jaxbandit.engine.wave import Wave
+from jaxbandit.engine import _kernel, _placement, _runner
 from jaxbandit.protocol import Pull, Recommendation
 
 ARMS = jb.bernoulli(np.linspace(0.2, 0.8, 7))
@@ -70,18 +71,18 @@ def assert_same(result, expected):
 @contextlib.contextmanager
 def chunks(interrupt_at=None):
     """Yield a list of each chunk's (trials, begin, end). Press Ctrl-C in chunk `interrupt_at`."""
-    log, advance = [], Wave.advance
+    log, advance = [], _runner.advance
 
-    def logged(wave, end):
-        log.append((wave.size, wave.pulls, end))
+    def logged(batches, end, threads):
+        log.append((sum(map(len, batches)), batches[0].pulls, end))
         if len(log) == interrupt_at:
             signal.raise_signal(signal.SIGINT)
-        advance(wave, end)
+        return advance(batches, end, threads)
 
     # A shell starts background jobs with Ctrl-C ignored.
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
-        with mock.patch.object(Wave, "advance", logged):
+        with mock.patch.object(_runner, "advance", logged):
             yield log
     finally:
         signal.signal(signal.SIGINT, before)
@@ -92,12 +93,65 @@ def pulls_in(log):
 
 
 def cores(count):
-    return mock.patch("jaxbandit.engine.devices.usable_cores", return_value=count)
+    return mock.patch("jaxbandit.engine._devices.usable_cores", return_value=count)
+
+
+@contextlib.contextmanager
+def as_on(platform):
+    """Run on the CPU the layout and the loop that are built for a platform."""
+    usual = _kernel.style_for
+    unoptimised = {} if platform == "cpu" else {"cpu": {"xla_backend_optimization_level": 0}}
+    with (
+        mock.patch.object(_kernel, "style_for", lambda _, *rest: usual(platform, *rest)),
+        mock.patch.dict(_placement._OPTIONS, unoptimised),  # which compiles twice as fast
+    ):
+        yield
+
+
+NO_KERNEL = ["ignored", "refused", "missing"]
+
+
+@contextlib.contextmanager
+def without_a_kernel(how):
+    """Stand in for a JAX that cannot make one kernel, and expect the warning."""
+    compile_ = jax.stages.Lowered.compile
+
+    def refusing(lowered, *options, **named):
+        if "xla_cpu_small_call" in lowered.as_text():
+            raise jax.errors.JaxRuntimeError("UNIMPLEMENTED: Fusion kind not implemented on CPU")
+        return compile_(lowered, *options, **named)
+
+    patch = {
+        "ignored": mock.patch.object(_kernel, "_MARK", {"unheard_of": "1", "inlineable": "false"}),
+        "refused": mock.patch.object(jax.stages.Lowered, "compile", refusing),
+        "missing": mock.patch.dict(sys.modules, {"jax.experimental.xla_metadata": None}),
+    }[how]
+    with patch, pytest.warns(UserWarning, match="cannot compile the loop as one kernel"):
+        yield
+
+
+def trace_as_on(platform, *arguments, **options):
+    with as_on(platform):
+        return jb.trace(*arguments, **options)
+
+
+def brackets_of(table):
+    """The arms of each bracket, in the order of their slots."""
+    with _kernel.ONE_KERNEL.scope():
+        arms = np.asarray(jax.tree.map(jnp.asarray, table).all().arm)
+    segments = zip(table.plan.segments.first, table.plan.sizes, strict=True)
+    return [arms[first : first + size] for first, size in segments]
 
 
 def python(script, *arguments):
     """Start a script that can import this module."""
-    environment = {**os.environ, "PYTHONPATH": str(Path(__file__).parent), "JAX_PLATFORMS": "cpu"}
+    environment = {
+        **os.environ,
+        "PYTHONPATH": os.pathsep.join(
+            [str(Path(__file__).parent), str(Path(__file__).parent.parent)]
+        ),
+        "JAX_PLATFORMS": "cpu",
+    }
     environment["JAX_ENABLE_X64"] = str(int(jax.config.jax_enable_x64))
     command = [sys.executable, "-c", script, *map(str, arguments)]
     return subprocess.Popen(command, env=environment)

@@ -1,47 +1,26 @@
-"""Look inside the compiled chunk of an algorithm."""
-
-import re
+"""Look inside the compiled loop of an algorithm."""
 
 import jax
 import numpy as np
 
-from jaxbandit.engine import job
+from experiments._hlo import Loop
+from jaxbandit.engine import _job, _kernel
+from jaxbandit.engine._placement import place
 
 
-def chunk(algorithm, arms, pulls=100_000, batch=4, platform="cuda"):
-    """The program for a platform, and the arguments of `advance` that follow the trials."""
-    (group,) = job.build([(algorithm, arms)], platform, pulls=pulls).groups
-    lanes = group.lanes(np.zeros(batch, np.int32), np.arange(batch, dtype=np.int32))
-    return group.program, (lanes, group.tables, group.times, np.int32(0), np.int32(pulls))
+def exported(algorithm, arms, platform):
+    """The loop that is built for an accelerator, lowered for it but not compiled."""
+    (group,) = _job.build([(algorithm, arms)], pulls=30_000).groups
+    program = group.program(_kernel.style_for(platform, True, arms.n))
+    lanes = group.lanes(np.zeros(4, np.int32), np.arange(4, dtype=np.int32), 4)
+    trials = jax.eval_shape(program.start, lanes, group.shared)
+    export = jax.export.export(jax.jit(program.advance), platforms=[platform])
+    return export(trials, lanes, group.shared, np.int32(0), np.int32(1)).mlir_module()
 
 
-def compiled(program, rest):
-    trials = jax.eval_shape(program.start, rest[0], rest[2])
-    return jax.jit(program.advance, donate_argnums=0).lower(trials, *rest).compile()
-
-
-def state_copies(algorithm, arms, platform="cuda"):
-    """Instructions that run at every pull and write out an array that grows with the arms."""
-    program, rest = chunk(algorithm, arms, pulls=30_000, platform=platform)
-    text = compiled(program, rest).as_text()
-    return large_writes(text, arms.n / 4 * (1 if program.one_kernel else len(rest[0].trial)))
-
-
-def large_writes(text, limit):
-    bodies = dict(re.findall(r"^(?:ENTRY )?%(\S+) \([^\n]*\{\n(.*?)^\}", text, re.M | re.S))
-    (step,) = re.findall(r' while\(.*body=%([^,\s]+).*op_name="[^"]*each_pull/while"', text)
-    found = []
-    for line in bodies[step].splitlines():
-        match = re.match(r"\s*(?:ROOT )?%\S+ = \w+\[([\d,]+)\]\S* ([\w-]+)\(", line)
-        if not match or np.prod([int(size) for size in match[1].split(",")]) < limit:
-            continue
-        operation = match[2]
-        if operation == "fusion":
-            body = bodies[re.search(r"calls=%([^,\s]+)", line)[1]]
-            operation = re.search(r"ROOT %\S+ = \S+ ([\w-]+)\(", body)[1]
-        if operation not in IN_PLACE:
-            found.append(line.strip()[:160])
-    return found
-
-
-IN_PLACE = {"bitcast", "constant", "dynamic-update-slice", "get-tuple-element", "scatter"}
+def state_copies(algorithm, arms, fan_out=None):
+    """Instructions within a step on the CPU that write out an array that grows with the arms."""
+    job = _job.build([(algorithm, arms)], pulls=30_000, fan_out=fan_out)
+    placement = place(job, job.groups[0], 4, tuple(jax.devices("cpu")[:1]))
+    trials = 1 if placement.compiled.program.style.one_kernel else placement.batch
+    return Loop(placement.compiled.advance.as_text()).large_writes(trials * arms.n / 2)

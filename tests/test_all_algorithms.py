@@ -29,6 +29,7 @@ OTHER_PATHS = {
     "theory": jb.good_arm.infinite_ucb(preset="theory"),
     "independent": jb.good_arm.infinite_lucb(draw="independent"),
     "bernoulli bound": jb.good_arm.ucb(bound="bernoulli"),
+    "nested": jb.discovery.infinite_ucb(0.5, draw="nested"),
     "fwer-fwpd": jb.discovery.infinite_ucb(0.5, control="fwer-fwpd"),
 }
 each_default = pytest.mark.parametrize("algorithm", DEFAULTS, ids=lambda a: a.name)
@@ -61,23 +62,23 @@ def test_it_solves_an_easy_problem_alike_alone_or_in_a_batch_with_x64_on_or_off(
 
 
 @each_path
-@pytest.mark.parametrize("platform", ["cpu", "cuda"])
-def test_the_loop_copies_no_per_arm_state(algorithm, platform):
-    assert hlo.state_copies(algorithm, jb.bernoulli(np.linspace(0, 1, 3_000)), platform) == []
+@pytest.mark.parametrize("fan_out", [None, 16], ids=["one kernel", "in step"])
+def test_the_loop_copies_no_per_arm_state(algorithm, fan_out):
+    assert hlo.state_copies(algorithm, jb.bernoulli(np.linspace(0, 1, 3_000)), fan_out) == []
 
 
 @each_path
-def test_the_loop_lowers_cleanly_for_accelerators(algorithm):
-    program, rest = hlo.chunk(algorithm, jb.bernoulli(np.linspace(0, 1, 3_000)), pulls=30_000)
+@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+def test_the_loop_lowers_cleanly_for_accelerators(algorithm, platform):
     with x64(True):  # the harder case: nothing may be promoted
-        trials = jax.eval_shape(program.start, rest[0], rest[2])
-        export = jax.export.export(jax.jit(program.advance), platforms=("cuda", "tpu"))
-        module = export(trials, *rest).mlir_module()
+        module = hlo.exported(algorithm, jb.bernoulli(np.linspace(0, 1, 3_000)), platform)
     assert "stablehlo.while" in module
     assert not re.findall(
         r"custom_call @\w*callback|stablehlo\.(?:send|recv|infeed|outfeed)", module
     )
     assert not re.findall(r".*tensor<[\dx]+xf64>.*", module)
+    if platform == "tpu":
+        assert not re.findall(r".*tensor<[\dx]+x128xi64>.*", module)
 
 
 def test_the_copy_check_catches_a_pass_over_all_arms():
@@ -85,7 +86,7 @@ def test_the_copy_check_catches_a_pass_over_all_arms():
 
     def observe(*arguments):
         state = plain.observe(*arguments)
-        return state._replace(tallies=state.tallies[::-1])
+        return state._replace(arms=state.arms.rescored(upper=state.arms.all().mean, lower=0.0))
 
     wasteful = jb.Algorithm(**{**vars(plain), "name": "wasteful", "observe": observe})
     assert hlo.state_copies(wasteful, jb.bernoulli(np.linspace(0, 1, 3_000)))

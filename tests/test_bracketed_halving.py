@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from engine_support import trace_as_on
 from hlo import state_copies
 from reference.bracketed_halving import replay
 
@@ -9,17 +10,23 @@ from jaxbandit.good_arm import bracketed_halving
 
 
 @pytest.mark.parametrize(
-    ("n", "options", "fan_out"),
-    [(1, {}, None), (37, {}, 4), (100, {"first_bracket": 16, "stop_at_n": True}, None)],
+    ("n", "options", "fan_out", "platform"),
+    [
+        (1, {}, None, "cpu"),
+        (37, {}, 4, "cpu"),
+        (100, {"first_bracket": 16, "stop_at_n": True}, None, "cpu"),
+        (37, {}, None, "gpu"),
+        (150, {"stop_at_n": True}, None, "tpu"),
+    ],
 )
-def test_matches_the_reference_pull_for_pull(n, options, fan_out):
+def test_matches_the_reference_pull_for_pull(n, options, fan_out, platform):
     algorithm, pulls = bracketed_halving(**options), 6_000
     arms = jb.bernoulli(np.linspace(0.2, 0.8, n))
-    trace = jb.trace(algorithm, arms, pulls=pulls, fan_out=fan_out)
-    plan = brackets.layout(brackets.resolve("theory", **options), n, pulls)
+    trace = trace_as_on(platform, algorithm, arms, pulls=pulls, fan_out=fan_out)
+    plan = brackets.Brackets.of(brackets.resolve("theory", **options)).plan(n, pulls)
     members = [
-        trace.initial_state.arms[2 * start :][:size].tolist()
-        for start, size in zip(plan.starts, plan.sizes, strict=True)
+        trace.initial_state.arms.all()[2 * start :][:size].tolist()
+        for start, size in zip(plan.segments.first, plan.sizes, strict=True)
     ]
     assert [len(set(bracket)) for bracket in members] == plan.sizes.tolist()
     pulled, recommended = replay(members, algorithm.options["first_bracket"], trace.rewards)

@@ -14,7 +14,7 @@ import pytest
 from engine_support import ARMS, RUN, assert_same, chunks, cores, greedy, pulls_in, python
 
 import jaxbandit as jb
-from jaxbandit.engine import checkpoint
+from jaxbandit.engine import _checkpoint as checkpoint
 
 FIXTURE = Path(__file__).parent / "fixtures" / "checkpoint-v1.npz"
 UCB = jb.good_arm.ucb()
@@ -23,7 +23,7 @@ KILLED_WHILE_WRITING = """
 import os, signal, sys
 import jaxbandit as jb
 from engine_support import ARMS, RUN, greedy
-from jaxbandit.engine import checkpoint
+from jaxbandit.engine import _checkpoint as checkpoint
 checkpoint.Checkpoint.due = True
 writes = []
 def fsync(descriptor):

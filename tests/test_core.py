@@ -6,46 +6,87 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from jaxbandit._core import brackets, shuffle, tournament
+from jaxbandit._core import brackets, shuffle
+from jaxbandit._core.brackets import Brackets, Plan
+from jaxbandit._core.records import masked
+from jaxbandit._core.table import Table
+from jaxbandit._core.tally import Tally
+from jaxbandit._jax import with_x64
 from jaxbandit.confidence._iterated_log import iterated_log
+from jaxbandit.protocol import Context
+
+PLANS = {
+    "one arm": Plan(1, 1),
+    "three": Plan(3, 4),
+    "nested": Plan(300, 8, 7),
+    "independent": Plan(150, 2, 9, nested=False),
+}
 
 
-@pytest.mark.parametrize(("n", "fan_out"), [(1, 4), (2, 2), (3, 16), (37, 2), (300, 8), (37, 64)])
-def test_tree_winners_are_the_first_argmax(n, fan_out):
-    rng = np.random.default_rng(n)
+@pytest.mark.parametrize("plan", PLANS.values(), ids=PLANS)
+@pytest.mark.parametrize(
+    ("layout", "fan_out"), [("cpu", 4), ("gpu", 32), ("tpu", 32), ("in_step", 2), ("in_step", 512)]
+)
+def test_a_tables_leaders_are_the_first_argmax(layout, fan_out, plan):
+    rng, rounds = np.random.default_rng(plan.n), 300
+    unused = dict.fromkeys(
+        ["horizon", "bounded", "params", "sigma", "low", "high", "pulls", "coin"]
+    )
+    context = Context(n=plan.n, fan_out=fan_out, layout=layout, **unused)
     choices = np.array([-np.inf, -2.5, -0.0, 0.0, 1e-30, 1.0, np.inf], np.float32)
-    scores, slots = rng.choice(choices, (n, 2)), np.arange(n)[:, None]
-    tree = tournament.build(jnp.asarray(scores), fan_out)
+    arms = np.asarray(plan.draw(jax.random.key(0)))
+    slots = rng.choice(np.flatnonzero(arms >= 0), (rounds, 2)).astype(np.int32)
+    asked = rng.integers(plan.count, size=rounds, dtype=np.int32)
+    news, wanted = rng.choice(choices, (rounds, 2)), rng.random(rounds) < 0.9
+
+    def change(table, inputs):
+        (slot, other), bracket, (a, b), wanted = inputs
+
+        def write(table):
+            seen = table[slot].add(np.float32(1))
+            return table.set(table.sharing(seen.arm, slot), seen, a=a, b=b)
+
+        table = (table.layout.when if layout == "cpu" else masked)(wanted, write, table)
+        top = table.best("a", bracket)
+        rivals = table.best("a", bracket, without=top.slot), table.best("b", bracket, without=other)
+        return table, (top, *rivals, table.leaders("b"))
 
     @jax.jit
-    def update(tree, slot, new, size):
-        tree = tournament.update(tree, slot, new)
-        return tree, (
-            tournament.winner(tree),
-            tournament.winner(tree, 0, tournament.power_of_two(-(-n // 4))),
-            tournament.rival(tree, slot),
-            tournament.rival(tree, slot, size),
-            tournament.winner_around(tree, slot, size),
-        )
+    def run(*inputs):
+        table = Table.of(context, plan, Tally(jnp.asarray(arms)), a=0.0, b=-np.inf)
+        table, found = jax.lax.scan(change, table, inputs)
+        return found, table.all().count, table.rescored(a=arms.astype("f4"), b=0.0).leaders("a")
 
-    for _ in range(200):
-        slot, size = rng.integers(n), 1 << rng.integers(n.bit_length())
-        scores[slot] = rng.choice(choices, 2)
-        tree, winners = update(tree, jnp.int32(slot), jnp.array(scores[slot]), jnp.int32(size))
-        segment, prefix = slots // size == slot // size, slots < tournament.power_of_two(-(-n // 4))
-        fields = True, prefix, slots != slot, segment & (slots != slot), segment
-        for found, field in zip(winners, fields, strict=True):
-            allowed = np.where(field, scores, -np.inf)
-            np.testing.assert_array_equal(found.score, allowed.max(0))
-            assert ((found.slot == allowed.argmax(0)) | (found.score == -np.inf)).all()
+    with with_x64():
+        found, counts, rescored = jax.device_get(run(slots, asked, news, wanted))
+
+    place = np.arange(plan.slots) - plan.segments.first[:, None]
+    members = (place >= 0) & (place < plan.sizes[:, None])
+
+    def check(leader, index, scores, allowed):
+        scores = np.where(allowed, scores, -np.inf)
+        assert leader.score[index] == scores.max()
+        assert leader.slot[index] == scores.argmax() or scores.max() == -np.inf
+
+    a, b, pulls = np.zeros(plan.slots), np.full(plan.slots, -np.inf), np.zeros(plan.slots)
+    for t, ((slot, other), bracket) in enumerate(zip(slots, asked, strict=True)):
+        own, everyone = wanted[t] & (arms == arms[slot]), np.arange(plan.slots)
+        a[own], b[own], pulls[own] = *news[t], pulls[own] + 1
+        check(found[0], t, a, members[bracket])
+        check(found[1], t, a, members[bracket] & (everyone != found[0].slot[t]))
+        check(found[2], t, b, members[bracket] & (everyone != other))
+        check(found[3], (t, bracket), b, members[bracket])
+    np.testing.assert_array_equal(counts, pulls)
+    for bracket in range(plan.count):
+        check(rescored, bracket, arms, members[bracket])
 
 
 def test_brackets_open_when_the_paper_says():
-    plan = brackets.layout(brackets.resolve("theory"), n=20, horizon=400)
-    assert plan.opens.tolist() == [1, 2, 8, 24, 64, 160, 384]
+    plan = Brackets.of(brackets.resolve("theory")).plan(n=20, horizon=400)
+    assert plan.opens[:-1].tolist() == [1, 2, 8, 24, 64, 160, 384]
     assert plan.sizes.tolist() == [2, 4, 8, 16, 20, 20, 20]
-    plan = brackets.layout(brackets.resolve("practical"), n=300, horizon=10**9)
-    assert plan.opens.tolist() == [1, 384, 896, 2048]
+    plan = Brackets.of(brackets.resolve("practical")).plan(n=300, horizon=10**9)
+    assert plan.opens[:-1].tolist() == [1, 384, 896, 2048]
     assert plan.sizes.tolist() == [64, 128, 256, 300]
 
 
@@ -57,7 +98,7 @@ def test_the_tabulated_logarithm_has_float32_precision():
 
 def permutations(n, count):
     keys = jax.random.split(jax.random.key(0), count)
-    return np.asarray(jax.vmap(lambda key: shuffle.permutation(key, n))(keys))
+    return np.asarray(jax.vmap(lambda key: shuffle.shuffled(key, n, [n])[0])(keys))
 
 
 @pytest.mark.parametrize("n", [2, 3, 4, 5])

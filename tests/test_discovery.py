@@ -1,13 +1,18 @@
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from engine_support import brackets_of, trace_as_on
 from reference.discovery import Reference, step_up
 
 import jaxbandit as jb
-from jaxbandit._core import brackets
-from jaxbandit.discovery import _schedule, _step_up, elimination, infinite_ucb, ucb, uniform
-from jaxbandit.engine import world
+from jaxbandit._core.brackets import Plan
+from jaxbandit._core.layouts import InStep
+from jaxbandit.discovery import _turns, elimination, infinite_ucb, ucb, uniform
+from jaxbandit.discovery._acceptance import StepUp
+from jaxbandit.engine import _world as world
 from jaxbandit.protocol import NO_ARM, TRIAL_AXIS, Context
 
 
@@ -15,13 +20,9 @@ def mixed(n, hits, gap=1.2, sigma=1.0):
     return jb.gaussian(np.where(np.arange(n) < hits, gap, 0.0), sigma=sigma)
 
 
-def reference_for(algorithm, arms, state, horizon):
-    settings = algorithm.settings
-    plan = brackets.layout(brackets.ONE_BRACKET | settings, arms.n, horizon, early=True)
-    starts = plan.starts * (not plan.nested)
-    members = np.asarray(state.members.arm)
-    drawn = [members[start : start + size] for start, size in zip(starts, plan.sizes, strict=True)]
-    return Reference(algorithm.name, settings, drawn, np.broadcast_to(arms.sigma, arms.n))
+def reference_for(algorithm, arms, state):
+    sigma = np.broadcast_to(arms.sigma, arms.n)
+    return Reference(algorithm.name, algorithm.settings, brackets_of(state.arms), sigma)
 
 
 UNEVEN = mixed(150, 60, sigma=np.linspace(0.6, 1.4, 150))
@@ -56,16 +57,21 @@ CASES = {
         {"second pull"},
     ),
     "ucb fwer below": (ucb(0.6, control="fwer", below=True), COINS, set()),
+    "nested": (infinite_ucb(0, first_bracket=16, draw="nested"), UNEVEN, {"greedy", "pruned"}),
     "uniform": (uniform(0), UNEVEN, {"several at once"}),
     "elimination": (elimination(0), mixed(64, 64), {"several at once"}),
 }
+ON_ACCELERATORS = ["practical", "theory fwpd", "ucb", "uniform", "elimination"]
 
 
-@pytest.mark.parametrize("case", CASES)
-def test_pulls_and_sets_match_the_reference(case):
+@pytest.mark.parametrize(
+    ("case", "platform"),
+    [*((case, "cpu") for case in CASES), *itertools.product(ON_ACCELERATORS, ["gpu", "tpu"])],
+)
+def test_pulls_and_sets_match_the_reference(case, platform):
     algorithm, arms, events = CASES[case]
-    trace = jb.trace(algorithm, arms, pulls=2500, seed=1)
-    reference = reference_for(algorithm, arms, trace.initial_state, 2500)
+    trace = trace_as_on(platform, algorithm, arms, pulls=2500, seed=1)
+    reference = reference_for(algorithm, arms, trace.initial_state)
     for pull in zip(trace.arms, trace.rewards, trace.coins, strict=True):
         reference.follow(*pull)
     np.testing.assert_array_equal(trace.report.accepted_at, reference.accepted_at)
@@ -81,22 +87,19 @@ def alone(function, *arguments):
 
 
 def test_cutoff_is_that_of_sorting_as_ranks_rise_and_fall():
-    plan = brackets.layout(brackets.ONE_BRACKET, 256, 1)
+    plan, rule = Plan(256, 256), StepUp(deflated=False)
 
     @jax.jit
-    def change(ranks, old_and_new):
-        def move(ranks):
-            return _step_up.move(plan, ranks, old_and_new[:, None], jnp.array([True]))
+    def change(test, old_and_new):
+        test = rule.move(plan, test, *old_and_new.astype("f4"), jnp.array([True]))
+        test = rule.begin(plan, test, jnp.int32(0))._replace(cutoff=test.ranks.total[0], floor=1)
+        descent = jax.lax.while_loop(
+            lambda x: ~x[1], lambda x: rule.confirm(plan, x[0]), (test, False)
+        )
+        return test, descent[0].cutoff
 
-        ranks = alone(move, ranks)
-        return _step_up.test(plan, ranks._replace(lowest=jnp.ones(1, int)), jnp.int32(0), 1)
-
-    rng, ranks, held, seen = (
-        np.random.default_rng(0),
-        _step_up.empty(plan),
-        np.full(256, 999),
-        set(),
-    )
+    ranks = rule.start(InStep(16), plan, jnp.float32(256))  # at which a p-value is its rank
+    rng, held, seen = np.random.default_rng(0), np.full(256, 999), set()
     for step in range(2500):
         arm, new = rng.integers(256), rng.integers(1, 400 - step // 8)
         ranks, cutoff = change(ranks, np.array([held[arm], new], np.int32))
@@ -134,14 +137,17 @@ class Bench:
 
 @pytest.mark.parametrize(
     "algorithm",
-    [infinite_ucb(0, first_bracket=4), infinite_ucb(0, preset="theory", control="fwer-fwpd")],
+    [
+        infinite_ucb(0, first_bracket=4, draw="nested"),
+        infinite_ucb(0, preset="theory", control="fwer-fwpd"),
+    ],
     ids=["nested", "unshared"],
 )
 def test_plates_answered_late_and_out_of_order(algorithm):
     arms, rng = mixed(12, 8, 2.5), np.random.default_rng(0)
     bench = Bench(algorithm, arms, horizon=400)
     state = bench.init(np.int32(0), jax.random.key(0))
-    reference, late = reference_for(algorithm, arms, state, 400), 0
+    reference, late = reference_for(algorithm, arms, state), 0
     for _ in range(16):
         pulls = bench.plate(state, 99)
         assert sorted(int(pull.arm) for pull in pulls) == [
@@ -149,11 +155,11 @@ def test_plates_answered_late_and_out_of_order(algorithm):
         ]
         for index in rng.permutation(2 * len(pulls)):
             pull = pulls[index // 2]
-            arm, turn = int(pull.arm), _schedule.unpack(int(pull.tag))[0]
+            arm, turn = int(pull.arm), _turns.unpack(state.arms.plan, pull.tag)[0]
             reward = np.float32(rng.normal(arms.means[arm]))
             late += reference.accepted_at[arm] > 0
             state = bench.observe(np.int32(reference.pulls), state, pull, reward)
-            reference.observe(*turn, arm, reward)
+            reference.observe(int(turn.bracket), turn.in_cycle, arm, reward)
     report = bench.report(np.int32(reference.pulls), state)
     np.testing.assert_array_equal(report.accepted_at, reference.accepted_at)
     assert late > 0

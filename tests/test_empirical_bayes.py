@@ -5,6 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from engine_support import brackets_of, trace_as_on
 from hlo import state_copies
 from reference.bounds import radius
 from reference.empirical_bayes import EmpiricalBayes, kl_upper
@@ -30,18 +31,25 @@ def learnt_prior(arms, pulls):
 
 
 @pytest.mark.parametrize(
-    ("arms", "exploration", "tolerance"),
+    ("arms", "exploration", "tolerance", "platform"),
     [
-        (jb.bernoulli(draws().beta(4, 12, 200)), 1.0, 1e-3),
-        (jb.gaussian(draws().normal(3, 0.5, 200), draws().uniform(0.5, 1.5, 200)), 1.3, 1e-4),
-        (jb.gaussian(draws().normal(0, 5, 200)), 1.0, 1e-4),
-        (jb.gaussian([4.0] + [0.0] * 199), 1.0, 1e-4),
-        (jb.bernoulli([0.9] * 3 + [0.1] * 197), 1.0, 1e-3),
+        (jb.bernoulli(draws().beta(4, 12, 200)), 1.0, 1e-3, "cpu"),
+        (
+            jb.gaussian(draws().normal(3, 0.5, 200), draws().uniform(0.5, 1.5, 200)),
+            1.3,
+            1e-4,
+            "cpu",
+        ),
+        (jb.gaussian(draws().normal(0, 5, 200)), 1.0, 1e-4, "cpu"),
+        (jb.gaussian([4.0] + [0.0] * 199), 1.0, 1e-4, "cpu"),
+        (jb.bernoulli([0.9] * 3 + [0.1] * 197), 1.0, 1e-3, "cpu"),
+        (jb.bernoulli(draws().beta(4, 12, 200)), 1.0, 1e-3, "gpu"),
+        (jb.gaussian(draws().normal(0, 5, 200)), 1.0, 1e-4, "tpu"),
     ],
-    ids=["bernoulli", "unequal noise", "wide spread", "outlier", "bounded outliers"],
+    ids=["bernoulli", "unequal noise", "wide spread", "outlier", "bounded outliers", "gpu", "tpu"],
 )
-def test_matches_the_reference_pull_for_pull(arms, exploration, tolerance):
-    trace = jb.trace(empirical_bayes(exploration=exploration), arms, pulls=1_500)
+def test_matches_the_reference_pull_for_pull(arms, exploration, tolerance, platform):
+    trace = trace_as_on(platform, empirical_bayes(exploration=exploration), arms, pulls=1_500)
     sigma = None if arms.reward_range else np.broadcast_to(arms.sigma, arms.n)
     reference, leader = EmpiricalBayes(arms.n, sigma, exploration), None
     for arm, reward, recommended in zip(trace.arms, trace.rewards, trace.recommended, strict=True):
@@ -52,7 +60,7 @@ def test_matches_the_reference_pull_for_pull(arms, exploration, tolerance):
         assert merits[leader] >= merits.max() - 1e-4
 
     order = list(dict.fromkeys(trace.arms.tolist()))
-    assert order == trace.initial_state.arms[: len(order)].tolist()
+    assert order == brackets_of(trace.initial_state.arms)[0][: len(order)].tolist()
     place, own = order.index(leader) + 1, trace.rewards[trace.arms == leader]
     delta = 0.05 * (1 / (place * (place + 1)) + 1 / arms.n) / 2
     scale = np.broadcast_to(arms.sigma, arms.n)[leader]

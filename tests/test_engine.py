@@ -1,3 +1,4 @@
+import contextlib
 import dataclasses
 import functools
 import re
@@ -8,12 +9,25 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from engine_support import ARMS, RUN, assert_same, chunks, cores, greedy
+from engine_support import (
+    ARMS,
+    NO_KERNEL,
+    RUN,
+    as_on,
+    assert_same,
+    chunks,
+    cores,
+    greedy,
+    without_a_kernel,
+)
 
 import jaxbandit as jb
-from jaxbandit.engine import devices, job, memory
-from jaxbandit.engine.identity import identify
-from jaxbandit.protocol import Discoveries
+from jaxbandit._core.steps import steps_of
+from jaxbandit._jax import with_x64
+from jaxbandit.engine import _job, _kernel, _memory, _placement
+from jaxbandit.engine._batch import Batch
+from jaxbandit.engine._identity import identify
+from jaxbandit.protocol import Discoveries, Pull
 
 
 @functools.cache
@@ -40,7 +54,7 @@ def test_records_are_those_of_the_traced_trial():
     ("threads", "options"),
     [
         (1, {"batch_size": 4, "chunk_size": 37}),
-        (2, {"chunk_size": 600}),
+        (2, {"chunk_size": 600, "devices": "cpu"}),
         (4, {"batch_size": 1, "fan_out": "dense"}),
     ],
 )
@@ -82,17 +96,17 @@ def test_means_come_back_in_the_users_units():
 
 
 def test_recorded_times():
-    times = job.recorded_times(2**31 - 1024, [777])
+    times = _job.recorded_times(2**31 - 1024, [777])
     round_numbers = {digit * 10**power for digit in (1, 2, 5) for power in range(9)}
     assert {777, 2**31 - 1024, *round_numbers} <= set(times.tolist())
     assert (np.diff(times) > 0).all()
-    assert job.recorded_times(1, []).tolist() == [1]
+    assert _job.recorded_times(1, []).tolist() == [1]
 
 
 def test_built_in_programs_are_recalled_across_numeric_settings():
     plain_run()
     jb.simulate(jb.good_arm.ucb(), ARMS, **RUN)
-    with mock.patch.object(devices, "_compile", side_effect=AssertionError):
+    with mock.patch.object(_kernel, "compiled_kernel", side_effect=AssertionError):
         other = jb.simulate(jb.good_arm.ucb(exploration=0.1), ARMS, **RUN)
     assert (other.record.mean != plain_run().record.mean).any()
 
@@ -101,9 +115,9 @@ def test_a_changed_built_in_is_not_taken_for_the_original():
     ucb = jb.good_arm.ucb()
     wrapped = dataclasses.replace(ucb, select=lambda *arguments: ucb.select(*arguments))
     borrowed = dataclasses.replace(ucb, select=jb.good_arm.lucb().select)
-    assert len({identify(one).key for one in (ucb, wrapped, borrowed)}) == 3
-    assert identify(ucb).built_in
-    assert not identify(wrapped).built_in
+    assert len({identify(one) for one in (ucb, wrapped, borrowed)}) == 3
+    assert steps_of(ucb)
+    assert not steps_of(wrapped)
 
 
 def test_a_users_function_is_read_afresh_on_each_call():
@@ -137,6 +151,8 @@ def test_a_function_that_leaves_its_range_is_named():
         ("chunk_size", -1),
         ("devices", 999),
         ("devices", []),
+        ("devices", "gpu"),
+        ("devices", "fastest"),
         ("devices", ["gpu"]),
         ("memory", "lots"),
         ("memory", 100),
@@ -151,17 +167,20 @@ def test_bad_arguments_are_named_in_one_line(name, value):
         jb.simulate(**{"algorithm": jb.good_arm.ucb(), "arms": ARMS, **RUN, name: value})
 
 
-def placement(lanes, *, allowed=2**33, n=1000, pulls=1000):
-    pair = jb.good_arm.ucb(), jb.bernoulli(np.full(n, 0.5))
-    (group,) = job.build([pair], "cpu", pulls=pulls, trials=lanes).groups
-    return memory.place(group, lanes, jax.devices("cpu")[:1], allowed, None)
+def placement(trials, *, allowed=2**33, n=1000, pulls=1000):
+    job = _job.build([(jb.good_arm.ucb(), jb.bernoulli(np.full(n, 0.5)))], pulls=pulls)
+    return _placement.place(
+        job, job.groups[0], trials, tuple(jax.devices("cpu")[:1]), memory=allowed
+    )
 
 
 def test_batches_are_even_and_follow_the_budget():
     with cores(2):
-        assert (placement(100).threads, placement(100).batch) == (2, 50)
-        assert placement(10_000).batch == 125
-        assert 1 < placement(10_000, allowed=2**21).wave < 100
+        assert (placement(100).threads, placement(100).even_share(100)) == (2, 50)
+        assert placement(10_000).even_share(10_000) == 125
+        small = placement(10_000, allowed=2**21)
+    assert 1 < small.batch < 50
+    assert 2**20 < small.threads * small.compiled.peak <= 2**21
 
 
 def test_trials_with_large_states_go_in_small_batches():
@@ -169,24 +188,88 @@ def test_trials_with_large_states_go_in_small_batches():
         assert placement(100, n=10**6).batch == 1
 
 
-def test_a_loop_that_cannot_be_one_kernel_still_runs():
-    refusal = jax.errors.JaxRuntimeError("UNIMPLEMENTED: Fusion kind not implemented on CPU")
-    patch = mock.patch("jaxbandit.engine.step.as_one_kernel", side_effect=refusal)
-    warning = pytest.warns(UserWarning, match="cannot compile the loop as one kernel")
-    with patch, warning, mock.patch.dict(devices._programs, clear=True):
-        result = jb.simulate(jb.good_arm.ucb(), ARMS, **RUN)
-    assert_same(result, plain_run())
+def test_a_somewhat_different_run_needs_no_compiling():
+    arms, algorithm = jb.synthetic.captions(3_000), jb.good_arm.infinite_lucb()
+    long = jb.simulate(algorithm, arms, pulls=20_000, trials=9)
+    with mock.patch.object(jax.stages.Lowered, "compile", side_effect=AssertionError):
+        short = jb.simulate(algorithm, arms, pulls=500, trials=2, at=[7, 77])
+    np.testing.assert_array_equal(short.recommendation(500), long.recommendation(500)[:2])
+
+
+def test_room_for_more_brackets_changes_no_pull():
+    algorithm = jb.discovery.infinite_ucb(0.5, preset="theory")
+    short, long = (jb.trace(algorithm, ARMS, pulls=pulls) for pulls in (250, 1_100))
+    assert short.initial_state.arms.plan.count < long.initial_state.arms.plan.count
+    np.testing.assert_array_equal(short.arms, long.arms[:250])
+
+
+@pytest.mark.parametrize("how", NO_KERNEL)
+def test_a_loop_that_cannot_be_one_kernel_still_runs(how):
+    expected = plain_run()
+    with without_a_kernel(how), mock.patch.dict(_placement._kept, clear=True):
+        assert_same(jb.simulate(jb.good_arm.ucb(), ARMS, **RUN), expected)
+
+
+def test_a_device_that_runs_out_gets_half_the_batch():
+    advance, sizes = Batch.advance, []
+
+    def cramped(batch, end):
+        sizes.append(batch.placement.batch)
+        if batch.placement.batch > most and end > 300:
+            raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
+        return advance(batch, end)
+
+    expected, options = plain_run(), {"batch_size": 4, "chunk_size": 200}
+    with cores(1), mock.patch.object(Batch, "advance", cramped):
+        most = 1
+        assert_same(jb.simulate(jb.good_arm.ucb(), ARMS, **RUN, **options), expected)
+        assert list(dict.fromkeys(sizes)) == [4, 2, 1]
+        most = 0
+        with pytest.raises(MemoryError, match="even one trial"):
+            jb.simulate(jb.good_arm.ucb(), ARMS, **RUN, **options)
+
+
+def test_trials_that_fall_behind_in_fixed_blocks_end_as_they_would_alone():
+    arms = jb.gaussian(np.linspace(-1, 3, 40))
+    algorithm = jb.discovery.infinite_ucb(0.5, first_bracket=8)
+    with as_on("gpu"):
+        blocks = jb.simulate(algorithm, arms, pulls=700, trials=8, chunk_size=333)
+    assert_same(blocks, jb.simulate(algorithm, arms, pulls=700, trials=8))
+    assert blocks.discoveries().min() > 10
+
+
+@pytest.mark.parametrize(("platform", "enabled"), [("cpu", False), ("gpu", False), ("gpu", True)])
+def test_a_users_function_sees_the_users_dtypes(platform, enabled):
+    seen = set()
+
+    def reward(key, arm):
+        seen.add(jnp.zeros(()).dtype.name)
+        return jax.random.normal(key)
+
+    with with_x64() if enabled else contextlib.nullcontext(), as_on(platform):
+        jb.simulate(jb.good_arm.uniform(), jb.from_function(reward, 2, sigma=1), pulls=9, trials=2)
+    assert seen == {"float64" if enabled else "float32"}
+
+
+def test_an_arm_out_of_range_is_named():
+    plain = greedy()
+    selects = dataclasses.replace(plain, select=lambda *_: Pull(jnp.int32(7), jnp.int32(0)))
+    with pytest.raises(ValueError, match=r"select of greedy returned arm 7, but .* 0 to 6"):
+        jb.simulate(selects, ARMS, **RUN)
+    reports = dataclasses.replace(plain, report=lambda *x: plain.report(*x)._replace(arm=-2))
+    with pytest.raises(ValueError, match="report of greedy recommended arm -2"):
+        jb.trace(reports, ARMS, pulls=5)
 
 
 def test_a_refusal_gives_a_size_that_is_enough():
     with pytest.raises(ValueError, match="needs") as refusal:
         placement(100, allowed=2**20, n=10**5)
     size = re.search(r"needs (\S+ MiB)", str(refusal.value))[1]
-    assert placement(100, allowed=memory.budget(size, None), n=10**5).wave == 1
+    assert placement(100, allowed=size, n=10**5).batch == 1
 
 
 def test_results_that_cannot_fit_are_refused():
-    small_host = mock.patch.object(memory, "_host_memory", return_value=2**30)
+    small_host = mock.patch.object(_memory, "_host_memory", return_value=2**30)
     with small_host, pytest.raises(ValueError, match=r"results need at least .* GiB"):
         jb.simulate(greedy(), ARMS, pulls=1000, trials=1e7)
 
@@ -200,7 +283,7 @@ def test_ctrl_c_stops_a_script_and_carries_the_finished_trials():
 
 
 def test_ctrl_c_in_a_notebook_returns_the_shorter_run():
-    notebook = mock.patch("jaxbandit.engine.runner.in_notebook", return_value=True)
+    notebook = mock.patch("jaxbandit.engine._runner.in_notebook", return_value=True)
     with notebook, chunks(interrupt_at=2), pytest.warns(UserWarning, match="interrupted"):
         partial = jb.simulate(jb.good_arm.ucb(), ARMS, **RUN, chunk_size=111)
         assert signal.getsignal(signal.SIGINT) is signal.default_int_handler

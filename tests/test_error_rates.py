@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxbandit as jb
-from jaxbandit.engine import world
+from jaxbandit.engine import _world as world
 
 INSTANCES = {"all null": jb.gaussian(np.zeros(12)), "mixed": jb.gaussian([2.0] * 3 + [0.0] * 9)}
 

@@ -4,6 +4,7 @@ import os
 import jax
 import numpy as np
 import pytest
+from engine_support import brackets_of, trace_as_on
 from reference import evalue_search as reference
 
 import jaxbandit as jb
@@ -24,15 +25,18 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("case", CASES)
-def test_it_matches_the_reference_pull_for_pull(case):
+@pytest.mark.parametrize(
+    ("case", "platform"),
+    [*((case, "cpu") for case in CASES), ("gaussian", "gpu"), ("all accepted, own sigmas", "tpu")],
+)
+def test_it_matches_the_reference_pull_for_pull(case, platform):
     arms, options = CASES[case]
-    trace = jb.trace(evalue_search(0.3, **options), arms, pulls=1500, fan_out=4)
+    trace = trace_as_on(platform, evalue_search(0.3, **options), arms, pulls=1500)
     sign = -1 if options.get("below") else 1
     known = arms.reward_range is not None and options.get("evalue") != "normal"
     accepted_at, log_evalue = reference.evalue_search(
         trace._replace(rewards=sign * trace.rewards),
-        trace.initial_state.queue.arms,
+        brackets_of(trace.initial_state.arms)[0],
         sign * 0.3,
         0.05,
         np.broadcast_to(arms.sigma, arms.n),

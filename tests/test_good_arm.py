@@ -1,11 +1,11 @@
 import jax
 import numpy as np
 import pytest
+from engine_support import brackets_of, trace_as_on
 from reference.good_arm import Bracketed, CertifyingLucb, assert_best
 
 import jaxbandit as jb
 from jaxbandit import good_arm
-from jaxbandit._core import brackets
 
 RNG = np.random.default_rng(0)
 INSTANCES = {
@@ -33,24 +33,17 @@ VARIANTS = [
 ]
 
 
-def drawn(search_state, settings, n, pulls):
-    """The arms of each bracket, in the order of their slots."""
-    plan = brackets.layout({**brackets.ONE_BRACKET, **settings}, n, pulls)
-    starts = np.zeros_like(plan.starts) if plan.nested else plan.starts
-    sets = [
-        search_state.members.arm[start : start + size].tolist()
-        for start, size in zip(starts, plan.sizes, strict=True)
-    ]
+def drawn(search_state, settings, n):
+    sets = [arms.tolist() for arms in brackets_of(search_state.arms)]
     first = settings.get("first_bracket", n)
     assert [len(set(arms)) for arms in sets] == [min(first << r, n) for r in range(len(sets))]
     return sets
 
 
-def check_against_reference(algorithm, arms, fan_out):
-    pulls = 450
-    trace = jb.trace(algorithm, arms, pulls=pulls, seed=1, fan_out=fan_out)
+def check_against_reference(algorithm, arms, fan_out=None, platform="cpu"):
+    trace = trace_as_on(platform, algorithm, arms, pulls=450, seed=1, fan_out=fan_out)
     reference = Bracketed(
-        drawn(trace.initial_state, algorithm.settings, arms.n, pulls),
+        drawn(trace.initial_state, algorithm.settings, arms.n),
         arms.n,
         np.broadcast_to(arms.sigma, arms.n),
         algorithm.settings,
@@ -73,20 +66,38 @@ def test_variants_match_the_reference(algorithm, fan_out):
     check_against_reference(algorithm, INSTANCES["21 scales"], fan_out)
 
 
+@pytest.mark.parametrize("algorithm", [*EVERYWHERE, *VARIANTS[-2:]], ids=repr)
+@pytest.mark.parametrize("platform", ["gpu", "tpu"])
+def test_accelerators_layouts_match_the_reference(algorithm, platform):
+    check_against_reference(
+        algorithm,
+        INSTANCES["more arms than pulls" if algorithm.settings.get("prune") else "37 ties"],
+        platform=platform,
+    )
+
+
 EASY = [jb.bernoulli([0.4]), jb.bernoulli([0.1, 0.9, 0.9]), jb.gaussian(np.arange(5.0), 0.5)]
 
 
 def certifying_lucb(state, algorithm, arms):
     settings = {key: algorithm.settings[key] for key in ("epsilon", "delta", "bound")}
-    order = drawn(state.search, {}, arms.n, 1)
+    settings["counts_a_round"] = 3 if "share_samples" in algorithm.settings else 1
+    order = drawn(state.search, {}, arms.n)
     sigma = np.broadcast_to(arms.sigma, arms.n)
     return CertifyingLucb(order, arms.n, sigma, {**settings, "recommend": "mean"}, "lucb")
 
 
-@pytest.mark.parametrize(("arms", "bound"), list(zip(EASY, [None, "lil", None], strict=True)))
-def test_lucb_stops_when_the_reference_does(arms, bound):
+@pytest.mark.parametrize(
+    ("arms", "bound", "platform"),
+    [
+        *zip(EASY, [None, "lil", None], ["cpu"] * 3, strict=True),
+        (EASY[2], None, "gpu"),
+        (EASY[2], None, "tpu"),
+    ],
+)
+def test_lucb_stops_when_the_reference_does(arms, bound, platform):
     algorithm = good_arm.lucb(0.5, bound=bound)
-    trace = jb.trace(algorithm, arms, pulls=2_000)
+    trace = trace_as_on(platform, algorithm, arms, pulls=2_000)
     reference = certifying_lucb(trace.initial_state, algorithm, arms)
     for t in range(trace.stopped_at):
         assert reference.certified is None
@@ -99,18 +110,30 @@ def test_lucb_stops_when_the_reference_does(arms, bound):
 
 
 @pytest.mark.parametrize(
-    ("arms", "preset"), list(zip(EASY, ["practical", "practical", "theory"], strict=True))
+    ("arms", "settings", "platform"),
+    [
+        (EASY[0], {}, "cpu"),
+        (EASY[1], {}, "cpu"),
+        (EASY[2], {"preset": "theory"}, "cpu"),
+        (EASY[2], {"share_samples": True}, "cpu"),
+        (EASY[2], {"preset": "theory", "share_samples": True}, "cpu"),
+        (EASY[2], {}, "gpu"),
+        (EASY[2], {"share_samples": True}, "tpu"),
+    ],
 )
-def test_best_of_both_matches_the_reference(arms, preset):
-    algorithm, pulls = good_arm.best_of_both(0.5, preset=preset), 4_000
-    trace = jb.trace(algorithm, arms, pulls=pulls)
-    sets = drawn(trace.initial_state.search, algorithm.settings, arms.n, pulls)
+def test_best_of_both_matches_the_reference(arms, settings, platform):
+    algorithm = good_arm.best_of_both(0.5, **settings)
+    trace = trace_as_on(platform, algorithm, arms, pulls=4_000)
+    sets = drawn(trace.initial_state.search, algorithm.settings, arms.n)
     sigma = np.broadcast_to(arms.sigma, arms.n)
     search = Bracketed(sets, arms.n, sigma, algorithm.settings, "ucb")
     lucb = certifying_lucb(trace.initial_state.lucb, algorithm, arms)
     for t in range(trace.stopped_at):
         assert lucb.certified is None
-        (lucb if t % 2 else search).check_pull(trace.arms[t], trace.rewards[t])
+        asker, other = (lucb, search) if t % 2 else (search, lucb)
+        asker.check_pull(trace.arms[t], trace.rewards[t])
+        if "share_samples" in settings:
+            other.overhear(trace.arms[t], trace.rewards[t])
         if lucb.certified is None:
             assert_best(trace.recommended[t], search.candidates())
     finalists = [*search.candidates(), (*lucb.certified, "certified")]
@@ -128,7 +151,6 @@ def wrong_certificates(algorithm, claimed_sigma):
 
 
 def noisy_means(key, arm):
-
     return 0.51 * (arm == 0) + jax.random.normal(key)
 
 
@@ -138,6 +160,7 @@ def noisy_means(key, arm):
         (good_arm.lucb(0.5), 0.05),
         (good_arm.lucb(0.5, bound="lil"), 0.05),
         (good_arm.best_of_both(0.5, delta=0.02), 0.06),
+        (good_arm.best_of_both(0.5, delta=0.02, share_samples=True), 0.06),
     ],
     ids=str,
 )

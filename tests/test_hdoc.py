@@ -1,19 +1,24 @@
 import numpy as np
 import pytest
+from engine_support import brackets_of, trace_as_on
 from reference import evalue_search as reference
 
 import jaxbandit as jb
 from jaxbandit.discovery import hdoc
 
 
-@pytest.mark.parametrize("below", [False, True])
-@pytest.mark.parametrize("n", [16, 22])
-def test_it_matches_the_reference_pull_for_pull(n, below):
+@pytest.mark.parametrize(
+    ("n", "below", "platform"),
+    [(16, False, "cpu"), (22, True, "cpu"), (16, True, "gpu"), (22, False, "tpu")],
+)
+def test_it_matches_the_reference_pull_for_pull(n, below, platform):
     means = np.linspace(0.5, 2, n) * np.resize([1, -1], n)
     sigmas = np.linspace(0.5, 1.5, n)
-    trace = jb.trace(hdoc(0.0, below=below), jb.gaussian(means, sigmas), pulls=2500, fan_out=4)
+    trace = trace_as_on(platform, hdoc(0.0, below=below), jb.gaussian(means, sigmas), pulls=2500)
     seen = trace._replace(rewards=-trace.rewards if below else trace.rewards)
-    accepted_at, stop = reference.hdoc(seen, trace.initial_state.queue.arms, 0.0, 0.05, sigmas)
+    accepted_at, stop = reference.hdoc(
+        seen, brackets_of(trace.initial_state.arms)[0], 0.0, 0.05, sigmas
+    )
     np.testing.assert_array_equal(trace.report.accepted_at, accepted_at)
     np.testing.assert_array_equal(accepted_at > 0, (means < 0) == below)
     assert trace.stopped_at == stop > 0

@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from engine_support import NO_KERNEL, without_a_kernel
 
 import jaxbandit as jb
 from jaxbandit.cli import main
@@ -88,11 +89,24 @@ def test_version_1_opens_and_a_snapshot_is_only_a_cache(stored, monkeypatch):
     assert (status.recommendation, status.mean) == ("NA", 1)
     assert (status.observations, status.pending, status.upper_bound) == (200, 8, np.inf)
     with monkeypatch.context() as patch:
-        patch.setattr(_replay.Replay, "_observe_all", lambda *_: pytest.fail("replayed"))
+        patch.setattr(_replay, "_padded", lambda *_: pytest.fail("replayed"))
         assert jb.Experiment(stored).status() == status
     with contextlib.closing(sqlite3.connect(stored)) as database, database:
         database.execute("UPDATE snapshot SET state = substr(state, 1, 100)")
     assert jb.Experiment(stored).status() == status
+
+
+@pytest.mark.parametrize("how", NO_KERNEL)
+def test_an_experiment_goes_on_without_the_single_kernel(stored, how):
+    def go_on(path):
+        experiment = jb.Experiment(path)
+        experiment.cancel(experiment.pending())
+        return experiment.ask(3), experiment.status()
+
+    expected = go_on(shutil.copy(stored, stored.with_name("twin.db")))
+    _replay._compiled.cache_clear()
+    with without_a_kernel(how):
+        assert go_on(stored) == expected
 
 
 def test_an_answer_counts_once(stored):

@@ -19,7 +19,7 @@ from jaxbandit.results.records import DiscoveryRecord, Events, GoodArmRecord, Se
 ROOT = Path(__file__).parent.parent
 SURFACE = ROOT / "tests" / "fixtures" / "public-surface.txt"
 LAYERS = [
-    {"_checks", "_files", "_version"},
+    {"_checks", "_files", "_jax", "_version"},
     {"arms", "protocol"},
     {"confidence", "synthetic"},
     {"_core"},

@@ -7,7 +7,7 @@ import pytest
 from engine_support import ARMS, RUN, assert_same, chunks, greedy
 
 import jaxbandit as jb
-from jaxbandit.engine import devices
+from jaxbandit.engine import _placement
 from jaxbandit.protocol import Pull
 
 OTHER = jb.bernoulli(ARMS.means[::-1] / 2, name="halved")
@@ -26,7 +26,7 @@ def test_64_numeric_cells_trace_their_step_once():
 
 def test_shapes_compile_once_a_group_and_cells_equal_lone_runs():
     instances = {"seven": ARMS, "three": jb.gaussian([0, 1, 2])}
-    with mock.patch.object(devices, "compiled", wraps=devices.compiled) as compiled:
+    with mock.patch.object(_placement, "_compiled", wraps=_placement._compiled) as compiled:
         swept = jb.sweep(jb.good_arm.ucb, instances, grid={"delta": [0.01, 0.05]}, **RUN)
     assert compiled.call_count == 2
     assert_same(swept.sel(delta=0.05, arms="seven"), jb.simulate(jb.good_arm.ucb(), ARMS, **RUN))

@@ -1,14 +1,16 @@
-"""Brackets: growing random subsets of the arms, laid out in the slots of one tournament tree.
+"""Brackets: growing random subsets of the arms, and the slots in which they lie.
 
 Independent brackets each own a segment of slots. Nested bracket r is the first r segments of one
-permutation, so that an arm has one slot however many brackets hold it.
+permutation, so that an arm has one slot however many brackets hold it. Experiments store slots, so
+neither this layout nor the shuffle may change.
 """
 
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+import functools
+from collections.abc import Mapping
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,12 +19,12 @@ from jax import Array, lax
 from numpy.typing import NDArray
 
 from jaxbandit import _checks
-from jaxbandit._core import tournament
-from jaxbandit._core.rows import take
+from jaxbandit._core.arrays import power_of_two, take
+from jaxbandit._core.layouts.base import Segment
 from jaxbandit._core.shuffle import shuffled
-from jaxbandit._core.tournament import Tree, Winner, power_of_two
+from jaxbandit._core.steps import FOREVER, SMALL, rounded
 from jaxbandit.arms import MAX_ARMS
-from jaxbandit.protocol import NO_ARM, State, repeat_while
+from jaxbandit.protocol import NO_ARM
 
 PRESETS: dict[str, dict[str, Any]] = {
     "theory": {
@@ -40,14 +42,20 @@ PRESETS: dict[str, dict[str, Any]] = {
         "prune": True,
     },
 }
-ONE_BRACKET: dict[str, Any] = {**PRESETS["practical"], "first_bracket": MAX_ARMS, "prune": False}
-"""The options under which a bracketed algorithm is its plain baseline over all arms."""
 
 
-def resolve(preset: str, **choices: Any) -> dict[str, Any]:
+def resolve(
+    preset: str,
+    first_bracket: int | None = None,
+    share: bool | None = None,
+    draw: str | None = None,
+    stop_at_n: bool | None = None,
+    prune: bool | None = None,
+) -> dict[str, Any]:
     """A preset's bracket options, with each choice that is not None in place of its default."""
     options = dict(PRESETS[_checks.choice("preset", preset, PRESETS)])
-    given = {name: value for name, value in choices.items() if value is not None}
+    choices = zip(options, (first_bracket, share, draw, stop_at_n, prune), strict=True)
+    given = {name: value for name, value in choices if value is not None}
     if given.get("share") is False:
         options["draw"] = "independent"
     if given.get("draw") == "nested":
@@ -67,163 +75,107 @@ def resolve(preset: str, **choices: Any) -> dict[str, Any]:
 
 
 @dataclasses.dataclass(frozen=True)
-class Layout:
+class Brackets:
+    """The choices that `resolve` checks. By default there is one bracket, of all arms."""
+
+    first: int = MAX_ARMS
+    shared: bool = True
+    nested: bool = True
+    stop_at_n: bool = True
+    prune: bool = False
+
+    @classmethod
+    def of(cls, options: Mapping[str, Any]) -> Brackets:
+        first, nested = options["first_bracket"], options["draw"] == "nested"
+        return cls(first, options["share"], nested, options["stop_at_n"], options["prune"])
+
+    def plan(self, n: int, horizon: int, *, early: bool = False) -> Plan:
+        """With `early`, leave room for the brackets that open when all others are spent."""
+        width, count = self.first, 1
+        while width < n or not self.stop_at_n:
+            if _due(width) > horizon and not (early and width < n and width <= horizon):
+                break
+            width, count = 2 * width, count + 1
+        return Plan(n, self.first, count, self.nested or count == 1, self.shared)
+
+    def horizon(self, n: int, pulls: int) -> int:
+        """See `Steps.horizon`."""
+        all_open = n <= SMALL or self.plan(n, rounded(pulls)).sizes[-1] == n
+        return FOREVER if self.stop_at_n and all_open else rounded(pulls)
+
+
+def _due(width: int) -> int:
+    """The round in which the bracket after one of 2^ℓ arms opens: ℓ·2^ℓ."""
+    return width * (width.bit_length() - 1)
+
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
     """Where the R brackets that can open within the horizon lie. It is known while tracing."""
 
     n: int
-    nested: bool
-    shared: bool
-    sizes: NDArray[np.int32]  # [R] arms in each bracket
-    opens: NDArray[np.int32]  # [R] the round, from 1, in which it opens
-    starts: NDArray[np.int32]  # [R] first slot of its segment
-    spans: NDArray[np.int32]  # [R] slots in its segment, padding included
-    filled: NDArray[np.int32]  # [R] slots in its segment that hold an arm
-
-    @property
-    def count(self) -> int:
-        return len(self.sizes)
-
-    @property
-    def slots(self) -> int:
-        return int(self.starts[-1] + self.filled[-1])
+    first: int  # arms in the first bracket, if there are that many
+    count: int = 1  # R
+    nested: bool = True
+    shared: bool = True
 
     @property
     def ranks(self) -> Any:
         """[R] 0, 1, ...: a NumPy array, which comparisons with traced values turn into JAX's."""
         return np.arange(self.count, dtype=np.int32)
 
-    @property
-    def firsts(self) -> NDArray[np.int32]:
-        """[R] the first slot of each bracket."""
-        return np.zeros_like(self.starts) if self.nested else self.starts
+    @functools.cached_property
+    def sizes(self) -> NDArray[np.int32]:
+        """[R] arms in each bracket."""
+        return np.array([min(self.first << r, self.n) for r in range(self.count)], np.int32)
 
-    @property
-    def extents(self) -> NDArray[np.int32]:
+    @functools.cached_property
+    def opens(self) -> NDArray[np.int32]:
+        """[R + 1] the round, from 1, in which each bracket opens; and then one that never comes."""
+        due = (min(_due(self.first << r), FOREVER) for r in range(self.count - 1))
+        return np.array([1, *due, FOREVER], np.int32)
+
+    @functools.cached_property
+    def segments(self) -> Segment:
         """[R] the slots of each bracket, padding included."""
-        return np.array([power_of_two(size) for size in self.sizes.tolist()], np.int32)
+        bits, firsts, end = [(size - 1).bit_length() for size in self.sizes.tolist()], [], 0
+        for span in (1 << own for own in bits):
+            firsts.append(0 if self.nested else -(-end // span) * span)
+            end = firsts[-1] + span
+        return Segment(np.array(firsts, np.int32), np.array(bits, np.int32))
 
     @property
-    def copies(self) -> bool:
-        """Whether one reward changes a slot in each bracket that holds the arm."""
-        return self.shared and not self.nested
+    def slots(self) -> int:
+        return int(self.segments.first[-1] + self.sizes[-1])
 
+    def segment(self, bracket: Array | None) -> Segment:
+        if bracket is None or self.count == 1:
+            return Segment(*(part[-1] for part in self.segments))
+        bits = jnp.minimum(bracket + self.segments.bits[0], self.segments.bits[-1])
+        return Segment(np.int32(0) if self.nested else take(self.segments.first, bracket), bits)
 
-def layout(options: Mapping[str, Any], n: int, horizon: int, *, early: bool = False) -> Layout:
-    """Plan the brackets. With `early`, leave room for those that open when all others are spent."""
-    width, opens, sizes = options["first_bracket"], [1], [min(options["first_bracket"], n)]
-    while sizes[-1] < n or not options["stop_at_n"]:
-        due = width * (width.bit_length() - 1)
-        if due > horizon and not (early and sizes[-1] < n and sizes[-1] <= horizon):
-            break
-        width *= 2
-        opens.append(min(due, 2**31 - 1))
-        sizes.append(min(width, n))
-    nested = options["draw"] == "nested"
-    if nested:  # brackets after the one of size n add a segment with no arms
-        filled = [sizes[0], *np.diff(sizes)]
-        spans = [
-            power_of_two(sizes[0]),
-            *(size if size < n else 1 for size in sizes[:-1]),
-        ]
-    else:
-        filled, spans = sizes, [power_of_two(size) for size in sizes]
-    starts, end = [], 0
-    for span in spans:
-        starts.append(-(-end // span) * span)
-        end = starts[-1] + span
-    arrays = (np.array(part, np.int32) for part in (sizes, opens, starts, spans, filled))
-    return Layout(n, nested, options["share"], *arrays)
+    def bracket_of(self, slot: Array) -> Array:
+        """The first bracket that holds a slot."""
+        if self.nested:
+            doublings = 32 - lax.clz(slot >> (self.first.bit_length() - 1))
+            return doublings if self.count > 1 else jnp.zeros_like(slot)
+        return (slot[..., None] >= self.segments.first[1:]).sum(-1, dtype=jnp.int32)
 
+    def filled(self, slot: Array) -> Array:
+        """Whether a slot holds an arm."""
+        if self.nested:
+            return slot < self.slots
+        position = slot[..., None] - self.segments.first
+        return ((position >= 0) & (position < self.sizes)).any(-1)
 
-class Members(NamedTuple):
-    arm: Array  # [slots] the arm in each slot, or NO_ARM
-    slots: Array | None  # [n, R] each arm's slot in each bracket, or -1; None for nested brackets
-
-
-def draw(plan: Layout, key: Array) -> Members:
-    """Draw the brackets. The horizon changes how many there are, never who is in them."""
-    if plan.nested:
-        positions = jnp.arange(plan.slots)
-        arms = shuffled(jax.random.fold_in(key, 0), plan.n, positions)
-        return Members(jnp.where(positions < plan.n, arms, NO_ARM), None)
-    rank, position = slot_ranks(plan), np.arange(plan.slots)
-    arms = jnp.full(plan.slots, NO_ARM, jnp.int32)
-    for r, (start, size) in enumerate(zip(plan.starts, plan.sizes, strict=True)):
-        drawn = shuffled(jax.random.fold_in(key, r), plan.n, jnp.arange(size))
-        arms = arms.at[start : start + size].set(drawn)
-    slots = jnp.full((plan.n, plan.count), -1, jnp.int32)
-    held = jnp.where(arms == NO_ARM, plan.n, arms)
-    return Members(arms, slots.at[held, rank].set(position.astype(np.int32), mode="drop"))
-
-
-def slot_ranks(plan: Layout) -> NDArray[np.int32]:
-    """[slots] the segment of each slot."""
-    return np.repeat(plan.ranks, np.diff([*plan.starts, plan.slots]))
-
-
-def segment_of(plan: Layout, slot: Array) -> Array:
-    return sum(((slot >= start).astype(jnp.int32) for start in plan.starts[1:]), slot * 0)
-
-
-def rank(plan: Layout, scores: Array, fan_out: int) -> Tree:
-    """A tree of the [slots, C] `scores`, with -inf where there is no arm. It costs O(slots)."""
-    return tournament.build(scores, fan_out, int(plan.extents.max()))
-
-
-def rescore(tree: Tree, slot: Array, scores: Array, wanted: Array | bool = True) -> Tree:
-    """Set the `scores` [C] of one `slot` [], or [R, C] of a `slot` [R] (or -1) in each bracket."""
-    if slot.ndim:
-        return for_each(
-            wanted & (slot >= 0),
-            lambda tree, r, wanted: rescore(tree, take(slot, r), take(scores, r), wanted),
-            tree,
+    def draw(self, key: Array) -> Array:
+        """[slots] the arm in each slot, or NO_ARM. The horizon changes no bracket's arms."""
+        if self.nested:
+            return shuffled(jax.random.fold_in(key, 0), self.n, [self.slots])[0]
+        keys = jax.vmap(jax.random.fold_in, (None, 0))(key, self.ranks)
+        drawn = shuffled(keys, self.n, self.sizes.tolist())
+        gaps = np.diff([*self.segments.first, self.slots]) - self.sizes
+        pairs = zip(drawn, gaps, strict=True)
+        return jnp.concatenate(
+            [jnp.pad(arms, (0, gap), constant_values=NO_ARM) for arms, gap in pairs]
         )
-    if wanted is not True:
-        slot = jnp.maximum(slot, 0)
-        scores = jnp.where(wanted, scores, tournament.score_of(tree, slot))
-    return tournament.update(tree, slot, scores)
-
-
-def for_each(chosen: Array, work: Callable[[State, Array, Array], State], state: State) -> State:
-    """Apply `work(state, bracket, wanted)` to the `chosen` [R] brackets, which should be few.
-
-    A trial that waits for others of its batch is not `wanted`, and must be left unchanged.
-    """
-
-    def one(carried: tuple[Array, State]) -> tuple[Array, State]:
-        left, state = carried
-        bracket = jnp.maximum(31 - lax.clz(left), 0)
-        return left & ~(1 << bracket), work(state, bracket, left != 0)
-
-    bits = jnp.where(chosen, 1 << np.arange(len(chosen), dtype=np.int32), 0).sum(dtype=jnp.int32)
-    return repeat_while(lambda carried: carried[0] != 0, one, (bits, state))[1]
-
-
-def leaders(plan: Layout, tree: Tree) -> Winner:
-    """[R, C] the best slot of each bracket."""
-    segments = zip(plan.firsts.tolist(), plan.extents.tolist(), strict=True)
-    winners = [tournament.winner(tree, *segment) for segment in segments]
-    return jax.tree.map(lambda *parts: jnp.stack(parts), *winners)
-
-
-def leader_of(plan: Layout, tree: Tree, bracket: Array) -> Winner:
-    """[C] the best slot of one bracket."""
-    return jax.tree.map(lambda part: take(part, bracket), leaders(plan, tree))
-
-
-def opened_by(plan: Layout, round_: Array) -> Array:
-    """How many brackets are due to be open in a round."""
-    return (plan.opens <= round_).sum(dtype=jnp.int32)
-
-
-def next_in_turn(plan: Layout, usable: Array | NDArray[np.bool_], previous: Array) -> Array:
-    """The first `usable` [R] bracket after `previous`, going round. Start from -1."""
-    turn = jnp.where(plan.ranks > previous, plan.ranks, plan.ranks + plan.count)
-    first = jnp.where(usable, turn, 2 * plan.count - 1).min()
-    return jnp.where(first >= plan.count, first - plan.count, first)
-
-
-def outdone(plan: Layout, merit: Array, is_open: Array) -> Array:
-    """[R] whether an open, larger bracket has more `merit` [R]: the rule for pruning."""
-    larger = jnp.asarray(plan.sizes[None, :] > plan.sizes[:, None])
-    return (larger & is_open[None, :] & (merit[None, :] > merit[:, None])).any(axis=1)

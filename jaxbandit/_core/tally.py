@@ -1,38 +1,45 @@
-"""Counts and sums of rewards, packed into one int32 row an arm."""
+"""What has been seen of an arm."""
+
+from __future__ import annotations
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxbandit._core.rows import put, take
+from jaxbandit.confidence import Samples
+from jaxbandit.protocol import Context
 
 
 class Tally(NamedTuple):
-    count: Array  # type: ignore[assignment]  # [...] int32
-    mean: Array  # [...] float32; 0 before the first pull
+    arm: Array  # [...] int32
+    count: Array = np.int32(0)  # type: ignore[assignment]  # [...]
+    total: Array = np.float32(0)  # type: ignore[assignment]  # [...] of the rewards
+    error: Array = np.float32(0)  # type: ignore[assignment]  # [...] the rounding error of that sum
 
+    @property
+    def pulled(self) -> Array:
+        return self.count > 0
 
-def empty(size: int) -> Array:
-    """[size, 3] rows of the count, the sum and the rounding error of that sum."""
-    return jnp.zeros((size, 3), jnp.int32)
+    @property
+    def mean(self) -> Array:
+        """0 before the first pull."""
+        return self.total / jnp.maximum(self.count, 1).astype(jnp.float32)
 
+    @property
+    def neglect(self) -> Array:
+        """A score that falls with each pull. A count's bits order floats exactly, past 2²⁴ too."""
+        bits = jnp.minimum(self.count, 0x7E000000) + 0x00800000
+        return -lax.bitcast_convert_type(bits, jnp.float32)
 
-def unpack(rows: Array) -> Tally:
-    count = rows[..., 0]
-    total = lax.bitcast_convert_type(rows[..., 1], jnp.float32)
-    return Tally(count, total / jnp.maximum(count, 1).astype(jnp.float32))
+    def add(self, reward: Array) -> Tally:
+        """Add a reward, by compensated summation."""
+        term = reward - self.error
+        total = self.total + term
+        return Tally(self.arm, self.count + 1, total, (total - self.total) - term)
 
-
-def read(table: Array, index: Array) -> Tally:
-    return unpack(take(table, index))
-
-
-def add(table: Array, index: Array, reward: Array, counted: Array | bool = True) -> Array:
-    """Add a reward by compensated summation. `read` the *returned* table, or XLA copies it."""
-    row = take(table, index)
-    total, error = lax.bitcast_convert_type(row[1:], jnp.float32)
-    term = reward - error
-    grown = total + term
-    floats = lax.bitcast_convert_type(jnp.stack([grown, (grown - total) - term]), jnp.int32)
-    return put(table, index, jnp.where(counted, jnp.concatenate([row[:1] + 1, floats]), row))
+    def samples(self, context: Context) -> Samples:
+        """The arm as a confidence bound sees it. The caller masks the result for unpulled arms."""
+        sigma = context.sigma_of(self.arm)
+        return Samples(jnp.maximum(self.count, 1), self.mean, sigma, context.low, context.high)

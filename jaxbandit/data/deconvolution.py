@@ -6,12 +6,11 @@ import dataclasses
 import warnings
 
 import jax
-import jax.experimental
 import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from jaxbandit import _checks
+from jaxbandit import _checks, _jax
 from jaxbandit.arms import MAX_ARMS
 from jaxbandit.data._observations import Averages, Floats, Observations, Successes
 
@@ -23,8 +22,6 @@ _TABLE_CELLS = 2**22
 """The most (observation, grid point) likelihoods held at once: 32 MiB."""
 _WEIGHT_FLOOR = 1e-100
 """Keeps the logarithm of a vanishing weight, and its gradient, finite."""
-# A thread-local context, which JAX 0.7 keeps in jax.experimental.
-_enable_x64 = (jax if hasattr(jax, "enable_x64") else jax.experimental).enable_x64
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
@@ -94,7 +91,7 @@ def deconvolve(
     distinct = data.distinct()
     pooled = distinct.pooled(rows)
     likelihood, _ = _scaled_likelihood(pooled, points)
-    with _enable_x64(True):
+    with _jax.with_x64(), _jax.on_the_cpu():
         fitted = _minimise(likelihood, pooled.shares, smoothing, tolerance, max_iterations)
         weights, gap, iterations = (np.array(part) for part in fitted)
     if not (converged := bool(gap <= tolerance)):

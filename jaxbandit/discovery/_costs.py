@@ -2,19 +2,19 @@
 
 from __future__ import annotations
 
-import functools
-import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxbandit._core.brackets import Layout
-from jaxbandit._core.rows import put, take
-from jaxbandit._core.tournament import power_of_two
-from jaxbandit.protocol import Context, repeat_while
+from jaxbandit._core.arrays import power_of_two, take
+from jaxbandit._core.brackets import Plan
+from jaxbandit._core.steps import FOREVER
+from jaxbandit._core.table import Table
+from jaxbandit._core.tally import Tally
+from jaxbandit.protocol import Context
 
 TARGET = 5
 LEAST_PERIOD = 16
@@ -26,85 +26,88 @@ class Costs(NamedTuple):
     due: Array  # [] int32, the pull after which they are next estimated
 
 
-class Candidates(NamedTuple):
-    """The arms of one bracket."""
-
-    pulls: Array  # [M]
-    gap: Array  # [M] mean minus threshold; 0 before the first pull
-    sigma: Array  # [] or [M]
-    waiting: Array  # [M] bool, not accepted
-
-
-def unknown(plan: Layout) -> Costs:
+def unknown(plan: Plan) -> Costs:
     return Costs(jnp.full(plan.count, jnp.inf, jnp.float32), jnp.int32(LEAST_PERIOD))
 
 
-def refresh(
-    context: Context,
-    plan: Layout,
-    costs: Costs,
-    wanted: Array,
-    candidates: Callable[[int, Array], Candidates],
-) -> Costs:
-    """When it is due, estimate the `wanted` [R] brackets afresh from `candidates(bracket, 0)`.
+def due(context: Context, costs: Costs) -> Array:
+    return (context.pulls >= costs.due) & (context.params["greedy"] > 0)
+
+
+def estimated(context: Context, arms: Table, costs: Costs, wanted: Array) -> Costs:
+    """Estimate a set of brackets afresh.
 
     The period grows with the pulls, as the open brackets do, so the cost for each pull is bounded.
-    XLA cannot see through the zero: adding it to the indices keeps the work inside its loop.
     """
-    pulls = context.pulls + 1
+
+    def one(bracket: Array, pulls: Array) -> Array:
+        def estimate(todo: tuple[Array, Array]) -> tuple[Array, Array]:
+            cost = _estimate(context, arms, bracket)
+            return jnp.bool_(False), jnp.where(arms.plan.ranks == bracket, cost, todo[1])
+
+        return arms.layout.repeat(
+            lambda todo: todo[0], estimate, ((wanted >> bracket) & 1 == 1, pulls)
+        )[1]
+
+    period = jnp.clip(context.pulls // PERIOD_DIVISOR, LEAST_PERIOD, FOREVER - context.pulls)
+    return Costs(
+        lax.fori_loop(np.int32(0), np.int32(arms.plan.count), one, costs.pulls),
+        context.pulls + period,
+    )
+
+
+def _estimate(context: Context, arms: Table, bracket: Array) -> Array:
+    plan, stride = arms.plan, min(arms.layout.stride, arms.plan.slots)
+    first, size = plan.segment(bracket).first, take(plan.sizes, bracket)
     to_open = (power_of_two(plan.n) // power_of_two(int(plan.sizes[0]))).bit_length()
     level = np.float32(np.log(to_open)) - jnp.log(context.params["delta"])
 
-    def is_due(costs: Costs) -> Array:
-        return (pulls >= costs.due) & (context.params["greedy"] > 0)
+    def fold(combine: Callable[[Any, Array, Tally, Array], Any], total: Any) -> Any:
+        """Go through the bracket a stride at a time. Arms that do not count have a gap of -inf."""
 
-    def estimate_one(bracket: int, todo: tuple[Array, Array]) -> tuple[Array, Array]:
-        pending, estimate = todo
-        fresh = _estimate(candidates(bracket, pending.astype(jnp.int32) >> 1), level)
-        return jnp.zeros_like(pending), jnp.where(pending, fresh, estimate)
+        def one(step: Array, total: Any) -> Any:
+            begin = first + step * stride
+            start = jnp.minimum(begin, plan.slots - stride)
+            slots = start + np.arange(stride, dtype=np.int32)
+            seen, _, status = arms.records.window(start, stride)
+            counts = (slots >= begin) & (slots < first + size) & (status <= 0)  # & seen.pulled
+            gaps = jnp.where(
+                counts, jnp.where(seen.pulled, seen.mean - context.params["threshold"], 0), -jnp.inf
+            )
+            return combine(total, slots, seen, gaps)
 
-    def estimate_all(costs: Costs) -> Costs:
-        due = is_due(costs)
-        estimates = [
-            repeat_while(
-                lambda todo: todo[0],
-                functools.partial(estimate_one, bracket),
-                (due & wanted[bracket], costs.pulls[bracket]),
-            )[1]
-            if size >= TARGET
-            else costs.pulls[bracket]
-            for bracket, size in enumerate(plan.sizes)
-        ]
-        period = jnp.clip(pulls // PERIOD_DIVISOR, LEAST_PERIOD, 2**31 - 1 - pulls)
-        return Costs(jnp.stack(estimates), jnp.where(due, pulls + period, costs.due))
+        return lax.fori_loop(np.int32(0), -(-size // stride), one, total)
 
-    return repeat_while(lambda costs: is_due(costs) & (pulls < 2**31 - 1), estimate_all, costs)
+    def best_five(
+        best: tuple[Array, Array], slots: Array, _: Tally, gaps: Array
+    ) -> tuple[Array, Array]:
+        def merge(best: tuple[Array, Array]) -> tuple[Array, Array]:
+            return _highest(jnp.concatenate([best[0], gaps]), jnp.concatenate([best[1], slots]))
 
+        return arms.layout.when((gaps > best[0][-1]).any(), merge, best)
 
-def _estimate(arms: Candidates, level: Array) -> Array:
-    def drop_best(_: int, carried: tuple[Array, Array]) -> tuple[Array, Array]:
-        gaps = carried[0]
-        best, gap = lax.optimization_barrier(_first_best(gaps))
-        return put(gaps, best, -jnp.inf), gap
+    gaps, slots = fold(best_five, (jnp.zeros(TARGET, jnp.float32), jnp.zeros(TARGET, jnp.int32)))
+    fifth, fifth_slot = gaps[-1], slots[-1]
 
-    gaps = jnp.where(arms.waiting, arms.gap, -jnp.inf)
-    others, fifth = lax.fori_loop(0, TARGET, drop_best, (gaps, jnp.float32(jnp.inf)))
-    is_best = others == -jnp.inf
-    distance = jnp.where(is_best, arms.gap, 2 * fifth - arms.gap)
-    levels = jnp.where(is_best, level + np.float32(np.log(len(arms.gap))), level)
-    remaining = jnp.maximum((arms.sigma / distance) ** 2 * levels - arms.pulls, 0)
-    return jnp.where(fifth > 0, _total(jnp.where(arms.waiting, remaining, 0)), jnp.inf)
+    def remaining(total: Array, slots: Array, seen: Tally, gaps: Array) -> Array:
+        is_best = (gaps > fifth) | ((gaps == fifth) & (slots <= fifth_slot))
+        distance = jnp.where(is_best, gaps, 2 * fifth - gaps)
+        levels = jnp.where(is_best, level + jnp.log(size.astype(jnp.float32)), level)
+        return total + jnp.maximum(
+            (context.sigma_of(seen.arm) / distance) ** 2 * levels - seen.count, 0
+        )
+
+    return jnp.where(fifth > 0, fold(remaining, jnp.zeros(stride, jnp.float32)).sum(), jnp.inf)
 
 
-# XLA hands `top_k`, and a long `max` or `sum`, to libraries that `engine.kernel` cannot call.
+def _highest(gaps: Array, slots: Array) -> tuple[Array, Array]:
+    """[TARGET] the highest gaps in order, with their slots. A CPU kernel cannot call `top_k`."""
 
+    def drop_best(left: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
+        best = lax.argmax(left, 0, jnp.int32)
+        return jnp.where(np.arange(len(gaps)) == best, -jnp.inf, left), (
+            take(left, best),
+            take(slots, best),
+        )
 
-def _first_best(values: Array) -> tuple[Array, Array]:
-    best = values.argmax()
-    return best, take(values, best)
-
-
-def _total(values: Array) -> Array:
-    width = power_of_two(math.isqrt(len(values)))
-    rows = jnp.pad(values, (0, -len(values) % width)).reshape(-1, width)
-    return lax.fori_loop(1, len(rows), lambda i, total: total + take(rows, i), rows[0]).sum()
+    return lax.scan(drop_best, gaps, length=TARGET)[1]

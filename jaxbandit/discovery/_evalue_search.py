@@ -9,17 +9,18 @@ from __future__ import annotations
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxbandit import _checks
-from jaxbandit._core import tally
-from jaxbandit._core.rows import put, take
-from jaxbandit.discovery import _queue
-from jaxbandit.protocol import Algorithm, Context, Discoveries, Pull, repeat_while
+from jaxbandit._core.arrays import either
+from jaxbandit._core.steps import Steps
+from jaxbandit._core.table import Table
+from jaxbandit._core.tally import Tally
+from jaxbandit.protocol import Algorithm, Context, Discoveries, Pull
 
 # The bets λσ, each best for an effect of that many σ. They run from 4 to 0.0005, closest together
 # among strong effects. Their weights are a half-normal density of scale 2 times their spacing.
@@ -29,80 +30,86 @@ _WEIGHTS = np.exp(-(_EFFECTS**2) / 8) * _EFFECTS * (0.3 + 0.04 * _STEPS)
 _LOG_WEIGHTS = np.log(_WEIGHTS / _WEIGHTS.sum()).astype(np.float32)
 
 
+class _Candidate(NamedTuple):
+    seen: Tally
+    log_evalue: Any = np.float32(0)  # []
+    accepted_at: Any = np.int32(0)  # [] or 0
+
+    @property
+    def arm(self) -> Array:
+        return self.seen.arm
+
+
 class _State(NamedTuple):
-    queue: _queue.Queue  # scored by log e-value
-    tallies: Array  # [n, 3] by slot
-    verdicts: Array  # [n, 2] int32 by slot: the pull of acceptance or 0, and the log e-value's bits
+    arms: Table  # of candidates, ranked by e-value until they are accepted
     accepted: Array  # [] int32
+    bar: Array  # [] the log e-value that the next acceptance needs
     costs: Array  # [bets], if all arms have one σ
 
 
 @dataclasses.dataclass(frozen=True)
-class _Search:
-    control: str
-    evalue: str
+class _Search(Steps):
+    lowers_the_bar: bool  # with each acceptance: e-BH, and not Bonferroni
+    relies_on_sigma: bool
+    relies_on_range: bool  # if there is one
 
-    def init(self, context: Context, key: Array) -> _State:
-        return _State(
-            _queue.start(context, key, 0.0),
-            tally.empty(context.n),
-            jnp.zeros((context.n, 2), jnp.int32),
-            jnp.int32(0),
-            self._costs(context, self._sigma(context, jnp.int32(0))),
-        )
+    def select(self, context: Context, state: _State) -> Pull:
+        return state.arms.pull(state.arms.best("evalue"))
 
-    def observe(self, context: Context, state: _State, pull: Pull, reward: Array) -> _State:
-        tallies = tally.add(state.tallies, pull.tag, reward)
-        count, mean = tally.read(tallies, pull.tag)
-        sigma = self._sigma(context, pull.arm)
-        costs = state.costs if context.sigma.ndim == 0 else self._costs(context, sigma)
-        gap = (mean - context.params["threshold"]) / sigma
-        terms = _LOG_WEIGHTS + count.astype(jnp.float32) * (_EFFECTS * gap - costs)
-        top = _pairwise(jnp.maximum, terms)
-        log_evalue = top + jnp.log(_pairwise(jnp.add, jnp.exp(terms - top)))
-        state = self._judge(context, state._replace(tallies=tallies), pull.tag, log_evalue)
-        if self.control == "fwer":
-            return state
-        return repeat_while(  # an acceptance lowers the bar, which others may then clear
-            lambda state: state.queue.score >= self._bar(context, state),
-            lambda state: self._judge(context, state, state.queue.slot, state.queue.score),
-            state,
+    def absorb(self, context: Context, state: _State, pull: Pull, reward: Array) -> _State:
+        before = state.arms[pull.tag]
+        seen, frozen = before.seen.add(reward), before.accepted_at > 0  # as for a late answer
+        after = either(frozen, before, _Candidate(seen, self._log_evalue(context, state, seen)))
+        score = jnp.where(frozen, -jnp.inf, after.log_evalue)
+        return state._replace(arms=state.arms.set(pull.tag, after, evalue=score))
+
+    def owes(self, context: Context, state: _State) -> Array:
+        return state.arms.best("evalue").score >= state.bar
+
+    def settle(self, context: Context, state: _State) -> _State:
+        """Accept the leader. That lowers the bar, which others may then clear."""
+        slot, accepted = state.arms.best("evalue").slot, state.accepted + 1
+        arms = state.arms.set(
+            slot, state.arms[slot]._replace(accepted_at=context.pulls), evalue=-jnp.inf
         )
+        return _State(arms, accepted, self._bar(context, accepted), state.costs)
 
     def report(self, context: Context, state: _State) -> Discoveries:
-        verdicts = state.queue.by_arm(state.verdicts)
-        log_evalue = lax.bitcast_convert_type(verdicts[:, 1], jnp.float32)
-        return Discoveries(verdicts[:, 0], state.accepted == context.n, log_evalue)
-
-    def _judge(self, context: Context, state: _State, slot: Array, log_evalue: Array) -> _State:
-        """Record an arm's e-value and accept it if that clears the bar, unless it is accepted."""
-        passes = log_evalue >= self._bar(context, state)
-        bits = lax.bitcast_convert_type(log_evalue, jnp.int32)
-        verdict = jnp.stack([jnp.where(passes, context.pulls + 1, 0), bits])
-        earlier = take(state.verdicts, slot)
-        verdicts = put(state.verdicts, slot, jnp.where(earlier[0] > 0, earlier, verdict))
-        accepted_at = take(verdicts, slot)[0]  # reading `earlier` again would copy the table
-        return state._replace(
-            queue=state.queue.rescore(slot, jnp.where(accepted_at > 0, -jnp.inf, log_evalue)),
-            verdicts=verdicts,
-            accepted=state.accepted + (passes & (accepted_at == context.pulls + 1)),
+        _, log_evalue, accepted_at = state.arms.all()
+        accepted_at, log_evalue = (
+            state.arms.by_arm(context.n, x) for x in (accepted_at, log_evalue)
         )
+        return Discoveries(accepted_at, state.accepted == context.n, log_evalue)
 
-    def _bar(self, context: Context, state: _State) -> Array:
+    def init(self, context: Context, key: Array) -> _State:
+        arms = Table.shuffled(context, key, context.n, lambda arm: _Candidate(Tally(arm)), evalue=0)
+        none, costs = jnp.int32(0), self._costs(context, self._sigma(context, jnp.int32(0)))
+        return _State(arms, none, self._bar(context, none), costs)
+
+    def withhold(self, context: Context, state: _State, pull: Pull) -> _State:
+        return state._replace(arms=state.arms.without(pull.tag))
+
+    def _bar(self, context: Context, accepted: Array) -> Array:
         bonferroni = math.log(context.n) - jnp.log(context.params["delta"])
-        if self.control == "fwer":
-            return bonferroni
-        return bonferroni - jnp.log((state.accepted + 1).astype(jnp.float32))
+        return bonferroni - self.lowers_the_bar * jnp.log((accepted + 1).astype(jnp.float32))
+
+    def _log_evalue(self, context: Context, state: _State, seen: Tally) -> Array:
+        sigma = self._sigma(context, seen.arm)
+        costs = state.costs if context.sigma.ndim == 0 else self._costs(context, sigma)
+        gap = (seen.mean - context.params["threshold"]) / sigma
+        terms = _LOG_WEIGHTS + seen.count.astype(jnp.float32) * (_EFFECTS * gap - costs)
+        top = _pairwise(jnp.maximum, terms)
+        return top + jnp.log(_pairwise(jnp.add, jnp.exp(terms - top)))
 
     def _sigma(self, context: Context, arm: Array) -> Array:
-        if self.evalue == "bernoulli":
+        if not self.relies_on_sigma:
             return (context.high - context.low) / 2
         return context.sigma_of(arm)
 
     def _costs(self, context: Context, sigma: Array) -> Array:
         """[bets] the sub-Gaussian cost or, if it is less, that of rewards at the range's ends."""
         normal = jnp.asarray(_EFFECTS**2 / 2)
-        if self.evalue == "normal" or not context.bounded:
+        if not (self.relies_on_range and context.bounded):
             return normal
         span = context.high - context.low
         rate = jnp.clip((context.params["threshold"] - context.low) / span, 1e-20, 1)
@@ -142,24 +149,17 @@ def evalue_search(
     'At any stopping time the false discovery rate is at most 0.05.'
     """
     delta = _checks.probability("delta", delta)
-    search = _Search(
-        _checks.choice("control", control, ("fdr", "fwer")),
-        _checks.choice("evalue", evalue, ("auto", "normal", "bernoulli")),
-    )
+    control = _checks.choice("control", control, ("fdr", "fwer"))
+    evalue = _checks.choice("evalue", evalue, ("auto", "normal", "bernoulli"))
+    search = _Search(control == "fdr", evalue != "bernoulli", evalue != "normal")
     promise = {
         "fdr": "At any stopping time the false discovery rate",
         "fwer": "The probability of ever making a false discovery",
     }
-    return Algorithm(
-        name="discovery.evalue_search",
-        goal="discovery",
-        init=search.init,
-        select=_queue.select,
-        observe=search.observe,
-        report=search.report,
-        withhold=_queue.withhold,
+    return search.algorithm(
+        "discovery.evalue_search",
         params={"threshold": _checks.number("threshold", threshold), "delta": delta},
-        options={**dataclasses.asdict(search), "below": _checks.flag("below", below)},
+        options={"control": control, "evalue": evalue, "below": _checks.flag("below", below)},
         guarantee=f"{promise[control]} is at most {delta:g}.",
         needs_range=evalue == "bernoulli",
     )

@@ -5,7 +5,11 @@ from typing import Any
 
 from jaxbandit import _checks, confidence
 from jaxbandit._core import brackets
+from jaxbandit._core.brackets import Brackets
+from jaxbandit.discovery._acceptance import Bonferroni, StepUp
+from jaxbandit.discovery._sampling import Elimination, Ucb, Uniform
 from jaxbandit.discovery._screen import Screen
+from jaxbandit.discovery._shortlist import ShortlistScreen
 from jaxbandit.protocol import Algorithm
 
 CONTROLS = ("fdr", "fwer", "fwer-fwpd")
@@ -42,8 +46,8 @@ def infinite_ucb(
             experiments. It decides each of the next seven choices that is left at None.
         first_bracket: Arms in the first bracket, a power of two (theory 2, practical 64).
         share: Whether brackets share an arm's samples (no, yes).
-        draw: "independent" subsets, or "nested" prefixes of one permutation (in that order).
-            Under "fwer-fwpd" they are always independent.
+        draw: "independent" subsets, as in the paper and in both presets; or "nested" prefixes of
+            one permutation, which cap the discoveries at the hits of the largest open bracket.
         stop_at_n: Whether the bracket of all n arms is the last (no, yes).
         prune: Whether to drop a bracket once a larger one has earned more discoveries (no, yes).
         bh_level: Bracket r runs Benjamini-Hochberg at δ_r = δ/r² if "nominal", and at
@@ -56,22 +60,16 @@ def infinite_ucb(
     >>> infinite_ucb(0.0, greedy=0.5).settings["bh_level"]
     'nominal'
     """
-    if control == "fwer-fwpd":
-        if draw == "nested":
-            raise ValueError("draw must be 'independent' with control='fwer-fwpd', got 'nested'")
-        draw = "independent" if draw is None else draw
-    layout = brackets.resolve(
-        preset,
-        first_bracket=first_bracket,
-        share=share,
-        draw=draw,
-        stop_at_n=stop_at_n,
-        prune=prune,
-    )
+    if control == "fwer-fwpd" and draw == "nested":
+        raise ValueError("draw must be 'independent' with control='fwer-fwpd', got 'nested'")
+    draw = "independent" if draw is None else draw
+    layout = brackets.resolve(preset, first_bracket, share, draw, stop_at_n, prune)
     default_level, default_share = ("deflated", 0.0) if preset == "theory" else ("nominal", 0.9)
     bh_level = default_level if bh_level is None else bh_level
     greedy = _checks.probability("greedy", default_share if greedy is None else greedy, closed=True)
-    return _build("infinite_ucb", threshold, delta, control, bh_level, bound, below, layout, greedy)
+    return _build(
+        "infinite_ucb", Ucb(), threshold, delta, control, bh_level, bound, below, layout, greedy
+    )
 
 
 def ucb(
@@ -87,7 +85,7 @@ def ucb(
 
     It pulls every arm once, then always the unaccepted one with the largest mean + U(N, δ).
     """
-    return _build("ucb", threshold, delta, control, bh_level, bound, below)
+    return _build("ucb", Ucb(), threshold, delta, control, bh_level, bound, below)
 
 
 def uniform(
@@ -100,7 +98,7 @@ def uniform(
     below: bool = False,
 ) -> Algorithm:
     """Pull all arms in turn, accepted ones too, and test as `ucb` does under "fdr" or "fwer"."""
-    return _build("uniform", threshold, delta, control, bh_level, bound, below)
+    return _build("uniform", Uniform(), threshold, delta, control, bh_level, bound, below)
 
 
 def elimination(
@@ -113,11 +111,12 @@ def elimination(
     below: bool = False,
 ) -> Algorithm:
     """Pull the unaccepted arms in turn, and test as `ucb` does under "fdr" or "fwer"."""
-    return _build("elimination", threshold, delta, control, bh_level, bound, below)
+    return _build("elimination", Elimination(), threshold, delta, control, bh_level, bound, below)
 
 
 def _build(
     name: str,
+    sampling: Ucb,
     threshold: float,
     delta: float,
     control: str,
@@ -127,8 +126,7 @@ def _build(
     layout: Mapping[str, Any] | None = None,
     greedy: float | None = None,
 ) -> Algorithm:
-    sampling = name.removeprefix("infinite_")
-    control = _checks.choice("control", control, CONTROLS if sampling == "ucb" else CONTROLS[:2])
+    control = _checks.choice("control", control, CONTROLS if sampling == Ucb() else CONTROLS[:2])
     delta = _checks.probability("delta", delta)
     if not DELTA_RANGE[0] <= delta <= DELTA_RANGE[1]:
         raise ValueError(f"delta must be in {list(DELTA_RANGE)}, got {delta:g}")
@@ -144,24 +142,14 @@ def _build(
         "bound": confidence.resolve(bound, delta),
         "below": _checks.flag("below", below),
     }
-    one_bracket = dict(brackets.ONE_BRACKET)
-    if control == "fwer-fwpd":
-        one_bracket["draw"] = "independent"
-    screen = Screen(
-        layout or one_bracket,
-        confidence.BOUNDS[options["bound"]],
+    screen = (ShortlistScreen if control == "fwer-fwpd" else Screen)(
+        Brackets.of(layout) if layout else Brackets(),
         sampling,
-        control,
-        deflated=bh_level == "deflated",
+        Bonferroni() if control == "fwer" else StepUp(deflated=bh_level == "deflated"),
+        confidence.BOUNDS[options["bound"]],
     )
-    return Algorithm(
-        name=f"discovery.{name}",
-        goal="discovery",
-        init=screen.init,
-        select=screen.select,
-        observe=screen.observe,
-        report=screen.report,
-        withhold=screen.withhold,
+    return screen.algorithm(
+        f"discovery.{name}",
         params=params,
         options=options,
         guarantee=_guarantee({**params, **options}, bracketed=layout is not None),

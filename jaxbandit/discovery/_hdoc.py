@@ -2,68 +2,84 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxbandit import _checks
-from jaxbandit._core import tally
-from jaxbandit._core.rows import put, take
-from jaxbandit.discovery import _queue
-from jaxbandit.protocol import Algorithm, Context, Discoveries, Pull, repeat_while
+from jaxbandit._core.steps import Steps
+from jaxbandit._core.table import Table
+from jaxbandit._core.tally import Tally
+from jaxbandit.protocol import Algorithm, Context, Discoveries, Pull
 
-_DISCARDED = -1
+_OPEN, _DISCARDED = np.int32(0), np.int32(-1)
+
+
+class _Candidate(NamedTuple):
+    seen: Tally
+    verdict: Any = _OPEN  # [] or _DISCARDED, or the pull of acceptance
+
+    @property
+    def arm(self) -> Array:
+        return self.seen.arm
 
 
 class _State(NamedTuple):
-    queue: _queue.Queue  # scored by the sampling index
-    tallies: Array  # [n, 3] by slot
-    verdicts: Array  # [n] int32 by slot: the pull of acceptance, _DISCARDED, or 0 while open
+    arms: Table  # of candidates, ranked by the sampling index while they are open
     epoch: Array  # [] int32; the index takes t to be 2**epoch
 
 
-def _init(context: Context, key: Array) -> _State:
-    queue, verdicts = _queue.start(context, key, math.inf), jnp.zeros(context.n, jnp.int32)
-    first_epoch = context.n.bit_length()  # until then, unpulled arms go first whatever t is
-    return _State(queue, tally.empty(context.n), verdicts, jnp.int32(first_epoch))
+@dataclasses.dataclass(frozen=True)
+class _Hdoc(Steps):
+    def select(self, context: Context, state: _State) -> Pull:
+        return state.arms.pull(state.arms.best("index"))
+
+    def absorb(self, context: Context, state: _State, pull: Pull, reward: Array) -> _State:
+        seen, earlier = state.arms[pull.tag]
+        seen = seen.add(reward)
+        level = math.log(4 * context.n) - jnp.log(context.params["delta"])
+        width = _radius(context, seen, level + 2 * jnp.log(seen.count.astype(jnp.float32)))
+        gap = seen.mean - context.params["threshold"]
+        verdict = jnp.where(
+            gap >= width, context.pulls + 1, jnp.where(gap < -width, _DISCARDED, _OPEN)
+        )
+        arm = _Candidate(seen, jnp.where(earlier == _OPEN, verdict, earlier))
+        return state._replace(
+            arms=state.arms.set(pull.tag, arm, index=_index(context, arm, state.epoch))
+        )
+
+    def stale(self, context: Context, state: _State) -> Array:
+        return context.pulls >> state.epoch > 0
+
+    def refresh(self, context: Context, state: _State) -> _State:
+        indices = _index(context, state.arms.all(), state.epoch + 1)
+        return _State(state.arms.rescored(index=indices), state.epoch + 1)
+
+    def report(self, context: Context, state: _State) -> Discoveries:
+        accepted_at = state.arms.by_arm(context.n, jnp.maximum(state.arms.all().verdict, 0))
+        return Discoveries(accepted_at, state.arms.best("index").score == -jnp.inf)
+
+    def init(self, context: Context, key: Array) -> _State:
+        arms = Table.shuffled(
+            context, key, context.n, lambda arm: _Candidate(Tally(arm)), index=jnp.inf
+        )
+        return _State(arms, jnp.int32(context.n.bit_length()))  # until then, some arm is unpulled
+
+    def withhold(self, context: Context, state: _State, pull: Pull) -> _State:
+        return state._replace(arms=state.arms.without(pull.tag))
 
 
-def _radius(sigma: Array, count: Array, level: Array) -> Array:
-    return sigma * jnp.sqrt(2 * level / count.astype(jnp.float32))
+def _radius(context: Context, seen: Tally, level: Array) -> Array:
+    return context.sigma_of(seen.arm) * jnp.sqrt(2 * level / seen.count.astype(jnp.float32))
 
 
-def _index(seen: tally.Tally, sigma: Array, verdict: Array, epoch: Array) -> Array:
-    index = seen.mean + _radius(sigma, seen.count, epoch.astype(jnp.float32) * math.log(2))
-    return jnp.where(verdict == 0, index, -jnp.inf)
-
-
-def _observe(context: Context, state: _State, pull: Pull, reward: Array) -> _State:
-    tallies = tally.add(state.tallies, pull.tag, reward)
-    seen, sigma = tally.read(tallies, pull.tag), context.sigma_of(pull.arm)
-    level = math.log(4 * context.n) - jnp.log(context.params["delta"])
-    width = _radius(sigma, seen.count, level + 2 * jnp.log(seen.count.astype(jnp.float32)))
-    gap = seen.mean - context.params["threshold"]
-    verdict = jnp.where(gap >= width, context.pulls + 1, jnp.int32(_DISCARDED) * (gap < -width))
-    earlier = take(state.verdicts, pull.tag)
-    verdicts = put(state.verdicts, pull.tag, jnp.where(earlier == 0, verdict, earlier))
-    index = _index(seen, sigma, take(verdicts, pull.tag), state.epoch)
-
-    def outdated(state: _State) -> Array:
-        return (context.pulls + 1) >> state.epoch > 0
-
-    def next_epoch(state: _State) -> _State:
-        arms, epoch = state.queue.arms, state.epoch + outdated(state)
-        indices = _index(tally.unpack(state.tallies), context.sigma_of(arms), state.verdicts, epoch)
-        return state._replace(queue=_queue.build(context, arms, indices), epoch=epoch)
-
-    state = _State(state.queue.rescore(pull.tag, index), tallies, verdicts, state.epoch)
-    return repeat_while(outdated, next_epoch, state)
-
-
-def _report(context: Context, state: _State) -> Discoveries:
-    return Discoveries(state.queue.by_arm(jnp.maximum(state.verdicts, 0)), state.queue.empty)
+def _index(context: Context, arm: _Candidate, epoch: Array) -> Array:
+    index = arm.seen.mean + _radius(context, arm.seen, epoch.astype(jnp.float32) * math.log(2))
+    return jnp.where(arm.verdict == _OPEN, index, -jnp.inf)
 
 
 def hdoc(threshold: float, *, delta: float = 0.05, below: bool = False) -> Algorithm:
@@ -79,14 +95,8 @@ def hdoc(threshold: float, *, delta: float = 0.05, below: bool = False) -> Algor
         below: Seek means below the threshold instead.
     """
     delta = _checks.probability("delta", delta)
-    return Algorithm(
-        name="discovery.hdoc",
-        goal="discovery",
-        init=_init,
-        select=_queue.select,
-        observe=_observe,
-        report=_report,
-        withhold=_queue.withhold,
+    return _Hdoc().algorithm(
+        "discovery.hdoc",
         params={"threshold": _checks.number("threshold", threshold), "delta": delta},
         options={"below": _checks.flag("below", below)},
         guarantee=f"The probability of ever making a false discovery is at most {delta:g}.",

@@ -7,22 +7,17 @@ import inspect
 import itertools
 import math
 import os
-import sys
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from jaxbandit import _checks
 from jaxbandit._version import __version__
 from jaxbandit.arms import Arms
-from jaxbandit.engine import devices as hardware
-from jaxbandit.engine import job as jobs
-from jaxbandit.engine import runner
-from jaxbandit.engine.checkpoint import Checkpoint
-from jaxbandit.engine.ledger import Rows
-from jaxbandit.engine.memory import budget
+from jaxbandit.engine import _job, _runner
+from jaxbandit.engine._rows import Rows
+from jaxbandit.engine._runner import Options
 from jaxbandit.protocol import Algorithm
 from jaxbandit.results import DiscoveryResult, GoodArmResult, Sweep
 from jaxbandit.results.records import DiscoveryRecord, Events, GoodArmRecord, Setup
@@ -44,7 +39,7 @@ def simulate(
     progress: bool | None = None,
     batch_size: int | None = None,
     chunk_size: int | None = None,
-    devices: int | Sequence[Any] | None = None,
+    devices: str | int | Sequence[Any] | None = None,
     memory: float | str | None = None,
     fan_out: int | str | None = None,
 ) -> Any:
@@ -66,8 +61,10 @@ def simulate(
         progress: Whether to show a bar. By default, on a terminal or in a notebook.
         batch_size: The most trials that one core or device runs at once.
         chunk_size: Pulls between two returns to Python. By default, about a quarter second's.
-        devices: A count or a list of JAX devices. By default, all of this process's.
-        memory: Bytes, or a size like "2GiB", for running trials. By default, half of what there is.
+        devices: "cpu", "gpu" or "tpu", a count, or a list of JAX devices. By default, all of this
+            process's; but a job too small to repay an accelerator runs on the CPU, and says so.
+        memory: Bytes, or a size like "2GiB", for running trials. By default, half of the host's, or
+            nine tenths of what JAX has on an accelerator.
         fan_out: Of the tournament trees: a power of two, or "dense" for a plain argmax. By default,
             what suits the hardware. Another one may round differently, and so break a near-tie.
 
@@ -76,8 +73,10 @@ def simulate(
     >>> result.simple_regret(200).tolist()
     [0.0, 0.0, 0.0]
     """
-    options = dict(locals())
-    return _run([(options.pop("algorithm"), options.pop("arms"))], None, **options)
+    job = _job.build(
+        [(algorithm, arms)], pulls=pulls, trials=trials, seed=seed, at=at, fan_out=fan_out
+    )
+    return _run(job, None, Options(checkpoint, progress, batch_size, chunk_size, devices, memory))
 
 
 def sweep(
@@ -93,7 +92,7 @@ def sweep(
     progress: bool | None = None,
     batch_size: int | None = None,
     chunk_size: int | None = None,
-    devices: int | Sequence[Any] | None = None,
+    devices: str | int | Sequence[Any] | None = None,
     memory: float | str | None = None,
     fan_out: int | str | None = None,
 ) -> Sweep:
@@ -103,7 +102,6 @@ def sweep(
     Several instances, as a list or by name, add a last axis "arms". Cells that differ only in
     numeric settings or in the arms' means share one compiled program.
     """
-    options = {k: v for k, v in locals().items() if k not in ("factory", "arms", "grid")}
     if not callable(factory):
         raise ValueError(f"factory must be a function such as good_arm.ucb, got {factory!r}")
     if not isinstance(grid, Mapping | None):
@@ -125,7 +123,9 @@ def sweep(
         raise ValueError(f"grid must have at most {MAX_CELLS:,} cells, got {cells:,}")
     points = itertools.product(*settings.values())
     algorithms = [factory(**dict(zip(settings, point, strict=True))) for point in points]
-    return _run(list(itertools.product(algorithms, instances)), axes, **options)
+    pairs = list(itertools.product(algorithms, instances))
+    job = _job.build(pairs, pulls=pulls, trials=trials, seed=seed, at=at, fan_out=fan_out)
+    return _run(job, axes, Options(checkpoint, progress, batch_size, chunk_size, devices, memory))
 
 
 def compare(
@@ -140,7 +140,7 @@ def compare(
     progress: bool | None = None,
     batch_size: int | None = None,
     chunk_size: int | None = None,
-    devices: int | Sequence[Any] | None = None,
+    devices: str | int | Sequence[Any] | None = None,
     memory: float | str | None = None,
     fan_out: int | str | None = None,
 ) -> Sweep:
@@ -148,21 +148,23 @@ def compare(
 
     Those in a list are called by their factory's name and the settings that tell them apart.
     """
-    options = {k: v for k, v in locals().items() if k not in ("algorithms", "arms")}
     named = _named("algorithms", algorithms, Algorithm, _short_names)
-    return _run([(one, arms) for one in named.values()], {"algorithm": list(named)}, **options)
+    pairs = [(one, arms) for one in named.values()]
+    job = _job.build(pairs, pulls=pulls, trials=trials, seed=seed, at=at, fan_out=fan_out)
+    return _run(
+        job,
+        {"algorithm": list(named)},
+        Options(checkpoint, progress, batch_size, chunk_size, devices, memory),
+    )
 
 
-def _run(pairs: list[tuple[Any, Any]], axes: dict[str, list[Any]] | None, **given: Any) -> Any:
-    devices = hardware.chosen(given["devices"])
-    what = {name: given[name] for name in ("pulls", "trials", "seed", "at", "fan_out")}
-    job = jobs.build(pairs, devices[0].platform, **what)
-    outcome = runner.run(job, _options(job, devices, given))
-    results = {cell: _result(job, cell, *done) for cell, done in outcome.cells.items()}
+def _run(job: _job.Job, axes: dict[str, list[Any]] | None, options: Options) -> Any:
+    cells, interrupted = _runner.run(job, options)
+    results = {cell: _result(job, cell, *done) for cell, done in cells.items()}
     result = results.get(0) if axes is None else _whole_part(axes, results)
-    if not outcome.interrupted:
+    if not interrupted:
         return result
-    if result is not None and runner.in_notebook():
+    if result is not None and _runner.in_notebook():
         warnings.warn("interrupted: the result holds only what was done", stacklevel=3)
         return result
     interrupt = KeyboardInterrupt()
@@ -170,22 +172,7 @@ def _run(pairs: list[tuple[Any, Any]], axes: dict[str, list[Any]] | None, **give
     raise interrupt
 
 
-def _options(job: jobs.Job, devices: tuple[Any, ...], given: dict[str, Any]) -> runner.Options:
-    def optional(name: str, check: Callable[[str, Any], Any], default: Any = None) -> Any:
-        return default if given[name] is None else check(name, given[name])
-
-    watched = runner.in_notebook() or bool(sys.stderr and sys.stderr.isatty())
-    return runner.Options(
-        progress=optional("progress", _checks.flag, watched),
-        batch_size=optional("batch_size", _checks.integer),
-        chunk_size=optional("chunk_size", _checks.integer),
-        devices=devices,
-        memory=budget(given["memory"], devices[0]),
-        checkpoint=optional("checkpoint", lambda _, path: Checkpoint(path, job)),
-    )
-
-
-def _result(job: jobs.Job, cell: int, pulls: int, rows: Rows) -> GoodArmResult | DiscoveryResult:
+def _result(job: _job.Job, cell: int, pulls: int, rows: Rows) -> GoodArmResult | DiscoveryResult:
     algorithm, arms, frame = job.cells[cell]
     setup = Setup(
         algorithm=algorithm.name,

@@ -2,21 +2,21 @@
 
 from __future__ import annotations
 
+import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 from numpy.typing import NDArray
 
 from jaxbandit import _checks
+from jaxbandit._core.steps import rounded
 from jaxbandit.arms import Arms
-from jaxbandit.engine import world
-from jaxbandit.engine.job import build
-from jaxbandit.engine.kernel import as_one_kernel
-from jaxbandit.engine.step import Lane, Trial
-from jaxbandit.protocol import TRIAL_AXIS, Algorithm
+from jaxbandit.engine import _devices, _job
+from jaxbandit.engine._batch import Batch, Pending
+from jaxbandit.engine._placement import place
+from jaxbandit.protocol import Algorithm
 
 MAX_PULLS = 10**7
 
@@ -44,34 +44,21 @@ def trace(
 ) -> Trace:
     """Replay trial number `trial` of `simulate(..., seed=seed)`, keeping up to 10⁷ pulls."""
     pulls = _checks.integer("pulls", pulls, maximum=MAX_PULLS)
-    job = build([(algorithm, arms)], jax.default_backend(), pulls=pulls, seed=seed, fan_out=fan_out)
+    job = _job.build([(algorithm, arms)], pulls=pulls, seed=seed, fan_out=fan_out)
     (group,), trial = job.groups, _checks.integer("trial", trial, 0, 2**31 - 1)
-    program = group.program
-
-    def replay(_: None, first: Trial, lanes: Lane, tables: Array) -> tuple[Any, ...]:
-        keys = world.streams(lanes.seed[0], lanes.trial[0])
-        blocks = jnp.arange(-(-pulls // world.BLOCK), dtype=jnp.int32)
-        noise = jax.vmap(program.sampler.noise, (None, 0))(keys.rewards, blocks).reshape(-1)[:pulls]
-        coins = jax.vmap(world.coins, (None, 0))(keys.coins, blocks).reshape(-1)[:pulls]
-        step = jax.vmap(program.step, (0, 0, *[None] * 5), axis_name=TRIAL_AXIS)
-
-        def one_pull(trials: Trial, inputs: tuple[Array, ...]) -> tuple[Trial, Any]:
-            made, *randomness = inputs
-            trials, (pull, reward) = step(trials, lanes, tables, made, jnp.int32(0), *randomness)
-            return trials, (pull.arm, reward, trials.recommended)
-
-        last, log = lax.scan(one_pull, first, (jnp.arange(pulls, dtype=jnp.int32), noise, coins))
-        return last, jax.tree.map(jnp.ravel, log), coins
-
-    def run(lanes: Lane, tables: Array) -> tuple[Any, ...]:
-        first = program.start(lanes, jnp.array([pulls]))
-        inputs = None, first, lanes, tables
-        last, log, coins = as_one_kernel(replay, *inputs) if program.one_kernel else replay(*inputs)
-        ends = first.state, last.stopped_at, program.report(last, lanes, jnp.int32(pulls))
-        return log, coins, jax.tree.map(lambda x: x[0], ends)
-
-    (pulled, rewards, recommended), coins, (state, stopped_at, report) = jax.device_get(
-        jax.jit(run)(group.lanes(group.cells, np.array([trial], np.int32)), group.tables)
+    every_pull: Any = np.arange(1, max(rounded(pulls), 4096) + 1, dtype=np.int32)
+    group = dataclasses.replace(
+        group,
+        program=functools.partial(group.program, logged=True),  # type: ignore[call-arg]
+        key=group.key and (group.key, "logged", len(every_pull)),
+        shared=group.shared._replace(times=every_pull),
     )
-    rewards = job.cells[0].frame.outward(rewards)
-    return Trace(pulled, rewards, coins, recommended, int(stopped_at), report, state)
+    placement = place(job, group, 1, _devices.chosen(None, group, 1)[:1], batch_size=1)
+    batch = Batch(placement, Pending(group.cells, np.array([trial], np.int32)))
+    initial_state = jax.tree.map(lambda x: x[0], batch.copy().state)
+    batch.advance(pulls)
+    outcome = jax.tree.map(lambda x: np.asarray(x)[0], batch.outcome())
+    pulled, rewards, coins = (column[:pulls] for column in outcome.log)
+    recommended = None if outcome.recommended is None else outcome.recommended[:pulls]
+    rewards, stopped_at = job.cells[0].frame.outward(rewards), int(outcome.stopped_at)
+    return Trace(pulled, rewards, coins, recommended, stopped_at, outcome.report, initial_state)

@@ -9,103 +9,94 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxbandit import _checks, confidence
-from jaxbandit._core import brackets
-from jaxbandit.good_arm import _certify, _search
-from jaxbandit.protocol import NO_ARM, Algorithm, Context, Pull, Recommendation
+from jaxbandit._core.arrays import either
+from jaxbandit._core.layouts import layout_of
+from jaxbandit._core.steps import Steps
+from jaxbandit.good_arm import _lucb, _search
+from jaxbandit.good_arm._lucb import frozen
+from jaxbandit.protocol import NO_ARM, Context, Pull, Recommendation
 
 
 class State(NamedTuple):
     search: _search.State
-    lucb: _certify.State
+    lucb: _lucb.State
     lucb_turn: Array  # [] bool
     final: Recommendation  # of no meaning until its `stopped` is true
 
 
 @dataclasses.dataclass(frozen=True)
-class _BestOfBoth:
-    """A pull's tag is twice that of the algorithm that asked for it, plus one for LUCB."""
+class BestOfBoth(Steps):
+    """A pull's tag is twice that of the half that asked for it, plus one for LUCB.
+
+    It cannot `withhold`: the halves keep their own slots, so neither could mask the other's pull.
+    """
 
     search: _search.Search
-    lucb: _certify.Certifier
-
-    @property
-    def bound(self) -> confidence.Bound:
-        return self.search.bound
-
-    def init(self, context: Context, key: Array) -> State:
-        search_key, lucb_key = jax.random.split(key)
-        lucb = self.lucb.init(context, lucb_key)
-        nothing_yet = lucb.certificate._replace(arm=jnp.int32(NO_ARM))
-        return State(self.search.init(context, search_key), lucb, jnp.bool_(False), nothing_yet)
+    lucb: _lucb.StoppingLucb
 
     def select(self, context: Context, state: State) -> Pull:
-        ours = self.search.select(context, state.search)
-        theirs = self.lucb.select(context, state.lucb)
+        """Algorithm 1 and LUCB(ε) take turns."""
+        ours, theirs = (
+            self.search.select(context, state.search),
+            self.lucb.select(context, state.lucb),
+        )
         arm = jnp.where(state.lucb_turn, theirs.arm, ours.arm)
         tag = jnp.where(state.lucb_turn, 2 * theirs.tag + 1, 2 * ours.tag)
         return Pull(jnp.where(state.final.stopped, NO_ARM, arm), tag)
 
-    def observe(self, context: Context, state: State, pull: Pull, reward: Array) -> State:
-        for_lucb = pull.tag % 2 == 1
-
-        def own(asked: Array, arms: Array) -> Pull:
-            slot = jnp.where(asked, pull.tag // 2, 0)
-            return Pull(arms[slot], slot)
-
+    def absorb(self, context: Context, state: State, pull: Pull, reward: Array) -> State:
+        when, for_lucb = layout_of(context).when, pull.tag % 2 == 1
+        search, lucb = state.search, state.lucb
+        if self.search.indexed:  # samples are shared
+            search = _overhear(self.search, context, search, pull, reward, for_lucb)
+            told = _overhear(self.lucb.search, context, lucb.search, pull, reward, ~for_lucb)
+            lucb = lucb._replace(search=told)
         ours, theirs = (
-            own(~for_lucb, state.search.members.arm),
-            own(for_lucb, state.lucb.search.members.arm),
+            Pull(pull.arm, jnp.where(own, pull.tag // 2, 0)) for own in (~for_lucb, for_lucb)
         )
-        search, _ = self.search.absorb(context, state.search, ours, reward, ~for_lucb)
-        lucb = self.lucb.observe(context, state.lucb, theirs, reward, for_lucb)
+        search = when(~for_lucb, lambda x: self.search.absorb(context, x, ours, reward), search)
+        lucb = when(for_lucb, lambda x: self.lucb.absorb(context, x, theirs, reward), lucb)
 
+        # Once LUCB stops, the output is whichever of the two arms has the higher lower bound.
         anytime, certified = self.search.report(context, search), lucb.certificate
-        beats_it = anytime.lower_bound >= certified.lower_bound
-        choice = _certify.frozen(anytime._replace(stopped=beats_it), certified)
-        final = _certify.frozen(state.final, choice._replace(stopped=certified.stopped))
-        return State(search, lucb, ~for_lucb, final)
-
-    withhold = None  # its halves keep their own slots, so neither could mask the other's pull
+        choice = either(anytime.lower_bound >= certified.lower_bound, anytime, certified)
+        return State(
+            search, lucb, ~for_lucb, frozen(state.final, choice._replace(stopped=certified.stopped))
+        )
 
     def report(self, context: Context, state: State) -> Recommendation:
-        return _certify.frozen(state.final, self.search.report(context, state.search))
+        """O_t until then."""
+        return frozen(state.final, self.search.report(context, state.search))
+
+    def init(self, context: Context, key: Array) -> State:
+        search_key, lucb_key = jax.random.split(key)
+        lucb = self.lucb.init(context, lucb_key)
+        return State(
+            self.search.init(context, search_key), lucb, jnp.bool_(False), lucb.certificate
+        )
+
+    def stale(self, context: Context, state: State) -> Array | bool:
+        return self.lucb.stale(context, state.lucb)
+
+    def refresh(self, context: Context, state: State) -> State:
+        return state._replace(lucb=self.lucb.refresh(context, state.lucb))
+
+    def horizon(self, n: int, pulls: int) -> int:
+        return self.search.horizon(n, pulls)
 
 
-def best_of_both(
-    epsilon: float,
-    *,
-    delta: float = 0.05,
-    preset: str = "practical",
-    first_bracket: int | None = None,
-    share: bool | None = None,
-    draw: str | None = None,
-    stop_at_n: bool | None = None,
-    prune: bool | None = None,
-    bound: str | None = None,
-    minimize: bool = False,
-) -> Algorithm:
-    """Algorithm 3: `infinite_ucb` and `lucb(epsilon)` take turns, each with its own samples.
+def _overhear(
+    search: _search.Search,
+    context: Context,
+    state: _search.State,
+    pull: Pull,
+    reward: Array,
+    wanted: Array,
+) -> _search.State:
+    """If `wanted`, add a reward that the other half asked for, wherever the arm lies."""
+    place = state.arms.find(jnp.maximum(pull.arm, 0))
 
-    It recommends what `infinite_ucb` does until LUCB stops, and then whichever of their two arms
-    has the higher lower bound. The arguments are theirs.
-    """
-    delta, epsilon = _checks.probability("delta", delta), _checks.positive("epsilon", epsilon)
-    options = brackets.resolve(
-        preset,
-        first_bracket=first_bracket,
-        share=share,
-        draw=draw,
-        stop_at_n=stop_at_n,
-        prune=prune,
-    )
-    search = _search.Search(options, confidence.BOUNDS[confidence.resolve(bound, delta)], "ucb")
-    return _search.as_algorithm(
-        "best_of_both",
-        _BestOfBoth(search, _certify.certifier(bound, delta)),
-        minimize,
-        params={"epsilon": epsilon, "delta": delta},
-        options={**options, "bound": bound},
-        guarantee=f"The probability that it stops with an arm that is not {epsilon:g}-good is at "
-        f"most {min(3 * delta, 1):.4g}.",
-    )
+    def learn(state: _search.State) -> _search.State:
+        return search.learn(context, state, place, state.arms[place.slot].add(reward))
+
+    return layout_of(context).when(wanted & (place.slot >= 0).any(), learn, state)

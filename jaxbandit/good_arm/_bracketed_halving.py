@@ -9,7 +9,6 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -17,111 +16,80 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxbandit._core import brackets, tally, tournament
-from jaxbandit._core.brackets import Layout
-from jaxbandit._core.rows import put, take
-from jaxbandit.good_arm._search import direction
-from jaxbandit.protocol import Algorithm, Context, Pull, Recommendation
+from jaxbandit._core import brackets
+from jaxbandit._core.arrays import either, take
+from jaxbandit._core.brackets import Brackets, Plan
+from jaxbandit._core.layouts import layout_of
+from jaxbandit._core.layouts.base import Ranking, Segment
+from jaxbandit._core.records import Records
+from jaxbandit._core.schedule import Schedule
+from jaxbandit._core.steps import Steps
+from jaxbandit._core.tally import Tally
+from jaxbandit.good_arm._settings import described
+from jaxbandit.protocol import NO_ARM, Algorithm, Context, Pull, Recommendation
 
 _MAX_BUDGET = 2**30
 
 
-class Progress(NamedTuple):
-    """Where each bracket stands. All fields are [R] int32."""
+class Run(NamedTuple):
+    """Where a bracket stands."""
 
-    budget: Array  # of the current run
-    stage: Array  # from 0
-    position: Array  # of the arm being measured, among those of the stage
-    source: Array  # its slot in the stage before; in stage 0, its slot in this one
+    budget: Array  # [] of the current run
+    stage: Array  # [] from 0
+    position: Array  # [] of the arm being measured, among those of the stage
+    source: Array  # [] its slot in the stage before; in stage 0, its slot in this one
+    seen: Tally  # of that arm, in this stage alone
 
 
 class State(NamedTuple):
-    arms: Array  # [2 · slots] a bracket's stages follow each other, each half as wide as the last
-    means: tournament.Tree  # over the same slots
-    progress: Progress
-    tallies: Array  # [R, 3] of the arm being measured, in this stage alone
+    arms: Records  # [2 · slots] a bracket's stages follow each other, each half as wide as the last
+    means: Ranking  # over the same slots
+    runs: Records  # [R]
     winners: Array  # [R] the arm that won the last finished run
     winning_means: Array  # [R] its mean in the last stage, or -inf
-    bracket: Array  # [] whose turn it is
+    schedule: Schedule
 
 
 @dataclasses.dataclass(frozen=True)
-class _Halving:
-    options: Mapping[str, Any]  # as from `brackets.resolve`
-
-    def plan(self, context: Context) -> Layout:
-        return brackets.layout(self.options, context.n, context.horizon)
-
-    def init(self, context: Context, key: Array) -> State:
-        plan = self.plan(context)
-        first_stages = np.arange(plan.slots) + plan.starts[brackets.slot_ranks(plan)]
-        slots = 2 * int(plan.starts[-1] + plan.spans[-1])
-        members = brackets.draw(plan, key).arm
-        budgets = [min(math.ceil(size * math.log2(size)), _MAX_BUDGET) for size in plan.sizes]
-        zeros = jnp.zeros(plan.count, jnp.int32)
-        return State(
-            arms=jnp.zeros(slots, jnp.int32).at[first_stages].set(members),
-            means=tournament.build(
-                jnp.full((slots, 1), -jnp.inf), context.fan_out, int(plan.spans.max())
-            ),
-            progress=Progress(
-                jnp.array(budgets, jnp.int32), zeros, zeros, jnp.asarray(2 * plan.starts)
-            ),
-            tallies=tally.empty(plan.count),
-            winners=members[plan.starts],
-            winning_means=jnp.full(plan.count, -jnp.inf, jnp.float32),
-            bracket=jnp.int32(0),
-        )
+class _Halving(Steps):
+    brackets: Brackets
 
     def select(self, context: Context, state: State) -> Pull:
-        return Pull(take(state.arms, take(state.progress.source, state.bracket)), state.bracket)
+        bracket = state.schedule.bracket
+        return Pull(state.arms[state.runs[bracket].source], bracket)
 
-    def observe(self, context: Context, state: State, pull: Pull, reward: Array) -> State:
-        plan, bracket = self.plan(context), pull.tag
-        depths = [max(int(size - 1).bit_length(), 1) for size in plan.sizes]
-        shapes = np.stack([plan.sizes, 2 * plan.starts, plan.spans, depths], 1).astype(np.int32)
-        size, start, span, stages = take(shapes, bracket)
-        budget, stage, position, source = (take(part, bracket) for part in state.progress)
+    def absorb(self, context: Context, state: State, pull: Pull, reward: Array) -> State:
+        plan, bracket, most = self._plan(context), pull.tag, _most_bits(self._plan(context))
+        size, first, bits = (take(part, bracket) for part in (plan.sizes, *plan.segments))
+        budget, stage, position, source, seen = state.runs[bracket]
+        seen, stages = seen._replace(arm=pull.arm).add(reward), jnp.maximum(bits, 1)
 
-        tallies = tally.add(state.tallies, bracket, reward)
-        seen = tally.read(tallies, bracket)
-        width = span >> stage
-        slot = start + 2 * (span - width) + position
-        arms = put(state.arms, slot, pull.arm)
-        means = brackets.rescore(
-            state.means,
-            jnp.stack([slot, jnp.where(stage > 0, source, -1)]),
-            jnp.stack([seen.mean, jnp.float32(-jnp.inf)])[:, None],
+        here = Segment(2 * (first + (1 << bits) - (1 << bits >> stage)), bits - stage)
+        before = Segment(
+            here.first - jnp.where(stage > 0, 2 << here.bits, 0), here.bits + (stage > 0)
         )
-        (best_mean,), (leader,) = tournament.winner_around(means, slot, width)
-        (next_survivor,) = tournament.winner_around(means, source, 2 * width).slot
+        slot = here.first + position
+        arms = state.arms.set(slot, pull.arm)
+        means = state.means.set(source, [jnp.float32(-jnp.inf)], most).set(slot, [seen.mean], most)
+        leader = means.best(0, here)
+        following = jnp.where(stage > 0, means.best(0, before).slot, slot + 1)
 
         survivors = ((size - 1) >> stage) + 1
         arm_done = seen.count >= budget // (survivors * stages)
         stage_done = arm_done & (position + 1 == survivors)
         run_done = stage_done & (stage + 1 == stages)
-        following = jnp.where(stage > 0, next_survivor, slot + 1)
-        mine, progress = plan.ranks == bracket, state.progress
-        for done, *afterwards in (
-            (arm_done, budget, stage, position + 1, following),
-            (stage_done, budget, stage + 1, 0, leader),
-            (run_done, 2 * jnp.minimum(budget, _MAX_BUDGET // 2), 0, 0, start),
-        ):
-            progress = _set_where(mine & done, type(progress)(*afterwards), progress)
-        winners, winning_means = _set_where(
-            mine & run_done,
-            (take(arms, leader), best_mean),
-            (state.winners, state.winning_means),
+        run, fresh = Run(budget, stage, position, source, seen), Tally(pull.arm)
+        run = either(arm_done, Run(budget, stage, position + 1, following, fresh), run)
+        run = either(stage_done, Run(budget, stage + 1, jnp.int32(0), leader.slot, fresh), run)
+        run = either(run_done, _new_run(2 * jnp.minimum(budget, _MAX_BUDGET // 2), first), run)
+
+        won = run_done & (plan.ranks == bracket)
+        winners = either(
+            won, (arms[leader.slot], leader.score), (state.winners, state.winning_means)
         )
-        return State(
-            arms=arms,
-            means=means,
-            progress=progress,
-            tallies=jnp.where((mine & arm_done)[:, None], 0, tallies),
-            winners=winners,
-            winning_means=winning_means,
-            bracket=brackets.next_in_turn(plan, plan.opens - 2 <= context.pulls, bracket),
-        )
+        schedule = state.schedule._replace(bracket=bracket).next_round(plan)
+        schedule = schedule._replace(bracket=schedule.next_turn(schedule.usable()))
+        return State(arms, means, state.runs.set(bracket, run), *winners, schedule)
 
     def report(self, context: Context, state: State) -> Recommendation:
         mean = state.winning_means.max()
@@ -132,9 +100,38 @@ class _Halving:
             stopped=jnp.bool_(False),
         )
 
+    def init(self, context: Context, key: Array) -> State:
+        plan, layout = self._plan(context), layout_of(context)
+        (firsts, bits), members = plan.segments, plan.draw(key)
+        slots = 2 * int(firsts[-1] + (1 << bits[-1]))
+        arms = jnp.full(slots, NO_ARM, jnp.int32)
+        for first, size in zip(firsts, plan.sizes, strict=True):
+            arms = jax.lax.dynamic_update_slice(arms, members[first : first + size], [2 * first])
+        budgets = [min(math.ceil(size * math.log2(size)), _MAX_BUDGET) for size in plan.sizes]
+        return State(
+            arms=Records.of(layout, slots, arms),
+            means=layout.ranking(
+                slots, _most_bits(plan), [jnp.float32(-jnp.inf)], lambda slot: slot >= 0
+            ),
+            runs=Records.of(layout, plan.count, _new_run(np.array(budgets, np.int32), firsts)),
+            winners=members[firsts],
+            winning_means=jnp.full(plan.count, -jnp.inf, jnp.float32),
+            schedule=Schedule.start(),
+        )
 
-def _set_where(changed: Array, new: Any, old: Any) -> Any:
-    return jax.tree.map(lambda value, values: jnp.where(changed, value, values), new, old)
+    def horizon(self, n: int, pulls: int) -> int:
+        return self.brackets.horizon(n, pulls)
+
+    def _plan(self, context: Context) -> Plan:
+        return self.brackets.plan(context.n, context.horizon)
+
+
+def _most_bits(plan: Plan) -> int:
+    return int(plan.segments.bits[-1])
+
+
+def _new_run(budget: Any, first: Any) -> Run:
+    return Run(budget, jnp.int32(0), jnp.int32(0), 2 * first, Tally(jnp.int32(NO_ARM)))
 
 
 def bracketed_halving(
@@ -151,20 +148,17 @@ def bracketed_halving(
     Args:
         first_bracket: Arms in the first bracket, a power of two.
         stop_at_n: Whether the bracket of all n arms is the last.
+        minimize: Seek the lowest mean instead.
 
     >>> bracketed_halving(first_bracket=64)
     good_arm.bracketed_halving(first_bracket=64, stop_at_n=False)
     """
-    options = brackets.resolve("theory", first_bracket=first_bracket, stop_at_n=stop_at_n)
-    steps = _Halving(options)
-    return Algorithm(
-        name="good_arm.bracketed_halving",
-        goal="good_arm",
-        init=steps.init,
-        select=steps.select,
-        observe=steps.observe,
-        report=steps.report,
-        options={name: options[name] for name in ("first_bracket", "stop_at_n")}
-        | direction(minimize),
-        guarantee="Nothing is proven for this implementation: it gives no bound and never stops.",
+    options = brackets.resolve("theory", first_bracket, stop_at_n=stop_at_n)
+    return described(
+        "bracketed_halving",
+        _Halving(Brackets.of(options)),
+        {},
+        {name: options[name] for name in ("first_bracket", "stop_at_n")},
+        "Nothing is proven for this implementation: it gives no bound and never stops.",
+        minimize=minimize,
     )

@@ -47,7 +47,8 @@ class Evidence(NamedTuple):
 def start(context: Context) -> tuple[Prior, Evidence]:
     zero, zeros = jnp.float32(0), jnp.zeros(len(STRENGTHS), jnp.float32)
     center = (context.low + context.high) / 2 if context.bounded else zero
-    prior = Prior(center, jnp.float32(_USUAL_STRENGTH), context.sigma.max())
+    sigma = context.sigma_of(context.sigma.argmax())  # a CPU kernel has no long `max`
+    prior = Prior(center, jnp.float32(_USUAL_STRENGTH), sigma)
     return prior, Evidence(zeros, zeros, zeros, zero, zero, zero)
 
 
@@ -136,7 +137,7 @@ def refit(context: Context, prior: Prior, evidence: Evidence) -> tuple[Prior, Ev
 
     center = prior.center + (weights * shifts).sum()
     if context.bounded:  # a run of equal rewards does not show that no other can come
-        margin = (context.high - context.low) / (context.pulls.astype(jnp.float32) + 2)
+        margin = (context.high - context.low) / (context.pulls.astype(jnp.float32) + 1)
         center = jnp.clip(center, context.low + margin, context.high - margin)
     moved = center - prior.center
     error = evidence.error + moved * (moved * evidence.curvature - 2 * evidence.slope)

@@ -3,248 +3,121 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxbandit import _checks, confidence
-from jaxbandit._core import brackets, tally, tournament
-from jaxbandit._core.brackets import Layout, Members
-from jaxbandit._core.rows import take
-from jaxbandit._core.scores import fewest_pulls, samples_of
-from jaxbandit._core.tournament import Tree, Winner
-from jaxbandit.protocol import NO_ARM, Algorithm, Context, Pull, Recommendation
+from jaxbandit._core.arrays import bits_below, either, lowest_bit, take
+from jaxbandit._core.brackets import Brackets
+from jaxbandit._core.schedule import Schedule, outdone
+from jaxbandit._core.steps import Steps
+from jaxbandit._core.table import NO_SLOT, Place, Table
+from jaxbandit._core.tally import Tally
+from jaxbandit.confidence import Bound
+from jaxbandit.good_arm._sampling import Ucb
+from jaxbandit.protocol import Context, Pull, Recommendation
 
-# Channels of the tournament: which arm to explore, which to recommend, and (last) which leads.
-PRIORITY, MERIT, MEAN = 0, 1, -1
+_UNPULLED = {"upper": np.inf, "lower": -np.inf, "mean": -np.inf, "neglect": np.inf}
 
 
 class State(NamedTuple):
-    members: Members
-    tallies: Array  # [n, 3] if brackets hold copies of an arm, else [slots, 3]
-    tree: Tree
-    explore_level: Array  # [] ln(1/δ) of the upper bounds
-    lower_levels: Array  # [R] ln(|A_r| r² / δ)
-    round: Array  # [] from 1
-    opened: Array  # [] how many brackets
-    pruned: Array  # [R] bool
-    bracket: Array  # [] whose turn it is
+    arms: Table  # of tallies
+    schedule: Schedule
     challenging: Array  # [] bool, whether the next pull is the second of its round
-    slot: Array  # [] to pull next, or -1
+    first: Array  # [] the slot that the round began with
+    upper_level: Array  # [] ln(1/δ)
+    lower_levels: Array  # [R] ln(|A_r| r² / δ)
 
 
 @dataclasses.dataclass(frozen=True)
-class Search:
-    options: Mapping[str, Any]  # as from `brackets.resolve`
-    bound: confidence.Bound
-    sampling: str  # "ucb", "lucb" or "uniform"
-    recommend: str = "lower-bound"  # or "mean"
-
-    def plan(self, context: Context) -> Layout:
-        return brackets.layout(self.options, context.n, context.horizon)
-
-    def init(self, context: Context, key: Array, explore_level: Array | None = None) -> State:
-        plan = self.plan(context)
-        level = -jnp.log(context.params["delta"])
-        unions = np.log(plan.sizes * (plan.ranks + 1.0) ** 2).astype(np.float32)
-        state = State(
-            members=brackets.draw(plan, key),
-            tallies=tally.empty(context.n if plan.copies else plan.slots),
-            tree=None,  # type: ignore[arg-type]
-            explore_level=level if explore_level is None else explore_level,
-            lower_levels=level + unions,
-            round=jnp.int32(1),
-            opened=jnp.int32(1),
-            pruned=jnp.zeros(plan.count, bool),
-            bracket=jnp.int32(0),
-            challenging=jnp.bool_(False),
-            slot=jnp.int32(0),
-        )
-        return self.rerank(context, state)
-
-    def rerank(self, context: Context, state: State) -> State:
-        """Score every slot afresh. It costs O(slots)."""
-        plan = self.plan(context)
-        arms = jnp.maximum(state.members.arm, 0)
-        seen = tally.read(state.tallies, arms) if plan.copies else tally.unpack(state.tallies)
-        levels = jnp.repeat(state.lower_levels, np.diff([*plan.starts, plan.slots]))
-        scores = self._scores(context, state, arms, seen, levels)
-        scores = jnp.where(state.members.arm[:, None] == NO_ARM, -jnp.inf, scores)
-        return state._replace(tree=brackets.rank(plan, scores, context.fan_out))
+class Search(Steps):
+    brackets: Brackets
+    sampling: Ucb
+    bound: Bound
+    recommend_by: str = "lower"  # the score that O_t has the most of
+    indexed: bool = False  # whether it is also told of pulls that it did not choose
 
     def select(self, context: Context, state: State) -> Pull:
-        slot = jnp.maximum(state.slot, 0)
-        return Pull(jnp.where(state.slot < 0, NO_ARM, take(state.members.arm, slot)), slot)
+        """I_t, from the bracket R_t."""
+        arms, bracket = state.arms, state.schedule.bracket
+        return arms.pull(self.sampling.choose(arms, bracket, state.challenging, state.first))
 
-    def observe(self, context: Context, state: State, pull: Pull, reward: Array) -> State:
-        return self.absorb(context, state, pull, reward)[0]
-
-    def absorb(
-        self, context: Context, state: State, pull: Pull, reward: Array, real: Array | bool = True
-    ) -> tuple[State, Winner]:
-        """`observe`, unless the pull is not `real`. Also gives its bracket's best other arm."""
-        plan, arm = self.plan(context), jnp.maximum(pull.arm, 0)
-        if plan.copies:
-            assert state.members.slots is not None
-            row, slot, level = arm, take(state.members.slots, arm), state.lower_levels
-        else:
-            row = slot = pull.tag
-            level = take(state.lower_levels, brackets.segment_of(plan, slot))
-        tallies = tally.add(state.tallies, row, reward, real)
-        scores = self._scores(context, state, arm, tally.read(tallies, row), level)
-        tree = brackets.rescore(state.tree, slot, scores)
-        state = state._replace(tallies=tallies, tree=tree)
-        challenger = _challenger(plan, state, slot)
-        moved = self._move_on(plan, state, pull, challenger)
-        if real is not True:
-            moved = jax.tree.map(lambda a, b: a if a is b else jnp.where(real, a, b), moved, state)
-        return moved, challenger
-
-    def withhold(self, context: Context, state: State, pull: Pull) -> State:
-        plan, slots = self.plan(context), state.members.slots
-        slot = pull.tag if slots is None else slots[pull.arm]
-        masked = jnp.full((*slot.shape, *state.tree.channels), -jnp.inf)
-        state = state._replace(tree=brackets.rescore(state.tree, slot, masked))
-        return self._move_on(plan, state, pull, _challenger(plan, state, slot), masks=True)
+    def absorb(self, context: Context, state: State, pull: Pull, reward: Array) -> State:
+        seen = state.arms[pull.tag].add(reward)
+        place = state.arms.sharing(seen.arm, pull.tag)
+        state = self.learn(context, state, place, seen)
+        first = state.arms.slot_within(place, state.schedule.bracket)
+        return self._move_on(state._replace(first=first), pull, has_rival=context.n > 1)
 
     def report(self, context: Context, state: State) -> Recommendation:
-        plan = self.plan(context)
-        slot = _recommended(plan, state.tree, state.opened)
-        return self.assess(
-            context, state, slot, state.lower_levels[brackets.segment_of(plan, slot)]
+        """O_t, over all open brackets."""
+        slot = state.arms.best_of_first(self.recommend_by, state.schedule.opened).slot
+        return self.assess(context, state, slot)
+
+    def scores(
+        self, context: Context, state: State, seen: Tally, bracket: Array
+    ) -> dict[str, Array]:
+        samples = seen.samples(context)
+        bonus = self.bound.upper(samples, state.upper_level) - seen.mean
+        scores = {
+            "upper": seen.mean + context.params.get("exploration", 1.0) * bonus,
+            "lower": self.bound.lower(samples, take(state.lower_levels, bracket)),
+            "mean": seen.mean,
+            "neglect": seen.neglect,
+        }
+        return {name: jnp.where(seen.pulled, x, _UNPULLED[name]) for name, x in scores.items()}
+
+    def _move_on(self, state: State, pull: Pull, has_rival: Any, has_arms: Any = -1) -> State:
+        """Go on to the round's second pull if it has one, and otherwise to the next bracket."""
+        plan, challenging = (
+            state.arms.plan,
+            ~state.challenging & has_rival & self.sampling.challenges,
         )
-
-    def assess(self, context: Context, state: State, slot: Array, level: Array) -> Recommendation:
-        """The arm in a slot, with its mean and its lower bound at `level`."""
-        arm = take(state.members.arm, slot)
-        seen = tally.read(state.tallies, arm if self.plan(context).copies else slot)
-        lower = self.bound.lower(samples_of(context, arm, seen), level)
-        pulled = seen.count > 0
-        mean, lower = jnp.where(pulled, seen.mean, jnp.nan), jnp.where(pulled, lower, -jnp.inf)
-        return Recommendation(arm, mean, lower, jnp.bool_(False))
-
-    def _scores(
-        self, context: Context, state: State, arm: Array, seen: tally.Tally, level: Array
-    ) -> Array:
-        """[..., C] the channels of arms whose lower bounds are taken at `level`."""
-        samples, pulled = samples_of(context, arm, seen), seen.count > 0
-        if self.sampling == "uniform":
-            priority = fewest_pulls(seen.count)
-        else:
-            bonus = self.bound.upper(samples, state.explore_level) - seen.mean
-            priority = seen.mean + context.params.get("exploration", 1.0) * bonus
-        merits = [seen.mean] if self.recommend == "mean" else [self.bound.lower(samples, level)]
-        if self.sampling == "lucb" and self.recommend != "mean":
-            merits.append(seen.mean)
-        channels = [jnp.where(pulled, priority, jnp.inf)]
-        channels += [jnp.where(pulled, merit, -jnp.inf) for merit in merits]
-        return jnp.stack(jnp.broadcast_arrays(*channels), axis=-1)
-
-    def _move_on(
-        self, plan: Layout, state: State, pull: Pull, challenger: Winner, masks: bool = False
-    ) -> State:
-        """Choose the slot to pull after `pull`. Only with `masks` can a bracket be out of arms."""
-        challenging = ~state.challenging & (challenger.score[PRIORITY] > -jnp.inf)
-        challenging &= self.sampling == "lucb"
-        round_ = state.round + ~challenging
-
-        # A live plate can reach into a bracket before its time, which opens it.
-        opened = jnp.maximum(state.opened, brackets.segment_of(plan, pull.tag) + 1)
-        pruned, bracket = state.pruned, state.bracket
+        schedule = ended = state.schedule.reaching(plan.bracket_of(pull.tag))  # as a plate can
+        if self.brackets.prune and plan.count > 1:
+            ended = ended._replace(pruned=ended.pruned | self._outdone(state.arms, ended.opened))
+        ended = ended.next_round(plan)
         if plan.count > 1:
-            if self.options["prune"]:
-                pruned |= _outdone(plan, state.tree, opened) & ~challenging
-            opened = jnp.maximum(opened, brackets.opened_by(plan, round_))
-            usable = ~pruned
-            if masks:
-                usable &= brackets.leaders(plan, state.tree).score[:, PRIORITY] > -jnp.inf
-                opened = jnp.maximum(opened, usable.argmax().astype(jnp.int32) + 1)
-            turn = brackets.next_in_turn(plan, usable & (plan.ranks < opened), bracket)
-            bracket = jnp.where(challenging, bracket, turn)
-
-        leader = brackets.leader_of(plan, state.tree, bracket)
-        slot = leader.slot[PRIORITY]
-        if self.sampling == "lucb":  # unpulled arms go first
-            slot = jnp.where(leader.score[PRIORITY] == jnp.inf, slot, leader.slot[MEAN])
-            slot = jnp.where(challenging, challenger.slot[PRIORITY], slot)
-        if masks:
-            slot = jnp.where(leader.score[PRIORITY] > -jnp.inf, slot, -1)
+            ended = ended.reaching(lowest_bit(ended.usable(has_arms)))
+            ended = ended._replace(bracket=ended.next_turn(ended.usable(has_arms)))
         return state._replace(
-            round=round_,
-            opened=opened,
-            pruned=pruned,
-            bracket=bracket,
-            challenging=challenging,
-            slot=slot,
+            schedule=either(challenging, schedule, ended), challenging=challenging
         )
 
+    def _outdone(self, arms: Table, opened: Array) -> Array:
+        """The brackets whose best lower bound is beaten by that of a larger, open one."""
+        if arms.plan.nested:  # just those that do not hold the recommended arm
+            return bits_below(arms.plan.bracket_of(arms.best_of_first("lower", opened).slot))
+        merit = jnp.where(arms.plan.ranks < opened, arms.leaders("lower").score, -jnp.inf)
+        return outdone(arms.plan, merit)
 
-def _challenger(plan: Layout, state: State, slot: Array) -> Winner:
-    """[C] the best of the current bracket, leaving out the arm in `slot` [] or [R]."""
-    if plan.count == 1:
-        return tournament.rival(state.tree, slot.reshape(()))
-    slot = take(slot, state.bracket) if slot.ndim else slot
-    first, extent = take(np.stack([plan.firsts, plan.extents], 1), state.bracket)
-    rival = tournament.rival(state.tree, slot, extent)
-    inside = (slot >= first) & (slot < first + extent)  # a late answer need not be
-    leader = brackets.leader_of(plan, state.tree, state.bracket)
-    return jax.tree.map(lambda a, b: jnp.where(inside, a, b), rival, leader)
+    def init(self, context: Context, key: Array) -> State:
+        plan = self.brackets.plan(context.n, context.horizon)
+        scores = {name: _UNPULLED[name] for name in (*self.sampling.ranks_by, self.recommend_by)}
+        arms = Table.of(context, plan, Tally(plan.draw(key)), indexed=self.indexed, **scores)
+        level = -jnp.log(context.params["delta"])
+        unions = np.log(plan.sizes * (plan.ranks + 1.0) ** 2).astype(np.float32)
+        return State(
+            arms, Schedule.start(), jnp.bool_(False), jnp.int32(NO_SLOT), level, level + unions
+        )
 
+    def learn(self, context: Context, state: State, place: Place, seen: Tally) -> State:
+        scores = self.scores(context, state, seen, place.bracket)
+        return state._replace(arms=state.arms.set(place, seen, **scores))
 
-def _recommended(plan: Layout, tree: Tree, opened: Array) -> Array:
-    if plan.nested:
-        return brackets.leader_of(plan, tree, opened - 1).slot[MERIT]
-    return tournament.best(brackets.leaders(plan, tree), plan.ranks < opened).slot[MERIT]
+    def assess(self, context: Context, state: State, slot: Array) -> Recommendation:
+        """The arm in a slot, with its mean and its lower bound."""
+        seen = state.arms[slot]
+        lower = self.scores(context, state, seen, state.arms.plan.bracket_of(slot))["lower"]
+        mean = jnp.where(seen.pulled, seen.mean, jnp.nan)
+        return Recommendation(state.arms.arm_in(slot), mean, lower, jnp.bool_(False))
 
+    def withhold(self, context: Context, state: State, pull: Pull) -> State:
+        state = state._replace(arms=state.arms.without(pull.tag), first=jnp.int32(NO_SLOT))
+        has_arms = state.arms.running(self.sampling.ranks_by[0])
+        return self._move_on(state, pull, (has_arms >> state.schedule.bracket) & 1 == 1, has_arms)
 
-def _outdone(plan: Layout, tree: Tree, opened: Array) -> Array:
-    """[R] whether an open, larger bracket has a better lower bound."""
-    if plan.nested:  # true of just those brackets that do not hold the recommended arm
-        return _recommended(plan, tree, opened) >= plan.sizes
-    merits = brackets.leaders(plan, tree).score[:, MERIT]
-    return brackets.outdone(plan, merits, plan.ranks < opened)
-
-
-def checked_params(delta: float, exploration: float) -> dict[str, float]:
-    return {
-        "delta": _checks.probability("delta", delta),
-        "exploration": _checks.positive("exploration", exploration),
-    }
-
-
-def checked_rule(recommend: str) -> str:
-    return _checks.choice("recommend", recommend, ("mean", "lower-bound"))
-
-
-def as_algorithm(
-    name: str, steps: Any, minimize: bool, options: Any, **description: Any
-) -> Algorithm:
-    """Wrap an object whose methods are the protocol's functions."""
-    return Algorithm(
-        name=f"good_arm.{name}",
-        goal="good_arm",
-        init=steps.init,
-        select=steps.select,
-        observe=steps.observe,
-        report=steps.report,
-        withhold=steps.withhold,
-        needs_range=steps.bound.needs_range,
-        options={**options, **direction(minimize)},
-        **description,
-    )
-
-
-def direction(minimize: bool) -> dict[str, bool]:
-    return {"minimize": True} if _checks.flag("minimize", minimize) else {}
-
-
-def only_the_bound(risk: float) -> str:
-    """The guarantee of a configuration whose search is not analysed."""
-    return (
-        f"With probability at least {max(1 - risk, 0):.4g} the reported lower bound is below the "
-        "recommended arm's mean at all times. Nothing is proven about how soon that arm is good."
-    )
+    def horizon(self, n: int, pulls: int) -> int:
+        return self.brackets.horizon(n, pulls)

@@ -103,9 +103,8 @@ class Experiment:
             limit = self._setup["max_observations"]
             if (room := limit - _database.observed(database) - len(waiting)) <= 0:
                 raise ValueError(f"this experiment has reached its max_observations of {limit:,}")
-            replay.catch_up(database)
             plate, insert = [], "INSERT INTO requests (arm, tag, status) VALUES (?, ?, 'pending')"
-            for arm, tag in replay.choose(waiting, min(count, room)):
+            for arm, tag in replay.choose(database, waiting, min(count, room)):
                 ticket = database.execute(insert, [arm, tag]).lastrowid
                 plate.append(Request(ticket or 0, self._labels[arm], arm))
             replay.save_if_due(database)

@@ -9,8 +9,8 @@ import numpy as np
 
 from jaxbandit import _checks, discovery, good_arm
 from jaxbandit.arms import Arms
+from jaxbandit.engine._job import MAX_PULLS
 from jaxbandit.engine.api import simulate
-from jaxbandit.engine.job import MAX_PULLS
 from jaxbandit.planning._answer import Plan, Question
 from jaxbandit.planning._pilot import Pilot, denoised
 from jaxbandit.protocol import Algorithm

@@ -96,6 +96,10 @@ class Bracketed:
         else:
             self.end_round()
 
+    def overhear(self, arm, reward):
+        for stats in {id(own): own for own in self.stats if arm in own}.values():
+            stats[arm].add(reward)
+
     def end_round(self):
         self.leader = None
         self.round += 1
@@ -127,7 +131,8 @@ class CertifyingLucb(Bracketed):
         if self.settings["bound"]:
             return super().width(arm, stats, delta / n)
         held = 2 ** math.ceil(math.log2(self.round))
-        return self.sigma[arm] * math.sqrt(2 * math.log(1.25 * n * held**4 / delta) / stats.count)
+        union = 1.25 * n * held**4 * self.settings["counts_a_round"]
+        return self.sigma[arm] * math.sqrt(2 * math.log(union / delta) / stats.count)
 
     def check_pull(self, arm, reward):
         leads, before = self.leader is None, self.round

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 from numpy.typing import NDArray
 
-from jaxbandit._core.rows import take
+from jaxbandit._core.arrays import take
 from jaxbandit.arms import Arms
 from jaxbandit.protocol import Algorithm
 

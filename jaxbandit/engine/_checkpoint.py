@@ -1,4 +1,4 @@
-"""A ledger on disk: one NumPy archive, replaced whole. docs/scaling.md gives the format."""
+"""A job's progress on disk: one NumPy archive, replaced whole. docs/scaling.md has the format."""
 
 from __future__ import annotations
 
@@ -8,16 +8,17 @@ import time
 import warnings
 import zipfile
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from jaxbandit import _files
 from jaxbandit._version import __version__
-from jaxbandit.engine.fingerprint import fingerprint
-from jaxbandit.engine.job import Job
-from jaxbandit.engine.ledger import Flight, Ledger, merged
+from jaxbandit.engine._batch import Pending
+from jaxbandit.engine._fingerprint import fingerprint
+from jaxbandit.engine._job import Job
+from jaxbandit.engine._rows import Rows, merged
 
 FORMAT = "jaxbandit checkpoint"
 VERSION = 1
@@ -25,6 +26,12 @@ INTERVAL = 5.0
 """The least seconds between writes."""
 
 _WORK_PER_WRITE = 20  # a slow disk is written to less often, to cost about a twentieth of the run
+
+
+class Progress(NamedTuple):
+    finished: list[Rows]
+    paused: list[Pending]
+    same_code: bool = True  # or else a user's code could not be compared with what was stored
 
 
 class Checkpoint:
@@ -44,15 +51,15 @@ class Checkpoint:
     def due(self) -> bool:
         return time.monotonic() >= self._next_write
 
-    def read(self) -> Ledger:
+    def read(self) -> Progress:
         """What the file holds, or nothing if there is no file yet. Never changes the file."""
         if not self.path.exists():
-            return Ledger()
+            return Progress([], [])
         if not self.path.is_file():
             raise OSError(f"checkpoint {self.path} is not a file")
         with self.path.open("rb") as file:
             try:
-                header, ledger = _parse(file)
+                header, progress = _parse(file)
             except MemoryError:
                 raise
             except Exception as error:  # a damaged archive fails in too many ways to list
@@ -65,12 +72,17 @@ class Checkpoint:
                 "upgrade jaxbandit to continue it"
             )
         for part, value in self._job.items():
-            if (stored := header["job"].get(part)) != value:
-                detail = f" ({stored}, not {value})" if isinstance(value, int) else ""
-                raise ValueError(
-                    f"checkpoint {self.path} belongs to another run: it differs in {part}{detail}"
-                )
-        return ledger
+            if (stored := header["job"].get(part)) == value:
+                continue
+            if part == "code" and header.get("jaxbandit") != __version__:  # it is traced with ours
+                return progress._replace(same_code=False)
+            raise self.refusal(
+                f"{part} ({stored}, not {value})" if isinstance(value, int) else part
+            )
+        return progress
+
+    def refusal(self, part: str) -> ValueError:
+        return ValueError(f"checkpoint {self.path} belongs to another run: it differs in {part}")
 
     def create(self) -> None:
         """Find out before any work that the file can be written, and clear a kill's leftovers."""
@@ -78,15 +90,15 @@ class Checkpoint:
         if not self.path.exists():
             try:
                 self._target.parent.mkdir(parents=True, exist_ok=True)
-                self._replace(Ledger())
+                self._replace(Progress([], []))
             except OSError as error:
                 raise OSError(self._cannot_write(error)) from error
 
-    def write(self, ledger: Ledger) -> None:
+    def write(self, progress: Progress) -> None:
         """A failure keeps the last file, and is no reason to throw away the work in memory."""
         started = time.monotonic()
         try:
-            self._replace(ledger)
+            self._replace(progress)
             self._failing = False
         except OSError as error:
             if not self._failing:
@@ -99,13 +111,13 @@ class Checkpoint:
     def _cannot_write(self, error: OSError) -> str:
         return f"checkpoint {self.path} cannot be written: {error.strerror or error}"
 
-    def _replace(self, ledger: Ledger) -> None:
+    def _replace(self, progress: Progress) -> None:
         with _files.replacing(self._target, checkpoint=True) as file:
-            np.savez(file, **_members(self._job, ledger))
+            np.savez(file, **_members(self._job, progress))
 
 
-def _members(job: dict[str, Any], ledger: Ledger) -> dict[str, Any]:
-    finished = merged(ledger.finished)
+def _members(job: dict[str, Any], progress: Progress) -> dict[str, Any]:
+    finished = merged(progress.finished)
     header = {
         "format": FORMAT,
         "version": VERSION,
@@ -113,34 +125,34 @@ def _members(job: dict[str, Any], ledger: Ledger) -> dict[str, Any]:
         "job": job,
         "finished": [list(rows) for rows in finished],
         "running": [
-            {"pulls": flight.pulls, "layout": flight.layout, "leaves": len(flight.state)}
-            for flight in ledger.suspended
+            {"pulls": paused.pulls, "layout": paused.layout, "leaves": len(paused.state)}
+            for paused in progress.paused
         ],
     }
     members: dict[str, Any] = {"header": np.frombuffer(json.dumps(header).encode(), np.uint8)}
     for i, rows in enumerate(finished):
         members |= {f"finished/{i}/{name}": values for name, values in rows.items()}
-    for i, flight in enumerate(ledger.suspended):
-        members |= {f"running/{i}/cell": flight.cell, f"running/{i}/trial": flight.trial}
-        members |= {f"running/{i}/{leaf}": values for leaf, values in enumerate(flight.state)}
+    for i, paused in enumerate(progress.paused):
+        members |= {f"running/{i}/cell": paused.cell, f"running/{i}/trial": paused.trial}
+        members |= {f"running/{i}/{leaf}": values for leaf, values in enumerate(paused.state)}
     return members
 
 
-def _parse(file: Any) -> tuple[dict[str, Any], Ledger]:
+def _parse(file: Any) -> tuple[dict[str, Any], Progress]:
     if zipfile.ZipFile(file).testzip() is not None:
         raise ValueError("a checksum is wrong")
     file.seek(0)
-    members, ledger = np.load(file, allow_pickle=False), Ledger()
+    members, progress = np.load(file, allow_pickle=False), Progress([], [])
     header = json.loads(members["header"].tobytes())
     if header["format"] != FORMAT:
         raise ValueError("it has another format")
     if header["version"] != VERSION:
-        return header, ledger
+        return header, progress
     header["job"] = dict(header["job"])
     for i, names in enumerate(header["finished"]):
-        ledger.finished.append({name: members[f"finished/{i}/{name}"] for name in names})
-    for i, flight in enumerate(header["running"]):
-        names = "cell", "trial", *range(flight["leaves"])
+        progress.finished.append({name: members[f"finished/{i}/{name}"] for name in names})
+    for i, paused in enumerate(header["running"]):
+        names = "cell", "trial", *range(paused["leaves"])
         cell, trial, *state = (members[f"running/{i}/{name}"] for name in names)
-        ledger.suspended.append(Flight(cell, trial, flight["pulls"], flight["layout"], (*state,)))
-    return header, ledger
+        progress.paused.append(Pending(cell, trial, paused["pulls"], paused["layout"], (*state,)))
+    return header, progress

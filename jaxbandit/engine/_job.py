@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 import itertools
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -13,10 +13,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxbandit import _checks
+from jaxbandit._core.arrays import power_of_two
+from jaxbandit._core.steps import FOREVER, steps_of
 from jaxbandit.arms import Arms
-from jaxbandit.engine import kernel, world
-from jaxbandit.engine.identity import identify
-from jaxbandit.engine.step import Lane, Program, Trial
+from jaxbandit.engine import _world
+from jaxbandit.engine._identity import identify
+from jaxbandit.engine._kernel import Style
+from jaxbandit.engine._program import Lane, Program, Shared
 from jaxbandit.protocol import Algorithm
 
 Indices = NDArray[np.int32]
@@ -28,36 +31,25 @@ MAX_TIMES = 10**4
 class Cell(NamedTuple):
     algorithm: Algorithm
     arms: Arms
-    frame: world.Frame
+    frame: _world.Frame
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Group:
-    program: Program
-    key: Hashable  # equal for groups whose programs are interchangeable
-    built_in: bool  # whether the algorithm is one of the package's
+    """Cells that one program can run."""
+
+    program: Callable[[Style], Program]
+    key: Hashable | None  # equal if programs can be exchanged; None if they hold a user's code
+    n: int
     cells: Indices  # [C] increasing positions in `Job.cells`
-    instances: Indices  # [C] each cell's reward table
-    known: dict[str, Any]  # [C, ...] each cell's `world.known_to`
-    tables: NDArray[np.float32]  # [instances, rows, columns]
-    times: Indices  # [T]
-    seed: int
+    each_cell: Lane  # [C] the lanes of their first trials
+    shared: Shared
 
-    def lanes(self, cell: Indices, trial: Indices) -> Lane:
-        """The lanes of (cell, trial) pairs, as NumPy arrays."""
-        own = np.searchsorted(self.cells, cell)
-        seeds = np.full(len(cell), self.seed, np.uint32)
-        fields: Any = seeds, trial, self.instances[own], jax.tree.map(lambda x: x[own], self.known)
-        return Lane(*fields)
-
-    @functools.cached_property
-    def one_lane(self) -> Lane:
-        return self.lanes(self.cells[:1], np.zeros(1, np.int32))
-
-    @functools.cached_property
-    def shapes(self) -> Trial:
-        """The shapes and types of a batch of one trial."""
-        return jax.eval_shape(self.program.start, self.one_lane, self.times)
+    def lanes(self, cell: Indices, trial: Indices, size: int) -> Lane:
+        """[size] the lanes of (cell, trial) pairs, filled up with copies of the last."""
+        places = np.minimum(np.arange(size), len(cell) - 1)
+        lanes = jax.tree.map(lambda x: x[np.searchsorted(self.cells, cell[places])], self.each_cell)
+        return lanes._replace(trial=trial[places], real=np.arange(size) < len(cell))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -67,6 +59,7 @@ class Job:
     trials: int  # of each cell
     times: Indices  # [T] at which recommendations are recorded; the last is the horizon
     seed: int
+    fan_out: int | str | None
 
     @property
     def pulls(self) -> int:
@@ -82,7 +75,6 @@ def recorded_times(pulls: int, at: Sequence[int]) -> Indices:
 
 def build(
     pairs: Sequence[tuple[Any, Any]],
-    platform: str,
     *,
     pulls: Any,
     trials: Any = 1,
@@ -107,44 +99,57 @@ def build(
     times = recorded_times(pulls, [_checks.integer("at", t, maximum=pulls) for t in at])
     if fan_out not in [None, "dense", *(2**power for power in range(1, 25))]:
         raise ValueError(f"fan_out must be 'dense' or a power of two to 2**24, got {fan_out!r}")
-    return Job(*_grouped(pairs, platform, times, seed, fan_out), trials, times, seed)
+    return Job(*_grouped(pairs, times, seed), trials, times, seed, fan_out)
 
 
 def _grouped(
-    pairs: Sequence[tuple[Algorithm, Arms]], platform: str, times: Indices, seed: int, fan_out: Any
+    pairs: Sequence[tuple[Algorithm, Arms]], times: Indices, seed: int
 ) -> tuple[list[Cell], list[Group]]:
     cells: list[Cell] = []
-    worlds: dict[Hashable, tuple[world.Sampler, NDArray[np.float32], world.Frame]] = {}
+    worlds: dict[Hashable, tuple[_world.Sampler, NDArray[np.float32], _world.Frame]] = {}
     members: dict[Hashable, list[tuple[int, Hashable, dict[str, Any]]]] = {}
     for algorithm, arms in pairs:
-        instance = id(arms), world.negates(algorithm)
+        instance = id(arms), _world.negates(algorithm)
         if instance not in worlds:
-            worlds[instance] = world.prepare(algorithm, arms)
+            worlds[instance] = _world.prepare(algorithm, arms)
         sampler, table, frame = worlds[instance]
-        known = world.known_to(algorithm, frame, arms.sigma, arms.reward_range)
+        known = _world.known_to(algorithm, frame, arms.sigma, arms.reward_range)
         shapes = arms.n, table.shape, arms.sigma.shape, tuple(sorted(algorithm.params))
-        kind = sampler.kind, sampler.bounded, id(sampler.function)
-        key = identify(algorithm), kind, shapes, int(times[-1]), len(times), fan_out
+        key: Hashable = (
+            identify(algorithm),
+            sampler.kind,
+            sampler.bounded,
+            id(sampler.function),
+            shapes,
+        )
         members.setdefault(key, []).append((len(cells), instance, known))
         cells.append(Cell(algorithm, arms, frame))
 
+    padded = np.full(max(128, power_of_two(len(times))), FOREVER, np.int32)
+    padded[: len(times)] = times
     groups = []
-    for shared, rows in members.items():
+    for key, rows in members.items():
         positions, instances, knowns = zip(*rows, strict=True)
         numbers = {instance: i for i, instance in enumerate(dict.fromkeys(instances))}
-        algorithm, arms, _ = cells[positions[0]]
-        sampler, built_in = worlds[instances[0]][0], identify(algorithm).built_in
-        style = kernel.style(platform, built_in and sampler.function is None, arms.n, fan_out)
+        (algorithm, arms, _), sampler = cells[positions[0]], worlds[instances[0]][0]
+        steps, pulls = steps_of(algorithm), int(times[-1])
+        horizon = steps.horizon(arms.n, pulls) if steps else pulls
+        lanes: Any = (
+            np.full(len(rows), seed, np.uint32),
+            np.zeros(len(rows), np.int32),
+            np.array([numbers[instance] for instance in instances], np.int32),
+            np.ones(len(rows), bool),
+            jax.tree.map(lambda *values: np.stack(values), *knowns),
+        )
+        shared: Any = np.stack([worlds[instance][1] for instance in numbers]), padded
+        ours = steps is not None and sampler.function is None
         group = Group(
-            program=Program(algorithm, sampler, arms.n, int(times[-1]), *style),
-            key=(shared, len(numbers)),
-            built_in=built_in,
+            program=functools.partial(Program, algorithm, sampler, arms.n, horizon),
+            key=(key, horizon, len(numbers), len(padded)) if ours else None,
+            n=arms.n,
             cells=np.array(positions, np.int32),
-            instances=np.array([numbers[instance] for instance in instances], np.int32),
-            known=jax.tree.map(lambda *values: np.stack(values), *knowns),
-            tables=np.stack([worlds[instance][1] for instance in numbers]),
-            times=times,
-            seed=seed,
+            each_cell=Lane(*lanes),
+            shared=Shared(*shared),
         )
         groups.append(group)
     return cells, groups

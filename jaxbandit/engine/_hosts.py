@@ -8,13 +8,22 @@ import jax
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxbandit.engine.ledger import Rows, merged
+from jaxbandit.engine._rows import Rows, merged
 
 
 def share(cells: int, trials: int) -> NDArray[np.bool_]:
     """[cells, trials] which are this process's. Asking for more trials moves none."""
     turn = np.add.outer(np.arange(cells, dtype=np.int32), np.arange(trials, dtype=np.int32))
     return turn % jax.process_count() == jax.process_index()
+
+
+def anywhere(*flags: bool) -> list[bool]:
+    """Whether each flag is set in some process. Every process must call this."""
+    if jax.process_count() == 1:
+        return list(flags)
+    from jax.experimental.multihost_utils import process_allgather
+
+    return process_allgather(np.array(flags)).any(axis=0).tolist()
 
 
 def gather(pieces: list[Rows]) -> list[Rows]:

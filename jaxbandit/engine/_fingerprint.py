@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 import functools
 import hashlib
 import json
@@ -13,8 +12,10 @@ import jax
 import numpy as np
 from jax.extend.core import Literal
 
+from jaxbandit._core.steps import steps_of
 from jaxbandit.arms import Arms
-from jaxbandit.engine.job import Group, Job
+from jaxbandit.engine._job import Group, Job
+from jaxbandit.engine._kernel import Style
 
 
 def fingerprint(job: Job) -> dict[str, Any]:
@@ -28,8 +29,13 @@ def fingerprint(job: Job) -> dict[str, Any]:
         "pulls": job.pulls,
         "at": _digest([job.times]),
         "seed": job.seed,
-        "code": _digest(_algorithm_code(group) for group in job.groups if not group.built_in),
+        "code": _digest(_algorithm_code(group) for group in users_groups(job)),
     }
+
+
+def users_groups(job: Job) -> list[Group]:
+    """Those whose algorithm is not one of the package's."""
+    return [group for group in job.groups if not steps_of(job.cells[group.cells[0]].algorithm)]
 
 
 def _arms_digest(arms: Arms) -> str:
@@ -42,13 +48,15 @@ def _arms_digest(arms: Arms) -> str:
 
 
 def _algorithm_code(group: Group) -> str:
-    program = dataclasses.replace(group.program, fan_out=2)
+    program = group.program(Style("in_step", 2))
 
-    def run(lanes: Any, tables: Any, times: Any) -> Any:
-        trials = program.advance(program.start(lanes, times), lanes, tables, times, *times[:2])
-        return program.report(trials, lanes, times[0])
+    def run(lanes: Any, shared: Any, span: Any) -> Any:
+        return program.finish(
+            program.advance(program.start(lanes, shared), lanes, shared, *span), lanes
+        )
 
-    return _code(run, group.one_lane, group.tables, np.resize(group.times, 2))
+    lane = jax.tree.map(lambda x: x[:1], group.each_cell)
+    return _code(run, lane, group.shared, np.zeros(2, np.int32))
 
 
 def _code(function: Any, *arguments: Any) -> str:

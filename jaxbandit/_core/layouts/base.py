@@ -1,0 +1,168 @@
+"""What every layout offers: records, rankings, and ways to do work only when it is needed."""
+
+from __future__ import annotations
+
+import abc
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar, NamedTuple, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxbandit._core.arrays import take, window
+from jaxbandit._core.records import State
+
+
+class Leader(NamedTuple):
+    score: Array  # [...] float32
+    slot: Array  # [...] int32
+
+
+class Segment(NamedTuple):
+    """The 2**bits slots from `first`, which that number divides."""
+
+    first: Any  # [...] int32
+    bits: Any  # [...] int32
+
+
+@dataclasses.dataclass(frozen=True)
+class Tree:
+    """The shape of a tournament whose levels, each padded to whole rows, lie in one array."""
+
+    slots: int
+    row_bits: int
+    levels: int
+
+    @property
+    def width(self) -> int:
+        return 1 << self.row_bits
+
+    @functools.cached_property
+    def starts(self) -> np.ndarray:
+        """[levels + 1] where each level begins, and where the last one ends."""
+        rows = [-(-self.slots // self.width ** (level + 1)) for level in range(self.levels)]
+        return np.cumsum([0, *rows], dtype=np.int32) * np.int32(self.width)
+
+    @property
+    def size(self) -> int:
+        return int(self.starts[-1])
+
+    def node(self, level: Any, slot: Any) -> Array:
+        """The node of a level that lies above a slot."""
+        start = take(self.starts, level) if isinstance(level, Array) else self.starts[level]
+        return start + (slot >> (level * self.row_bits))
+
+    def first_slots(self) -> Array:
+        """[size] the lowest slot under each node."""
+        nodes = slots = jnp.arange(self.size, dtype=jnp.int32)
+        for level, start in enumerate(self.starts[1:-1], 1):
+            slots = jnp.where(nodes >= start, (nodes - start) << (level * self.row_bits), slots)
+        return jnp.minimum(slots, self.slots)
+
+
+class Ranking(abc.ABC):
+    """Several scores for each slot, with the leader of any segment at hand in O(log slots).
+
+    Ties go to the lowest slot, and a slot that is out of the running scores -inf.
+    """
+
+    @abc.abstractmethod
+    def set(self, slot: Array, scores: Sequence[Array], bits: Any) -> Self:
+        """Score one `slot`, which will be asked about in segments of up to 2**bits."""
+
+    @abc.abstractmethod
+    def replaced(self, scores: Sequence[Array]) -> Self:
+        """Score all [slots] afresh."""
+
+    @abc.abstractmethod
+    def best(self, which: int, within: Segment, without: Array | None = None) -> Leader:
+        """The leader by one of the scores, leaving out any one slot."""
+
+    def leaders(self, which: int, segments: Segment) -> Leader:
+        """[R] the leaders of the `segments` that it was made for."""
+        return self.best(which, segments)
+
+    def leader(self, which: int, number: Array | int, segment: Segment) -> Leader:
+        """The leader of one of those, given both ways."""
+        return self.best(which, segment)
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout(abc.ABC):
+    """Stores each record's words side by side, as [size, fields], unless a subclass differs."""
+
+    fan_out: int
+    counters_a_row: ClassVar[int] = 32  # that are summed in one go
+    stride: ClassVar[int] = 1024  # records to handle at once in a pass over many
+
+    def stack(self, arrays: Sequence[Array], axis: int) -> Array:
+        return jnp.stack(arrays, axis)
+
+    def inverse(self, values: Array, size: int) -> Array:
+        """[size] where each number stands in `values`, or -1."""
+        return (
+            jnp.full(size, -1, jnp.int32).at[values].set(jnp.arange(len(values), dtype=jnp.int32))
+        )
+
+    def store(self, columns: list[Array]) -> Array:
+        return jnp.stack(columns, axis=1)
+
+    def columns(self, data: Array, fields: int, size: int) -> list[Array]:
+        return [data[:, field] for field in range(fields)]
+
+    def window(self, data: Array, fields: int, start: Array, size: int) -> list[Array]:
+        return self.columns(window(data, start, size), fields, size)
+
+    def read(self, data: Array, fields: int, index: Array) -> Any:
+        """[fields, ...]."""
+        return jnp.moveaxis(take(data, index), -1, 0)
+
+    def rows(self, data: Array, fields: int, chosen: range, row: Array, width: int) -> Array:
+        def one(row: Any) -> Array:
+            start = row, np.int32(0), np.int32(chosen.start)
+            rows = data.reshape(-1, width, fields)
+            return lax.dynamic_slice(
+                rows, start, (1, width, len(chosen)), allow_negative_indices=False
+            )[0]
+
+        return jnp.vectorize(one, signature="()->(w,f)")(row)
+
+    @abc.abstractmethod
+    def write(self, data: Array, index: Array, words: Array, wanted: Array | None) -> Array: ...
+
+    @abc.abstractmethod
+    def add(self, data: Array, index: Array, amount: Array, wanted: Array | None) -> Array: ...
+
+    @abc.abstractmethod
+    def ranking(
+        self,
+        slots: int,
+        bits: int,
+        scores: Sequence[Any],
+        filled: Callable[[Array], Array],
+        segments: Segment | None = None,
+    ) -> Ranking:
+        """A ranking for segments of up to 2**bits, in which all `filled` slots score alike.
+
+        A segment that has a filled slot must begin with one.
+        """
+
+    @abc.abstractmethod
+    def when(self, wanted: Array, work: Callable[[State], State], state: State) -> State:
+        """`work(state)` if it is `wanted`, and otherwise `state`."""
+
+    @abc.abstractmethod
+    def each(self, wanted: Array, work: Callable[..., State], state: State, *entries: Any) -> State:
+        """`work(state, *entry)` for the `wanted` [R] of the [..., R] `entries`.
+
+        `work` may change only records, and must also take all the entries at once.
+        """
+
+    @abc.abstractmethod
+    def repeat(
+        self, needed: Callable[[State], Array], work: Callable[[State], State], state: State
+    ) -> State:
+        """Do `work` for as long as it is `needed`."""

@@ -1,0 +1,116 @@
+"""Arrays that a step reads and writes an entry at a time, stored as the device likes them."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+if TYPE_CHECKING:
+    from jaxbandit._core.layouts.base import Layout
+
+State = TypeVar("State")
+STATIC = {"static": True}  # marks a field of a pytree as known while tracing
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Records:
+    """`size` records, each a pytree of int32 and float32 scalars. An index may be an array."""
+
+    data: Array  # int32, in the layout's shape
+    writable: Array | None  # bool, inside `masked`: where it is false, writes do nothing
+    layout: Layout = dataclasses.field(metadata=STATIC)
+    size: int = dataclasses.field(metadata=STATIC)
+    structure: Any = dataclasses.field(metadata=STATIC)
+    dtypes: tuple[Any, ...] = dataclasses.field(metadata=STATIC)
+
+    @classmethod
+    def of(cls, layout: Layout, size: int, fields: Any) -> Records:
+        """Records from a pytree of [size] arrays, or of scalars that all records begin with."""
+        leaves, structure = jax.tree.flatten(fields)
+        data = layout.store([jnp.broadcast_to(word, size) for word in _words(leaves)])
+        return cls(data, None, layout, size, structure, tuple(leaf.dtype for leaf in leaves))
+
+    def __getitem__(self, index: Array) -> Any:
+        return self._fields(self.words(index))
+
+    def words(self, index: Array) -> Array:
+        """[fields, ...] the raw words of records."""
+        return self.layout.read(self.data, len(self.dtypes), index)
+
+    def all(self) -> Any:
+        """[size] each field."""
+        return self._fields(self.layout.columns(self.data, len(self.dtypes), self.size))
+
+    def window(self, start: Array, size: int) -> Any:
+        """[size] each field, from a `start` that all trials of a batch share."""
+        return self._fields(self.layout.window(self.data, len(self.dtypes), start, size))
+
+    def rows(self, fields: range, row: Array, width: int) -> Array:
+        """[..., width, fields] the raw words of aligned runs of records."""
+        return self.layout.rows(self.data, len(self.dtypes), fields, row, width)
+
+    def set(self, index: Array, record: Any) -> Records:
+        """Write records at distinct indices."""
+        words = [jnp.broadcast_to(word, index.shape) for word in _words(jax.tree.leaves(record))]
+        return self.set_words(index, self.layout.stack(words, -1))
+
+    def set_words(self, index: Array, words: Array) -> Records:
+        """Write the [..., fields] raw words of records."""
+        return self._with(self.layout.write(self.data, index, words, self.writable))
+
+    def add(self, index: Array, amount: Array) -> Records:
+        """Add to records that are single counters. Indices may repeat."""
+        return self._with(self.layout.add(self.data, index, amount, self.writable))
+
+    def replaced(self, fields: Any) -> Records:
+        """Write all records. It costs O(size)."""
+        data = Records.of(self.layout, self.size, fields).data
+        return self._with(
+            data if self.writable is None else jnp.where(self.writable, data, self.data)
+        )
+
+    def _with(self, data: Array) -> Records:
+        return dataclasses.replace(self, data=data)
+
+    def _fields(self, words: Any) -> Any:
+        return self.structure.unflatten(map(lax.bitcast_convert_type, words, self.dtypes))
+
+
+def _words(leaves: list[Array]) -> list[Array]:
+    return [lax.bitcast_convert_type(leaf, f"int{8 * leaf.dtype.itemsize}") for leaf in leaves]
+
+
+def guarded(wanted: Array, work: Callable[[State], State], state: State) -> State:
+    """`work(state)`, in which records are written only where that is `wanted`."""
+
+    def guard(old: Any) -> Any:
+        if not is_records(old):
+            return old
+        return dataclasses.replace(
+            old, writable=wanted if old.writable is None else wanted & old.writable
+        )
+
+    def release(new: Any, old: Any) -> Any:
+        return dataclasses.replace(new, writable=old.writable) if is_records(old) else new
+
+    done = work(jax.tree.map(guard, state, is_leaf=is_records))
+    return jax.tree.map(release, done, state, is_leaf=is_records)
+
+
+def masked(wanted: Array, work: Callable[[State], State], state: State) -> State:
+    """`work(state)` if it is `wanted`, or else `state`, with no branch and no copy of records."""
+
+    def merge(new: Any, old: Any) -> Any:
+        return new if new is old or is_records(new) else jnp.where(wanted, new, old)
+
+    return jax.tree.map(merge, guarded(wanted, work, state), state, is_leaf=is_records)
+
+
+def is_records(node: Any) -> bool:
+    return isinstance(node, Records)

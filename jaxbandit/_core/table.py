@@ -1,0 +1,185 @@
+"""The arm table: all that an algorithm keeps for each arm, and who leads."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxbandit._core.arrays import as_bits, take
+from jaxbandit._core.brackets import Plan
+from jaxbandit._core.layouts import layout_of
+from jaxbandit._core.layouts.base import Layout, Leader, Ranking
+from jaxbandit._core.records import STATIC, Records
+from jaxbandit._core.shuffle import shuffled
+from jaxbandit.protocol import NO_ARM, Context, Pull
+
+NO_SLOT = -1
+
+
+class Place(NamedTuple):
+    """Where an arm lies: in one slot [], or in one [R] for each bracket."""
+
+    slot: Array  # NO_SLOT in a bracket that lacks the arm
+    bracket: Array  # the first that holds that slot
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Table:
+    """Each slot holds a record of an arm, which has an attribute `arm`, and its named scores.
+
+    Nothing but `all`, `rescored` and `by_arm` costs more than O(log n).
+    """
+
+    records: Records
+    ranking: Ranking
+    index: Records | None  # [n] each arm's slots, if they must be found from the arm
+    plan: Plan = dataclasses.field(metadata=STATIC)
+    names: tuple[str, ...] = dataclasses.field(metadata=STATIC)
+
+    @classmethod
+    def of(
+        cls, context: Context, plan: Plan, records: Any, *, indexed: bool = False, **scores: Any
+    ) -> Table:
+        """A table of [slots] `records`, ranked by `scores` that all arms begin with."""
+        layout, index = layout_of(context), None
+        if indexed or not plan.nested:
+            slots, size = jnp.arange(plan.slots, dtype=jnp.int32), _places(plan) * context.n
+            entry = records.arm + (0 if plan.nested else plan.bracket_of(slots) * context.n)
+            found = layout.inverse(jnp.where(records.arm < 0, size, entry), size + 1)
+            index = Records.of(layout, context.n, jnp.split(found[:size], _places(plan)))
+        first = [jnp.float32(score) for score in scores.values()]
+        ranking = layout.ranking(
+            plan.slots, int(plan.segments.bits[-1]), first, plan.filled, plan.segments
+        )
+        return cls(Records.of(layout, plan.slots, records), ranking, index, plan, tuple(scores))
+
+    @classmethod
+    def shuffled(
+        cls, context: Context, key: Array, size: int, record: Callable[[Array], Any], **scores: Any
+    ) -> Table:
+        """One bracket of `size` arms in random order, which is the order that breaks ties."""
+        (arms,) = shuffled(key, context.n, [size])
+        return cls.of(context, Plan(size, size), record(arms), **scores)
+
+    @property
+    def layout(self) -> Layout:
+        return self.records.layout
+
+    def __getitem__(self, slot: Array) -> Any:
+        record = self.records[jnp.maximum(slot, 0) if slot.ndim else slot]
+        # Or XLA may read it again after the writes that follow, from a copy of all the records.
+        return jax.lax.optimization_barrier(record)
+
+    def arm_in(self, slot: Array) -> Array:
+        return self.records[slot].arm
+
+    def all(self) -> Any:
+        """[slots] the records."""
+        return self.records.all()
+
+    def set(self, place: Place | Array, record: Any, **scores: Array | float) -> Table:
+        """Write an arm's record and scores. Those that the table does not rank by are ignored."""
+        slot = place.slot if isinstance(place, Place) else place
+        ranked = [jnp.asarray(scores[name], jnp.float32) for name in self.names]
+
+        def write(
+            both: tuple[Records, Ranking], slot: Array, bits: Any, record: Any, ranked: Any
+        ) -> Any:
+            return both[0].set(slot, record), both[1].set(slot, ranked, bits)
+
+        both, bits = (self.records, self.ranking), self.plan.segments.bits
+        if slot.ndim:
+            both = self.layout.each(
+                slot >= 0, write, both, jnp.maximum(slot, 0), bits, record, ranked
+            )
+        else:
+            both = write(both, slot, bits[-1], record, ranked)
+        return dataclasses.replace(self, records=both[0], ranking=both[1])
+
+    def without(self, slot: Array) -> Table:
+        """Take the arm in a slot out of the running, in every bracket."""
+        place = self.everywhere(self.arm_in(slot), slot)
+        return self.set(place, self[place.slot], **dict.fromkeys(self.names, jnp.float32(-jnp.inf)))
+
+    def rescored(self, **scores: Array) -> Table:
+        """Give all slots new [slots] scores."""
+        filled = self.plan.filled(jnp.arange(self.plan.slots, dtype=jnp.int32))
+        ranked = [jnp.where(filled, scores[name], -jnp.inf) for name in self.names]
+        return dataclasses.replace(self, ranking=self.ranking.replaced(ranked))
+
+    def best(self, name: str, within: Array | None = None, without: Array | None = None) -> Leader:
+        """The leader of a bracket (by default, the last), leaving out any one slot."""
+        which, segment = self.names.index(name), self.plan.segment(within)
+        if without is not None:
+            return self.ranking.best(which, segment, without)
+        bracket = self.plan.count - 1 if within is None or self.plan.count == 1 else within
+        return self.ranking.leader(which, bracket, segment)
+
+    def leaders(self, name: str) -> Leader:
+        """[R] the leader of each bracket."""
+        return self.ranking.leaders(self.names.index(name), self.plan.segments)
+
+    def best_of_first(self, name: str, brackets: Array) -> Leader:
+        """The leader of the first few brackets together."""
+        if self.plan.nested:
+            return self.best(name, brackets - 1)
+        score, slot = self.leaders(name)
+        score = jnp.where(self.plan.ranks < brackets, score, -jnp.inf)
+        return Leader(score.max(), jnp.where(score == score.max(), slot, self.plan.slots).min())
+
+    def running(self, name: str) -> Array:
+        """The set of brackets in which some arm is in the running."""
+        return as_bits(self.leaders(name).score > -jnp.inf)
+
+    def pull(self, leader: Leader) -> Pull:
+        """A request for a leader, tagged with its slot; for no arm, if none is in the running."""
+        return Pull(
+            jnp.where(leader.score > -jnp.inf, self.arm_in(leader.slot), NO_ARM), leader.slot
+        )
+
+    def find(self, arm: Array) -> Place:
+        """Every slot of an arm, from the index."""
+        assert self.index is not None
+        slots = self.index.words(arm)
+        if self.plan.nested:
+            return Place(slots[0], self.plan.bracket_of(jnp.maximum(slots[0], 0)))
+        return Place(slots, self.plan.ranks)
+
+    def everywhere(self, arm: Array, slot: Array) -> Place:
+        """Every slot of the `arm` that is in `slot`."""
+        return Place(slot, self.plan.bracket_of(slot)) if self.plan.nested else self.find(arm)
+
+    def sharing(self, arm: Array, slot: Array) -> Place:
+        """The slots that see a reward of the `arm` in `slot`."""
+        if self.plan.shared:
+            return self.everywhere(arm, slot)
+        return Place(slot, self.plan.bracket_of(slot))
+
+    def slot_within(self, place: Place, bracket: Array) -> Array:
+        """The slot to leave out, for a bracket's leader to be another arm."""
+        return take(place.slot, bracket) if place.slot.ndim else place.slot
+
+    def holders(self, place: Place) -> Array:
+        """[R] whether each bracket holds a place."""
+        if place.slot.ndim:
+            return place.slot >= 0
+        return (
+            (place.bracket <= self.plan.ranks)
+            if self.plan.nested
+            else (place.bracket == self.plan.ranks)
+        )
+
+    def by_arm(self, n: int, values: Array) -> Array:
+        """[n] the [slots] `values`, on which an arm's slots agree; 0 for an arm that has none."""
+        arm = self.all().arm
+        return jnp.zeros(n, values.dtype).at[jnp.where(arm < 0, n, arm)].set(values, mode="drop")
+
+
+def _places(plan: Plan) -> int:
+    return 1 if plan.nested else plan.count

@@ -1,0 +1,38 @@
+"""What differs between versions of JAX, and thread-local settings. No global one is changed."""
+
+from typing import Any
+
+import jax
+import jax.experimental
+
+
+class NoKernelError(Exception):
+    """This version of JAX does not make one kernel of a marked call."""
+
+
+def marked(results: Any, **attributes: str) -> Any:
+    """The `results` of a call, with attributes for XLA on that call."""
+    try:
+        from jax.experimental.xla_metadata import set_xla_metadata
+    except ImportError as error:  # it is experimental, so a later jax may move it
+        raise NoKernelError(error) from None
+    return set_xla_metadata(results, **attributes)
+
+
+def with_x64() -> Any:
+    """A context in which JAX has 64-bit types. JAX 0.7 keeps it in `jax.experimental`."""
+    home: Any = jax if hasattr(jax, "enable_x64") else jax.experimental
+    return home.enable_x64(True)
+
+
+def devices_of(platform: str) -> tuple[Any, ...]:
+    """This process's devices of a platform, if it has any."""
+    try:
+        return tuple(jax.local_devices(backend=platform))
+    except RuntimeError:
+        return ()
+
+
+def on_the_cpu() -> Any:
+    """A context for work that cannot repay an accelerator, unless JAX has nothing else."""
+    return jax.default_device(next(iter(devices_of("cpu")), None))

@@ -1,0 +1,121 @@
+"""A batch: trials of one program that run together."""
+
+from __future__ import annotations
+
+import time
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxbandit.engine._job import Indices
+from jaxbandit.engine._placement import Placement
+from jaxbandit.engine._program import FAULTS, Outcome, Trial
+from jaxbandit.engine._rows import Rows, harvest
+
+
+class Pending(NamedTuple):
+    """Trials of one group, on the host, that have all come to the same pull."""
+
+    cell: Indices  # [trials]
+    trial: Indices  # [trials]
+    pulls: int = 0
+    layout: str = ""  # says how to read `state`
+    state: tuple[NDArray[Any], ...] = ()  # [trials, ...] each leaf of a `Trial`; none at pull 0
+
+    def take(self, which: Any) -> Pending:
+        state = tuple(leaf[which] for leaf in self.state)
+        return self._replace(cell=self.cell[which], trial=self.trial[which], state=state)
+
+
+class Batch:
+    """Nothing is put on a device until it is needed, which is on the batch's own thread."""
+
+    def __init__(self, placement: Placement, pending: Pending) -> None:
+        self.placement, self.stopped = placement, False
+        self.cell, self.trial, self.pulls, _, self._stored = pending
+        self._compiled, self._trials = placement.compiled, None
+
+    def __len__(self) -> int:
+        return len(self.cell)
+
+    def advance(self, end: int) -> float:
+        """Run up to pull `end`, unless all trials have stopped. Gives the seconds that took."""
+        with self._compiled.scope():
+            trials, began = self._on_device(), time.perf_counter()
+            if not self.stopped:
+                span = np.int32(self.pulls), np.int32(end)
+                trials = self._compiled.advance(trials, self._lanes, self._shared, *span)
+        # Copies: a NumPy view of a buffer would keep it from being donated.
+        stopped_at, fault, arm = (
+            np.array(x)[self._real] for x in (trials.stopped_at, *trials.fault)
+        )
+        self._trials, self.pulls, self.stopped = trials, end, bool(stopped_at.all())
+        if fault.max() >= 0:
+            program, worst = self._compiled.program, fault.argmax()
+            raise ValueError(
+                FAULTS[fault[worst]].format(
+                    arm[worst], name=program.algorithm.name, last=program.n - 1
+                )
+            )
+        return time.perf_counter() - began
+
+    def outcome(self) -> Outcome:
+        with self._compiled.scope():
+            return self._compiled.finish(self._on_device(), self._lanes)
+
+    def rows(self, until: int) -> Rows:
+        times: Any = self.placement.group.shared.times
+        return harvest(self.cell, self.trial, self.outcome(), times, until)
+
+    def copy(self) -> Trial:
+        """The trials, on the host."""
+        with self._compiled.scope():
+            return jax.tree.map(lambda leaf: _plain(leaf)[self._real].copy(), self._on_device())
+
+    def pause(self) -> Pending:
+        state = tuple(jax.tree.leaves(self.copy()))
+        return Pending(self.cell, self.trial, self.pulls, self._compiled.layout, state)
+
+    @property
+    def _real(self) -> slice:
+        return slice(len(self))
+
+    def _on_device(self) -> Any:
+        if self._trials is not None:
+            return self._trials
+        compiled, group, size = self._compiled, self.placement.group, self.placement.batch
+        self._lanes = jax.device_put(group.lanes(self.cell, self.trial, size), compiled.split)
+        self._shared = self.placement.shared
+        if self.pulls:
+            shapes, structure = (
+                jax.tree.leaves(compiled.shapes),
+                jax.tree.structure(compiled.shapes),
+            )
+            places = np.minimum(np.arange(size), len(self) - 1)
+            leaves = map(_restored, (leaf[places] for leaf in self._stored), shapes)
+            trials, self._stored = (
+                jax.device_put(jax.tree.unflatten(structure, leaves), compiled.split),
+                (),
+            )
+        else:
+            trials = compiled.start(self._lanes, self._shared)
+        self._trials = jax.block_until_ready(trials)
+        return trials
+
+
+def _is_key(leaf: Any) -> bool:
+    return jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
+def _plain(leaf: jax.Array) -> np.ndarray:
+    return np.asarray(jax.random.key_data(leaf) if _is_key(leaf) else leaf)
+
+
+def _restored(stored: np.ndarray, like: Any) -> Any:
+    if _is_key(like):
+        impl = jax.random.key_impl(jnp.zeros((), like.dtype))
+        return jax.random.wrap_key_data(jnp.asarray(stored), impl=impl)
+    return stored.view(like.dtype)  # NumPy's files keep the bits of a bfloat16, but not its name

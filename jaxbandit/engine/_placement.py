@@ -1,0 +1,201 @@
+"""A program compiled for some devices, in batches that fit them."""
+
+from __future__ import annotations
+
+import collections
+import dataclasses
+import functools
+import hashlib
+import math
+import threading
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jaxbandit._version import __version__
+from jaxbandit.engine import _devices, _kernel, _memory
+from jaxbandit.engine._devices import Devices
+from jaxbandit.engine._job import Group, Job
+from jaxbandit.engine._kernel import Style
+from jaxbandit.engine._program import Program, Shared, Trial
+
+CPU_BATCH = 128
+"""Trials to a core: enough to hide the cost of a call, few enough for the cache."""
+
+TURN_BYTES = 2**23
+"""The state of a batch whose trials take turns. Each chunk copies it, so it is kept small."""
+
+_SPLIT, _WHOLE = PartitionSpec("devices"), PartitionSpec()
+# On a GPU, XLA counts state that is updated in place twice, and would repeat writes to make room.
+_OPTIONS = {"cpu": _kernel.CPU_OPTIONS, "gpu": {"xla_disable_hlo_passes": "rematerialization"}}
+_KEPT = 64
+_kept: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
+_kept_lock = threading.RLock()
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Compiled:
+    """`Program`'s functions, for batches of one size on some devices."""
+
+    program: Program
+    shapes: Trial  # of a batch of one
+    split: NamedSharding
+    start: Any
+    advance: Any
+    finish: Any
+
+    def scope(self) -> Any:
+        return self.program.style.scope()
+
+    @functools.cached_property
+    def peak(self) -> int:
+        """The bytes that a batch needs on each device."""
+        return max(map(_memory.peak, (self.start, self.advance, self.finish)))
+
+    @functools.cached_property
+    def layout(self) -> str:
+        """Names the form of the state. Another release may read the same arrays otherwise."""
+        leaves = [(leaf.shape, str(leaf.dtype)) for leaf in jax.tree.leaves(self.shapes)]
+        return hashlib.sha256(repr((__version__, self.program.style, leaves)).encode()).hexdigest()
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Placement:
+    """A group on its hardware. Each thread drives one batch, which spans all the devices."""
+
+    group: Group
+    devices: Devices
+    threads: int
+    per_device: int  # trials
+    compiled: Compiled
+
+    @property
+    def batch(self) -> int:
+        return self.per_device * len(self.devices)
+
+    @functools.cached_property
+    def shared(self) -> Shared:
+        return jax.device_put(self.group.shared, NamedSharding(self.compiled.split.mesh, _WHOLE))
+
+    def even_share(self, trials: int) -> int:
+        """The trials to a batch that leave no thread idle at the end."""
+        return _even_share(trials, self.threads, self.batch)
+
+    def resized(self, per_device: int) -> Placement:
+        compiled = _compiled(self.group, self.compiled.program.style, self.devices, per_device)
+        return dataclasses.replace(self, per_device=per_device, compiled=compiled)
+
+
+def place(
+    job: Job,
+    group: Group,
+    trials: int,
+    devices: Devices,
+    batch_size: int | None = None,
+    memory: float | str | None = None,
+) -> Placement:
+    """Compile a group for as large a batch as is useful and as the memory budget allows."""
+    on_cpu, allowed = devices[0].platform == "cpu", _memory.budget(memory, devices[0])
+    # JAX shows all cores as one device, which gains nothing from them within a step.
+    cores = min(_devices.usable_cores(), trials) if on_cpu and len(devices) == 1 else 1
+    sharing = len(devices) if on_cpu else 1
+
+    def in_style(style: Style) -> Placement:
+        state = sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(_traced(group, style)[1]))
+        share = allowed // (cores * sharing)
+        size = max(1, min(share // state, batch_size or (CPU_BATCH if on_cpu else share)))
+        if style.one_kernel:  # it skips the lanes that only fill a batch, so one size serves all
+            size = min(size, batch_size or max(1, TURN_BYTES // state))
+        else:
+            even = _even_share(trials, cores * len(devices), size)
+            size = min(size, _one_of_few(even) if group.key else even)
+        while True:
+            try:
+                compiled = _compiled(group, style, devices, size)
+            except Exception as error:  # a TPU's compiler refuses what cannot fit
+                if size == 1 or not _memory.ran_out(error):
+                    raise
+                size //= 2
+                continue
+            if size == 1 or compiled.peak <= share:
+                break
+            size = max(1, min(size - 1, int(0.98 * size * share / compiled.peak)))
+        if (needed := compiled.peak * sharing) > allowed:
+            raise ValueError(
+                f"memory is too small: {compiled.program.algorithm.name} on {group.n:,} arms needs "
+                f"{_memory.as_text(needed)} for a batch of 1, "
+                f"and the budget is {_memory.as_text(allowed)}"
+            )
+        return Placement(group, devices, min(cores, allowed // needed), size, compiled)
+
+    style = _kernel.style_for(devices[0].platform, group.key is not None, group.n, job.fan_out)
+    return _kernel.or_in_step(in_style, style)
+
+
+def _even_share(trials: int, workers: int, most: int) -> int:
+    return math.ceil(trials / (workers * math.ceil(trials / (workers * most))))
+
+
+def _one_of_few(size: int) -> int:
+    """Round up to 1 or 1.5 times a power of two, so that like jobs share a program."""
+    unit = 1 << max(size.bit_length() - 2, 0)
+    return -(-size // unit) * unit
+
+
+def _recalled(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Keep results for later jobs, unless they hold a user's code: its globals may change."""
+
+    def recalling(group: Group, *arguments: Any) -> Any:
+        if group.key is None:
+            return function(group, *arguments)
+        key = function, group.key, arguments, jax.dtypes.canonicalize_dtype(float)
+        with _kept_lock:
+            _kept[key] = result = _kept.pop(key, None) or function(group, *arguments)
+            if len(_kept) > _KEPT:
+                _kept.popitem(last=False)
+        return result
+
+    return recalling
+
+
+@_recalled
+def _traced(group: Group, style: Style) -> tuple[Program, Trial]:
+    """A program, and the shapes of a batch of one trial."""
+    program = group.program(style)
+    with style.scope():
+        return program, jax.eval_shape(program.start, _batch_of(1, group.each_cell), group.shared)
+
+
+@_recalled
+def _compiled(group: Group, style: Style, devices: Devices, per_device: int) -> Compiled:
+    (program, shapes), mesh = _traced(group, style), Mesh(np.array(devices), ("devices",))
+    split, whole = NamedSharding(mesh, _SPLIT), NamedSharding(mesh, _WHOLE)
+
+    def lowered(method: Any, batched: tuple[Any, ...], shared: tuple[Any, ...], **jit: Any) -> Any:
+        if len(devices) > 1:
+            specs = (_SPLIT,) * len(batched) + (_WHOLE,) * len(shared)
+            method = jax.shard_map(
+                method, mesh=mesh, in_specs=specs, out_specs=_SPLIT, check_vma=False
+            )
+        shardings = (split,) * len(batched) + (whole,) * len(shared)
+        jitted = jax.jit(method, in_shardings=shardings, out_shardings=split, **jit)
+        return jitted.lower(*_batch_of(per_device * len(devices), batched), *shared)
+
+    both, pull = (shapes, group.each_cell), np.int32(0)
+    with style.scope():
+        advance = lowered(program.advance, both, (group.shared, pull, pull), donate_argnums=0)
+        start = lowered(program.start, (group.each_cell,), (group.shared,))
+        finish = lowered(program.finish, both, ())
+        plain = functools.partial(
+            jax.stages.Lowered.compile, compiler_options=_OPTIONS.get(devices[0].platform)
+        )
+        build = _kernel.compiled_kernel if style.one_kernel else plain
+        advance, start, finish = build(advance), build(start), plain(finish)
+    return Compiled(program, shapes, split, start, advance, finish)
+
+
+def _batch_of(size: int, batch: Any) -> Any:
+    return jax.tree.map(lambda x: jax.ShapeDtypeStruct((size, *x.shape[1:]), x.dtype), batch)

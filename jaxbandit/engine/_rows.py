@@ -1,0 +1,72 @@
+"""Finished trials, as sparse rows on the host."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxbandit.engine._job import Indices
+from jaxbandit.engine._program import Outcome
+
+Rows = dict[str, NDArray[Any]]
+"""Trials' outcomes in the working frame. Fields are [trials, ...], but for those named "event_*",
+which are [events]: each trial's `events` entries in turn."""
+
+
+def harvest(cell: Indices, trial: Indices, outcome: Outcome, times: Indices, until: int) -> Rows:
+    """The rows at pull `until` of a batch's first trials, which have stopped if they made fewer."""
+    report, made, stopped_at, when, recommended, _ = jax.tree.map(
+        lambda x: np.asarray(x)[: len(cell)], outcome
+    )
+    rows: Rows = {"cell": cell, "trial": trial, "stopped_at": stopped_at.copy()}
+    if when is None:
+        when = report.accepted_at
+    else:
+        when, final = when.copy(), np.clip(report.arm, 0, when.shape[1] - 1).astype(np.int32)
+        when[np.arange(len(final)), final] = until
+        times = times[: np.searchsorted(times, until) + 1]
+        rows["recommended"] = np.where(
+            times > made[:, None], final[:, None], recommended[:, : len(times)]
+        )
+        rows["mean"] = report.mean.astype(np.float64)
+        rows["lower_bound"] = report.lower_bound.astype(np.float64)
+    lane, arm = np.divmod(np.flatnonzero(when != 0), when.shape[1])
+    rows["events"] = np.bincount(lane, minlength=len(when))
+    rows["event_arm"], rows["event_time"] = arm.astype(np.int32), when[lane, arm].astype(np.int32)
+    if getattr(report, "log_evalue", None) is not None:
+        rows["event_log_evalue"] = report.log_evalue[lane, arm].astype(np.float64)
+    return rows
+
+
+def merged(pieces: Iterable[Rows]) -> list[Rows]:
+    """Join the pieces that have the same fields."""
+    alike: dict[frozenset[str], list[Rows]] = {}
+    for piece in pieces:
+        alike.setdefault(frozenset(piece), []).append(piece)
+    return [
+        {name: np.concatenate([piece[name] for piece in same]) for name in same[0]}
+        for same in alike.values()
+    ]
+
+
+def by_cell(pieces: Iterable[Rows], trials: int) -> dict[int, Rows]:
+    """Each cell's trials 0, 1, 2, ..., up to `trials` or to the first that is missing."""
+    found = {}
+    for rows in merged(pieces):
+        order = np.lexsort((rows["trial"], rows["cell"]))
+        cells, firsts = np.unique(rows["cell"][order], return_index=True)
+        ends = np.cumsum(rows["events"])
+        for cell, own in zip(cells, np.split(order, firsts[1:]), strict=True):
+            own = own[rows["trial"][own] == np.arange(len(own))][:trials]
+            counts = rows["events"][own]
+            events = np.repeat(ends[own] - np.cumsum(counts), counts) + np.arange(counts.sum())
+            if len(own):
+                found[int(cell)] = {
+                    name: values[events if name.startswith("event_") else own]
+                    for name, values in rows.items()
+                }
+    return found

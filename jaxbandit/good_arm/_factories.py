@@ -1,0 +1,231 @@
+"""The paper's algorithms for a good arm, and its baselines, each joined from a few pieces."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from jaxbandit import _checks, confidence
+from jaxbandit._core import brackets
+from jaxbandit._core.brackets import Brackets
+from jaxbandit.confidence import BOUNDS
+from jaxbandit.good_arm._best_of_both import BestOfBoth
+from jaxbandit.good_arm._lucb import StoppingLucb
+from jaxbandit.good_arm._sampling import Lucb, Ucb, Uniform
+from jaxbandit.good_arm._search import Search
+from jaxbandit.good_arm._settings import checked_params, described, only_the_bound
+from jaxbandit.protocol import Algorithm
+
+_RECOMMEND_BY = {"mean": "mean", "lower-bound": "lower"}
+
+
+def infinite_ucb(
+    *,
+    delta: float = 0.05,
+    preset: str = "practical",
+    first_bracket: int | None = None,
+    share: bool | None = None,
+    draw: str | None = None,
+    stop_at_n: bool | None = None,
+    prune: bool | None = None,
+    bound: str | None = None,
+    exploration: float = 1.0,
+    minimize: bool = False,
+) -> Algorithm:
+    """Algorithm 1: UCB within ever larger random brackets, taken in turn.
+
+    Each round pulls the arm of one bracket with the largest mean + U(N, δ). The recommendation is
+    the (arm, bracket r) pair with the largest mean - U(N, δ / (|A_r| r²)).
+
+    Args:
+        delta: The error probability δ.
+        preset: "theory" is the algorithm as printed, and "practical" is the one of the paper's
+            experiments. It decides each of the next five choices that is left at None.
+        first_bracket: Arms in the first bracket, a power of two (theory 2, practical 64).
+        share: Whether brackets share an arm's samples (no, yes).
+        draw: "independent" subsets, or "nested" prefixes of one permutation (in that order).
+        stop_at_n: Whether the bracket of all n arms is the last (no, yes).
+        prune: Whether to drop a bracket once a larger one has a better lower bound (no, yes).
+        bound: A name in `confidence.BOUNDS`. By default "lil", or "stitched" for δ above 0.09.
+        exploration: Multiplies the bonus U(N, δ) in sampling; lower bounds are not affected.
+        minimize: Seek the lowest mean instead. Lower bounds then become upper bounds.
+
+    >>> infinite_ucb(preset="theory", share=True).settings["first_bracket"]
+    2
+    """
+    options = brackets.resolve(preset, first_bracket, share, draw, stop_at_n, prune)
+    return _bracketed(
+        "infinite_ucb", Ucb(), options, checked_params(delta, exploration), bound, minimize
+    )
+
+
+def infinite_lucb(
+    *,
+    delta: float = 0.05,
+    preset: str = "practical",
+    first_bracket: int | None = None,
+    share: bool | None = None,
+    draw: str | None = None,
+    stop_at_n: bool | None = None,
+    prune: bool | None = None,
+    bound: str | None = None,
+    exploration: float = 1.0,
+    minimize: bool = False,
+) -> Algorithm:
+    """ILUCB: `infinite_ucb`, with the same arguments, but two pulls a round.
+
+    It pulls the bracket's arm with the best mean, then its other arm with the highest upper bound.
+    """
+    options = brackets.resolve(preset, first_bracket, share, draw, stop_at_n, prune)
+    return _bracketed(
+        "infinite_lucb", Lucb(), options, checked_params(delta, exploration), bound, minimize
+    )
+
+
+def best_of_both(
+    epsilon: float,
+    *,
+    delta: float = 0.05,
+    preset: str = "practical",
+    first_bracket: int | None = None,
+    share: bool | None = None,
+    draw: str | None = None,
+    stop_at_n: bool | None = None,
+    prune: bool | None = None,
+    bound: str | None = None,
+    share_samples: bool = False,
+    minimize: bool = False,
+) -> Algorithm:
+    """Algorithm 3: `infinite_ucb` and `lucb(epsilon)` take turns.
+
+    It recommends what `infinite_ucb` does until LUCB stops, and then whichever of their two arms
+    has the higher lower bound. Each has its own samples, as printed; with `share_samples`, as the
+    paper's footnote advises, each also learns from the other's. The other arguments are theirs.
+    """
+    delta, epsilon = _checks.probability("delta", delta), _checks.positive("epsilon", epsilon)
+    options = brackets.resolve(preset, first_bracket, share, draw, stop_at_n, prune)
+    anytime, shared = (
+        BOUNDS[confidence.resolve(bound, delta)],
+        _checks.flag("share_samples", share_samples),
+    )
+    search = Search(Brackets.of(options), Ucb(), anytime, indexed=shared)
+    return described(
+        "best_of_both",
+        BestOfBoth(search, StoppingLucb.of(bound, shared=shared)),
+        {"epsilon": epsilon, "delta": delta},
+        {**options, "bound": bound},
+        _certifies(epsilon, 3 * delta),
+        share_samples=shared,
+        minimize=minimize,
+    )
+
+
+def ucb(
+    *,
+    delta: float = 0.05,
+    recommend: str = "lower-bound",
+    bound: str | None = None,
+    exploration: float = 1.0,
+    minimize: bool = False,
+) -> Algorithm:
+    """Pull every arm once, then always the one with the largest mean + U(N, δ).
+
+    `recommend` is "lower-bound", for the largest mean - U(N, δ/n), or "mean". The other arguments
+    are those of `infinite_ucb`.
+    """
+    return _one_bracket(
+        "ucb", Ucb(), checked_params(delta, exploration), recommend, bound, minimize
+    )
+
+
+def uniform(
+    *,
+    delta: float = 0.05,
+    recommend: str = "mean",
+    bound: str | None = None,
+    minimize: bool = False,
+) -> Algorithm:
+    """Pull the arms in turn, in a random order. The arguments are those of `ucb`."""
+    return _one_bracket(
+        "uniform",
+        Uniform(),
+        {"delta": _checks.probability("delta", delta)},
+        recommend,
+        bound,
+        minimize,
+    )
+
+
+def lucb(
+    epsilon: float | None = None,
+    *,
+    delta: float = 0.05,
+    recommend: str = "mean",
+    bound: str | None = None,
+    exploration: float = 1.0,
+    minimize: bool = False,
+) -> Algorithm:
+    """Each round, pull the arm with the best mean and its rival with the highest upper bound.
+
+    Without `epsilon` it never stops, and takes upper bounds at δ as `ucb` does. With `epsilon` it
+    stops once the rival's upper bound is less than ε above the leader's lower bound. Its bounds
+    then hold for all arms together: by default Kalyanakrishnan et al.'s
+    β(N, t) = σ·sqrt(2 ln(1.25·n·t⁴/δ) / N), or else the named `bound` at δ/n, which is tighter.
+    """
+    params = checked_params(delta, exploration)
+    if epsilon is None:
+        return _one_bracket("lucb", Lucb(), params, recommend, bound, minimize)
+    if params.pop("exploration") != 1:
+        raise ValueError("exploration must be 1 when epsilon is given: the certificate needs it")
+    params["epsilon"] = _checks.positive("epsilon", epsilon)
+    confidence.resolve(bound, params["delta"])
+    steps = StoppingLucb.of(bound, _recommend_by(recommend))
+    options = {"recommend": recommend, "bound": bound}
+    return described("lucb", steps, params, options, _certifies(epsilon, delta), minimize=minimize)
+
+
+def _bracketed(
+    name: str,
+    sampling: Ucb,
+    options: Mapping[str, Any],
+    params: dict[str, float],
+    bound: str | None,
+    minimize: bool,
+) -> Algorithm:
+    delta, bound = params["delta"], confidence.resolve(bound, params["delta"])
+    printed = options.items() >= brackets.PRESETS["theory"].items() and params["exploration"] == 1
+    guarantee = only_the_bound(2 * delta)
+    if sampling == Ucb() and printed and delta <= 0.025 and bound in ("lil", "stitched"):
+        guarantee = (
+            f"For every ε, with probability at least {1 - 2 * delta:.4g} all recommendations are "
+            "ε-good after a time whose mean is of the order of H_best·log H_best (Theorem 2)."
+        )
+    search = Search(Brackets.of(options), sampling, BOUNDS[bound])
+    return described(
+        name, search, params, {**options, "bound": bound}, guarantee, minimize=minimize
+    )
+
+
+def _one_bracket(
+    name: str,
+    sampling: Ucb,
+    params: dict[str, float],
+    recommend: str,
+    bound: str | None,
+    minimize: bool,
+) -> Algorithm:
+    bound = confidence.resolve(bound, params["delta"])
+    search = Search(Brackets(), sampling, BOUNDS[bound], _recommend_by(recommend))
+    options = {"recommend": recommend, "bound": bound}
+    return described(
+        name, search, params, options, only_the_bound(params["delta"]), minimize=minimize
+    )
+
+
+def _recommend_by(recommend: str) -> str:
+    return _RECOMMEND_BY[_checks.choice("recommend", recommend, _RECOMMEND_BY)]
+
+
+def _certifies(epsilon: float, risk: float) -> str:
+    return (
+        f"The probability that it stops with an arm that is not {epsilon:g}-good is at most "
+        f"{min(risk, 1):.4g}."
+    )
