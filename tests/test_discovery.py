@@ -1,4 +1,5 @@
 import itertools
+import os
 
 import jax
 import jax.numpy as jnp
@@ -78,6 +79,12 @@ def test_pulls_and_sets_match_the_reference(case, platform):
     assert events <= reference.events
     assert reference.accepted_at.any() == (case != "no hits")
     assert trace.stopped_at == (reference.pulls if reference.accepted_at.all() else 0)
+
+
+@pytest.mark.skipif("JAXBANDIT_DATA" not in os.environ, reason="needs the real data")
+def test_the_papers_algorithm_does_not_stall_on_the_screen():
+    result = jb.simulate(infinite_ucb(0), jb.datasets.drosophila(), pulls=1e5, trials=16)
+    assert (result.true_discoveries([25_000, 100_000]).mean(0) >= [95, 290]).all()
 
 
 def alone(function, *arguments):

@@ -63,17 +63,15 @@ def _estimate(context: Context, arms: Table, bracket: Array) -> Array:
     level = np.float32(np.log(to_open)) - jnp.log(context.params["delta"])
 
     def fold(combine: Callable[[Any, Array, Tally, Array], Any], total: Any) -> Any:
-        """Go through the bracket a stride at a time. Arms that do not count have a gap of -inf."""
+        """Go through the bracket a stride at a time. Accepted and unpulled arms cost nothing."""
 
         def one(step: Array, total: Any) -> Any:
             begin = first + step * stride
             start = jnp.minimum(begin, plan.slots - stride)
             slots = start + np.arange(stride, dtype=np.int32)
             seen, _, status = arms.records.window(start, stride)
-            counts = (slots >= begin) & (slots < first + size) & (status <= 0)  # & seen.pulled
-            gaps = jnp.where(
-                counts, jnp.where(seen.pulled, seen.mean - context.params["threshold"], 0), -jnp.inf
-            )
+            counts = (slots >= begin) & (slots < first + size) & (status <= 0) & seen.pulled
+            gaps = jnp.where(counts, seen.mean - context.params["threshold"], -jnp.inf)
             return combine(total, slots, seen, gaps)
 
         return lax.fori_loop(np.int32(0), -(-size // stride), one, total)

@@ -165,6 +165,7 @@ class Reference:
 
     def cost(self, r):
         arms = self.brackets[r][self.accepted_at[self.brackets[r]] == 0]
+        arms = arms[self.counts[r, arms] > 0]
         arms = arms[np.argsort(-self.gaps(r, arms), kind="stable")]
         gaps = self.gaps(r, arms)
         if len(arms) < 5 or gaps[4] <= 0:
