@@ -75,6 +75,15 @@ def test_the_bernoulli_evalue_needs_a_third_of_the_pulls_for_clicks():
     assert fast.time_to_discover(3).mean() < slow.time_to_discover(3).mean() / 3
 
 
+@pytest.mark.parametrize(("below", "end"), [(False, 0.0), (True, 1.0), (False, 1e-9)])
+def test_a_threshold_at_the_end_of_the_range_does_not_stall_the_search(below, end):
+    means = np.repeat([0.0, 0.3], [180, 20])
+    arms = jb.bernoulli(1 - means if below else means)
+    result = jb.simulate(evalue_search(end, below=below), arms, pulls=10_000, trials=8)
+    assert result.true_discoveries().tolist() == [20] * 8
+    assert not result.false_discoveries().any()
+
+
 @pytest.mark.skipif("JAXBANDIT_DATA" not in os.environ, reason="needs the real data")
 def test_discoveries_on_the_drosophila_screen():
     arms = jb.datasets.drosophila()

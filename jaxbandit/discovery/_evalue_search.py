@@ -29,6 +29,10 @@ _EFFECTS = (4 * np.exp(-0.3 * _STEPS - 0.02 * _STEPS**2)).astype(np.float32)
 _WEIGHTS = np.exp(-(_EFFECTS**2) / 8) * _EFFECTS * (0.3 + 0.04 * _STEPS)
 _LOG_WEIGHTS = np.log(_WEIGHTS / _WEIGHTS.sum()).astype(np.float32)
 
+# At an end of the range a null's bets are free, so its e-value would stay at 1, level with the
+# unpulled arms'. A higher cost keeps an e-value valid, and this share makes it fall.
+_LEAST_COST = 1e-5
+
 
 class _Candidate(NamedTuple):
     seen: Tally
@@ -114,7 +118,9 @@ class _Search(Steps):
         span = context.high - context.low
         rate = jnp.clip((context.params["threshold"] - context.low) / span, 1e-20, 1)
         tilts = _EFFECTS * (span / sigma)
-        return jnp.clip(jnp.log1p(rate * jnp.expm1(tilts)) - rate * tilts, 0, normal)
+        return jnp.clip(
+            jnp.log1p(rate * jnp.expm1(tilts)) - rate * tilts, _LEAST_COST * normal, normal
+        )
 
 
 def _pairwise(combine: Callable[[Array, Array], Array], terms: Array) -> Array:

@@ -12,7 +12,7 @@ def log_evalue(rewards, threshold, sigma, reward_range=None):
     if reward_range is not None:
         low, high = np.array(reward_range) - threshold
         two_point = (high * np.exp(bets * low) - low * np.exp(bets * high)) / (high - low)
-        costs = np.minimum(costs, np.log(two_point))
+        costs = np.clip(np.log(two_point), 1e-5 * costs, costs)
     wealth = bets * (np.sum(rewards) - len(rewards) * threshold) - len(rewards) * costs
     return np.logaddexp.reduce(wealth + np.log(WEIGHTS / WEIGHTS.sum()))
 
