@@ -3,17 +3,15 @@
 from __future__ import annotations
 
 import functools
-import hashlib
 import json
-from collections.abc import Iterable, Iterator
 from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import Literal
 
 from jaxbandit._core.steps import steps_of
 from jaxbandit.arms import Arms
+from jaxbandit.engine._identity import digest, traced_digest
 from jaxbandit.engine._job import Group, Job
 from jaxbandit.engine._kernel import Style
 
@@ -23,13 +21,13 @@ def fingerprint(job: Job) -> dict[str, Any]:
     arms_digest = functools.cache(_arms_digest)
     settings = (json.dumps(c.algorithm.settings, sort_keys=True, default=str) for c in job.cells)
     return {
-        "algorithm": _digest(cell.algorithm.name for cell in job.cells),
-        "settings": _digest(settings),
-        "arms": _digest(arms_digest(cell.arms) for cell in job.cells),
+        "algorithm": digest(cell.algorithm.name for cell in job.cells),
+        "settings": digest(settings),
+        "arms": digest(arms_digest(cell.arms) for cell in job.cells),
         "pulls": job.pulls,
-        "at": _digest([job.times]),
+        "at": digest([job.times]),
         "seed": job.seed,
-        "code": _digest(_algorithm_code(group) for group in users_groups(job)),
+        "code": digest(_algorithm_code(group) for group in users_groups(job)),
     }
 
 
@@ -44,7 +42,7 @@ def _arms_digest(arms: Arms) -> str:
         data.append(_code(arms.function, jax.random.key(0), np.int32(0)))
     # Means that come from a matrix product may differ in the last bit between machines.
     data += [arms.means] if arms.probabilities is None else [arms.probabilities, arms.values]
-    return _digest(data)
+    return digest(data)
 
 
 def _algorithm_code(group: Group) -> str:
@@ -60,31 +58,4 @@ def _algorithm_code(group: Group) -> str:
 
 
 def _code(function: Any, *arguments: Any) -> str:
-    """A digest of the traced computation, with the arrays that it closes over."""
-    traced = jax.jit(lambda *inputs: function(*inputs)).trace(*arguments)
-    return _digest([traced.lower().as_text(), *_constants(traced.jaxpr)])
-
-
-def _constants(node: Any) -> Iterator[str]:
-    """Digests of the arrays anywhere in a jaxpr. Newer JAX leaves them out of the lowered text."""
-    if isinstance(node, jax.Array) and jax.dtypes.issubdtype(node.dtype, jax.dtypes.prng_key):
-        node = jax.random.key_data(node)
-    if hasattr(node, "dtype") and hasattr(node, "__array__") and not isinstance(node, type):
-        yield hashlib.sha256(np.asarray(node).tobytes()).hexdigest()
-    elif isinstance(node, Literal):
-        yield from _constants(node.val)
-    elif isinstance(node, tuple | list):
-        for part in node:
-            yield from _constants(part)
-    elif hasattr(node, "eqns"):
-        steps = [(eqn.invars, list(eqn.params.values())) for eqn in node.eqns]
-        yield from _constants([getattr(node, "consts", ()), steps])
-
-
-def _digest(parts: Iterable[Any]) -> str:
-    whole = hashlib.sha256()
-    for part in parts:
-        is_array = isinstance(part, np.ndarray)
-        data = part.astype("<f8").tobytes() if is_array else json.dumps(part).encode()
-        whole.update(hashlib.sha256(data).digest())
-    return whole.hexdigest()
+    return traced_digest(jax.jit(lambda *inputs: function(*inputs)).trace(*arguments))

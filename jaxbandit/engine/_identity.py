@@ -1,14 +1,18 @@
-"""When two algorithms may share a compiled program."""
+"""When two pieces of code are the same: by what they hold, or by what they compute."""
 
 from __future__ import annotations
 
 import dataclasses
 import functools
+import hashlib
+import json
 import types
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterable, Iterator, Mapping
 from typing import Any
 
+import jax
 import numpy as np
+from jax.extend.core import Literal
 
 from jaxbandit._core.steps import Steps, steps_of
 from jaxbandit.protocol import Algorithm
@@ -29,7 +33,7 @@ def identify(algorithm: Algorithm) -> Hashable:
             return value.dtype.str, value.shape, value.tobytes()
         if isinstance(value, type | types.CodeType | Steps):
             return value
-        if depth < _MAX_DEPTH and (parts := _parts(value)) is not None:
+        if depth < _MAX_DEPTH and (parts := parts_of(value)) is not None:
             return type(value), *(key(part, depth + 1) for part in parts)
         return id(value)
 
@@ -37,7 +41,7 @@ def identify(algorithm: Algorithm) -> Hashable:
     return steps_of(algorithm) or (algorithm.goal, key(functions, 0))
 
 
-def _parts(value: Any) -> list[Any] | None:
+def parts_of(value: Any) -> list[Any] | None:
     if isinstance(value, tuple | list):
         return list(value)
     if isinstance(value, Mapping):
@@ -56,3 +60,33 @@ def _parts(value: Any) -> list[Any] | None:
     if dataclasses.is_dataclass(value):
         return [vars(value)] if hasattr(value, "__dict__") else None
     return None
+
+
+def traced_digest(traced: Any) -> str:
+    """A digest of a traced computation, with the arrays that it closes over."""
+    return digest([traced.lower().as_text(), *_constants(traced.jaxpr)])
+
+
+def _constants(node: Any) -> Iterator[str]:
+    """Digests of the arrays anywhere in a jaxpr. Newer JAX leaves them out of the lowered text."""
+    if isinstance(node, jax.Array) and jax.dtypes.issubdtype(node.dtype, jax.dtypes.prng_key):
+        node = jax.random.key_data(node)
+    if hasattr(node, "dtype") and hasattr(node, "__array__") and not isinstance(node, type):
+        yield hashlib.sha256(np.asarray(node).tobytes()).hexdigest()
+    elif isinstance(node, Literal):
+        yield from _constants(node.val)
+    elif isinstance(node, tuple | list):
+        for part in node:
+            yield from _constants(part)
+    elif hasattr(node, "eqns"):
+        steps = [(eqn.invars, list(eqn.params.values())) for eqn in node.eqns]
+        yield from _constants([getattr(node, "consts", ()), steps])
+
+
+def digest(parts: Iterable[Any]) -> str:
+    whole = hashlib.sha256()
+    for part in parts:
+        is_array = isinstance(part, np.ndarray)
+        data = part.astype("<f8").tobytes() if is_array else json.dumps(part).encode()
+        whole.update(hashlib.sha256(data).digest())
+    return whole.hexdigest()

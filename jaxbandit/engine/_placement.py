@@ -21,6 +21,7 @@ from jaxbandit.engine._devices import Devices
 from jaxbandit.engine._job import Group, Job
 from jaxbandit.engine._kernel import Style
 from jaxbandit.engine._program import Program, Shared, Trial
+from jaxbandit.engine._users_code import refusing_frozen_draws
 
 CPU_BATCH = 128
 """Trials to a core: enough to hide the cost of a call, few enough for the cache."""
@@ -31,6 +32,7 @@ TURN_BYTES = 2**23
 _SPLIT, _WHOLE = PartitionSpec("devices"), PartitionSpec()
 # On a GPU, XLA counts state that is updated in place twice, and would repeat writes to make room.
 _OPTIONS = {"cpu": _kernel.CPU_OPTIONS, "gpu": {"xla_disable_hlo_passes": "rematerialization"}}
+_ADVICE = "Draw from the key that `init` is given, or use `context.coin`."
 _KEPT = 64
 _kept: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
 _kept_lock = threading.RLock()
@@ -184,11 +186,22 @@ def _compiled(group: Group, style: Style, devices: Devices, per_device: int) -> 
         jitted = jax.jit(method, in_shardings=shardings, out_shardings=split, **jit)
         return jitted.lower(*_batch_of(per_device * len(devices), batched), *shared)
 
-    both, pull = (shapes, group.each_cell), np.int32(0)
+    def lower_all() -> tuple[Any, Any, Any]:
+        both, pull, fresh = (shapes, group.each_cell), np.int32(0), dataclasses.replace(program)
+        return (
+            lowered(fresh.start, (group.each_cell,), (group.shared,)),
+            lowered(fresh.advance, both, (group.shared, pull, pull), donate_argnums=0),
+            lowered(fresh.finish, both, ()),
+        )
+
     with style.scope():
-        advance = lowered(program.advance, both, (group.shared, pull, pull), donate_argnums=0)
-        start = lowered(program.start, (group.each_cell,), (group.shared,))
-        finish = lowered(program.finish, both, ())
+        start, advance, finish = (
+            lower_all()
+            if group.key
+            else refusing_frozen_draws(
+                lower_all, [program.algorithm], program.algorithm.name, _ADVICE
+            )
+        )
         plain = functools.partial(
             jax.stages.Lowered.compile, compiler_options=_OPTIONS.get(devices[0].platform)
         )

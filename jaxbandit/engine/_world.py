@@ -14,10 +14,12 @@ from numpy.typing import NDArray
 
 from jaxbandit._core.arrays import take
 from jaxbandit.arms import Arms
+from jaxbandit.engine._users_code import sample_of
 from jaxbandit.protocol import Algorithm
 
 BLOCK = 256
 """Pulls whose random numbers are drawn together. Changing it changes every result."""
+_SIGMA_RANGE = (1e-30, 1e30)
 
 
 class Frame(NamedTuple):
@@ -39,6 +41,8 @@ def negates(algorithm: Algorithm) -> bool:
 
 def frame_for(algorithm: Algorithm, typical_reward: float, sigma: float) -> Frame:
     """Center the rewards only where their offset would cost float32 precision."""
+    if not _SIGMA_RANGE[0] <= sigma <= _SIGMA_RANGE[1]:
+        raise ValueError(f"sigma must be in {list(_SIGMA_RANGE)}, for float32: rescale the rewards")
     center = float(np.float32(typical_reward)) if abs(typical_reward) > 64 * sigma else 0.0
     return Frame(-1.0 if negates(algorithm) else 1.0, center)
 
@@ -132,9 +136,7 @@ def prepare(algorithm: Algorithm, arms: Arms) -> tuple[Sampler, NDArray[np.float
 
 def _typical_reward(arms: Arms) -> float:
     if arms.function is not None:
-        sample = np.asarray(jax.jit(arms.function)(jax.random.key(0), jnp.int32(0)))
-        if sample.shape != () or not np.isfinite(sample):
-            raise ValueError(f"function must return one finite number, got {sample.tolist()!r}")
+        sample = sample_of(arms.function)
         if arms.means is None:
-            return float(sample)
+            return sample
     return float(np.median(np.asarray(arms.means)))

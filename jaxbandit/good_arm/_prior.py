@@ -15,7 +15,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxbandit.protocol import Context
 
@@ -34,7 +34,10 @@ class Prior(NamedTuple):
 
 
 class Evidence(NamedTuple):
-    """Moving the centre by d gives a candidate the error: error - 2·d·slope + d²·curvature."""
+    """Moving the centre by d gives a candidate the error: error - 2·d·slope + d²·curvature.
+
+    It is all in the prior's `_unit`, so that float32 holds its squares at any scale.
+    """
 
     error: Array  # [K] up to a common constant, which is kept small for the sake of float32
     slope: Array  # [K]
@@ -103,8 +106,9 @@ def weigh(
 ) -> Evidence:
     """Score the forecasts of one `reward`, from its arm's `count` and `mean` before it."""
     prior_share = STRENGTHS / (count + STRENGTHS)
-    miss = reward - mean + prior_share * (mean - prior.center)
-    common = reward - posterior_mean(prior, count, mean)
+    per_unit = 1 / _unit(prior)
+    miss = (reward - mean + prior_share * (mean - prior.center)) * per_unit
+    common, reward = (reward - posterior_mean(prior, count, mean)) * per_unit, reward * per_unit
 
     tried = evidence.tried + (count == 0)
     deviation = jnp.where(count == 0, reward - evidence.first_mean, 0)
@@ -121,7 +125,7 @@ def weigh(
 
 def refit(context: Context, prior: Prior, evidence: Evidence) -> tuple[Prior, Evidence]:
     """Average the candidates by their posterior weight, and restate the evidence at the result."""
-    noise = ceiling = prior.sigma**2
+    noise = ceiling = (prior.sigma / _unit(prior)) ** 2
     if context.bounded:
         rate = _as_rate(context, prior.center)
         noise *= 4 * rate * (1 - rate)
@@ -135,15 +139,21 @@ def refit(context: Context, prior: Prior, evidence: Evidence) -> tuple[Prior, Ev
     spread = evidence.first_squares / evidence.tried - 2 * ceiling
     strength = jnp.where(spread * strength > noise, noise / spread, strength)
 
-    center = prior.center + (weights * shifts).sum()
+    center = prior.center + (weights * shifts).sum() * _unit(prior)
     if context.bounded:  # a run of equal rewards does not show that no other can come
         margin = (context.high - context.low) / (context.pulls.astype(jnp.float32) + 1)
         center = jnp.clip(center, context.low + margin, context.high - margin)
-    moved = center - prior.center
+    moved = (center - prior.center) / _unit(prior)
     error = evidence.error + moved * (moved * evidence.curvature - 2 * evidence.slope)
     slope = evidence.slope - moved * evidence.curvature
     evidence = evidence._replace(error=error - error.min(), slope=slope)
     return Prior(center, strength, prior.sigma), evidence
+
+
+def _unit(prior: Prior) -> Array:
+    """σ rounded down to a power of two, by which it is exact to divide."""
+    exponent = lax.bitcast_convert_type(prior.sigma, jnp.int32) & 0x7F800000
+    return lax.bitcast_convert_type(exponent, jnp.float32)
 
 
 def _quieter(context: Context, prior: Prior) -> Array:
