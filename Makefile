@@ -2,9 +2,10 @@ PYTHON ?= python3
 NEWER_PYTHON ?= python3.13
 VENV ?= .venv
 BIN := $(VENV)/bin
+COMPILERS ?= .venv-accelerators
 JAX ?= jax
 
-.PHONY: demo test lint test-versions test-oldest test-newest
+.PHONY: demo test lint test-versions test-oldest test-newest accelerators
 
 demo: $(VENV)/.package
 	$(BIN)/jaxbandit run synthetic:captions --algorithm infinite-lucb --algorithm lucb \
@@ -26,6 +27,22 @@ test-oldest:
 
 test-newest:
 	$(MAKE) test VENV=.venv-newest PYTHON=$(NEWER_PYTHON)
+
+# Compiles for a T4, an A100 and a v5e, none of which need be present. The TPU's compiler would ask
+# a cloud's metadata service about its host, so it runs with no network, or not at all.
+accelerators: $(COMPILERS)/.package
+	@if unshare -n true 2>/dev/null; then alone="unshare -n"; \
+	elif unshare -rn true 2>/dev/null; then alone="unshare -rn"; \
+	else echo "unshare -n is not allowed here, so the v5e is skipped"; skip=--no-tpu; fi; \
+	$$alone env JAX_PLATFORMS=cpu TPU_SKIP_MDS_QUERY=1 ENABLE_RUNTIME_UPTIME_TELEMETRY=0 \
+		TPU_ACCELERATOR_TYPE=v5litepod-4 TPU_WORKER_HOSTNAMES=localhost TF_CPP_MIN_LOG_LEVEL=2 \
+		$(COMPILERS)/bin/python -m experiments.accelerators $$skip $(ARGS)
+
+$(COMPILERS)/.package: pyproject.toml
+	test -x $(COMPILERS)/bin/python || $(PYTHON) -m venv $(COMPILERS)
+	$(COMPILERS)/bin/python -m pip install -q -e . jax==0.10.2 jax-cuda12-plugin==0.10.2 \
+		jax-cuda12-pjrt==0.10.2 nvidia-cuda-nvcc-cu12 libtpu==0.0.42
+	touch $@
 
 $(VENV)/.package: pyproject.toml
 	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)

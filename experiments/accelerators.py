@@ -1,0 +1,172 @@
+"""Compile the engine's programs for accelerators that are absent, and hold them to limits.
+
+Nothing is run, so this says nothing of speed. `make accelerators` installs the compilers, and
+starts this without a network, since the TPU's would otherwise ask a cloud's metadata service.
+"""
+
+import argparse
+import inspect
+import os
+import re
+import socket
+import sys
+from pathlib import Path
+from typing import Any
+
+import jax
+from jax.experimental import topologies
+
+import jaxbandit as jb
+from experiments._hlo import Loop
+from jaxbandit._core.records import is_records
+from jaxbandit.engine import _job, _memory
+from jaxbandit.engine._placement import Placement, place
+
+TRIALS, PULLS = 4096, 10**6
+OUTPUT = Path("output", "accelerators")
+MOST_KERNELS = {
+    "good_arm.ucb": 12,
+    "good_arm.infinite_lucb": 16,
+    "good_arm.empirical_bayes": 16,
+    "discovery.evalue_search": 16,
+    "discovery.infinite_ucb": 30,
+}
+LEAST_T4_BATCH = 15_000  # trials of ILUCB
+MOST_TPU_MEMORY = 2.0  # times the state without padding
+
+_GPU = """platform_name: "CUDA" device_description_str: "{name}" gpu_device_info {{
+    cuda_compute_capability {{ major: {major} minor: {minor} }} core_count: {cores}
+    threads_per_core_limit: {threads} shared_memory_per_core: {shared} l2_cache_size: {l2}
+    memory_bandwidth: {bandwidth} device_memory_size: {memory} clock_rate_ghz: 1.41
+    threads_per_block_limit: 1024 threads_per_warp: 32 fpus_per_core: 64
+    shared_memory_per_block: 49152 shared_memory_per_block_optin: 65536
+    block_dim_limit_x: 2147483647 block_dim_limit_y: 65535 block_dim_limit_z: 65535
+    registers_per_core_limit: 65536 registers_per_block_limit: 65536 }}"""
+MEMORY = {"t4": 15_828_320_256, "a100": 42_298_834_944, "v5e": int(15.75 * 2**30)}
+GPUS = {
+    "t4": {
+        "major": 7,
+        "minor": 5,
+        "cores": 40,
+        "threads": 1024,
+        "shared": 65536,
+        "l2": 4 << 20,
+        "bandwidth": 320 * 10**9,
+    },
+    "a100": {
+        "major": 8,
+        "minor": 0,
+        "cores": 108,
+        "threads": 2048,
+        "shared": 167936,
+        "l2": 40 << 20,
+        "bandwidth": 1555 * 10**9,
+    },
+}
+_JAX_GPU_SHARE = 0.75  # of a GPU's memory, which JAX reserves by default
+
+
+def algorithms() -> dict[str, jb.Algorithm]:
+    """Every algorithm with its defaults, and the variants that take other code."""
+    needed = {"threshold": 0.0, "epsilon": 0.1, "budget": PULLS}
+    found = {}
+    for factory in (
+        getattr(kind, name) for kind in (jb.good_arm, jb.discovery) for name in kind.__all__
+    ):
+        keywords = inspect.signature(factory).parameters.values()
+        algorithm = factory(**{x.name: needed[x.name] for x in keywords if x.default is x.empty})
+        found[algorithm.name] = algorithm
+    return found | {
+        "good_arm.infinite_lucb-independent": jb.good_arm.infinite_lucb(draw="independent"),
+        "good_arm.lucb-epsilon": jb.good_arm.lucb(0.1),
+        "discovery.infinite_ucb-nested": jb.discovery.infinite_ucb(0.0, draw="nested"),
+        "discovery.infinite_ucb-fwpd": jb.discovery.infinite_ucb(0.0, control="fwer-fwpd"),
+    }
+
+
+def absent(name: str) -> Any:
+    if name in GPUS:
+        config = _GPU.format(name=name, memory=MEMORY[name], **GPUS[name])
+        return topologies.get_topology_desc(
+            platform="cuda", target_config=config, topology="1x1x1"
+        ).devices[0]
+    if [x for _, x in socket.if_nameindex()] != ["lo"] or not os.environ.get("TPU_SKIP_MDS_QUERY"):
+        raise SystemExit(
+            "the TPU's compiler is run only under `unshare -n`, with TPU_SKIP_MDS_QUERY=1"
+        )
+    return topologies.get_topology_desc("v5e:2x2", "tpu").devices[0]
+
+
+def placed(algorithm: jb.Algorithm, device: str, trials: int = TRIALS) -> Placement:
+    """As `simulate` would compile it, on as many arms as the paper's two data sets have."""
+    arms = (
+        jb.synthetic.captions(9061) if algorithm.goal == "good_arm" else jb.synthetic.screen(13071)
+    )
+    job = _job.build([(algorithm, arms)], pulls=PULLS, trials=trials)
+    budget = MEMORY[device] * (_JAX_GPU_SHARE if device in GPUS else 1) * _memory.ACCELERATOR_SHARE
+    return place(job, job.groups[0], trials, (absent(device),), memory=int(budget))
+
+
+def unpadded_bytes(placement: Placement) -> int:
+    """The state of a batch, with each set of records at its logical size."""
+
+    def size(node: Any) -> int:
+        if is_records(node):
+            return node.size * sum(dtype.itemsize for dtype in node.dtypes)
+        return int(node.size * node.dtype.itemsize)
+
+    return placement.batch * sum(map(size, jax.tree.leaves(placement.compiled.shapes, is_records)))
+
+
+def examine(name: str, algorithm: jb.Algorithm, device: str) -> list[str]:
+    """Print a row of the table, and give the limits that were passed."""
+    placement = placed(algorithm, device)
+    program, peak = placement.compiled.advance.as_text(), placement.compiled.peak
+    (OUTPUT / device).mkdir(parents=True, exist_ok=True)
+    (OUTPUT / device / f"{name}.txt").write_text(program, "utf-8")
+    loop, ratio = Loop(program), peak / unpadded_bytes(placement)
+    copies = loop.large_writes(placement.batch * placement.group.n / 2)
+    limits = {
+        "copies per-arm state in the loop": not copies,
+        "has a loop or branch in its step": not loop.branches,
+    }
+    if device in GPUS:
+        cost, most = f"{len(loop.step)} kernels", MOST_KERNELS.get(name, len(loop.step))
+        limits["has no known trip count"] = loop.has_known_trip_count
+        limits[f"launches more than {most} kernels"] = len(loop.step) <= most
+    else:
+        estimates = re.findall(r'"estimated_cycles":"(\d+)"', "".join(x.text for x in loop.step))
+        cost = f"{sum(map(int, estimates)):,} cycles"
+        limits[f"takes over {MOST_TPU_MEMORY:g} times its state"] = ratio <= MOST_TPU_MEMORY
+    memory = f"{placement.batch:,} | {peak / 2**30:.2f} | {ratio:.2f}"
+    print(f"| {device} | `{name}` | {memory} | {cost} |", flush=True)
+    return [f"{name} on the {device} {fault}" for fault, held in limits.items() if not held]
+
+
+def main() -> None:
+    known = algorithms()
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--devices", nargs="+", choices=MEMORY, default=list(MEMORY))
+    parser.add_argument(
+        "--algorithms", nargs="+", choices=known, default=list(known), metavar="NAME"
+    )
+    parser.add_argument("--main", action="store_true", help="only the five with a limit on kernels")
+    parser.add_argument("--no-tpu", action="store_true", help="where it cannot be run offline")
+    args = parser.parse_args()
+    args.devices = [device for device in args.devices if device in GPUS or not args.no_tpu]
+    names = list(MOST_KERNELS) if args.main else args.algorithms
+    print(
+        "| device | algorithm | trials | GiB | over the state | a step |\n|---|---|--:|--:|--:|--:|"
+    )
+    faults = [
+        x for device in args.devices for name in names for x in examine(name, known[name], device)
+    ]
+    if "t4" in args.devices and "good_arm.infinite_lucb" in names:
+        batch = placed(known["good_arm.infinite_lucb"], "t4", trials=10**6).batch
+        print(f"\nA T4 takes {batch:,} trials of ILUCB in a batch.")
+        faults += [f"that is under {LEAST_T4_BATCH:,}"] * (batch < LEAST_T4_BATCH)
+    sys.exit("\n".join(faults) or None)
+
+
+if __name__ == "__main__":
+    main()
