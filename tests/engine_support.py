@@ -100,7 +100,7 @@ def cores(count):
 def as_on(platform):
     """Run on the CPU the layout and the loop that are built for a platform."""
     usual = _kernel.style_for
-    unoptimised = {} if platform == "cpu" else {"cpu": {"xla_backend_optimization_level": 0}}
+    unoptimised = {} if platform == "cpu" else {"cpu": [{"xla_backend_optimization_level": 0}] * 2}
     with (
         mock.patch.object(_kernel, "style_for", lambda _, *rest: usual(platform, *rest)),
         mock.patch.dict(_placement._OPTIONS, unoptimised),  # which compiles twice as fast

@@ -7,13 +7,14 @@ where the cost bounds the log moment-generating function of a null arm's reward 
 from __future__ import annotations
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxbandit import _checks
 from jaxbandit._core.arrays import either
@@ -28,6 +29,7 @@ _STEPS = np.arange(16)
 _EFFECTS = (4 * np.exp(-0.3 * _STEPS - 0.02 * _STEPS**2)).astype(np.float32)
 _WEIGHTS = np.exp(-(_EFFECTS**2) / 8) * _EFFECTS * (0.3 + 0.04 * _STEPS)
 _LOG_WEIGHTS = np.log(_WEIGHTS / _WEIGHTS.sum()).astype(np.float32)
+_EXP2_SERIES: Any = [math.log(2) ** k / math.factorial(k) for k in range(6, -1, -1)]
 
 # At an end of the range a null's bets are free, so its e-value would stay at 1, level with the
 # unpulled arms'. A higher cost keeps an e-value valid, and this share makes it fall.
@@ -102,8 +104,8 @@ class _Search(Steps):
         costs = state.costs if context.sigma.ndim == 0 else self._costs(context, sigma)
         gap = (seen.mean - context.params["threshold"]) / sigma
         terms = _LOG_WEIGHTS + seen.count.astype(jnp.float32) * (_EFFECTS * gap - costs)
-        top = _pairwise(jnp.maximum, terms)
-        return top + jnp.log(_pairwise(jnp.add, jnp.exp(terms - top)))
+        top = _pairwise(lambda a, b: jnp.where(a > b, a, b), terms)
+        return top + jnp.log(_pairwise(jnp.add, _exp(terms - top)))
 
     def _sigma(self, context: Context, arm: Array) -> Array:
         if not self.relies_on_sigma:
@@ -121,6 +123,15 @@ class _Search(Steps):
         return jnp.clip(
             jnp.log1p(rate * jnp.expm1(tilts)) - rate * tilts, _LEAST_COST * normal, normal
         )
+
+
+def _exp(x: Array) -> Array:
+    """e^x for x ≤ 0, to float32 precision. Unlike `jnp.exp`, a CPU kernel takes it 8 at a time."""
+    twos = jnp.maximum(x, -80) * math.log2(math.e)
+    whole = jnp.floor(twos + 0.5)
+    rest = twos - whole
+    series = functools.reduce(lambda total, term: total * rest + term, _EXP2_SERIES)
+    return series * lax.bitcast_convert_type((whole.astype(jnp.int32) + 127) << 23, jnp.float32)
 
 
 def _pairwise(combine: Callable[[Array, Array], Array], terms: Array) -> Array:

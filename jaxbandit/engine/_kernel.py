@@ -18,8 +18,8 @@ from jaxbandit._core.arrays import power_of_two
 from jaxbandit._jax import NoKernelError, marked, with_x64
 
 _MARK = {"xla_cpu_small_call": "true", "inlineable": "false"}
-CPU_OPTIONS: dict[str, Any] = {"xla_backend_optimization_level": 2}
-"""For the compiler. Its usual level, 3, takes up to three times as long and gains nothing here."""
+ONCE: dict[str, Any] = {"xla_backend_optimization_level": 2}
+"""Compiler options for CPU code outside the loop over pulls: a third of the wait, at no loss."""
 Built = TypeVar("Built")
 
 
@@ -65,10 +65,10 @@ def as_one_kernel(function: Callable[..., Any], state: Any, *constants: Any) -> 
     return lax.optimization_barrier(marked(results, **_MARK))[0]
 
 
-def compiled_kernel(lowered: Any) -> Any:
+def compiled_kernel(lowered: Any, options: dict[str, Any] | None = None) -> Any:
     """Compile a function that calls `as_one_kernel`, and check that XLA took the hint."""
     try:
-        compiled = lowered.compile(CPU_OPTIONS)
+        compiled = lowered.compile(options)
     except jax.errors.JaxRuntimeError as error:
         raise NoKernelError(str(error).splitlines()[0]) from None
     # The optimised text keeps the mark whether or not it was heeded. The machine code tells.

@@ -31,7 +31,8 @@ TURN_BYTES = 2**23
 
 _SPLIT, _WHOLE = PartitionSpec("devices"), PartitionSpec()
 # On a GPU, XLA counts state that is updated in place twice, and would repeat writes to make room.
-_OPTIONS = {"cpu": _kernel.CPU_OPTIONS, "gpu": {"xla_disable_hlo_passes": "rematerialization"}}
+_OPTIONS = {"cpu": ({}, _kernel.ONCE), "gpu": ({"xla_disable_hlo_passes": "rematerialization"}, {})}
+"""For the compiler: of the loop over pulls, and of the rest."""
 _ADVICE = "Draw from the key that `init` is given, or use `context.coin`."
 _KEPT = 64
 _kept: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
@@ -202,11 +203,9 @@ def _compiled(group: Group, style: Style, devices: Devices, per_device: int) -> 
                 lower_all, [program.algorithm], program.algorithm.name, _ADVICE
             )
         )
-        plain = functools.partial(
-            jax.stages.Lowered.compile, compiler_options=_OPTIONS.get(devices[0].platform)
-        )
-        build = _kernel.compiled_kernel if style.one_kernel else plain
-        advance, start, finish = build(advance), build(start), plain(finish)
+        build = _kernel.compiled_kernel if style.one_kernel else jax.stages.Lowered.compile
+        often, once = _OPTIONS.get(devices[0].platform, ({}, {}))
+        advance, start, finish = build(advance, often), build(start, once), finish.compile(once)
     return Compiled(program, shapes, split, start, advance, finish)
 
 

@@ -39,20 +39,18 @@ class Evidence(NamedTuple):
     It is all in the prior's `_unit`, so that float32 holds its squares at any scale.
     """
 
-    error: Array  # [K] up to a common constant, which is kept small for the sake of float32
-    slope: Array  # [K]
-    curvature: Array  # [K]
+    terms: Array  # [3 · K] those three; errors are up to a constant, kept small for float32's sake
     tried: Array  # [] how many arms have been pulled
     first_mean: Array  # [] of their first rewards
     first_squares: Array  # [] the sum of squared deviations from it
 
 
 def start(context: Context) -> tuple[Prior, Evidence]:
-    zero, zeros = jnp.float32(0), jnp.zeros(len(STRENGTHS), jnp.float32)
+    zero, zeros = jnp.float32(0), jnp.zeros(3 * len(STRENGTHS), jnp.float32)
     center = (context.low + context.high) / 2 if context.bounded else zero
     sigma = context.sigma_of(context.sigma.argmax())  # a CPU kernel has no long `max`
     prior = Prior(center, jnp.float32(_USUAL_STRENGTH), sigma)
-    return prior, Evidence(zeros, zeros, zeros, zero, zero, zero)
+    return prior, Evidence(zeros, zero, zero, zero)
 
 
 def precision(context: Context, prior: Prior, arm: Array) -> Array:
@@ -90,33 +88,31 @@ def covering(context: Context, prior: Prior, best: Array, level: Array) -> Prior
 def upper_log_odds(rate: Array, divergence: Array) -> Array:
     """The log odds of the q above `rate` with kl(rate, q) = `divergence`, by a step of Halley's."""
     miss = 1 - rate
-    rise = (
-        jnp.log1p(jnp.sqrt(2 * divergence / (rate * miss)) + divergence / rate) + divergence / miss
-    )
-    drop = miss * jnp.expm1(-rise)
+    near, far = jnp.sqrt(2 * divergence / (rate * miss)) + divergence / rate, divergence / miss
+    rise = jnp.log1p(near) + far
+    drop = miss * (jnp.expm1(-far) - near) / (1 + near)  # miss · (e^-rise - 1), found alongside
     excess = miss * rise + jnp.log1p(drop) - divergence
-    slope = jnp.maximum(-rate * drop, 1e-30) / (1 + drop)
-    bend = (miss + drop) / jnp.maximum(-drop * (1 + drop), 1e-30)  # curvature over slope
-    rise -= excess / (slope - excess * bend / 2)
-    return jnp.log(rate / miss) + rise
+    bend = jnp.maximum(rate * drop**2 - excess * (miss + drop) / 2, 1e-37)
+    return jnp.log(rate / miss) + rise + excess * drop * (1 + drop) / bend
 
 
 def weigh(
     evidence: Evidence, prior: Prior, count: Array, mean: Array, reward: Array, weight: Array
 ) -> Evidence:
     """Score the forecasts of one `reward`, from its arm's `count` and `mean` before it."""
-    prior_share = STRENGTHS / (count + STRENGTHS)
+    strengths, part = np.tile(STRENGTHS, 3), np.repeat(np.arange(3, dtype=np.int32), len(STRENGTHS))
+    prior_share = strengths / (count + strengths)
     per_unit = 1 / _unit(prior)
     miss = (reward - mean + prior_share * (mean - prior.center)) * per_unit
     common, reward = (reward - posterior_mean(prior, count, mean)) * per_unit, reward * per_unit
+    first = jnp.where(part == 0, miss - common, jnp.where(part == 1, miss, prior_share))
+    second = jnp.where(part == 0, miss + common, prior_share)  # one long array is vectorised
 
     tried = evidence.tried + (count == 0)
     deviation = jnp.where(count == 0, reward - evidence.first_mean, 0)
     first_mean = evidence.first_mean + deviation / tried
     return Evidence(
-        evidence.error + weight * (miss - common) * (miss + common),
-        evidence.slope + weight * miss * prior_share,
-        evidence.curvature + weight * prior_share**2,
+        evidence.terms + weight * first * second,
         tried,
         first_mean,
         evidence.first_squares + deviation * (reward - first_mean),
@@ -129,8 +125,9 @@ def refit(context: Context, prior: Prior, evidence: Evidence) -> tuple[Prior, Ev
     if context.bounded:
         rate = _as_rate(context, prior.center)
         noise *= 4 * rate * (1 - rate)
-    shifts = evidence.slope / evidence.curvature
-    errors = evidence.error - shifts * evidence.slope
+    error, slope, curvature = jnp.split(evidence.terms, 3)
+    shifts = slope / curvature
+    errors = error - shifts * slope
     surprise = jnp.log(STRENGTHS * noise / (_USUAL_STRENGTH * ceiling)) / _DOUBT
     weights = jax.nn.softmax(-((errors - errors.min()) / noise + surprise**2) / 2)
     strength = jnp.exp((weights * np.log(STRENGTHS)).sum())
@@ -144,10 +141,9 @@ def refit(context: Context, prior: Prior, evidence: Evidence) -> tuple[Prior, Ev
         margin = (context.high - context.low) / (context.pulls.astype(jnp.float32) + 1)
         center = jnp.clip(center, context.low + margin, context.high - margin)
     moved = (center - prior.center) / _unit(prior)
-    error = evidence.error + moved * (moved * evidence.curvature - 2 * evidence.slope)
-    slope = evidence.slope - moved * evidence.curvature
-    evidence = evidence._replace(error=error - error.min(), slope=slope)
-    return Prior(center, strength, prior.sigma), evidence
+    error = error + moved * (moved * curvature - 2 * slope)
+    terms = jnp.concatenate([error - error.min(), slope - moved * curvature, curvature])
+    return Prior(center, strength, prior.sigma), evidence._replace(terms=terms)
 
 
 def _unit(prior: Prior) -> Array:

@@ -120,7 +120,7 @@ def _compiled(trial: _LoneTrial, name: str, structure: Any, shapes: tuple[Any, .
         return _kernel.compiled_kernel(
             jax.jit(functools.partial(_kernel.as_one_kernel, method)).lower(*arguments)
         )
-    return jax.jit(method).lower(*arguments).compile(_kernel.CPU_OPTIONS)
+    return jax.jit(method).lower(*arguments).compile(_kernel.ONCE)
 
 
 class Replay:
