@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxbandit._core.arrays import power_of_two, take
+from jaxbandit._core.arrays import lowest_bit, power_of_two, take
 from jaxbandit._core.brackets import Plan
 from jaxbandit._core.steps import FOREVER
 from jaxbandit._core.table import Table
@@ -40,20 +40,15 @@ def estimated(context: Context, arms: Table, costs: Costs, wanted: Array) -> Cos
     The period grows with the pulls, as the open brackets do, so the cost for each pull is bounded.
     """
 
-    def one(bracket: Array, pulls: Array) -> Array:
-        def estimate(todo: tuple[Array, Array]) -> tuple[Array, Array]:
-            cost = _estimate(context, arms, bracket)
-            return jnp.bool_(False), jnp.where(arms.plan.ranks == bracket, cost, todo[1])
+    def estimate(todo: tuple[Array, Array]) -> tuple[Array, Array]:
+        left, pulls = todo
+        bracket = arms.layout.least_of_all(jnp.where(left == 0, arms.plan.count, lowest_bit(left)))
+        mine = (arms.plan.ranks == bracket) & ((left >> bracket) & 1 == 1)
+        return left & ~(1 << bracket), jnp.where(mine, _estimate(context, arms, bracket), pulls)
 
-        return arms.layout.repeat(
-            lambda todo: todo[0], estimate, ((wanted >> bracket) & 1 == 1, pulls)
-        )[1]
-
+    _, pulls = arms.layout.repeat(lambda todo: todo[0] != 0, estimate, (wanted, costs.pulls))
     period = jnp.clip(context.pulls // PERIOD_DIVISOR, LEAST_PERIOD, FOREVER - context.pulls)
-    return Costs(
-        lax.fori_loop(np.int32(0), np.int32(arms.plan.count), one, costs.pulls),
-        context.pulls + period,
-    )
+    return Costs(pulls, context.pulls + period)
 
 
 def _estimate(context: Context, arms: Table, bracket: Array) -> Array:

@@ -96,7 +96,15 @@ class Layout(abc.ABC):
 
     fan_out: int
     counters_a_row: ClassVar[int] = 32  # that are summed in one go
-    stride: ClassVar[int] = 1024  # records to handle at once in a pass over many
+
+    @property
+    @abc.abstractmethod
+    def stride(self) -> int:
+        """How many records to handle at once in a pass over many."""
+
+    def least_of_all(self, value: Array) -> Array:
+        """The least `value` among the trials that are running together."""
+        return value
 
     def stack(self, arrays: Sequence[Array], axis: int) -> Array:
         return jnp.stack(arrays, axis)

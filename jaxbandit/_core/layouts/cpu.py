@@ -8,7 +8,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -28,7 +28,9 @@ _ZERO = np.int32(0)
 
 @dataclasses.dataclass(frozen=True)
 class Cpu(Layout):
-    stride: ClassVar[int] = 32  # XLA hands longer sums to a library, which a kernel cannot call
+    @property
+    def stride(self) -> int:
+        return 32  # XLA hands longer sums to a library, which a kernel cannot call
 
     def inverse(self, values: Array, size: int) -> Array:
         found = jnp.full(size, -1, jnp.int32)

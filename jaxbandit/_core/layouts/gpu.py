@@ -17,6 +17,8 @@ class Gpu(InStep):
     """A node is one int64, its key above the complement of its slot. So a contest is a plain `max`,
     which XLA merges into its neighbours' kernels."""
 
+    remembers_leaders = True
+
     def node(self, key: Array, slot: Array) -> Node:
         return ((key.astype(jnp.int64) << 32) | (_LAST_SLOT - slot).astype(jnp.int64),)
 

@@ -8,17 +8,17 @@ from __future__ import annotations
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxbandit._core.arrays import either, key_of, score_of
 from jaxbandit._core.layouts.base import Layout, Leader, Ranking, Segment, Tree
 from jaxbandit._core.records import STATIC, Records, State, guarded, masked
-from jaxbandit.protocol import repeat_while
+from jaxbandit.protocol import TRIAL_AXIS, repeat_while
 
 Node = tuple[Array, ...]  # a score's key and its slot, in the layout's words
 _MINUS_INFINITY = np.int32(-0x7F800000)  # as a key
@@ -27,6 +27,12 @@ _NOBODY: Any = np.int32(-(2**31)), np.int32(2**30)  # a key and a slot that lose
 
 @dataclasses.dataclass(frozen=True)
 class InStep(Layout):
+    remembers_leaders: ClassVar[bool] = False  # of several segments: more work, in fewer launches
+
+    @property
+    def stride(self) -> int:
+        return 64 if self.fan_out <= 16 else 1024  # wide rows are for an accelerator
+
     def write(self, data: Array, index: Array, words: Array, wanted: Array | None) -> Array:
         return _at(data, index, wanted).set(words, mode="drop", wrap_negative_indices=False)
 
@@ -46,7 +52,9 @@ class InStep(Layout):
         tree = Tree(slots, self.row_bits(bits), max(1, -(-bits // self.row_bits(bits))))
         first = tree.first_slots()
         nodes = [self.node(key_of(jnp.where(filled(first), x, -jnp.inf)), first) for x in scores]
-        known = segments and tuple(tuple(part.tolist()) for part in segments)
+        known = None
+        if segments and (self.remembers_leaders or len(segments.first) == 1):
+            known = tuple(tuple(part.tolist()) for part in segments)
         return Wide(
             Records.of(self, tree.size, list(zip(*nodes, strict=True))),
             None,
@@ -54,6 +62,9 @@ class InStep(Layout):
             tree,
             len(scores),
         )._led()
+
+    def least_of_all(self, value: Array) -> Array:
+        return lax.pmin(value, TRIAL_AXIS)
 
     def row_bits(self, bits: int) -> int:
         return max(1, min(self.fan_out.bit_length() - 1, bits))
@@ -141,10 +152,13 @@ class Wide(Ranking):
         return dataclasses.replace(self, leading=self._leaders(range(self.scores), segments))
 
     def leaders(self, which: int, segments: Segment) -> Leader:
-        assert self.leading is not None
+        if self.leading is None:
+            return self.best(which, segments)
         return Leader(*(part[:, which] for part in self.leading))
 
     def leader(self, which: int, number: Array | int, segment: Segment) -> Leader:
+        if self.leading is None:
+            return self.best(which, segment)
         return Leader(*(_pick(part, number) for part in self.leaders(which, segment)))
 
     def replaced(self, scores: Sequence[Array]) -> Wide:

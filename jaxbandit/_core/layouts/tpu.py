@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -22,7 +22,8 @@ class Tpu(InStep):
     """A TPU pads arrays to tiles of 8 × 128. So fields follow each other, as [rows, 128], and only
     whole rows move."""
 
-    counters_a_row: ClassVar[int] = LANES
+    counters_a_row = LANES
+    remembers_leaders = True
 
     def row_bits(self, bits: int) -> int:
         return LANES.bit_length() - 1
