@@ -1,21 +1,56 @@
-"""Speed and memory, each as a ratio within this run. It needs an otherwise idle Linux machine.
+"""Speed, waiting and memory, as ratios within this run. It needs an otherwise idle Linux machine.
 
-python -m experiments.benchmark [SECTION ...] [--smpybandits PYTHON]
+python -m experiments.benchmark [SECTION ...] [--before CHECKOUT] [--smpybandits PYTHON]
 """
 
 import argparse
+import contextlib
+import functools
 import json
 import os
+import statistics
 import subprocess
 import sys
+import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 import jaxbandit as jb
+from jaxbandit.cli._bench import numpy_rate
 
+RUNS = 5
+HERE = Path(__file__).parent.parent
+DEMO = (
+    "run synthetic:captions --algorithm infinite-lucb --algorithm lucb --algorithm empirical-bayes "
+    "--pulls 5e4 --trials 64"
+)
+LONG_RUN = "run caption:641 --algorithm infinite-lucb --algorithm lucb --pulls 1e6 --trials 100"
+FIRST_CALLS = """
+import json, time, jaxbandit as jb
+arms, algorithm = jb.datasets.caption_contest(641), jb.good_arm.infinite_lucb()
+simulate = jb.simulate  # which imports the engine
+moments = [time.perf_counter()]
+for pulls, trials in (10_000, 16), (13_000, 20):
+    simulate(algorithm, arms, pulls=pulls, trials=trials)
+    moments.append(time.perf_counter())
+print(json.dumps([moments[1] - moments[0], moments[2] - moments[1]]))
+"""
+SCALE = """
+import time, jaxbandit as jb
+for n in 10**4, 10**4, 10**6, 10**6:
+    arms, began = jb.synthetic.captions(n), time.perf_counter()
+    jb.simulate(jb.good_arm.ucb(), arms, pulls=1.2e6, trials=16)
+    print(time.perf_counter() - began)
+"""
+MEMORY = """
+import resource, sys, jaxbandit as jb
+jb.simulate(jb.good_arm.ucb(), jb.datasets.caption_contest(641), pulls=int(sys.argv[1]), trials=1e4)
+print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)
+"""
 SMPYBANDITS = """
 import json, sys, time, numpy as np
 from SMPyBandits.Policies import UCB
@@ -30,110 +65,172 @@ print(20_000 / (time.perf_counter() - began))
 """
 
 
-def python(arguments: str | list[str], cores: int, program: str = sys.executable, **io: Any) -> str:
-    """What a fresh process prints when it is pinned to some cores."""
+def python(
+    arguments: Sequence[str],
+    cores: int,
+    checkout: Path = HERE,
+    program: str = sys.executable,
+    **io: Any,
+) -> str:
+    """What a fresh process prints, pinned to some cores and with the package of a checkout."""
     allowed = ",".join(map(str, sorted(os.sched_getaffinity(0))[-cores:]))
-    words = arguments.split() if isinstance(arguments, str) else arguments
-    return subprocess.run(
-        ["taskset", "-c", allowed, program, *words],
-        stdout=subprocess.PIPE,
-        text=True,
-        check=True,
-        **io,
-    ).stdout
+    with tempfile.TemporaryDirectory() as folder:
+        return subprocess.run(
+            ["taskset", "-c", allowed, program, *arguments],
+            stdout=subprocess.PIPE,
+            text=True,
+            check=True,
+            cwd=folder,
+            env={**os.environ, "PYTHONPATH": str(checkout.resolve())},
+            **io,
+        ).stdout
 
 
-def bench(flags: str, note: str = "", cores: int = 1) -> float:
-    """Print the rows of one `jaxbandit bench`, and return its NumPy baseline."""
-    found = json.loads(python(f"-m jaxbandit bench {flags} --json", cores))
-    baseline = found["numpy_pulls_per_second"]
-    for timed in found["algorithms"]:
-        seconds = f"{timed['compile_seconds']:.1f} s"
-        row(f"`{timed['algorithm']}`{note}", timed["pulls_per_second"], baseline, seconds)
-    return float(baseline)
-
-
-def row(name: str, rate: float, baseline: float, compiling: str = "") -> None:
-    print(f"| {name} | {1e9 / rate:,.0f} | {rate / baseline:.3g} | {compiling} |", flush=True)
-
-
-def captions(smpybandits: str | None) -> None:
-    job = "caption:641 --pulls 1e5 --trials 128"
-    names = "--algorithm ucb --algorithm infinite-lucb --algorithm empirical-bayes"
-    baseline = bench(f"{job} {names}")
-    row("NumPy baseline", baseline, baseline)
-    bench(f"{job} --algorithm infinite-lucb:draw=independent")
-    bench(f"{job} --pulls 2e4 --algorithm ucb --fan-out 16", ", 128 trials in step")
-    bench(f"{job} --pulls 2e3 --algorithm ucb --fan-out dense", ", dense argmax")
-    bench(f"{job} --trials 256 --algorithm ucb", ", two cores", cores=2)
-    if smpybandits:
-        means = json.dumps(np.asarray(jb.datasets.caption_contest(641).means).tolist())
-        printed = python(["-c", SMPYBANDITS], 1, smpybandits, input=means)
-        row("SMPyBandits UCB", float(printed.split()[-1]), baseline)
-
-
-def screen() -> None:
-    names = "--algorithm ucb --algorithm infinite-ucb --algorithm evalue-search"
-    baseline = bench(f"drosophila --threshold 0 --pulls 1e5 --trials 64 {names}", " (discovery)")
-    row("NumPy baseline on the screen", baseline, baseline)
-
-
-def seconds(run: Callable[[], object]) -> float:
-    run()  # compiles
+def seconds(run: Callable[..., object], *arguments: Any, **options: Any) -> float:
     began = time.perf_counter()
-    run()
+    run(*arguments, **options)
     return time.perf_counter() - began
 
 
-def scale() -> None:
-    def cost(n: int) -> float:
-        arms, algorithm = jb.synthetic.captions(n), jb.good_arm.ucb()
-        return seconds(lambda: jb.simulate(algorithm, arms, pulls=1.2e6, trials=16, progress=False))
-
-    print(f"A pull among 10^6 arms costs {cost(10**6) / cost(10**4):.2f} times one among 10^4.")
+def spread(values: Sequence[float], form: str = ".3g") -> str:
+    """The median, with the least and the most."""
+    return f"{statistics.median(values):{form}} ({min(values):{form}} to {max(values):{form}})"
 
 
-def sweep() -> None:
+def pinned(cores: int, run: Callable[[], float]) -> float:
+    """`run()` with all of this process's threads on some cores."""
+    allowed = sorted(os.sched_getaffinity(0))
+
+    def pin(cores: list[int]) -> None:
+        for thread in Path("/proc/self/task").iterdir():
+            with contextlib.suppress(ProcessLookupError):
+                os.sched_setaffinity(int(thread.name), cores)
+
+    pin(allowed[-cores:])
+    try:
+        return run()
+    finally:
+        pin(allowed)
+
+
+def speed(args: argparse.Namespace) -> None:
+    """Each run of an algorithm comes straight after one of the baseline, on the same arms."""
+    captions, screen = jb.datasets.caption_contest(641), jb.datasets.drosophila()
+    good, find = jb.good_arm, jb.discovery
+    rows: dict[str, tuple[jb.Algorithm, dict[str, Any]]] = {
+        "good_arm.ucb()": (good.ucb(), {}),
+        "good_arm.ucb(), with fan_out=16": (good.ucb(), {"fan_out": 16, "pulls": 2e4}),
+        "good_arm.infinite_lucb()": (good.infinite_lucb(), {}),
+        'good_arm.infinite_lucb(draw="independent")': (good.infinite_lucb(draw="independent"), {}),
+        "good_arm.empirical_bayes()": (good.empirical_bayes(), {}),
+        "discovery.evalue_search(0)": (find.evalue_search(0), {}),
+        "discovery.ucb(0)": (find.ucb(0), {}),
+        'discovery.infinite_ucb(0, draw="nested")': (find.infinite_ucb(0, draw="nested"), {}),
+        "discovery.infinite_ucb(0)": (find.infinite_ucb(0), {}),
+    }
+
+    def rate(algorithm: jb.Algorithm, arms: jb.Arms, cores: int = 1, **options: Any) -> float:
+        job = {"pulls": 1e5, "trials": 64, "progress": False, **options}
+        return float(
+            job["pulls"]
+            * job["trials"]
+            / pinned(cores, lambda: seconds(jb.simulate, algorithm, arms, **job))
+        )
+
+    def row(name: str, measure: Callable[[], float], arms: jb.Arms) -> None:
+        pairs = [(pinned(1, lambda: numpy_rate(arms)), measure()) for _ in range(RUNS)]
+        cost, base = (
+            1e9 / statistics.median(rates) for rates in list(zip(*pairs, strict=True))[::-1]
+        )
+        ratios = spread([ours / theirs for theirs, ours in pairs])
+        print(f"| {name} | {cost:,.0f} | {base:,.0f} | {ratios} |", flush=True)
+
+    print("| algorithm | ns a pull | the baseline's | times as fast |\n|---|--:|--:|--:|")
+    for name, (algorithm, options) in rows.items():
+        arms = captions if algorithm.goal == "good_arm" else screen
+        rate(algorithm, arms, **options | {"pulls": 2e3})  # compiles
+        row(f"`{name}`", functools.partial(rate, algorithm, arms, **options), arms)
+    if args.smpybandits:
+        means = json.dumps(np.asarray(captions.means).tolist())
+        row(
+            "SMPyBandits UCB",
+            lambda: float(
+                python(["-c", SMPYBANDITS], 1, program=args.smpybandits, input=means).split()[-1]
+            ),
+            captions,
+        )
+    one, two = (
+        functools.partial(rate, good.ucb(), captions, cores, trials=256) for cores in (1, 2)
+    )
+    print(
+        f"\nTwo cores run UCB {spread([two() / one() for _ in range(RUNS)])} times as fast as one."
+    )
+
+
+def waiting(args: argparse.Namespace) -> None:
+    def calls(checkout: Path) -> list[float]:
+        return list(json.loads(python(["-c", FIRST_CALLS], 1, checkout)))
+
+    def command(words: str, checkout: Path) -> float:
+        return seconds(python, ["-m", "jaxbandit", *words.split(), "--quiet"], 2, checkout)
+
+    with tempfile.TemporaryDirectory() as os.environ["JAXBANDIT_CACHE"]:
+        print(f"The demo's command takes {command(DEMO, HERE):.1f} s the first time.")
+        runs = [[(*calls(x), command(DEMO, x)) for x in args.checkouts] for _ in range(RUNS)]
+        long_runs = [command(LONG_RUN, checkout) for checkout in args.checkouts]
+    for i, checkout in enumerate(args.checkouts):
+        first, second, demo = (spread(column) for column in np.array(runs)[:, i].T.tolist())
+        print(
+            f"{checkout}: first call {first} s; second {second} s; demo again {demo} s; long run {long_runs[i]:.1f} s"
+        )
+    print("The second call over the first:", spread([run[0][1] / run[0][0] for run in runs], ".2f"))
+    for column, name in (0, "first call"), (2, "demo"):
+        if args.before:
+            print(
+                f"The {name} over the earlier one:",
+                spread([now[column] / then[column] for now, then in runs], ".2f"),
+            )
+
+
+def scale(args: argparse.Namespace) -> None:
+    for checkout in args.checkouts:
+        _, few, _, many = map(float, python(["-c", SCALE], 2, checkout).split())
+        print(f"{checkout}: 10^6 arms take {many:.2f} s, {many / few:.2f} times as long as 10^4.")
+
+
+def sweep(_: argparse.Namespace) -> None:
     arms, factory = jb.synthetic.captions(), jb.good_arm.infinite_lucb
     grid = {"delta": np.geomspace(0.001, 0.09, 8), "exploration": np.linspace(0.5, 1.2, 8)}
-    swept = seconds(lambda: jb.sweep(factory, arms, grid=grid, pulls=2e4, trials=8, progress=False))
-    lone = seconds(lambda: jb.simulate(factory(), arms, pulls=2e4, trials=512, progress=False))
-    print(f"A 64-cell sweep costs {swept / lone:.2f} times a lone run with as many trials.")
+    swept = functools.partial(
+        jb.sweep, factory, arms, grid=grid, pulls=2e4, trials=8, progress=False
+    )
+    lone = functools.partial(jb.simulate, factory(), arms, pulls=2e4, trials=512, progress=False)
+    ratios = [seconds(swept) / seconds(lone) for _ in range(RUNS + 1)][1:]  # the first compiles
+    print(f"A 64-cell sweep costs {spread(ratios)} times a lone run with as many trials.")
 
 
-def figure1() -> None:
-    arms, began = jb.datasets.caption_contest(641), time.perf_counter()
-    both = [jb.good_arm.lucb(), jb.good_arm.infinite_lucb()]
-    jb.compare(both, arms, pulls=3e6, trials=100, progress=False)
-    print(f"LUCB and ILUCB at Figure 1's size take {time.perf_counter() - began:.0f} s in all.")
-
-
-def memory() -> None:
-    for pulls in (1_000, 10_000):
-        code = (
-            "import resource, jaxbandit as jb; arms = jb.datasets.caption_contest(641);"
-            f"jb.simulate(jb.good_arm.ucb(), arms, pulls={pulls}, trials=10_000, progress=False);"
-            "print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)"
+def memory(args: argparse.Namespace) -> None:
+    for checkout in args.checkouts:
+        short, long = (
+            float(python(["-c", MEMORY, pulls], 2, checkout)) for pulls in ("1000", "10000")
         )
-        print(f"10,000 trials of {pulls:,} pulls peak at {float(python(['-c', code], 2)):.0f} MiB.")
+        print(
+            f"{checkout}: 10,000 trials peak at {short:.0f} MiB, and {long:.0f} if 10 times as long."
+        )
 
 
 def main() -> None:
-    sections: dict[str, Callable[[], None]] = {
-        "captions": lambda: captions(args.smpybandits),
-        **{section.__name__: section for section in (screen, scale, sweep, figure1, memory)},
-    }
+    sections = {section.__name__: section for section in (speed, waiting, scale, sweep, memory)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", help=f"any of {', '.join(sections)}; default all")
+    parser.add_argument("--before", type=Path, metavar="CHECKOUT", help="a release to compare with")
     parser.add_argument("--smpybandits", metavar="PYTHON", help="a Python that has SMPyBandits")
     args = parser.parse_args()
     if unknown := set(args.sections) - set(sections):
         parser.error(f"unknown section {unknown.pop()}")
-    print(
-        "| implementation | ns a pull | times the NumPy baseline | compiling |\n|---|--:|--:|--:|"
-    )
+    args.checkouts = [HERE, args.before] if args.before else [HERE]
     for name in args.sections or sections:
-        sections[name]()
+        sections[name](args)
 
 
 if __name__ == "__main__":

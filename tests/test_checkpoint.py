@@ -15,6 +15,7 @@ from engine_support import ARMS, RUN, assert_same, chunks, cores, greedy, pulls_
 
 import jaxbandit as jb
 from jaxbandit.engine import _checkpoint as checkpoint
+from jaxbandit.protocol import Pull
 
 FIXTURE = Path(__file__).parent / "fixtures" / "checkpoint-v1.npz"
 UCB = jb.good_arm.ucb()
@@ -184,3 +185,14 @@ def test_version_1_opens_and_redoes_only_state_of_another_layout(path):
         assert json.loads(stored["header"].tobytes())["running"][0]["pulls"] == 250
         np.testing.assert_array_equal(record.recommended[:3], stored["finished/0/recommended"])
     np.testing.assert_array_equal(record.recommended[3:], uninterrupted().record.recommended[3:])
+
+
+def test_a_users_algorithm_goes_on_from_another_release_if_its_trials_replay(path):
+    """The fixture, written by release 1.0.0, holds trials 0 to 2 of `greedy()`."""
+    shutil.copy(FIXTURE.with_name("checkpoint-v1-own-algorithm.npz"), path)
+    edited = dataclasses.replace(greedy(), select=lambda *_: Pull(jnp.int32(0), jnp.int32(0)))
+    refusal(path, "differs in code", algorithm=edited)
+    with chunks() as log:
+        resumed = run(path, greedy())
+    assert pulls_in(log) == 3 * 600
+    assert_same(resumed, run(None, greedy()))

@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Sequence
 
 from jaxbandit._version import __version__
-from jaxbandit.cli import _bench, _describe, _live, _plan, _run
+from jaxbandit.cli import _bench, _cache, _describe, _live, _plan, _run
 from jaxbandit.cli._options import Parser
 
 __all__ = ["main"]
@@ -29,6 +29,8 @@ def parser() -> argparse.ArgumentParser:
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status."""
     args = parser().parse_args(argv)
+    if argv is None:  # the process is the command's own, so its settings disturb no one
+        _cache.enable()
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_: _say("warning", message)

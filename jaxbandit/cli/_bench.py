@@ -10,6 +10,9 @@ from typing import Any
 import jaxbandit as jb
 from jaxbandit.cli import _options, _sources
 
+_PLATFORMS = ("gpu", "tpu", "cpu")
+_TRIAL_COUNTS = (4, 16, 64, 256, 1024, 4096, 16384)
+
 
 def register(commands: Any) -> None:
     parser = _options.add_command(
@@ -20,23 +23,28 @@ def register(commands: Any) -> None:
     parser.add_argument("--pulls", type=float, default=1e5, help="in each trial (default 1e5)")
     parser.add_argument("--trials", type=float, default=256, help="default 256")
     parser.add_argument("--fan-out", type=_options.literal, help="a power of two, or dense")
+    parser.add_argument("--device", choices=_PLATFORMS, help="time only this; by default, all")
     parser.set_defaults(handler=_bench)
 
 
 def _bench(args: argparse.Namespace) -> None:
     import jax
 
+    from jaxbandit._jax import devices_of
+
+    platforms = [args.device] if args.device else [x for x in _PLATFORMS if devices_of(x)]
     if args.algorithm is None and args.threshold is None:
         args.algorithm = ["ucb", "infinite-lucb", "empirical-bayes"]
     algorithms, arms = _options.build_algorithms(args), _sources.load_arms(args)
     names = args.algorithm or [algorithms[0].name]
     job = {"pulls": args.pulls, "trials": args.trials, "fan_out": args.fan_out, "progress": False}
+    job["devices"] = platforms[0]
     rows = [
         {"algorithm": name, **_time(algorithm, arms, job)}
         for name, algorithm in zip(names, algorithms, strict=True)
     ]
-    baseline = _numpy_rate(arms)
-    device = f"{jax.local_device_count()} x {jax.local_devices()[0].device_kind}"
+    baseline = numpy_rate(arms)
+    device = f"{len(devices_of(platforms[0]))} x {devices_of(platforms[0])[0].device_kind}"
     lines = [
         f"{arms.name}: {arms.n:,} arms, {args.trials:,.0f} trials of {args.pulls:,.0f} pulls, "
         f"jax {jax.__version__} on {device}",
@@ -49,8 +57,39 @@ def _bench(args: argparse.Namespace) -> None:
             f"{row['algorithm']:<36}{row['pulls_per_second']:>16,.0f}{row['times_numpy']:>10.1f}"
             f"{row['compile_seconds']:>9.1f} s"
         )
+    rates = {platform: _by_trials(algorithms[0], arms, job, platform) for platform in platforms}
+    even = {x: break_even(rates[x], rates["cpu"]) for x in rates if x != "cpu" and "cpu" in rates}
     data = {"device": device, "numpy_pulls_per_second": baseline, "algorithms": rows}
-    _options.emit(args, "\n".join(lines), data)
+    text = "\n".join([*lines, "", *_comparison(names[0], rates, even)])
+    _options.emit(args, text, {**data, "by_trials": rates, "break_even_trials": even})
+
+
+def _by_trials(
+    algorithm: jb.Algorithm, arms: jb.Arms, job: dict[str, Any], platform: str
+) -> dict[int, float]:
+    """Pulls a second at each count of trials. A CPU gains nothing from more than `--trials`."""
+    counts = [n for n in _TRIAL_COUNTS if platform != "cpu" or n <= max(job["trials"], 4)]
+    runs = ({**job, "trials": count, "devices": platform} for count in counts)
+    return {run["trials"]: _time(algorithm, arms, run)["pulls_per_second"] for run in runs}
+
+
+def break_even(rates: dict[int, float], cpu_rates: dict[int, float]) -> int | None:
+    """The fewest trials from which a device stays ahead of the CPU, if it gets ahead."""
+    behind = [n for n, rate in rates.items() if rate <= cpu_rates.get(n, max(cpu_rates.values()))]
+    return min((n for n in rates if n > max(behind, default=0)), default=None)
+
+
+def _comparison(
+    name: str, rates: dict[str, dict[int, float]], even: dict[str, int | None]
+) -> list[str]:
+    lines = [f"Pulls a second of {name}", f"{'trials':>8}" + "".join(f"{x:>16}" for x in rates)]
+    for count in sorted({count for own in rates.values() for count in own}):
+        cells = (f"{own[count]:,.0f}" if count in own else "" for own in rates.values())
+        lines.append(f"{count:>8,}" + "".join(f"{cell:>16}" for cell in cells))
+    for platform, count in even.items():
+        verdict = f"from {count:,} trials" if count else "at none of these counts"
+        lines.append(f"Break-even: the {platform.upper()} is ahead of the CPU {verdict}.")
+    return lines if even else [*lines, "No break-even: that needs both a CPU and an accelerator."]
 
 
 def _time(algorithm: jb.Algorithm, arms: jb.Arms, job: dict[str, Any]) -> dict[str, Any]:
@@ -68,7 +107,7 @@ def _time(algorithm: jb.Algorithm, arms: jb.Arms, job: dict[str, Any]) -> dict[s
     return {"pulls_per_second": rate, "compile_seconds": sum(compiling)}
 
 
-def _numpy_rate(arms: jb.Arms, pulls: int = 100_000) -> float:
+def numpy_rate(arms: jb.Arms, pulls: int = 100_000) -> float:
     """Pulls a second of UCB in a NumPy loop, with cached indices and a dense argmax."""
     import numpy as np
 
