@@ -180,9 +180,8 @@ def waiting(args: argparse.Namespace) -> None:
         long_runs = [command(LONG_RUN, checkout) for checkout in args.checkouts]
     for i, checkout in enumerate(args.checkouts):
         first, second, demo = (spread(column) for column in np.array(runs)[:, i].T.tolist())
-        print(
-            f"{checkout}: first call {first} s; second {second} s; demo again {demo} s; long run {long_runs[i]:.1f} s"
-        )
+        print(f"{checkout}: first call {first} s, and second {second} s")
+        print(f"{checkout}: the demo again {demo} s; the long run {long_runs[i]:.1f} s")
     print("The second call over the first:", spread([run[0][1] / run[0][0] for run in runs], ".2f"))
     for column, name in (0, "first call"), (2, "demo"):
         if args.before:
@@ -214,9 +213,7 @@ def memory(args: argparse.Namespace) -> None:
         short, long = (
             float(python(["-c", MEMORY, pulls], 2, checkout)) for pulls in ("1000", "10000")
         )
-        print(
-            f"{checkout}: 10,000 trials peak at {short:.0f} MiB, and {long:.0f} if 10 times as long."
-        )
+        print(f"{checkout}: 10,000 trials peak at {short:.0f} MiB, or {long:.0f} if longer.")
 
 
 def main() -> None:

@@ -1,6 +1,7 @@
 """The `jaxbandit` command. Its modules load nothing heavy until a command runs."""
 
 import argparse
+import gc
 import os
 import sys
 import warnings
@@ -31,6 +32,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     args = parser().parse_args(argv)
     if argv is None:  # the process is the command's own, so its settings disturb no one
         _cache.enable()
+        gc.set_threshold(200_000)  # importing and tracing make many objects, but little garbage
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_: _say("warning", message)

@@ -86,8 +86,8 @@ def _comparison(
     for count in sorted({count for own in rates.values() for count in own}):
         cells = (f"{own[count]:,.0f}" if count in own else "" for own in rates.values())
         lines.append(f"{count:>8,}" + "".join(f"{cell:>16}" for cell in cells))
-    for platform, count in even.items():
-        verdict = f"from {count:,} trials" if count else "at none of these counts"
+    for platform, least in even.items():
+        verdict = f"from {least:,} trials" if least else "at none of these counts"
         lines.append(f"Break-even: the {platform.upper()} is ahead of the CPU {verdict}.")
     return lines if even else [*lines, "No break-even: that needs both a CPU and an accelerator."]
 

@@ -9,7 +9,7 @@ MOST_BYTES = 2**28
 
 
 def enable() -> None:
-    """Set the cache up for a JAX that is yet to be imported, unless the user has set up their own."""
+    """Set the cache up before JAX is imported, unless the user has set up their own."""
     given = os.environ.get(FOLDER_VARIABLE, "")
     if given.lower() in ("off", "0", "false") or "JAX_COMPILATION_CACHE_DIR" in os.environ:
         return

@@ -31,7 +31,10 @@ TURN_BYTES = 2**23
 
 _SPLIT, _WHOLE = PartitionSpec("devices"), PartitionSpec()
 # On a GPU, XLA counts state that is updated in place twice, and would repeat writes to make room.
-_OPTIONS = {"cpu": ({}, _kernel.ONCE), "gpu": ({"xla_disable_hlo_passes": "rematerialization"}, {})}
+_OPTIONS: dict[str, Any] = {
+    "cpu": ({}, _kernel.ONCE),
+    "gpu": ({"xla_disable_hlo_passes": "rematerialization"}, {}),
+}
 """For the compiler: of the loop over pulls, and of the rest."""
 _ADVICE = "Draw from the key that `init` is given, or use `context.coin`."
 _KEPT = 64
