@@ -1,6 +1,6 @@
 """Small array helpers: unchecked indexing, ordered keys, and sets held as bits."""
 
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -18,9 +18,7 @@ def take(array: ArrayLike, index: Array | int) -> Array:
         return (
             jnp.asarray(array).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
         )
-    return lax.dynamic_index_in_dim(
-        array, _unsigned(index), keepdims=False, allow_negative_indices=False
-    )
+    return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
 
 
 def window(array: Array, start: Array | int, size: int) -> Array:
@@ -30,14 +28,7 @@ def window(array: Array, start: Array | int, size: int) -> Array:
 
 def put(array: Array, index: Array | int, row: Array) -> Array:
     """`array` with `row` at one `index`."""
-    return lax.dynamic_update_index_in_dim(
-        array, row, _unsigned(index), 0, allow_negative_indices=False
-    )
-
-
-def _unsigned(index: Array | int) -> Any:
-    """XLA clamps every index, and an unsigned one only from above."""
-    return lax.convert_element_type(index, jnp.uint32) if isinstance(index, Array) else index
+    return lax.dynamic_update_index_in_dim(array, row, index, 0, allow_negative_indices=False)
 
 
 def either(first: Array, a: Tree, b: Tree) -> Tree:

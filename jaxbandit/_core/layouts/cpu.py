@@ -39,12 +39,12 @@ class Cpu(Layout):
         )
 
     def read(self, data: Array, fields: int, index: Array) -> Array:
-        return _settled(super().read(data, fields, index))
+        return _settled(super().read(data, fields, _unsigned(index)))
 
     def write(self, data: Array, index: Array, words: Array, wanted: Array | None) -> Array:
         rows = words.reshape(-1, words.shape[-1])
         for at, row in zip(index.ravel(), rows, strict=True):
-            data = put(data, at, row)
+            data = put(data, _unsigned(at), row)
         return data
 
     def add(self, data: Array, index: Array, amount: Array, wanted: Array | None) -> Array:
@@ -114,7 +114,7 @@ class Packed(Ranking):
 
     def _above(self, level: int, slot: Array) -> Array:
         """Clamping the slot, the same way each time, lets the compiler drop all other clamps."""
-        bounded = lax.min(slot.astype(jnp.uint32), np.uint32(self.tree.slots - 1))
+        bounded = lax.min(_unsigned(slot), np.uint32(self.tree.slots - 1))
         return (bounded >> np.uint32(2 * level)) + np.uint32(self.tree.starts[level])
 
     def replaced(self, scores: Sequence[Array]) -> Packed:
@@ -136,14 +136,16 @@ class Packed(Ranking):
 
     def best(self, which: int, within: Segment, without: Array | None = None) -> Leader:
         top = self.tree.node(within.bits >> 1, within.first)
-        pair = [take(self.nodes, node)[..., which] for node in (top, top + (within.bits & 1))]
+        pair = [
+            take(self.nodes, _unsigned(node))[..., which] for node in (top, top + (within.bits & 1))
+        ]
         leader = _leader(_higher(*pair))
         if without is None:
             return leader
 
         def rival() -> Leader:
             def rise(level: Array, best: Array) -> Array:
-                here = self.tree.node(level, without)
+                here = _unsigned(self.tree.node(level, without))
                 return functools.reduce(
                     _higher, (x[which] for x in _siblings(self.nodes, here)), best
                 )
@@ -167,6 +169,11 @@ def _leader(node: Array) -> Leader:
     bits = _settled(lax.bitcast_convert_type(node, jnp.int64))
     key = (bits >> _SLOT_BITS).astype(jnp.int32)  # which drops the offset
     return Leader(score_of(key), ~bits.astype(jnp.int32) & _LAST_SLOT)
+
+
+def _unsigned(index: Array) -> Array:
+    """XLA clamps every index, and an unsigned one only from above."""
+    return jnp.asarray(index).astype(jnp.uint32)
 
 
 def _higher(a: Array, b: Array) -> Array:
