@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 _FREE = {"bitcast", "constant", "get-tuple-element", "parameter", "tuple", "async-done"}
 _IN_PLACE = {"dynamic-update-slice", "scatter"}
+_MOVES = {"copy", "reshape", "slice", "transpose"}
 _CALLED = re.compile(r"(?:calls|to_apply|body|condition|_computations?)=\{?((?:%[\w.-]+(?:, )?)+)")
 _INSTRUCTION = re.compile(r"^\s*(ROOT )?%\S+ = (.*?) ([a-z][\w-]*)\(.*$", re.M)
 
@@ -55,6 +56,18 @@ class Loop:
         nested = (inner for one in self.step for inner in self._within(one))
         large += [x for x in nested if x.largest_output >= elements and x.operation == "copy"]
         return [one.text.strip()[:200] for one in large]
+
+    def state_copies(self, sizes: set[int], elements: float) -> list[str]:
+        """Of the `large_writes`, those that move data or have one of the state's `sizes`.
+
+        The others are rows that were gathered, which on a TPU are 128 wide.
+        """
+        large = (x for x in self.step if x.largest_output >= elements and not self._in_place(x))
+        return [
+            x.text.strip()[:200]
+            for x in large
+            if x.operation in _MOVES or x.largest_output in sizes
+        ]
 
     def _within(self, one: Instruction) -> Iterator[Instruction]:
         for name in one.calls if one.operation in ("while", "conditional") else ():

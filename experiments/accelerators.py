@@ -125,7 +125,8 @@ def examine(name: str, algorithm: jb.Algorithm, device: str) -> list[str]:
     (OUTPUT / device).mkdir(parents=True, exist_ok=True)
     (OUTPUT / device / f"{name}.txt").write_text(program, "utf-8")
     loop, ratio = Loop(program), peak / unpadded_bytes(placement)
-    copies = loop.large_writes(placement.batch * placement.group.n / 2)
+    sizes = {placement.batch * leaf.size for leaf in jax.tree.leaves(placement.compiled.shapes)}
+    copies = loop.state_copies(sizes, placement.batch * placement.group.n / 2)
     limits = {
         "copies per-arm state in the loop": not copies,
         "has a loop or branch in its step": not loop.branches,

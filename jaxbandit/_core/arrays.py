@@ -1,5 +1,6 @@
 """Small array helpers: unchecked indexing, ordered keys, and sets held as bits."""
 
+import functools
 from typing import TypeVar
 
 import jax
@@ -19,6 +20,15 @@ def take(array: ArrayLike, index: Array | int) -> Array:
             jnp.asarray(array).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
         )
     return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
+
+
+def pick(few: Array, index: Array | int) -> Array:
+    """`few[index]`, with no gather, which costs an accelerator more than a few selects."""
+    if isinstance(index, int):
+        return few[index]
+    return functools.reduce(
+        lambda found, i: jnp.where(index == i, few[i], found), range(1, len(few)), few[0]
+    )
 
 
 def window(array: Array, start: Array | int, size: int) -> Array:

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxbandit._core.arrays import either, take
+from jaxbandit._core.arrays import either, pick, take
 from jaxbandit._core.layouts import layout_of
 from jaxbandit._core.table import Table
 from jaxbandit.discovery import _turns
@@ -79,7 +79,7 @@ class ShortlistScreen(Screen):
             ("", WAITING, xi / delta),
             ("listed_", _LISTED, jnp.maximum(size, 1) / own),
         ):
-            level, eligible = take(jnp.log(scale), bracket), arm.status == status
+            level, eligible = pick(jnp.log(scale), bracket), arm.status == status
             scores[f"{prefix}priority"] = self.sampling.priority(
                 context, self.bound, level, arm.seen, eligible
             )

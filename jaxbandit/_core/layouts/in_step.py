@@ -6,7 +6,6 @@ It runs anywhere and needs no x64. Those for a GPU and a TPU refine it.
 from __future__ import annotations
 
 import dataclasses
-import functools
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar
 
@@ -15,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxbandit._core.arrays import either, key_of, score_of
+from jaxbandit._core.arrays import either, key_of, pick, score_of
 from jaxbandit._core.layouts.base import Layout, Leader, Ranking, Segment, Tree
 from jaxbandit._core.records import STATIC, Records, State, guarded, masked
 from jaxbandit.protocol import TRIAL_AXIS, repeat_while
@@ -97,15 +96,6 @@ class InStep(Layout):
         return repeat_while(needed, lambda state: masked(needed(state), work, state), state)
 
 
-def _pick(few: Array, index: Array | int) -> Array:
-    """`few[index]`, with no gather."""
-    if isinstance(index, int):
-        return few[index]
-    return functools.reduce(
-        lambda found, i: jnp.where(index == i, few[i], found), range(1, len(few)), few[0]
-    )
-
-
 def _at(data: Array, index: Array, wanted: Array | None) -> Any:
     return data.at[index if wanted is None else jnp.where(wanted, index, len(data))]
 
@@ -159,7 +149,7 @@ class Wide(Ranking):
     def leader(self, which: int, number: Array | int, segment: Segment) -> Leader:
         if self.leading is None:
             return self.best(which, segment)
-        return Leader(*(_pick(part, number) for part in self.leaders(which, segment)))
+        return Leader(*(pick(part, number) for part in self.leaders(which, segment)))
 
     def replaced(self, scores: Sequence[Array]) -> Wide:
         layout, width = self._layout, self.tree.width
