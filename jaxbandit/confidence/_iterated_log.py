@@ -1,5 +1,7 @@
 """ln(1 + ln N) from a table. Two logarithms in a row would take a quarter of a UCB pull."""
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -24,10 +26,11 @@ _SERIES = _taylor_series()
 def iterated_log(count: Array) -> Array:
     """ln(1 + ln `count`) to float32 precision, for a whole float32 `count` from 1 to 2⁶⁴."""
     bits = lax.bitcast_convert_type(count, jnp.int32)
-    c = (
-        jnp.asarray(_SERIES)
-        .at[(bits - _ONE) >> _LOW_BITS]
-        .get(mode="clip", wrap_negative_indices=False)
-    )
+    row = (bits - _ONE) >> _LOW_BITS
+    unchecked: Any = {"mode": "clip", "wrap_negative_indices": False}
+    if count.ndim:  # a TPU would pad a last dimension of 4 to 128
+        c = [jnp.asarray(column).at[row].get(**unchecked) for column in _SERIES.T]
+    else:
+        c = list(jnp.asarray(_SERIES).at[row].get(**unchecked))
     x = (bits & ((1 << _LOW_BITS) - 1)).astype(jnp.float32)
-    return c[..., 0] + x * (c[..., 1] + x * (c[..., 2] + x * c[..., 3]))
+    return c[0] + x * (c[1] + x * (c[2] + x * c[3]))
