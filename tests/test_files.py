@@ -1,8 +1,11 @@
 """No writer replaces an experiment, a checkpoint or a plate with answers."""
 
+import gzip
+import io
 from pathlib import Path
 
 import made_up_results as made
+import pandas as pd
 import pytest
 
 import jaxbandit as jb
@@ -17,6 +20,12 @@ PROTECTED = {
     "a checkpoint": (FIXTURES / "checkpoint-v1.npz").read_bytes(),
     "a plate with answers": PLATE.format(0).encode("utf-8-sig"),
 }
+
+
+def saved(writer, reward, **options):
+    plate = pd.DataFrame({"ticket": [1, 2], "label": ["a", "7"], "reward": [None, reward]})
+    getattr(plate, writer)(file := io.BytesIO(), index=False, **options)
+    return file.getvalue()
 
 
 @pytest.fixture(autouse=True)
@@ -70,6 +79,28 @@ def test_a_checkpoints_writer_replaces_only_a_checkpoint(kind):
 )
 def test_other_forms_are_kept_too(content):
     assert not is_replaced(content)
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        saved("to_excel", 0.5),
+        saved("to_parquet", 0.5),
+        saved("to_json", 0.5, orient="records"),
+        saved("to_csv", 0.5, compression="zip"),
+        gzip.compress(PLATE.format(1).encode()),
+        b"Result, March\ngene,ticket,Reward (raw)\na,1,pass\n",
+        b"gene\tvalue\na\t0.5\n",
+    ],
+    ids=["xlsx", "parquet", "json", "zip", "gzip", "title", "other names"],
+)
+def test_a_plate_is_kept_in_any_form_that_can_be_told(content):
+    assert not is_replaced(content)
+
+
+def test_a_workbook_is_replaced_if_it_is_blank_or_was_told():
+    assert is_replaced(saved("to_excel", None))
+    assert is_replaced(saved("to_excel", 0.5), is_told=lambda *answer: answer == (2, "7", 0.5))
 
 
 @pytest.mark.parametrize(

@@ -117,6 +117,7 @@ def test_what_a_spreadsheet_makes_of_a_label(label, made, not_made):
         "label;reward\nOCT4;0,5\n",
         "ticket,label,reward,OD600\n{OCT4},OCT4,,0.3\n",
         "ticket,label,reward\n{OCT4},OCT4,0,5\n",
+        "ticket,label,result\n{OCT4},OCT4,1\n",
         "ticket,label,reward\n99,another experiment's,1\n",
     ],
 )
@@ -135,6 +136,14 @@ def test_a_plate_that_was_told_or_an_old_export_is_replaced(experiment, plate):
     experiment.tell({"0042": 2})
     experiment.export("plate.csv")
     assert experiment.tell("plate.csv") == (0, 2, 1)
+
+
+def test_a_told_reward_frees_only_the_plate_that_it_came_from(experiment, plate):
+    experiment.tell({"OCT4": 1})
+    with pytest.raises(FileExistsError, match="answers"):
+        experiment.export(plate("ticket,label,reward\n{OCT4},another experiment's,1\n"))
+    experiment.export(plate("ticket;label;reward\n{OCT4};4-Oct;1,0\n"))
+    assert experiment.tell("plate.csv") == (0, 1, 2)
 
 
 def test_another_experiment_is_never_written_over(experiment):

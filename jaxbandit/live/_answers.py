@@ -9,14 +9,13 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from jaxbandit import _checks
+from jaxbandit._files import REWARD_NAMES
 from jaxbandit.data._header import LABEL_NAMES
 from jaxbandit.data._numbers import are_truths, is_number
 from jaxbandit.live._records import Request
 
 if TYPE_CHECKING:
     from jaxbandit.data._cells import Cells
-
-_REWARD_NAMES = ("reward", "value", "result", "measurement")
 
 
 class Answer(NamedTuple):
@@ -68,47 +67,29 @@ def identify(key: Any) -> Answer:
 
 
 def read_plate(source: Any, reward: str | None = None, **form: Any) -> Plate:
-    cells = _cells(source, [] if reward is None else [reward], **form)
-    if cells.warnings:
+    from jaxbandit.data._formats import read_cells  # Answers from Python do without pandas.
+
+    expected = ["ticket", *LABEL_NAMES, *REWARD_NAMES, reward or "reward"]
+    if (cells := read_cells(source, expected=expected, **form)).warnings:
         cells.refuse(f"{cells.warnings[0]}; mend that, as answers cannot be taken back")
     rewards = _reward_columns(cells) if reward is None else [cells.column(reward)]
     if len(rewards) > 1:
         cells.ask_which("reward", rewards)
-    if not rewards or not _keys(cells):
+    found = {"ticket": cells.find(["ticket"]), "label": cells.find(LABEL_NAMES), "reward": rewards}
+    used = {part: columns[0] for part, columns in found.items() if columns}
+    if not rewards or len(used) < 2:
         cells.refuse(
             f"it needs the columns 'reward' and 'ticket' or 'label', but has {cells.titles()}"
         )
-    return _plate(cells, rewards[0])
-
-
-def held_in(path: str | os.PathLike[str]) -> list[Answer]:
-    """Whatever in a file may be an answer, in any column. A table that is no plate has none."""
-    cells = _cells(path, [])
-    keys, columns = _keys(cells), _reward_columns(cells)
-    if "ticket" in keys:
-        others = set(range(len(cells.header))).difference(columns, keys.values())
-        columns += [i for i in others if cells.is_numeric(i)]
-    plates = [_plate(cells, column) for column in columns if keys]
-    return [answer for plate in plates for answer in plate.answers if answer.reward is not None]
-
-
-def _cells(source: Any, named: list[str], **form: Any) -> Cells:
-    from jaxbandit.data._formats import read_cells  # Answers from Python do without pandas.
-
-    return read_cells(source, expected=["ticket", *LABEL_NAMES, *_REWARD_NAMES, *named], **form)
-
-
-def _keys(cells: Cells) -> dict[str, int]:
-    """The columns that say which request a row answers."""
-    found = {"ticket": cells.find(["ticket"]), "label": cells.find(LABEL_NAMES)}
-    return {part: columns[0] for part, columns in found.items() if columns}
+    titles = {part: [cells.header[column]] for part, column in used.items()}
+    return Plate(cells.name, titles, _answers(cells, used))
 
 
 def _reward_columns(cells: Cells) -> list[int]:
     """Those called after the plate's own column, or else by a like name. Empty ones yield."""
     own = [i for i, title in enumerate(cells.header) if "reward" in title.lower()]
-    named = own if cells.find(["reward"]) else cells.find(_REWARD_NAMES)
-    filled, obvious = [i for i in named if _is_filled(cells, i)], cells.find(_REWARD_NAMES)
+    named = own if cells.find(["reward"]) else cells.find(REWARD_NAMES)
+    filled, obvious = [i for i in named if _is_filled(cells, i)], cells.find(REWARD_NAMES)
     return filled if set(filled) & set(obvious) else obvious[:1] + filled
 
 
@@ -116,8 +97,8 @@ def _is_filled(cells: Cells, column: int) -> bool:
     return any(is_number(text) or are_truths([text]) for text in cells.coded(column)[1])
 
 
-def _plate(cells: Cells, reward: int) -> Plate:
-    keys, nothing = _keys(cells), [None] * len(cells)
+def _answers(cells: Cells, keys: dict[str, int]) -> list[Answer]:
+    nothing = [None] * len(cells)
     tickets, labels = nothing, cells.texts(keys["label"]).tolist() if "label" in keys else nothing
     if "ticket" in keys:
         given = cells.numbers(keys["ticket"], allow_missing=True, whole=True)
@@ -125,10 +106,8 @@ def _plate(cells: Cells, reward: int) -> Plate:
         tickets = given.clip(max=2**62).astype(int).tolist()
     else:
         cells.require(keys["label"], ~cells.are_empty(keys["label"]), "names no arm: fill it in")
-    rewards = cells.numbers(reward, allow_missing=True).tolist()
-    answers = [
+    rewards = cells.numbers(keys["reward"], allow_missing=True).tolist()
+    return [
         Answer(f"{cells.name}, row {row}", ticket, label or None, None if np.isnan(x) else x)
         for row, ticket, label, x in zip(cells.row_numbers, tickets, labels, rewards, strict=True)
     ]
-    used = {part: [cells.header[i]] for part, i in (keys | {"reward": reward}).items()}
-    return Plate(cells.name, used, answers)

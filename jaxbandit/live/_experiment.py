@@ -208,9 +208,8 @@ class Experiment:
             text = _spreadsheets.as_csv(
                 ["ticket", "label", "reward", "status"], database.execute(query)
             )
-        with replacing(path) as file:
-            self._require_told(Path(path).expanduser())
-            file.write(text.encode("utf-8-sig"))
+            with replacing(path, is_told=functools.partial(self._is_told, database)) as file:
+                file.write(text.encode("utf-8-sig"))
 
     def __repr__(self) -> str:
         name, algorithm = self._path.name, self._setup["algorithm"]
@@ -235,21 +234,13 @@ class Experiment:
         arms = self._arms_by_label
         return arms.get(label.strip()) or arms.get(plain_spaces(label))
 
-    def _require_told(self, path: Path) -> None:
-        """Refuse a file that holds answers which this experiment lacks, or that may do so."""
-        if not path.is_file() or not path.stat().st_size:
-            return
-        try:
-            with _database.transaction(self._path) as database:
-                for answer in _answers.held_in(path):
-                    ticket, _ = self._find(database, self._with_label_restored(database, answer))
-                    if not _is_same(_told(database, ticket), answer.reward):
-                        raise ValueError(f"{answer.where} has one")
-        except ValueError as error:
-            raise ValueError(
-                f"{path} may hold answers that were not told yet ({error}): "
-                "tell them first, or choose another name"
-            ) from None
+    def _is_told(
+        self, database: sqlite3.Connection, ticket: int, label: str | None, reward: float
+    ) -> bool:
+        with contextlib.suppress(ValueError, OverflowError):  # The request is not one of ours.
+            named = self._with_label_restored(database, Answer("", ticket, label or None, reward))
+            return _is_same(_told(database, self._find(database, named)[0]), reward)
+        return False
 
     def _with_label_restored(self, database: sqlite3.Connection, answer: Answer) -> Answer:
         """With its ticket's label, if its own is what a spreadsheet makes of that."""
