@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
+import functools
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, NoReturn
+from typing import Any, NoReturn, TypeVar, cast
 
 import numpy as np
 import pandas as pd
@@ -18,6 +19,7 @@ from jaxbandit.data._numbers import Floats, as_text
 Coded = tuple[NDArray[np.intp], NDArray[np.object_]]
 """[rows] codes, and the distinct texts that they stand for, in order of appearance."""
 
+_Method = TypeVar("_Method", bound=Callable[..., Any])
 _NUMERIC_TYPES = ("integer", "floating", "mixed-integer-float", "boolean")
 _NO_COUNT = "is not a count (0, 1, 2, ...)"
 
@@ -30,6 +32,18 @@ class Unclear(ValueError):
 
     def spelt(self, spell: Callable[[dict[str, Any]], str]) -> str:
         return f"{self.args[0]}; give {' or '.join(map(spell, self.args[1]))}"
+
+
+def _remembered(method: _Method) -> _Method:
+    """Compute a view of a column only once for the same rows."""
+
+    @functools.wraps(method)
+    def view(cells: Cells, *arguments: Any) -> Any:
+        if (question := (method, *arguments)) not in cells._known:
+            cells._known[question] = method(cells, *arguments)
+        return cells._known[question]
+
+    return cast(_Method, view)
 
 
 @dataclasses.dataclass(kw_only=True)
@@ -50,12 +64,12 @@ class Cells:
     def fill(self, names: Row, frame: pd.DataFrame, head: Sequence[Row] | None = None) -> None:
         """Take the data. `head` is the text of its first rows, if it came from text."""
         self.header = [name.strip() or f"column {i}" for i, name in enumerate(names, 1)]
-        self.names = [bare(title) for title in self.header]
+        is_nested = self.format == "json"  # There "eval.reward" is a reward.
+        self.names = [bare(x.rpartition(".")[2] if is_nested else x) for x in self.header]
         top = frame[:SAMPLE_ROWS].to_numpy(object) if head is None else head
         self.samples = _numbers.samples(top, len(names), self.decimal)
         self._frame = frame.set_axis(range(len(names)), axis=1).reset_index(drop=True)
-        self._coded: dict[int, Coded] = {}
-        self._numbers: dict[int, Floats] = {}
+        self._known: dict[tuple[Any, ...], Any] = {}
 
     def __len__(self) -> int:
         return len(self._frame)
@@ -67,12 +81,11 @@ class Cells:
 
     def keep(self, wanted: NDArray[np.bool_]) -> None:
         if not wanted.all():
-            self._frame, self._coded, self._numbers = self._frame[wanted], {}, {}
+            self._frame, self._known = self._frame[wanted], {}
 
     def drop_blank_rows(self) -> None:
-        typed = self._frame.select_dtypes(["number", "bool"])
-        blank = typed.isna().to_numpy(bool).all(axis=1)
-        for i in self._frame.columns.difference(typed.columns):
+        blank = np.ones(len(self), bool)
+        for i in sorted(self._frame, key=lambda i: not self._is_typed(i)):  # The quickest first.
             blank = blank & self.are_empty(i) if blank.any() else blank
         self.keep(~blank)
 
@@ -110,25 +123,23 @@ class Cells:
     def is_yes_or_no(self, column: int) -> bool:
         return bool(self.samples[column]) and _numbers.are_truths(self.samples[column])
 
+    @_remembered
     def texts(self, column: int) -> NDArray[np.object_]:
         """[rows] cells as typed, less the spaces around them."""
         if isinstance((cells := self._written(column)).dtype, pd.StringDtype):
             return cells.str.strip().to_numpy(object, na_value="")
-        if cells.dtype == np.int64:
-            return np.fromiter(map(str, cells.tolist()), object, len(cells))
         codes, distinct = self.coded(column)
         return distinct[codes]
 
+    @_remembered
     def coded(self, column: int) -> Coded:
-        if column not in self._coded:
-            cells = self._written(column)
-            try:
-                codes, distinct = pd.factorize(cells)
-            except TypeError:  # Cells that hold lists.
-                codes, distinct = pd.factorize(cells.map(as_text))
-            texts = [as_text(cell, self.decimal) for cell in distinct.tolist()]
-            self._coded[column] = _merged(codes, [*texts, ""])  # An empty cell's code is -1.
-        return self._coded[column]
+        cells = self._written(column)
+        try:
+            codes, distinct = pd.factorize(cells)
+        except TypeError:  # Cells that hold lists.
+            codes, distinct = pd.factorize(cells.map(as_text))
+        texts = [as_text(cell, self.decimal) for cell in distinct.tolist()]
+        return _merged(codes, [*texts, ""])  # An empty cell's code is -1.
 
     def groups(self, column: int) -> Coded:
         """As `coded`, but texts that differ only in the kind of space are one."""
@@ -140,30 +151,27 @@ class Cells:
         return _merged(codes, [plainest[text] for text in plain])
 
     def are_empty(self, column: int) -> NDArray[np.bool_]:
+        if self._is_typed(column):
+            return self._frame[column].isna().to_numpy()
         codes, distinct = self.coded(column)
         return (distinct == "")[codes]
 
     def repeated(self, column: int) -> set[str]:
         texts = self.texts(column)
-        hashes = pd.Index(np.fromiter(map(hash, texts), np.int64))  # Quicker to compare than text.
-        return set(texts[hashes.duplicated()])
+        hashes = np.fromiter(map(hash, texts), np.int64, len(texts))  # Quicker to sort than text.
+        ordered = np.sort(hashes)
+        return set(texts[np.isin(hashes, ordered[1:][ordered[1:] == ordered[:-1]])])
 
-    def mostly_repeats(self, column: int) -> bool:
-        """Whether there are two rows or more to a text. If so, 10√rows of them show a pair."""
+    def repeats(self, column: int, share: float = 0.9) -> bool:
+        """Whether at most this share of the rows are distinct. If so, 10√rows of them show it."""
         size = min(len(self), int(10 * len(self) ** 0.5))
-        picked = np.random.default_rng(0).choice(len(self), size, replace=False)
-        all_differ = size < len(self) and self._frame[column].iloc[np.sort(picked)].is_unique
-        return not all_differ and 2 * len(self.groups(column)[1]) <= len(self)
+        picked = np.random.default_rng(0).choice(len(self), size, replace=False, shuffle=False)
+        all_differ = size < len(self) and self._frame[column].iloc[picked].astype(str).is_unique
+        return not all_differ and len(self.groups(column)[1]) <= share * len(self)
 
     def numbers(self, column: int, *, allow_missing: bool = False, whole: bool = False) -> Floats:
         """[rows] finite numbers, and NaN for a missing one. `whole` asks for counts."""
-        if column not in self._numbers:
-            values = self._convert(column, whole)
-            self.require(column, ~np.isinf(values), "is too large")
-            if whole:
-                self.require(column, ~((values < 0) | (values > np.floor(values))), _NO_COUNT)
-            self._numbers[column] = values
-        values = self._numbers[column]
+        values = self._numbers(column, whole)
         if not allow_missing and (missing := np.isnan(values)).any():
             text = self.texts(column)[row := int(missing.argmax())]
             problem = f"{_quote(text)} is not a number" if text else "the cell is empty"
@@ -193,20 +201,36 @@ class Cells:
         problem = f"{part} could be any of the columns {self.titles(columns)}"
         self.ask(problem, *({part: self.address(i)} for i in columns[:8]))
 
+    def _is_typed(self, column: int) -> bool:
+        return self._frame[column].dtype.kind in "iufb"
+
+    @_remembered
     def _written(self, column: int) -> pd.Series:
         cells = self._frame[column]
         if self.as_written and pd.api.types.infer_dtype(cells) != "string":
-            return self.as_written(column).iloc[cells.index]
+            written = self.as_written(column)
+            return written if len(written) == len(cells) else written.iloc[cells.index]
         return cells
 
-    def _convert(self, column: int, whole: bool) -> Floats:
-        if pd.api.types.infer_dtype(cells := self._frame[column]) in _NUMERIC_TYPES:
+    @_remembered
+    def _numbers(self, column: int, whole: bool) -> Floats:
+        values, cells = None, self._frame[column]
+        if pd.api.types.infer_dtype(cells) in _NUMERIC_TYPES:
             with contextlib.suppress(OverflowError):
                 values = cells.to_numpy(np.float64, na_value=np.nan)
-                # A count with a fraction is read as text, since 1.200 may be 1,200.
-                if not (whole and cells.dtype.kind == "f" and (values > np.floor(values)).any()):
-                    self.marks.update(set(_numbers.MARKS) & set("".join(self.samples[column])))
-                    return values
+        # A count with a fraction is read as text, since 1.200 may be 1,200.
+        is_doubtful = whole and cells.dtype.kind == "f"
+        if values is None or (is_doubtful and (values > np.floor(values)).any()):
+            values = self._parsed(column, whole)
+        else:
+            self.marks.update(set(_numbers.MARKS) & set("".join(self.samples[column])))
+        self.require(column, ~np.isinf(values), "is too large: mend or empty it")
+        if whole:
+            has_fraction = cells.dtype.kind != "i" and values > np.floor(values)
+            self.require(column, ~((values < 0) | has_fraction), _NO_COUNT)
+        return values
+
+    def _parsed(self, column: int, whole: bool) -> Floats:
         codes, distinct = self.coded(column)
         texts, missing = _numbers.standardised(distinct.tolist(), self.samples)
         values = _numbers.parse(texts, self._mark(column, texts, whole))

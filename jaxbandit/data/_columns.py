@@ -37,6 +37,9 @@ _VAGUE_NAMES = ("value", "score", "result", "response", "rating", "effect")
 CONTEST_NAMES = ("funny", "somewhat funny", "unfunny")
 _STARS = re.compile(r"(\d+)stars?|stars?(\d+)")
 _REPLICATE = re.compile(r"(replicate|rep|repeat|run|r)\.?\d+")
+_REPLICATE_WITHIN = re.compile(r"(replicate|rep|repeat|run)\.?\d+")
+_SERIAL = re.compile(rf"{_REPLICATE_WITHIN.pattern}|^r?\d+|(?<=\d)[a-z]$|\d++(?![a-z]$)(?=\D*$)")
+"""What differs within a series: a replicate's number, the A of T18A, or else the last number."""
 _SETTING_NAMES = ("rate", "probability", "proportion", "mu")
 _METRIC = re.compile(r"(.*(accuracy|score|loss|reward|auc)|error|(val|test)?acc|f1|rl|rouge.*)")
 _STANDARD_ERROR = re.compile(r"(?<![a-z])(sem?|(std|standard)[ _]?err(or)?)(?![a-z])")
@@ -84,7 +87,7 @@ def beside_means(cells: Cells, part: str, columns: Columns) -> Columns:
             cells.ask_which(part, found)
         for i in found:
             values = cells.numbers(i, allow_missing=True, whole=part == "count")
-            cells.require(i, values > 0 if part == "count" else ~(values < 0), "is not positive")
+            cells.require(i, values > 0 if part == "count" else ~(values < 0), f"is no {part}")
     except ValueError as error:
         reason = str(error).removeprefix(f"{cells.name}: ")
         cells.warnings.append(f"no {part} was read, as {reason}")
@@ -153,9 +156,11 @@ def _infer(cells: Cells, given: Columns, excluded: Collection[str]) -> Columns:
     found, label = vague or others or verdicts or named, given.get("label", [])
     if len(found) == 1 and found[0] in verdicts and label:
         return {"reward": found}
-    repeats = bool(label) and bool(cells.repeated(label[0]) - {"", *excluded})
+    # A very long table is no log if hardly any label repeats, and a sample shows that.
+    repeats = bool(label) and (len(cells) < 10**5 or cells.repeats(label[0]))
+    repeats = repeats and bool(cells.repeated(label[0]) - {"", *excluded})
     if len(found) != 1 or repeats or (label and _is_doubtful(cells, label[0], found[0])):
-        _ask_for_layout(cells, label, found, repeats)
+        _ask_for_layout(cells, label, list(dict.fromkeys(found + verdicts * repeats)), repeats)
     return {"mean": found}
 
 
@@ -187,7 +192,7 @@ def _check_one_group(cells: Cells, columns: list[int]) -> None:
     """Refuse numbered columns that form several series, such as those of two conditions."""
     groups, titles = collections.defaultdict(list), [key(title) for title in cells.header]
     for i in columns:
-        stem = re.sub(r"\d+", "", titles[i], count=1)
+        stem = _SERIAL.sub("", titles[i], count=1)
         groups[stem, titles[:i].count(titles[i])].append(cells.address(i))
     if len(series := [{"replicates": group} for group in groups.values() if group[1:]]) > 1:
         cells.ask(f"there are {len(series)} groups of replicates", *series)
@@ -195,11 +200,12 @@ def _check_one_group(cells: Cells, columns: list[int]) -> None:
 
 def _check_replicates(cells: Cells, columns: list[int], metrics: list[int]) -> None:
     """Refuse columns that are named like replicates, but may measure different things."""
-    _check_one_group(cells, columns)
+    alike = [i for i, name in enumerate(cells.names) if _REPLICATE_WITHIN.search(name)]
+    _check_one_group(cells, sorted({*columns, *_measured(cells, alike)}))
     numbers = [int(re.sub(r"\D", "", cells.names[i])) for i in columns]
     is_terse = all(cells.names[i][1].isdigit() for i in columns)  # As in ROUGE-1, or recall at 10.
-    has_gaps = max(numbers) - min(numbers) > len(numbers)
-    if len(set(numbers)) < len(numbers) or (is_terse and (metrics or has_gaps)):
+    is_odd = max(numbers) - min(numbers) > len(numbers) or "-" in cells.header[columns[0]]
+    if len(set(numbers)) < len(numbers) or (is_terse and (metrics or is_odd)):
         means = [{"mean": cells.address(i)} for i in metrics + columns]
         problem = f"{cells.titles(columns)} may be replicates, or different measures"
         cells.ask(problem, *means[:6], {"replicates": list(map(cells.address, columns))})

@@ -31,32 +31,33 @@ _BYTE_ORDER_MARKS = {
 }
 
 
-def decode(data: bytes, encoding: str | None, doubts: list[str]) -> tuple[str, str]:
-    """Return the text, with plain line ends, and its encoding."""
+def as_utf8(data: bytes, encoding: str | None, doubts: list[str]) -> tuple[bytes, str]:
+    """Return the text as UTF-8 with plain line ends, and the encoding that it had."""
     marked = (name for mark, name in _BYTE_ORDER_MARKS.items() if data.startswith(mark))
     encoding = encoding or next(marked, None) or _unmarked_encoding(data)
     try:
-        text = data.decode(encoding).lstrip("\ufeff").removesuffix("\x1a")
+        if encoding != "utf-8" or not data.isascii():
+            data = data.decode(encoding).lstrip("\ufeff").encode()
     except LookupError:
         raise ValueError(f"encoding {encoding!r} is unknown") from None
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
         raise ValueError(f"line {line:,} is not {encoding} text: give the encoding") from None
-    if "\r" in text:
-        text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
-    if "\0" in text:
-        start = text.rstrip("\0")[:2000]
-        if len(re.findall("[\0-\x08\x0e-\x1f]", start)) > max(5, len(start) / 20):
+    for line_end in (b"\r\n", b"\r\n", b"\r"):  # Twice, as Windows may have doubled the return.
+        data = data.replace(line_end, b"\n") if b"\r" in data else data
+    if b"\0" in data:
+        start = data.rstrip(b"\0")[:2000]
+        if len(re.findall(b"[\0-\x08\x0e-\x1f]", start)) > max(5, len(start) / 20):
             raise ValueError("this holds binary data: save the table as CSV, xlsx or Parquet")
-        row = re.sub(_QUOTED, "", text[: text.index("\0")]).count("\n") + 1
+        row = re.sub(_QUOTED.encode(), b"", data[: data.index(0)]).count(b"\n") + 1
         doubts.append(f"NUL characters were dropped, first in row {row:,}")
-        text = re.sub(r"(?<=\d)\0+(?=\d)", "\ufffd", text).replace("\0", "")  # Join no digits.
-    if encoding == "windows-1252" and (accented := re.search(r"\w*[^\x00-\x7f]\w*", text)):
+        data = re.sub(rb"(?<=\d)\0+(?=\d)", "\ufffd".encode(), data)  # Join no digits.
+    if encoding == "windows-1252" and (word := re.search(r"\w*[^\x00-\x7f]\w*", data.decode())):
         doubts.append(
             f"the text is not UTF-8 and was read as Windows-1252; "
-            f"give the encoding if {accented[0][:40]!r} looks wrong"
+            f"give the encoding if {word[0][:40]!r} looks wrong"
         )
-    return text, encoding
+    return data.replace(b"\0", b"").removesuffix(b"\x1a"), encoding
 
 
 def _unmarked_encoding(data: bytes) -> str:
@@ -71,25 +72,26 @@ def _unmarked_encoding(data: bytes) -> str:
     return "utf-8" if is_utf8 else "windows-1252"
 
 
-def read(cells: Cells, text: str, expected: Collection[str], header_row: int | None) -> None:
-    delimiter = cells.delimiter or _find_delimiter(text, expected)
+def read(cells: Cells, data: bytes, expected: Collection[str], header_row: int | None) -> None:
+    """`data` is UTF-8. Unless it needs repair, only its first lines become text."""
+    delimiter = cells.delimiter or _find_delimiter(_top(data), expected)
     cells.delimiter = None if delimiter == _NO_DELIMITER else delimiter
-    text = _single_spaced(text) if delimiter == " " else text
+    data = _single_spaced(data.decode()).encode() if delimiter == " " else data
+    text = _top(data, header_row or 0)
     top = list(itertools.islice(_split(text, delimiter), (header_row or 0) + 2 * SAMPLE_ROWS))
     rows = [row for row, _, _ in top]
     header = _header.locate_header(rows, expected, header_row, cells.warnings)
-    names, body = (rows[header - 1], text[top[header - 1][1] :]) if header else ([], text)
+    names, end = top[header - 1][:2] if header else ([], 0)
     head = [row for row in rows[header:] if filled(row)][:SAMPLE_ROWS]
-    if names and _has_row_names(names, head, body, delimiter, expected):
+    if names and _has_row_names(names, head, text[end:], delimiter, expected):
         names = ["row names", *names]
     cells.header_row = header or None
-    width = max(map(len, [names, *rows[header:]]))
-    lines = _count(data := body.encode(), "\n") + (not body.endswith("\n"))
+    width, start = max(map(len, [names, *rows[header:]])), len(text[:end].encode())
+    lines = _count(data, start, "\n") + (not data.endswith(b"\n"))
     check_size(rows=lines, cells=width * lines)
-    is_regular = _is_well_quoted(body, delimiter)
-    frame = _read_with_pandas(cells, data, delimiter, head, width, lines) if is_regular else None
+    frame = _read_with_pandas(cells, data, start, delimiter, head, width, lines)
     if frame is None or (names and frame.iloc[:, len(names) :].notna().any(axis=None)):
-        head = _repair(cells, body, delimiter, len(names))
+        head = _repair(cells, data[start:].decode(), delimiter, len(names))
         frame, cells.as_written = padded_frame(head), None
     elif len(frame) < lines:
         texts = enumerate(frame.select_dtypes(exclude="number").to_numpy(), header + 1)
@@ -101,6 +103,11 @@ def read(cells: Cells, text: str, expected: Collection[str], header_row: int | N
             )
     names = names or [""] * frame.shape[1]
     cells.fill(names, frame.reindex(columns=range(len(names))), head[:SAMPLE_ROWS])
+
+
+def _top(data: bytes, skipped: int = 0) -> str:
+    """Enough lines to show the header and the first rows, even if their cells span lines."""
+    return b"".join(itertools.islice(io.BytesIO(data), skipped + 100 * SAMPLE_ROWS)).decode()
 
 
 def _find_delimiter(text: str, expected: Collection[str]) -> str:
@@ -154,28 +161,32 @@ def _is_well_quoted(text: str, delimiter: str) -> bool:
     start = re.escape(delimiter) + r"\n"
     cell = rf"(?:(?<![^{start}])|(?<=[{start}] )){_QUOTED.replace('(', '(?:', 1)}(?![^{start}])"
     inside = rf'(?<=[^{start}])(?<![{start} ] )(?<!^ )"'
-    return '"' not in text or bool(re.fullmatch(rf'(?:[^"]*+(?:{cell}|{inside}))*+[^"]*+', text))
+    return bool(re.fullmatch(rf'(?:[^"]*+(?:{cell}|{inside}))*+[^"]*+', text))
 
 
 def _read_with_pandas(
-    cells: Cells, data: bytes, delimiter: str, head: list[Row], width: int, lines: int
+    cells: Cells, data: bytes, start: int, delimiter: str, head: list[Row], width: int, lines: int
 ) -> pd.DataFrame | None:
-    """None if pandas refuses. A column that gets a type can be read again as text."""
+    """The rows from byte `start`, if pandas reads them right. Typed columns keep their text."""
+    has_quotes = data.find(b'"', start) >= 0
+    if has_quotes and not _is_well_quoted(data[start:].decode(), delimiter):
+        return None
     shown = cells.decimal or _numbers.shown_mark(_numbers.samples(head, width, None))
     # Reading in chunks is quicker, but lets a long row pass if it is the first of a chunk.
-    is_even = b'"' not in data and _count(data, delimiter) == (width - 1) * lines
+    is_even = not has_quotes and _count(data, start, delimiter) == (width - 1) * lines
 
     def parse(**options: Any) -> pd.DataFrame:
+        (file := io.BytesIO(data)).seek(start)
         return pd.read_csv(
-            io.BytesIO(data), sep=delimiter, decimal=shown or ("," if delimiter == ";" else "."),
-            names=range(width), skipinitialspace=b'"' in data, skip_blank_lines=False, engine="c",
+            file, sep=delimiter, decimal=shown or ("," if delimiter == ";" else "."),
+            names=range(width), skipinitialspace=has_quotes, skip_blank_lines=False, engine="c",
             keep_default_na=False, na_values=[""], low_memory=is_even, **_EXACT, **options,
         )  # fmt: skip
 
     def as_written(column: int) -> pd.Series:
-        padded = re.escape(delimiter if column else "\n").encode() + rb'[ \t"]*(-?0\d|\+)'
-        if frame[column].dtype.kind == "i" and not re.search(padded, b"\n" + data):
-            return frame[column]  # No number has a plus or a leading zero to lose.
+        padded = re.escape(delimiter if column else "\n") + r'(0\d|-0\d|\+|[ \t"]+(-?0\d|\+))'
+        if frame[column].dtype.kind == "i" and start and not re.search(padded.encode(), data):
+            return frame[column].astype("string")  # No number has a plus or a leading 0 to lose.
         return parse(usecols=[column], dtype="string")[column]
 
     try:
@@ -186,8 +197,10 @@ def _read_with_pandas(
     return frame
 
 
-def _count(data: bytes, character: str) -> int:
-    return int(np.count_nonzero(np.frombuffer(data, np.uint8) == character.encode()[0]))
+def _count(data: bytes, start: int, character: str) -> int:
+    """In blocks that fit the processor's cache."""
+    blocks = np.array_split(np.frombuffer(data, np.uint8)[start:], len(data) // 2**18 + 1)
+    return sum(int(np.count_nonzero(block == character.encode()[0])) for block in blocks)
 
 
 def _repair(cells: Cells, text: str, delimiter: str, width: int) -> list[Row]:

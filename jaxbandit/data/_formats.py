@@ -15,7 +15,7 @@ from jaxbandit.data import _delimited, _numbers, _typed
 from jaxbandit.data._cells import Cells
 from jaxbandit.data._header import key
 
-_JSON = re.compile(r'\s*(\[\s*)?\{\s*"(?:[^"\\\n]|\\.)*"\s*:')
+_JSON = re.compile(rb'\s*(\[\s*)?\{\s*"(?:[^"\\\n]|\\.)*"\s*:')
 
 
 def read_cells(
@@ -53,7 +53,7 @@ def read_cells(
 
 
 def read_text(path: str | os.PathLike[str], encoding: str | None) -> str:
-    return _delimited.decode(_unpacked(Path(path).expanduser()), encoding, [])[0]
+    return _delimited.as_utf8(_unpacked(Path(path).expanduser()), encoding, [])[0].decode()
 
 
 def _read(cells: Cells, data: bytes, expected: Collection[str], header_row: int | None) -> None:
@@ -67,11 +67,11 @@ def _read(cells: Cells, data: bytes, expected: Collection[str], header_row: int 
     elif data.startswith(b"PAR1\x15"):
         cells.format, frame = "parquet", _typed.parquet_frame(data)
     else:
-        text, cells.encoding = _delimited.decode(data, cells.encoding, cells.warnings)
-        is_named = re.search(r"\.(nd)?jsonl?(\.gz|\.zip)?$", cells.name.lower()) and text.strip()
-        if cells.delimiter or not (is_named or _JSON.match(text)):
-            return _delimited.read(cells, text, expected, header_row)
-        cells.format, frame = "json", _typed.json_frame(text, expected)
+        data, cells.encoding = _delimited.as_utf8(data, cells.encoding, cells.warnings)
+        is_named = re.search(r"\.(nd)?jsonl?(\.gz|\.zip)?$", cells.name.lower()) and data.strip()
+        if cells.delimiter or not (is_named or _JSON.match(data)):
+            return _delimited.read(cells, data, expected, header_row)
+        cells.format, frame = "json", _typed.json_frame(data.decode(), expected)
     return _typed.read_frame(cells, frame)
 
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -19,7 +20,7 @@ class Reading:
 
     cells: Cells
     columns: Columns
-    arm: NDArray[np.intp]  # [rows, 1] the arm of each row, or [1, columns] that of each column
+    arm: NDArray[np.intp] | None  # [rows] the arm of each row, or None if each column is an arm
     kind: str | None
     sigma: float | None
     values: ArrayLike | None
@@ -46,18 +47,18 @@ class Reading:
                     "give kind 'bernoulli' to confirm, or sigma for Gaussian rewards"
                 )
             return bernoulli(means, counts=counts), "Bernoulli, with the means as success rates"
+        sigma: ArrayLike
         if self.sigma:
-            return gaussian(
-                means, self.sigma, counts=counts
-            ), f"Gaussian, sigma {self.sigma:g} as given"
-        if "sigma" in self.columns:
-            sigmas, source = self._sigmas(self.columns["sigma"][0], sizes)
-            return gaussian(means, sigmas, counts=counts), f"Gaussian, sigma from {source}"
-        cells.warnings.append(
-            "the table does not say how noisy a measurement is, so Gaussian rewards with sigma 1 "
-            "were assumed; give sigma, as budgets grow with its square"
-        )
-        return gaussian(means, 1.0, counts=counts), "Gaussian, sigma 1 assumed"
+            sigma, source = self.sigma, f"{self.sigma:g} as given"
+        elif "sigma" in self.columns:
+            sigma, source = self._sigmas(self.columns["sigma"][0], sizes)
+        else:
+            sigma, source = 1.0, "1 assumed"
+            cells.warnings.append(
+                "the table does not say how noisy a measurement is, so Gaussian rewards with "
+                "sigma 1 were assumed; give sigma, as budgets grow with its square"
+            )
+        return gaussian(means, sigma, counts=counts), f"Gaussian, sigma {source}"
 
     def successes(self) -> tuple[Arms, str]:
         part = "count" if "count" in self.columns else "failures"
@@ -72,13 +73,13 @@ class Reading:
         return arms, "Bernoulli, from the counts"
 
     def ratings(self) -> tuple[Arms, str]:
-        table = np.array(self._numbers("ratings"))
-        counts, values = self._total(table.sum(axis=0), "ratings"), self.values
+        table = self._numbers("ratings")
+        counts, values = self._total(functools.reduce(np.add, table), "ratings"), self.values
         if values is None:
             titles = [self.cells.header[column] for column in self.columns["ratings"]]
             named = [int(title) if title.isdecimal() else stars(title) for title in titles]
             values = None if None in named else np.array(named)
-        shares = np.column_stack([self._sum(column) / counts for column in table])
+        shares = np.array([self._sum(column) / counts for column in table]).T
         arms = categorical(shares, values, counts=counts)
         assert arms.values is not None
         return arms, f"categorical, with rewards {', '.join(f'{v:g}' for v in arms.values)}"
@@ -87,40 +88,38 @@ class Reading:
         """Arms from single measurements."""
         part = "reward" if "reward" in self.columns else "replicates"
         cells, columns = self.cells, self.columns[part]
-        table = np.array(self._numbers(part)).T
+        table = np.array(self._numbers(part))  # [columns, rows]
         if (missing := np.isnan(table)).any():
-            row, place = np.argwhere(missing)[0]
+            row, place = np.argwhere(missing.T)[0]
             first = cells.where(row, columns[place])
             cells.warnings.append(f"{missing.sum():,} empty cell(s) were skipped, first {first}")
-        kept = ~missing.ravel("F") if missing.any() else slice(None)
-        arms, rewards = (x.ravel("F")[kept] for x in np.broadcast_arrays(self.arm, table))
-        if not (counts := np.bincount(arms, minlength=self.arm.max() + 1)).all():
+            table[missing] = 0
+        if not (counts := self._sum(~missing)).all():
             cells.refuse(f"{cells.titles([columns[counts.argmin()]])} has no values: exclude it")
-        means = np.bincount(arms, rewards) / counts
-        binary = missing | (table == 0) | (table == 1)
+        means, binary = self._sum(table) / counts, (table == 0) | (table == 1)
         if self.kind == "bernoulli" or (self.kind is None and not self.sigma and binary.all()):
-            for column, holds in zip(columns, binary.T, strict=True):
+            for column, holds in zip(columns, binary, strict=True):
                 cells.require(column, holds, "is neither 0 nor 1")
             return bernoulli(means, counts=counts), "Bernoulli, as every measurement is 0 or 1"
-        if self.sigma:
-            return gaussian(
-                means, self.sigma, counts=counts
-            ), f"Gaussian, sigma {self.sigma:g} as given"
-        freedom, deviations = len(rewards) - len(counts), means[arms]
-        deviations -= rewards
-        if np.ptp(deviations) <= 1e-12 * np.abs(means).max():
-            cells.refuse("no arm has two different measurements to show the noise: give sigma")
-        pooled = float(np.sqrt(deviations @ deviations / freedom))
-        noise = f"Gaussian, sigma {pooled:.4g} pooled within arms ({freedom:,} degrees of freedom)"
-        return gaussian(means, pooled, counts=counts), noise
+        if sigma := self.sigma:
+            source = f"{sigma:g} as given"
+        else:
+            table -= means[:, None] if self.arm is None else means[self.arm]
+            table[missing] = 0
+            if np.ptp(table) <= 1e-12 * np.abs(means).max():
+                cells.refuse("no arm has two different measurements to show the noise: give sigma")
+            freedom = int(counts.sum()) - len(counts)
+            sigma = float(np.sqrt(np.vdot(table, table) / freedom))
+            source = f"{sigma:.4g} pooled within arms ({freedom:,} degrees of freedom)"
+        return gaussian(means, sigma, counts=counts), f"Gaussian, sigma {source}"
 
     observations = replicates
 
     def _without_percent(self, rates: Floats, column: int) -> Floats:
-        """Rates are percentages if their name says so, or if too many are above 1 for a slip."""
-        cells, above = self.cells, (rates > 1).sum()
+        """Rates are percentages if named so, or if several are above 1: one may be a slip."""
+        cells = self.cells
         is_surely_rate = self.kind or column in cells.find(RATE_NAMES[1:])
-        look_it = is_surely_rate and above > max(1, min(2, len(rates) / 2)) and rates.max() <= 100
+        look_it = is_surely_rate and (rates > 1).sum() > 1 and rates.max() <= 100
         if ("%" in cells.header[column] or look_it) and "%" not in "".join(cells.samples[column]):
             cells.warnings.append(f"column {cells.titles([column])} was read as percentages")
             return rates / 100
@@ -135,23 +134,26 @@ class Reading:
             sigmas, source = sigmas * np.sqrt(sizes), f"the standard errors in {source} × √count"
         if not (known := sigmas > 0).any():
             cells.refuse(f"{source} holds nothing above 0: give sigma as a number")
-        typical = float(np.median(sigmas[known]))
+        typical = 0.0 if known.all() else float(np.median(sigmas[known]))
         what = f"sigma(s) are 0 or missing, so the median of the others, {typical:.4g}, stands in"
         cells.warn_of(~known, column, what)
-        return np.where(known, sigmas, typical), source
+        return np.where(known, sigmas, typical), f"from {source}"
 
     def _numbers(self, part: str) -> list[Floats]:
         return _rows.numbers(self.cells, self.columns, part, allow_missing=self.allow_missing)
 
-    def _sum(self, values: Floats) -> Floats:
-        """[arms] sums of [rows] values."""
-        is_pooled = self.arm.max() + 1 < len(values)
-        return np.asarray(np.bincount(self.arm[:, 0], values), float) if is_pooled else values
+    def _sum(self, values: NDArray[Any]) -> Floats:
+        """[arms] sums of [rows] or [columns, rows] values."""
+        if self.arm is None:
+            return values.sum(axis=1, dtype=float)
+        values = values.sum(axis=0, dtype=float) if values.ndim > 1 else values
+        is_pooled = self.arm[-1] + 1 < len(values)  # Arms are numbered as they first appear.
+        return np.asarray(np.bincount(self.arm, values), float) if is_pooled else values
 
     def _total(self, sizes: Floats, part: str) -> Floats:
         """[arms] sample sizes, none of which may be zero."""
         if not (counts := self._sum(sizes)).all():
-            where = self.cells.where(counts[self.arm[:, 0]].argmin(), self.columns[part][0])
+            where = self.cells.where(counts[self.arm].argmin(), self.columns[part][0])
             problem = f"{where}: the count is zero, so the arm has no mean"
             self.cells.ask(problem, {"allow_missing": True})
         return counts

@@ -11,8 +11,13 @@ from numpy.typing import NDArray
 Floats = NDArray[np.float64]
 
 MARKS = (".", ",")
-FAILED = re.compile(r"fail(ed|ure)?|error(ed)?|crashed|killed|pruned|timeout|diverged", re.I)
-_MISSING = re.compile(r"|#?n/?a|<na>|-?nan|null|none|missing|[-–—.]+|#(div/0|value|num)!", re.I)
+_CRASHED = "error(ed)?|crashed|killed|pruned|timed? ?out|diverged|oom|aborted|cancell?ed|skipped"
+FAILED = re.compile(f"fail(ed|ure)?|{_CRASHED}", re.I)
+_MISSING = re.compile(
+    r"|n[./]?[ad]\.?|<na>|-?nan|nat|null|nil|none|missing|undefined|\\n|[-–—.?]+"
+    rf"|#(n[/.]?[abdv]|[\w/¡]+[!?])|{_CRASHED}",  # A spreadsheet's errors, in any language.
+    re.I,
+)
 _YES = re.compile(r"1|true|t|yes|y|pass(ed)?|success|correct|win|won", re.I)
 _NO = re.compile(r"0|false|f|no|n|fail(ed|ure)?|incorrect|wrong|loss|lost", re.I)
 
@@ -67,9 +72,15 @@ def samples(rows: Iterable[Sequence[Any]], width: int, decimal: str | None) -> l
     """For each column, the text of its filled cells. Among numbers, a missing one is not filled."""
     texts = [[as_text(cell, decimal) for cell in row] for row in rows]
     columns = [[row[i] for row in texts if i < len(row) and row[i]] for i in range(width)]
-    known = [[text for text in column if not is_missing(text)] for column in columns]
-    pairs = zip(known, columns, strict=True)
-    return [k if k == c or all(map(is_number, k)) or are_truths(k) else c for k, c in pairs]
+    return list(map(_without_missing, columns))
+
+
+def _without_missing(column: list[str]) -> list[str]:
+    known = [text for text in column if not is_missing(text)]
+    measured = [text for text in known if not FAILED.fullmatch(text)]
+    if measured and all(map(is_number, measured)):
+        return measured
+    return known if are_truths(known) else column
 
 
 def standardised(texts: list[str], columns: list[list[str]]) -> tuple[list[str], list[bool]]:

@@ -59,11 +59,10 @@ def leave_out_missing(cells: Cells, columns: Columns, allow_missing: bool) -> No
 
 def assign(
     cells: Cells, unfiltered: Cells, columns: Columns, arm_per: str | None
-) -> tuple[NDArray[np.intp], NDArray[np.object_] | None]:
-    """The arm of each row, as [rows, 1], or of each column, as [1, columns]; and [arms] labels."""
+) -> tuple[NDArray[np.intp] | None, NDArray[np.object_] | None]:
+    """[rows] arms, or None if each column is one; and [arms] labels."""
     if arm_per == "column":
-        titles = np.array(cells.header, object)[columns["replicates"]]
-        return np.arange(len(titles))[None], titles
+        return None, np.array(cells.header, object)[columns["replicates"]]
     has_counts = bool(columns.keys() & _COUNTS)
     lacks_weights = "sigma" in columns or ("mean" in columns and not has_counts)
     can_pool = "label" in columns and not lacks_weights
@@ -74,19 +73,18 @@ def assign(
     if "reward" not in columns and arm_per != "row":
         _leave_out_totals(cells, unfiltered, columns, pooled)
     if "label" not in columns:  # Arms keep their numbers when rows before them are left out.
-        arm = np.arange(len(cells))[:, None]
+        arm = np.arange(len(cells))
         if len(cells) == len(unfiltered):
             return arm, None
         return arm, unfiltered.row_numbers.get_indexer(cells.row_numbers).astype(str).astype(object)
     label = columns["label"][0]
-    if not (pooled or arm_per) and cells.mostly_repeats(label):
+    if not (pooled or arm_per) and cells.repeats(label, 0.5):
         remedy = "arm_per 'label' to pool them" if can_pool else "reward if each is an observation"
         cells.warnings.append(
             f"most labels in column {cells.titles([label])} repeat, and each row was read as an "
             f"arm of its own; give another label, or {remedy}"
         )
-    arm, labels = name_arms(cells, label, pooled)
-    return arm[:, None], labels
+    return name_arms(cells, label, pooled)
 
 
 def name_arms(cells: Cells, column: int, pooled: bool) -> Coded:
@@ -116,14 +114,17 @@ def name_arms(cells: Cells, column: int, pooled: bool) -> Coded:
 
 def _are_batches(cells: Cells, columns: Columns) -> bool:
     """Whether the rows of a label count several days or batches. A contest's captions never do."""
+    (label,), every = columns["label"], range(len(cells.header))
     if cells.find(CONTEST_NAMES[1:]):
         return False
-    for i in range(len(cells.header)):
-        if _labels.is_batch(cells, i):
-            codes, names = cells.groups(columns["label"][0])
+    for i in every:
+        if _labels.is_batch(cells, i) and (cells.repeats(label) or cells.repeated(label)):
+            codes, names = cells.groups(label)
             if len(pd.unique(codes + len(names) * cells.coded(i)[0])) > len(names):
                 return True
-    if repeat := "mean" not in columns and cells.mostly_repeats(columns["label"][0]):
+    if "mean" in columns or not cells.repeats(label, 0.5) or len(cells.groups(label)[1]) < 2:
+        return False
+    if repeat := not any(_labels.tells_rows_apart(cells, i) for i in every):
         cells.warnings.append("rows were pooled by label; give arm_per 'row' to keep them apart")
     return repeat
 
@@ -141,21 +142,33 @@ def _leave_out_totals(cells: Cells, unfiltered: Cells, columns: Columns, pooled:
 
 
 def _are_totals(cells: Cells, columns: Columns, pooled: bool) -> NDArray[np.bool_]:
+    """[rows] the largest arms if they sum the others, and then any that is called a subtotal."""
     arm = cells.groups(columns["label"][0])[0] if pooled else np.arange(len(cells))
     parts = _COUNTS if (has_counts := columns.keys() & _COUNTS) else ("mean", "replicates")
     values = numbers(cells, columns, *parts, allow_missing=True)
-    if not pooled and values[0].sum() > 4.1 * values[0].max():  # Even three totals would be larger.
+    if not (pooled or _may_hold_total(values[0])):
         return np.zeros(len(cells), bool)
     sums = np.array([np.bincount(arm, np.nan_to_num(column)) for column in values]).T
     top = sums[row := sums.sum(axis=1).argmax()]
-    rest = sums[~(is_top := (sums == top).all(axis=1))]
+    is_top, is_named = (sums == top).all(axis=1), np.zeros(len(sums), bool)
+    if "label" in columns:
+        codes, names = cells.groups(columns["label"][0])
+        is_named[arm] = np.array(["total" in name.lower() for name in names])[codes]
+    has_subtotals = not np.allclose(sums[~is_top].sum(axis=0), top, 1e-12, 0)
+    rest = sums[~(gone := is_top | (is_named & has_subtotals))]
     is_sum = rest.any(axis=1).sum() > 1 and np.allclose(rest.sum(axis=0), top, 1e-12, 0)
-    if is_sum and ("mean" in columns or not has_counts):  # Here sums come by chance: ask for more.
-        label = cells.texts(columns["label"][0])[arm == row][0] if "label" in columns else ""
-        is_sum = "total" in label.lower() or (len(rest) > 2 and len(top) > 1 and top.min() > 1)
-        if has_counts and not is_sum:
-            means = np.nan_to_num(cells.numbers(columns["mean"][0], allow_missing=True))
-            sizes = np.nan_to_num(values[0])
-            own, others = (np.average(means, weights=sizes * x[arm]) for x in (is_top, ~is_top))
-            is_sum = abs(own - others) < 0.03 * np.ptp(means)
-    return is_top[arm] & is_sum
+    if is_sum and not is_named[row] and not has_counts:  # Here sums come by chance: ask for more.
+        is_sum = len(rest) > 2 and len(top) > 1 and top.min() > 1
+    elif is_sum and not is_named[row] and "mean" in columns:
+        means = np.nan_to_num(cells.numbers(columns["mean"][0], allow_missing=True))
+        sizes = np.nan_to_num(values[0])
+        own, others = (np.average(means, weights=sizes * x[arm]) for x in (is_top, ~gone))
+        is_sum = is_top.sum() == 1 and abs(own - others) < 0.03 * np.ptp(means)
+    return gone[arm] & is_sum
+
+
+def _may_hold_total(column: Floats) -> bool:
+    """A quick test: a total is half of the column's sum, or a third or fourth beside others."""
+    whole = np.nansum(column)
+    near = column[(column >= min(whole / 5, whole)) & (column <= max(whole / 5, whole))]
+    return bool(np.isclose(near[:, None] * [2, 3, 4], whole, 1e-9, 0).any())

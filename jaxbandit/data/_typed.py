@@ -84,11 +84,9 @@ def json_frame(text: str, expected: Collection[str]) -> pd.DataFrame:
     except (json.JSONDecodeError, RecursionError) as error:
         raise ValueError(f"this is not valid JSON: {error}") from None
     table = values[0] if len(values) == 1 else values
-    if isinstance(table, dict):
-        if all(isinstance(table.get(part), list) for part in ("columns", "data")):
-            return pd.DataFrame(table["data"], columns=table["columns"], dtype=object)
-        lists = [x for x in table.values() if isinstance(x, list) and x and isinstance(x[0], dict)]
-        table = lists[0] if len(lists) == 1 else table  # As in {"results": [...], "version": 2}.
+    if isinstance(table, dict) and all(isinstance(table.get(x), list) for x in ("columns", "data")):
+        return pd.DataFrame(table["data"], table.get("index"), table["columns"], dtype=object)
+    table = _records_within(table) or table
     if not table or not isinstance(table, dict | list):
         raise ValueError("the table is empty")
     if isinstance(table, list):
@@ -103,6 +101,22 @@ def json_frame(text: str, expected: Collection[str]) -> pd.DataFrame:
         return frame.reset_index(drop=True)
     in_rows, in_columns = (known_names(list(map(str, axis)), expected) for axis in frame.axes)
     return frame.T if in_rows > in_columns else frame
+
+
+def _records_within(value: Any) -> Any:
+    """The outermost list of records, or object of like records, if there is just one."""
+
+    def holds_records(x: Any) -> bool:
+        records = list(x.values()) if isinstance(x, dict) and len(x) > 1 else x
+        if not (records and isinstance(records, list) and all(type(r) is dict for r in records)):
+            return False
+        return records is x or bool(set(records[0]).intersection(*records))
+
+    level = [value]
+    while level and not (found := list(filter(holds_records, level))):
+        level = [inner for x in level if isinstance(x, dict) for inner in x.values()]
+    found = [x for x in found if isinstance(x, list)] or found
+    return found[0] if len(found) == 1 else None
 
 
 def read_sheet(
