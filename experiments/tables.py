@@ -28,6 +28,10 @@ def layouts(rows: int) -> dict[str, pd.DataFrame]:
         | {f"rep{i}": rng.normal(size=rows).round(3) for i in (1, 2, 3)},
         "Means, labelled by numbers": {"id": np.arange(rows), "mean": rng.normal(size=rows)}
         | {"sd": views / 100},
+        "Means in a column called score": {"name": names, "score": rng.normal(size=rows)}
+        | {"sd": views / 100},
+        "Ratings, an arm a row": {"item": names}
+        | {f"{stars} stars": rng.integers(1, 500, rows) for stars in range(1, 6)},
     }
     return {name: pd.DataFrame(layout) for name, layout in columns.items()}
 

@@ -115,6 +115,10 @@ def test_random_tables_read_back(tmp_path, form):
     [
         '{"a": 2, "b": 3}',
         '{"a": {"mean": 2, "n": 5}, "b": {"mean": 3, "n": 5}}',
+        '{"about": {"v": 1}, "data": {"rows": [{"name": "a", "x": 2}, {"name": "b", "x": 3}]}}',
+        '{"results": {"a": {"acc": 2, "n": 5}, "b": {"acc": 3, "n": 5}}, "config": {"seed": 1}}',
+        '{"columns": ["mean"], "index": ["a", "b"], "data": [[2], [3]]}',
+        '[{"id": "a", "m": {"mean": 2, "cost": 9}}, {"id": "b", "m": {"mean": 3, "cost": 8}}]',
         '{"name": "a", "tags": [1], "eval": {"loss": 2}}\n\n{"name": "b", "eval": {"loss": 3}}',
     ],
 )

@@ -59,6 +59,43 @@ READ = {
     "total last": (f"ad,wins,n / {ROWS} / 合計,10,40", "", COUNTED, "total.*row 5"),
     "nameless total": (f"ad,wins,n / {ROWS} / ,10,40", "", COUNTED, "total.*row 5"),
     "two totals": (f"ad,wins,n / {ROWS} / All,10,40 / Account,10,40", "", COUNTED, "2 total"),
+    "subtotals": (
+        "ad,wins,n / a,1,10 / b,4,20 / Subtotal,5,30 / c,5,10 / Subtotal,5,10 / Alle,10,40",
+        "", COUNTED, "3 total",
+    ),
+    "an arm that is called total": (
+        "ad,wins,n / Total Gym,1,2 / b,2,2 / All,3,4", "", {"Total Gym": 0.5, "b": 1}, "1 total"
+    ),
+    "a total under the dates": (
+        "date,skin,wins,n / 01.03.25,a,1,1 / 01.03.25,b,2,2 / 02.03.25,a,1,3 / 02.03.25,b,1,1 / "
+        "Total,,5,7", "", AB, "1 total",
+    ),
+    "daily counts with row numbers": (
+        "id,day,model,wins,n / 1,1,a,1,1 / 2,1,b,2,2 / 3,2,a,1,3 / 4,2,b,1,1", "", AB, None
+    ),
+    "arms within an account": ("account,skin,wins,n / x,a,1,2 / x,b,2,2", "", AB, None),
+    "log with written times": (
+        "at,side,clicked / Mar 1 09:00:05,a,1 / Mar 1 09:00:05,a,0 / Mar 1 09:00:07,b,1",
+        "", AB, None,
+    ),
+    "log whose days may be the arms": (
+        "date,sky,reward / 2025-01-01,a,1 / 2025-01-01,b,1 / 2025-01-02,a,0 / 2025-01-02,b,1",
+        "", AB, "give label if .* 'date'",
+    ),
+    "labels like yes and no": (
+        "model,ctr,maker / y,0.5,x / n,1,x", "", {"y": 0.5, "n": 1}, None
+    ),
+    "other marks of a missing mean": (
+        "name,loss / a,0.5 / s,n.d. / t,#NV / u,#¡REF! / v,\\N / w,? / x,OOM / y,FAILED / b,1",
+        MISSING, AB, "7 row",
+    ),
+    "errors among passes": (
+        "test,outcome / a,pass / a,ERROR / a,fail / b,skipped / b,pass", MISSING, AB, "2 row"
+    ),
+    "small percentages": (
+        "ad,ctr / a,2.5 / b,0.8 / c,1.5 / d,0.4", "",
+        {"a": 0.025, "b": 0.008, "c": 0.015, "d": 0.004}, "percentages",
+    ),
     "total of excluded rows too": (
         f"ad,wins,n / {ROWS} / blank,1,5 / All,11,45", "--exclude blank", COUNTED, "total.*row 6"
     ),
@@ -166,6 +203,17 @@ ASKED = {
     "two conditions, by prefix": (
         "gene,wt_rep1,wt_rep2,ko_rep1,ko_rep2 / a,1,3,5,9", {"a": 2}, {"a": 7}
     ),
+    "two conditions, one unnamed": (
+        "gene,rep1,rep2,ko_rep1,ko_rep2 / a,1,3,5,9", {"a": 2}, {"a": 7}
+    ),
+    "two conditions, saved by pandas": (
+        "gene,rep1,rep2,rep1.1,rep2.1 / a,1,3,5,9", {"a": 2}, {"a": 7}
+    ),
+    "two times, with letters": ("gene,T0_A,T0_B,T18_A,T18_B / a,1,3,5,9", {"a": 2}, {"a": 7}),
+    "ROUGE alone": ("model,R-1,R-2 / a,40,20", {"a": 40}, {"a": 20}, {"a": 30}),
+    "a label for each row": (
+        "label,model,success / x,a,1 / y,a,0 / z,b,1", {"x": 1, "y": 0, "z": 1}, AB
+    ),
     "ROUGE": ("model,R1,R2,score / a,40,20,7", {"a": 7}, {"a": 40}, {"a": 20}, {"a": 30}),
     "two labels": ("id,skin,city,reward / 1,a,x,1 / 2,a,y,0 / 3,b,x,1", AB, {"x": 1, "y": 0}),
     "tasks that repeat": ("id,model,success / 1,a,1 / 2,a,0 / 1,b,1", {"1": 1, "2": 0}, AB),
@@ -201,6 +249,14 @@ def test_a_refusal_gives_the_flags_for_each_reading(command, case):
 )
 def test_arms_in_columns_are_suggested_first(command, table):
     assert AB.items() <= means(command(table, remedies(command(table, ""))[0])).items()
+
+
+@pytest.mark.parametrize(
+    "table",
+    ["gene,guide,wins,n / x,a,1,2 / x,b,2,2 / y,c,0,2 / y,d,1,4", "kind,wins,n / x,1,2 / x,2,2"],
+)
+def test_rows_that_are_no_batches_stay_apart(command, table):
+    assert [arm["mean"] for arm in command(table, "")["arms"]][:2] == [0.5, 1]
 
 
 def test_identical_captions_stay_apart(command):

@@ -36,6 +36,8 @@ FORMS = {
     "utf-16": CLEAN.replace(",", "\t").encode("utf-16"),
     "utf-16 without bom": CLEAN.encode("utf-16-be"),
     "crlf": CLEAN.replace("\n", "\r\n"),
+    "crlf, declared and blank": ("sep=;\n" + SEMICOLONS + "\n;;\n").replace("\n", "\r\n"),
+    "crlf and spaces": CLEAN.replace(",", "  ").replace("\n", " \r\n"),
     "cr": CLEAN.replace("\n", "\r"),
     "decimal commas": SEMICOLONS,
     "declared delimiter": "sep=;\n" + SEMICOLONS,

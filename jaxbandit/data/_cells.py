@@ -126,10 +126,7 @@ class Cells:
     @_remembered
     def texts(self, column: int) -> NDArray[np.object_]:
         """[rows] cells as typed, less the spaces around them."""
-        if isinstance((cells := self._written(column)).dtype, pd.StringDtype):
-            return cells.str.strip().to_numpy(object, na_value="")
-        codes, distinct = self.coded(column)
-        return distinct[codes]
+        return self._stripped(column).to_numpy(object)
 
     @_remembered
     def coded(self, column: int) -> Coded:
@@ -152,9 +149,8 @@ class Cells:
 
     def are_empty(self, column: int) -> NDArray[np.bool_]:
         if self._is_typed(column):
-            return self._frame[column].isna().to_numpy()
-        codes, distinct = self.coded(column)
-        return (distinct == "")[codes]
+            return self._frame[column].isna().to_numpy(bool)
+        return (self._stripped(column) == "").to_numpy(bool)
 
     def repeated(self, column: int) -> set[str]:
         texts = self.texts(column)
@@ -162,6 +158,7 @@ class Cells:
         ordered = np.sort(hashes)
         return set(texts[np.isin(hashes, ordered[1:][ordered[1:] == ordered[:-1]])])
 
+    @_remembered
     def repeats(self, column: int, share: float = 0.9) -> bool:
         """Whether at most this share of the rows are distinct. If so, 10√rows of them show it."""
         size = min(len(self), int(10 * len(self) ** 0.5))
@@ -211,6 +208,13 @@ class Cells:
             written = self.as_written(column)
             return written if len(written) == len(cells) else written.iloc[cells.index]
         return cells
+
+    @_remembered
+    def _stripped(self, column: int) -> pd.Series:
+        if isinstance((cells := self._written(column)).dtype, pd.StringDtype):
+            return cells.str.strip().fillna("")
+        codes, distinct = self.coded(column)
+        return pd.Series(distinct[codes], dtype=object)
 
     @_remembered
     def _numbers(self, column: int, whole: bool) -> Floats:

@@ -36,8 +36,8 @@ _NAMES = {
 _VAGUE_NAMES = ("value", "score", "result", "response", "rating", "effect")
 CONTEST_NAMES = ("funny", "somewhat funny", "unfunny")
 _STARS = re.compile(r"(\d+)stars?|stars?(\d+)")
-_REPLICATE = re.compile(r"(replicate|rep|repeat|run|r)\.?\d+")
 _REPLICATE_WITHIN = re.compile(r"(replicate|rep|repeat|run)\.?\d+")
+_REPLICATE = re.compile(rf"{_REPLICATE_WITHIN.pattern}|r\.?\d+")
 _SERIAL = re.compile(rf"{_REPLICATE_WITHIN.pattern}|^r?\d+|(?<=\d)[a-z]$|\d++(?![a-z]$)(?=\D*$)")
 """What differs within a series: a replicate's number, the A of T18A, or else the last number."""
 _SETTING_NAMES = ("rate", "probability", "proportion", "mu")

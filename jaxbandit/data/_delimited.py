@@ -32,19 +32,21 @@ _BYTE_ORDER_MARKS = {
 
 
 def as_utf8(data: bytes, encoding: str | None, doubts: list[str]) -> tuple[bytes, str]:
-    """Return the text as UTF-8 with plain line ends, and the encoding that it had."""
+    """Return the text as UTF-8 whose lines end in a line feed, and the encoding that it had."""
     marked = (name for mark, name in _BYTE_ORDER_MARKS.items() if data.startswith(mark))
-    encoding = encoding or next(marked, None) or _unmarked_encoding(data)
+    is_ascii = data.isascii()
+    encoding = encoding or next(marked, None) or _unmarked_encoding(data, is_ascii)
     try:
-        if encoding != "utf-8" or not data.isascii():
+        if encoding != "utf-8" or not is_ascii:
             data = data.decode(encoding).lstrip("\ufeff").encode()
     except LookupError:
         raise ValueError(f"encoding {encoding!r} is unknown") from None
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
         raise ValueError(f"line {line:,} is not {encoding} text: give the encoding") from None
-    for line_end in (b"\r\n", b"\r\n", b"\r"):  # Twice, as Windows may have doubled the return.
-        data = data.replace(line_end, b"\n") if b"\r" in data else data
+    # Windows' line ends may stay, unless a quoted cell could hold one.
+    if b"\r" in data and (b'"' in data or _count(data, 0, "\r") != _count(data, 0, "\n")):
+        data = data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     if b"\0" in data:
         start = data.rstrip(b"\0")[:2000]
         if len(re.findall(b"[\0-\x08\x0e-\x1f]", start)) > max(5, len(start) / 20):
@@ -52,21 +54,22 @@ def as_utf8(data: bytes, encoding: str | None, doubts: list[str]) -> tuple[bytes
         row = re.sub(_QUOTED.encode(), b"", data[: data.index(0)]).count(b"\n") + 1
         doubts.append(f"NUL characters were dropped, first in row {row:,}")
         data = re.sub(rb"(?<=\d)\0+(?=\d)", "\ufffd".encode(), data)  # Join no digits.
+        data = data.replace(b"\0", b"")
     if encoding == "windows-1252" and (word := re.search(r"\w*[^\x00-\x7f]\w*", data.decode())):
         doubts.append(
             f"the text is not UTF-8 and was read as Windows-1252; "
             f"give the encoding if {word[0][:40]!r} looks wrong"
         )
-    return data.replace(b"\0", b"").removesuffix(b"\x1a"), encoding
+    return data.removesuffix(b"\x1a"), encoding
 
 
-def _unmarked_encoding(data: bytes) -> str:
+def _unmarked_encoding(data: bytes, is_ascii: bool) -> str:
     start = data[:1000]
     even, odd = start[::2].count(0), start[1::2].count(0)
     if abs(even - odd) > len(start) / 8:
         return "utf-16-be" if even > odd else "utf-16-le"
     # UTF-8 with a few damaged bytes is refused, as a code page would garble the rest.
-    text = "" if data.isascii() else data.decode("utf-8", "replace")
+    text = "" if is_ascii else data.decode("utf-8", "replace")
     damaged = text and text.count("\ufffd") - data.count("\ufffd".encode())
     is_utf8 = not damaged or len(text) - len(text.encode("ascii", "ignore")) > 2 * damaged
     return "utf-8" if is_utf8 else "windows-1252"
@@ -112,7 +115,7 @@ def _top(data: bytes, skipped: int = 0) -> str:
 
 def _find_delimiter(text: str, expected: Collection[str]) -> str:
     """The delimiter under which the first rows look most like a table of numbers."""
-    if declared := re.match(r'"?sep=(.)"?\n', text, re.IGNORECASE):
+    if declared := re.match(r'"?sep=(.)"?\r?\n', text, re.IGNORECASE):
         return declared[1]
 
     def table(text: str, delimiter: str) -> list[Row]:
@@ -138,7 +141,7 @@ def _find_delimiter(text: str, expected: Collection[str]) -> str:
 
 
 def _single_spaced(text: str) -> str:
-    return re.sub(r'("[^"\n]*")|^ +| +$|(?<= ) +', r"\1", text, flags=re.MULTILINE)
+    return re.sub(r'("[^"\n]*")|^ +|[ \r]+$|(?<= ) +', r"\1", text, flags=re.MULTILINE)
 
 
 def _has_row_names(

@@ -120,8 +120,6 @@ def _names(cells: Cells, free: list[int]) -> list[int]:
 
 def _is_remark(cells: Cells, column: int) -> bool:
     """By its name, or as it is often left empty."""
-    if _REMARK.fullmatch(cells.names[column]):
-        return True
-    may_be = len(cells.samples[column]) < min(len(cells), SAMPLE_ROWS)
-    may_be = may_be and not is_likely(cells, column)
-    return may_be and cells.are_empty(column).sum() > max(1, len(cells) / 5)
+    gaps = (shown := min(len(cells), SAMPLE_ROWS)) - len(cells.samples[column])
+    is_sparse = gaps > max(1, shown / 5) and not is_likely(cells, column)
+    return is_sparse or bool(_REMARK.fullmatch(cells.names[column]))

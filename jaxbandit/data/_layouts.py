@@ -79,8 +79,8 @@ class Reading:
             titles = [self.cells.header[column] for column in self.columns["ratings"]]
             named = [int(title) if title.isdecimal() else stars(title) for title in titles]
             values = None if None in named else np.array(named)
-        shares = np.array([self._sum(column) / counts for column in table]).T
-        arms = categorical(shares, values, counts=counts)
+        shares = np.array([self._sum(column) for column in table])
+        arms = categorical(np.divide(shares, counts, out=shares).T, values, counts=counts)
         assert arms.values is not None
         return arms, f"categorical, with rewards {', '.join(f'{v:g}' for v in arms.values)}"
 

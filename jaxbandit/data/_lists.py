@@ -20,7 +20,7 @@ def read_labels(source: Any, label: str | None = None, **form: Any) -> tuple[lis
     if cells.format == "text" and not (label or "delimiter" in form) and _is_list(cells, named):
         lines = read_text(source, cells.encoding).split("\n")[form.get("header_row", 0) :]
         account["warnings"] = [x for x in cells.warnings if "encoding" in x or "NUL" in x]
-        return [_unquoted(line.strip()) for line in lines if line.strip(' \t"')], account
+        return [_unquoted(line.strip()) for line in lines if line.strip(' \t\r"')], account
     if len(columns) > 1:
         with contextlib.suppress(ValueError):  # Pilot data may hold totals, or many rows to an arm.
             table = read_table(source, label=label, **form)

@@ -103,9 +103,8 @@ def name_arms(cells: Cells, column: int, pooled: bool) -> Coded:
         if (first := spellings.setdefault(name.casefold(), name)) != name:
             cells.warnings.append(f"{first!r} and {name!r} were read as different arms")
             break
-    if all(names):
+    if not (nameless := (names == "")[arm] if pooled else cells.are_empty(column)).any():
         return arm, names
-    nameless = (names == "")[arm]
     cells.warn_of(nameless, column, "arm(s) have no label and are called by their row")
     labels = names[arm]
     labels[nameless] = [f"row {number}" for number in cells.row_numbers[nameless]]
@@ -143,11 +142,11 @@ def _leave_out_totals(cells: Cells, unfiltered: Cells, columns: Columns, pooled:
 
 def _are_totals(cells: Cells, columns: Columns, pooled: bool) -> NDArray[np.bool_]:
     """[rows] the largest arms if they sum the others, and then any that is called a subtotal."""
-    arm = cells.groups(columns["label"][0])[0] if pooled else np.arange(len(cells))
     parts = _COUNTS if (has_counts := columns.keys() & _COUNTS) else ("mean", "replicates")
     values = numbers(cells, columns, *parts, allow_missing=True)
     if not (pooled or _may_hold_total(values[0])):
         return np.zeros(len(cells), bool)
+    arm = cells.groups(columns["label"][0])[0] if pooled else np.arange(len(cells))
     sums = np.array([np.bincount(arm, np.nan_to_num(column)) for column in values]).T
     top = sums[row := sums.sum(axis=1).argmax()]
     is_top, is_named = (sums == top).all(axis=1), np.zeros(len(sums), bool)
@@ -169,6 +168,6 @@ def _are_totals(cells: Cells, columns: Columns, pooled: bool) -> NDArray[np.bool
 
 def _may_hold_total(column: Floats) -> bool:
     """A quick test: a total is half of the column's sum, or a third or fourth beside others."""
-    whole = np.nansum(column)
-    near = column[(column >= min(whole / 5, whole)) & (column <= max(whole / 5, whole))]
+    low, high = sorted([(whole := column.sum(where=~np.isnan(column))) / 5, whole])
+    near = column[(column >= low) & (column <= high)]
     return bool(np.isclose(near[:, None] * [2, 3, 4], whole, 1e-9, 0).any())
