@@ -145,6 +145,9 @@ READ = {
     "a replicate of fails": (
         "test,run1,run2 / a,PASS,FAIL / b,FAIL,FAIL", "", {"a": 0.5, "b": 0}, None
     ),
+    "replicates beside their spread": (
+        "gene,rep1,rep2,rep1_sd,rep2_sd / a,0,1,3,4 / b,1,1,5,6", "", AB, None
+    ),
     "no replicate at all": ("gene,rep1,rep2 / a,0,1 / x,NA, / b,1,1", MISSING, AB, "row 3"),
     "missing observation": ("arm,reward / a,0.5 / x,NA / b,1", MISSING, AB, "row 3"),
     "missing mean": ("name,mean / a,0.5 / x,FAILED / b,1", MISSING, AB, "row 3"),

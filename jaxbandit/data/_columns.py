@@ -200,11 +200,14 @@ def _check_one_group(cells: Cells, columns: list[int]) -> None:
 
 def _check_replicates(cells: Cells, columns: list[int], metrics: list[int]) -> None:
     """Refuse columns that are named like replicates, but may measure different things."""
-    alike = [i for i, name in enumerate(cells.names) if _REPLICATE_WITHIN.search(name)]
+    stems = [_REPLICATE_WITHIN.subn("", name) for name in cells.names]
+    about = {*_NAMES["count"], *_NAMES["sigma"], "se", "sem"}  # "rep1 sd" is no other condition.
+    alike = [i for i, (stem, found) in enumerate(stems) if found and stem not in about]
     _check_one_group(cells, sorted({*columns, *_measured(cells, alike)}))
     numbers = [int(re.sub(r"\D", "", cells.names[i])) for i in columns]
     is_terse = all(cells.names[i][1].isdigit() for i in columns)  # As in ROUGE-1, or recall at 10.
-    is_odd = max(numbers) - min(numbers) > len(numbers) or "-" in cells.header[columns[0]]
+    is_rouge = [cells.header[i] for i in columns] == ["R-1", "R-2"]
+    is_odd = is_rouge or max(numbers) - min(numbers) > len(numbers)
     if len(set(numbers)) < len(numbers) or (is_terse and (metrics or is_odd)):
         means = [{"mean": cells.address(i)} for i in metrics + columns]
         problem = f"{cells.titles(columns)} may be replicates, or different measures"

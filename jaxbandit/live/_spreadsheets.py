@@ -11,9 +11,12 @@ from typing import Any
 from jaxbandit.data._numbers import is_number, plain
 
 _MONTHS = (
-    "january", "february", "march", "april", "may", "june", "july", "august", "september",
-    "october", "november", "december",
+    "january janvier enero gennaio", "february février fevereiro", "march märz mrz mars mrt",
+    "april avril abril", "may mai mei maggio", "june juin giugno", "july juillet luglio",
+    "august août agosto", "september settembre", "october oktober ottobre outubro", "november",
+    "december dezember décembre diciembre",
 )  # fmt: skip
+_TRUTHS = {"true": "true wahr vrai verdadero vero", "false": "false falsch faux falso"}
 _DAY_ZERO = datetime.date(1899, 12, 30)
 
 
@@ -36,8 +39,12 @@ def may_become(label: str, shown: str) -> bool:
     (True, True, False)
     """
     label, shown = label.strip().lower(), shown.strip().lower()
-    if label in ("true", "false"):
-        return label == shown
+    if label in _TRUTHS:
+        return shown in _TRUTHS[label].split()
+    if re.fullmatch(r"\d\d?:\d\d", label):  # A time of day.
+        return label.zfill(5) == re.sub(r"(?<=:\d\d):00( am)?$", "", shown).zfill(5)
+    if re.fullmatch(r"\d+(,\d{3})+", label) and label.replace(",", "") == shown:
+        return True
     return _is_same_number(label, shown) or _is_same_date(label, shown)
 
 
@@ -71,8 +78,8 @@ def _date(text: str) -> tuple[int, list[int]]:
     """The month if the text leaves no doubt of it, and all the parts of the date, if it is one."""
     text = re.sub(r"[ t]00:00(:00)?$", "", text)
     month, numbers = 0, []
-    for part in re.findall(r"\d{1,4}|[a-z]+|[^-/., ]", text):
-        months = [i for i, name in enumerate(_MONTHS, 1) if part[2:] and name.startswith(part)]
+    for part in re.findall(r"\d{1,4}|[^\W\d]+|[^-/., ]", text):
+        months = [i for i, names in enumerate(_MONTHS, 1) if part[2:] and f" {part}" in f" {names}"]
         if not (months or part.isdecimal()):
             return 0, []
         numbers.append(months[0] if months else int(part))
