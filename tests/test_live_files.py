@@ -102,7 +102,10 @@ def test_tickets_decide_where_a_spreadsheet_changed_a_label(experiment, plate):
         ("2310009E13", ["2.31E+19", "2,31E+19"], ["2.32E+19"]),
         ("1.50", ["1.5", "1,5"], ["2", "15"]),
         ("1234567890123456789", ["1.23457E+18", "1234567890123450000"], ["1234567890000000000"]),
-        ("true", ["TRUE"], ["FALSE"]),
+        ("true", ["TRUE", "WAHR"], ["FALSE"]),
+        ("OCT4", ["04. Okt", "4-ott"], ["04. Dez", "4-févr."]),
+        ("1:30", ["01:30", "1:30:00"], ["1:31", "11:30"]),
+        ("1,000", ["1000"], ["100"]),
         ("gene1", [], ["GENE1", "1"]),
     ],
 )
@@ -117,6 +120,7 @@ def test_what_a_spreadsheet_makes_of_a_label(label, made, not_made):
         "label;reward\nOCT4;0,5\n",
         "ticket,label,reward,OD600\n{OCT4},OCT4,,0.3\n",
         "ticket,label,reward\n{OCT4},OCT4,0,5\n",
+        "ticket,label,result\n{OCT4},OCT4,1\n",
         "ticket,label,reward\n99,another experiment's,1\n",
     ],
 )
@@ -135,6 +139,14 @@ def test_a_plate_that_was_told_or_an_old_export_is_replaced(experiment, plate):
     experiment.tell({"0042": 2})
     experiment.export("plate.csv")
     assert experiment.tell("plate.csv") == (0, 2, 1)
+
+
+def test_a_told_reward_frees_only_the_plate_that_it_came_from(experiment, plate):
+    experiment.tell({"OCT4": 1})
+    with pytest.raises(FileExistsError, match="answers"):
+        experiment.export(plate("ticket,label,reward\n{OCT4},another experiment's,1\n"))
+    experiment.export(plate("ticket;label;reward\n{OCT4};4-Oct;1,0\n"))
+    assert experiment.tell("plate.csv") == (0, 1, 2)
 
 
 def test_another_experiment_is_never_written_over(experiment):
