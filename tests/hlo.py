@@ -8,13 +8,13 @@ from jaxbandit.engine import _job, _kernel
 from jaxbandit.engine._placement import place
 
 
-def exported(algorithm, arms, platform):
-    """The loop that is built for an accelerator, lowered for it but not compiled."""
+def exported(algorithm, arms):
+    """The loop that is built for a TPU, lowered for accelerators. `make accelerators` compiles."""
     (group,) = _job.build([(algorithm, arms)], pulls=30_000).groups
-    program = group.program(_kernel.style_for(platform, True, arms.n))
+    program = group.program(_kernel.style_for("tpu", True, arms.n))
     lanes = group.lanes(np.zeros(4, np.int32), np.arange(4, dtype=np.int32), 4)
     trials = jax.eval_shape(program.start, lanes, group.shared)
-    export = jax.export.export(jax.jit(program.advance), platforms=[platform])
+    export = jax.export.export(jax.jit(program.advance), platforms=["cuda", "tpu"])
     return export(trials, lanes, group.shared, np.int32(0), np.int32(1)).mlir_module()
 
 

@@ -12,6 +12,8 @@ import pytest
 
 import jaxbandit as jb
 
+pytestmark = pytest.mark.usefixtures("quickly_compiled")
+
 REQUIRED = {"threshold": 0.5, "epsilon": 0.5}
 
 
@@ -47,6 +49,7 @@ def test_settings_are_json_and_rebuild_the_algorithm(algorithm):
 
 
 @each_default
+@pytest.mark.many_pulls
 def test_it_solves_an_easy_problem_alike_alone_or_in_a_batch_with_x64_on_or_off(algorithm):
     arms = jb.bernoulli([0.1] * 9 + [0.95] + [0.2] * 3)
     result = jb.simulate(algorithm, arms, pulls=3_000, trials=6, seed=3)
@@ -68,17 +71,15 @@ def test_the_loop_copies_no_per_arm_state(algorithm, fan_out):
 
 
 @each_path
-@pytest.mark.parametrize("platform", ["cuda", "tpu"])
-def test_the_loop_lowers_cleanly_for_accelerators(algorithm, platform):
+def test_the_loop_lowers_cleanly_for_accelerators(algorithm):
     with x64(True):  # the harder case: nothing may be promoted
-        module = hlo.exported(algorithm, jb.bernoulli(np.linspace(0, 1, 3_000)), platform)
+        module = hlo.exported(algorithm, jb.bernoulli(np.linspace(0, 1, 3_000)))
     assert "stablehlo.while" in module
     assert not re.findall(
         r"custom_call @\w*callback|stablehlo\.(?:send|recv|infeed|outfeed)", module
     )
     assert not re.findall(r".*tensor<[\dx]+xf64>.*", module)
-    if platform == "tpu":
-        assert not re.findall(r".*tensor<[\dx]+x128xi64>.*", module)
+    assert not re.findall(r".*tensor<[\dx]+x128xi64>.*", module)
 
 
 def test_the_copy_check_catches_a_pass_over_all_arms():
@@ -93,6 +94,7 @@ def test_the_copy_check_catches_a_pass_over_all_arms():
 
 
 @pytest.mark.parametrize("enabled", [False, True])
+@pytest.mark.many_pulls
 def test_small_gaps_survive_a_large_offset(enabled):
     arms = jb.gaussian([1e4, 1e4 + 0.004, 1e4 - 0.3], 0.1)
     with x64(enabled):
@@ -104,6 +106,7 @@ def test_small_gaps_survive_a_large_offset(enabled):
 @pytest.mark.parametrize(
     ("arm", "enabled"), [(jb.bernoulli([0.7]), False), (jb.gaussian([1e4 + 0.004], 0.1), True)]
 )
+@pytest.mark.many_pulls
 def test_a_mean_is_accurate_after_a_hundred_million_pulls(arm, enabled):
     with x64(enabled):
         result = jb.simulate(jb.good_arm.uniform(), arm, pulls=1e8, trials=1)

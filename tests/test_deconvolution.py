@@ -1,4 +1,5 @@
 import jax
+import jax.experimental
 import numpy as np
 import pytest
 from scipy import optimize, special, stats
@@ -73,7 +74,7 @@ def test_two_spikes_are_recovered_from_under_the_noise(sample):
 def test_x64_changes_nothing_and_is_left_alone(sample):
     fits = []
     for enabled in False, True:
-        with deconvolution._enable_x64(enabled):
+        with (jax if hasattr(jax, "enable_x64") else jax.experimental).enable_x64(enabled):
             fits.append(deconvolve(sample[0], sigma=sample[1], grid=GRID))
             assert jax.config.jax_enable_x64 == enabled
     np.testing.assert_array_equal(fits[0].weights, fits[1].weights)
