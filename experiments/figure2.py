@@ -34,6 +34,15 @@ VARIANTS = {
     "IUCB, deflated BH": jb.discovery.infinite_ucb(0.0, bh_level="deflated"),
     "IUCB, nested brackets": jb.discovery.infinite_ucb(0.0, draw="nested"),
 }
+# The paper leaves its confidence bound open, and `lil` is not the tightest. A first bracket of
+# 8,192 suits a budget of 25,000 pulls on the screen better than one of half or twice that size.
+TUNED = {
+    "UCB, mixture bound": jb.discovery.ucb(0.0, bound="mixture"),
+    "IUCB, mixture bound": jb.discovery.infinite_ucb(0.0, bound="mixture"),
+    "IUCB, mixture bound, first bracket 8,192": jb.discovery.infinite_ucb(
+        0.0, bound="mixture", first_bracket=8_192
+    ),
+}
 Results = dict[str, jb.DiscoveryResult]
 
 
@@ -59,14 +68,14 @@ def report(title: str, results: Results) -> None:
     rows = []
     for name, result in results.items():
         counts = [cell(result.estimate("true_discoveries", t=t), ".1f") for t in TIMES]
-        overtaken = "" if name == "UCB" else overtaking(result, results["UCB"])
+        overtaken = "" if name.startswith("UCB") else overtaking(result, results["UCB"])
         rows.append([name, *counts, f"{result.fdr(CURVE).max():.4f}", overtaken])
     header = ["algorithm", *TIMES, "largest FDR", "UCB overtakes at"]
     table(f"{title}: mean true discoveries", header, rows)
 
     ours = results["evalue_search"].true_discoveries(TIMES).mean(axis=0)
     rows = []
-    for name in ("IUCB, 90%", "UCB"):
+    for name in ("IUCB, 90%", "UCB", *(name for name in TUNED if name in results)):
         theirs = results[name].true_discoveries(TIMES).mean(axis=0)
         ratios = (f"{a / b:.2f}" if b else "∞" for a, b in zip(ours, theirs, strict=True))
         rows.append([name, *ratios])
@@ -83,7 +92,7 @@ def discoveries() -> None:
     draw(middle, "360 arms at 1, as the paper describes it", described)
     draw(right, "Variants of IUCB on the screen", {"IUCB, 90%": fitted["IUCB, 90%"], **variants})
     save(figure, "figure2")
-    report("The screen", fitted | variants)
+    report("The screen", fitted | variants | play(TUNED, screen))
     report("360 arms at 1", described)
 
 

@@ -1,4 +1,6 @@
-"""Every algorithm at its defaults, on the same seeds, on real data and on synthetic families.
+"""Every algorithm on the same seeds, on real data and on synthetic families.
+
+Each runs at its defaults. Where a setting serves a rival better, it is entered with that too.
 
 python -m experiments.league [good_arm] [discovery] [longer] [clicks]
 """
@@ -71,10 +73,11 @@ def standings(name: str, metric: str, form: str, results: Mapping[str, Mapping[s
         table(f"Mean {metric} at {t:,} pulls", ["algorithm", *results], rows)
 
 
-def play(algorithms: list[jb.Algorithm], arms: jb.Arms) -> dict[str, Any]:
-    return {
-        one.name.partition(".")[2]: run(one, arms, pulls=PULLS, trials=TRIALS) for one in algorithms
-    }
+def play(
+    defaults: list[jb.Algorithm], tuned: Mapping[str, jb.Algorithm], arms: jb.Arms
+) -> dict[str, Any]:
+    entries = {one.name.partition(".")[2]: one for one in defaults} | dict(tuned)
+    return {name: run(one, arms, pulls=PULLS, trials=TRIALS) for name, one in entries.items()}
 
 
 def good_arm() -> None:
@@ -88,20 +91,34 @@ def good_arm() -> None:
         jb.good_arm.bracketed_halving(),
         jb.good_arm.best_of_both(0.01),  # ε has no default; this is below every family's gap
     ]
-    results = {name: play(algorithms, arms) for name, arms in good_arm_instances().items()}
+    tuned = {
+        "infinite_lucb, half bonus": jb.good_arm.infinite_lucb(exploration=0.5),
+        "lucb, lower bound": jb.good_arm.lucb(recommend="lower-bound"),
+        "best_of_both, shared": jb.good_arm.best_of_both(0.01, share_samples=True),
+    }
+    results = {name: play(algorithms, tuned, arms) for name, arms in good_arm_instances().items()}
     standings("good_arm", "simple_regret", ".3f", results)
 
 
 def discovery() -> None:
     names = ("evalue_search", "infinite_ucb", "ucb", "hdoc", "elimination", "uniform")
     instances = {"Drosophila": (jb.datasets.drosophila(), 0.0), **FAMILIES}
-    results = {
-        instance: play([getattr(jb.discovery, name)(threshold) for name in names], arms)
-        for instance, (arms, threshold) in instances.items()
-    }
+    results = {}
+    for instance, (arms, threshold) in instances.items():
+        defaults = [getattr(jb.discovery, name)(threshold) for name in names]
+        bound = "bernoulli" if instance in FAMILIES else "mixture"
+        tuned = {
+            "infinite_ucb, tight": jb.discovery.infinite_ucb(threshold, bound=bound),
+            "infinite_ucb, tight, nested": jb.discovery.infinite_ucb(
+                threshold, bound=bound, draw="nested"
+            ),
+            "ucb, tight": jb.discovery.ucb(threshold, bound=bound),
+        }
+        results[instance] = play(defaults, tuned, arms)
     standings("discovery", "true_discoveries", ".1f", results)
-    rates = [max(column[name].fdr() for column in results.values()) for name in names]
-    table(f"Largest FDR on any instance at {PULLS:,} pulls", names, [[f"{x:.3f}" for x in rates]])
+    entries = results["Drosophila"]
+    rates = [f"{max(column[name].fdr() for column in results.values()):.4f}" for name in entries]
+    table(f"Largest FDR on any instance at {PULLS:,} pulls", entries, [rates])
 
 
 def longer() -> None:
