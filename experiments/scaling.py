@@ -17,6 +17,7 @@ FIXED_SHARE = [(n, n // 100) for n in (1_000, 10_000, 100_000, 1_000_000)]
 FIXED_SIZE = [(10_000, m) for m in (1_000, 300, 100, 30, 10)]
 PULLS, TRIALS = 400_000, 100
 PULLS_PER_ARM = 4  # for runs that need more than PULLS because n is large
+FEW_TRIALS = 20  # for a search for discoveries that needs more than PULLS
 
 GOALS = {
     "an ε-good arm": {"ILUCB": jb.good_arm.infinite_lucb(), "UCB": jb.good_arm.ucb()},
@@ -34,10 +35,15 @@ def instance(n: int, m: int) -> jb.Arms:
 def median_pulls(algorithm: jb.Algorithm, arms: jb.Arms) -> tuple[Estimate, int]:
     """The median pulls to the algorithm's goal, and the horizon that it was given."""
     bracketed = "infinite" in algorithm.name
-    pulls = PULLS if bracketed else max(PULLS, PULLS_PER_ARM * arms.n)
-    result = run(algorithm, arms, pulls=pulls, trials=TRIALS)
     if algorithm.goal == "good_arm":
+        pulls = PULLS if bracketed else max(PULLS, PULLS_PER_ARM * arms.n)
+        result = run(algorithm, arms, pulls=pulls, trials=TRIALS)
         return result.estimate("time_to_good", epsilon=GAP / 2), pulls
+
+    # A discovery is final, so these runs need only outlast the median's interval.
+    arms_per_hit = arms.n // int((np.asarray(arms.means) > BASELINE).sum())
+    pulls = 400 * arms_per_hit if bracketed else max(PULLS // 4, PULLS_PER_ARM * arms.n)
+    result = run(algorithm, arms, pulls=pulls, trials=TRIALS if pulls <= PULLS else FEW_TRIALS)
     return result.estimate("time_to_discover", k=K), pulls
 
 
