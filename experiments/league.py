@@ -17,8 +17,8 @@ from experiments._shared import cell, panels, run, save, table
 from jaxbandit.results import intervals, style
 
 PULLS, TRIALS, EARLY = 100_000, 100, 10_000
-LONG_TIMES, LONG_TRIALS = (1_000, 10_000, 100_000, 1_000_000), 200
-CLICK_PULLS, CLICK_RANKS = 2_000_000, (1, 5, 10)
+LONG_TIMES = (1_000, 10_000, 100_000, 1_000_000)
+CLICK_PULLS, CLICK_RANKS = 400_000, (1, 5, 10)
 
 
 def two_level(n: int, m: int, baseline: float, good: float) -> tuple[jb.Arms, float]:
@@ -125,10 +125,10 @@ def longer() -> None:
     """empirical_bayes against ILUCB, for longer. Trials are paired, so differences are too."""
     rows = []
     instances = good_arm_instances()
-    for name in ("contest 641", "contest 652", "needle", "10 arms"):
+    for name in ("contest 641", "needle"):
         arms = instances[name]
         ours, theirs = (
-            run(algorithm, arms, pulls=LONG_TIMES[-1], trials=LONG_TRIALS)
+            run(algorithm, arms, pulls=LONG_TIMES[-1], trials=TRIALS)
             for algorithm in (jb.good_arm.empirical_bayes(), jb.good_arm.infinite_lucb())
         )
         widest = np.ptp(ours.means)
