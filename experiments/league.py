@@ -1,4 +1,6 @@
-"""Every algorithm at its defaults, on the same seeds, on real data and on synthetic families.
+"""Every algorithm on the same seeds, on real data and on synthetic families.
+
+Each runs at its defaults. Where a setting serves a rival better, it is entered with that too.
 
 python -m experiments.league [good_arm] [discovery] [longer] [clicks]
 """
@@ -15,8 +17,8 @@ from experiments._shared import cell, panels, run, save, table
 from jaxbandit.results import intervals, style
 
 PULLS, TRIALS, EARLY = 100_000, 100, 10_000
-LONG_TIMES, LONG_TRIALS = (1_000, 10_000, 100_000, 1_000_000), 200
-CLICK_PULLS, CLICK_RANKS = 2_000_000, (1, 5, 10)
+LONG_TIMES = (1_000, 10_000, 100_000, 1_000_000)
+CLICK_PULLS, CLICK_RANKS = 400_000, (1, 5, 10)
 
 
 def two_level(n: int, m: int, baseline: float, good: float) -> tuple[jb.Arms, float]:
@@ -71,10 +73,11 @@ def standings(name: str, metric: str, form: str, results: Mapping[str, Mapping[s
         table(f"Mean {metric} at {t:,} pulls", ["algorithm", *results], rows)
 
 
-def play(algorithms: list[jb.Algorithm], arms: jb.Arms) -> dict[str, Any]:
-    return {
-        one.name.partition(".")[2]: run(one, arms, pulls=PULLS, trials=TRIALS) for one in algorithms
-    }
+def play(
+    defaults: list[jb.Algorithm], tuned: Mapping[str, jb.Algorithm], arms: jb.Arms
+) -> dict[str, Any]:
+    entries = {one.name.partition(".")[2]: one for one in defaults} | dict(tuned)
+    return {name: run(one, arms, pulls=PULLS, trials=TRIALS) for name, one in entries.items()}
 
 
 def good_arm() -> None:
@@ -88,30 +91,44 @@ def good_arm() -> None:
         jb.good_arm.bracketed_halving(),
         jb.good_arm.best_of_both(0.01),  # ε has no default; this is below every family's gap
     ]
-    results = {name: play(algorithms, arms) for name, arms in good_arm_instances().items()}
+    tuned = {
+        "infinite_lucb, half bonus": jb.good_arm.infinite_lucb(exploration=0.5),
+        "lucb, lower bound": jb.good_arm.lucb(recommend="lower-bound"),
+        "best_of_both, shared": jb.good_arm.best_of_both(0.01, share_samples=True),
+    }
+    results = {name: play(algorithms, tuned, arms) for name, arms in good_arm_instances().items()}
     standings("good_arm", "simple_regret", ".3f", results)
 
 
 def discovery() -> None:
     names = ("evalue_search", "infinite_ucb", "ucb", "hdoc", "elimination", "uniform")
     instances = {"Drosophila": (jb.datasets.drosophila(), 0.0), **FAMILIES}
-    results = {
-        instance: play([getattr(jb.discovery, name)(threshold) for name in names], arms)
-        for instance, (arms, threshold) in instances.items()
-    }
+    results = {}
+    for instance, (arms, threshold) in instances.items():
+        defaults = [getattr(jb.discovery, name)(threshold) for name in names]
+        bound = "bernoulli" if instance in FAMILIES else "mixture"
+        tuned = {
+            "infinite_ucb, tight": jb.discovery.infinite_ucb(threshold, bound=bound),
+            "infinite_ucb, tight, nested": jb.discovery.infinite_ucb(
+                threshold, bound=bound, draw="nested"
+            ),
+            "ucb, tight": jb.discovery.ucb(threshold, bound=bound),
+        }
+        results[instance] = play(defaults, tuned, arms)
     standings("discovery", "true_discoveries", ".1f", results)
-    rates = [max(column[name].fdr() for column in results.values()) for name in names]
-    table(f"Largest FDR on any instance at {PULLS:,} pulls", names, [[f"{x:.3f}" for x in rates]])
+    entries = results["Drosophila"]
+    rates = [f"{max(column[name].fdr() for column in results.values()):.4f}" for name in entries]
+    table(f"Largest FDR on any instance at {PULLS:,} pulls", entries, [rates])
 
 
 def longer() -> None:
     """empirical_bayes against ILUCB, for longer. Trials are paired, so differences are too."""
     rows = []
     instances = good_arm_instances()
-    for name in ("contest 641", "contest 652", "needle", "10 arms"):
+    for name in ("contest 641", "needle"):
         arms = instances[name]
         ours, theirs = (
-            run(algorithm, arms, pulls=LONG_TIMES[-1], trials=LONG_TRIALS)
+            run(algorithm, arms, pulls=LONG_TIMES[-1], trials=TRIALS)
             for algorithm in (jb.good_arm.empirical_bayes(), jb.good_arm.infinite_lucb())
         )
         widest = np.ptp(ours.means)
