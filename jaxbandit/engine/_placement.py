@@ -133,7 +133,7 @@ def place(
             )
         return Placement(group, devices, min(cores, allowed // needed), size, compiled)
 
-    style = _kernel.style_for(devices[0].platform, group.key is not None, group.n, job.fan_out)
+    style = _kernel.style_for(devices[0].platform, group.ours, group.n, job.fan_out)
     return _kernel.or_in_step(in_style, style)
 
 
