@@ -18,6 +18,7 @@ from jax.experimental import topologies
 
 import jaxbandit as jb
 from experiments._hlo import Loop
+from experiments.own_algorithms import ucb_index
 from jaxbandit._core.records import is_records
 from jaxbandit.engine import _job, _memory
 from jaxbandit.engine._placement import Placement, place
@@ -26,6 +27,7 @@ TRIALS, PULLS = 4096, 10**6
 OUTPUT = Path("output", "accelerators")
 MOST_KERNELS = {
     "good_arm.ucb": 12,
+    "index_policy-ucb": 12,
     "good_arm.infinite_lucb": 16,
     "good_arm.empirical_bayes": 16,
     "discovery.evalue_search": 16,
@@ -77,6 +79,7 @@ def algorithms() -> dict[str, jb.Algorithm]:
         algorithm = factory(**{x.name: needed[x.name] for x in keywords if x.default is x.empty})
         found[algorithm.name] = algorithm
     return found | {
+        "index_policy-ucb": jb.index_policy(ucb_index),
         "good_arm.infinite_lucb-independent": jb.good_arm.infinite_lucb(draw="independent"),
         "good_arm.lucb-epsilon": jb.good_arm.lucb(0.1),
         "discovery.infinite_ucb-nested": jb.discovery.infinite_ucb(0.0, draw="nested"),
@@ -150,7 +153,7 @@ def main() -> None:
     parser.add_argument(
         "--algorithms", nargs="+", choices=known, default=list(known), metavar="NAME"
     )
-    parser.add_argument("--main", action="store_true", help="only the five with a limit on kernels")
+    parser.add_argument("--main", action="store_true", help="only those with a limit on kernels")
     parser.add_argument("--no-tpu", action="store_true", help="where it cannot be run offline")
     args = parser.parse_args()
     args.devices = [device for device in args.devices if device in GPUS or not args.no_tpu]

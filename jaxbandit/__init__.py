@@ -19,7 +19,8 @@ if TYPE_CHECKING:
         results,
         synthetic,
     )
-    from jaxbandit.arms import Arms, bernoulli, categorical, from_function, gaussian
+    from jaxbandit.arms import Arms, bernoulli, categorical, from_function, from_prior, gaussian
+    from jaxbandit.custom import ArmTable, index_policy
     from jaxbandit.data.deconvolution import deconvolve
     from jaxbandit.data.tables import read_arms
     from jaxbandit.engine.api import compare, simulate, sweep
@@ -40,7 +41,8 @@ _MODULES = (
     "synthetic",
 )
 _HOMES = {
-    "arms": ("Arms", "bernoulli", "categorical", "from_function", "gaussian"),
+    "arms": ("Arms", "bernoulli", "categorical", "from_function", "from_prior", "gaussian"),
+    "custom": ("ArmTable", "index_policy"),
     "data.deconvolution": ("deconvolve",),
     "data.tables": ("read_arms",),
     "engine.api": ("compare", "simulate", "sweep"),
@@ -52,10 +54,11 @@ _HOMES = {
 }
 
 __all__ = [
-    "Algorithm", "Arms", "DiscoveryResult", "Experiment", "GoodArmResult", "Result", "Sweep",
-    "__version__", "bernoulli", "categorical", "compare", "complexity", "confidence", "datasets",
-    "deconvolve", "discovery", "from_function", "gaussian", "good_arm", "load", "plan", "protocol",
-    "read_arms", "results", "simulate", "sweep", "synthetic", "trace",
+    "Algorithm", "ArmTable", "Arms", "DiscoveryResult", "Experiment", "GoodArmResult", "Result",
+    "Sweep", "__version__", "bernoulli", "categorical", "compare", "complexity", "confidence",
+    "datasets", "deconvolve", "discovery", "from_function", "from_prior", "gaussian", "good_arm",
+    "index_policy", "load", "plan", "protocol", "read_arms", "results", "simulate", "sweep",
+    "synthetic", "trace",
 ]  # fmt: skip
 
 

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from jaxbandit import _checks
 
-__all__ = ["Arms", "bernoulli", "categorical", "from_function", "gaussian"]
+__all__ = ["Arms", "bernoulli", "categorical", "from_function", "from_prior", "gaussian"]
 
 MAX_ARMS = 2**24
 """Arm numbers up to this are exact in float32."""
@@ -19,12 +19,12 @@ MAX_ARMS = 2**24
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Arms:
-    """n arms. Build them with `bernoulli`, `gaussian`, `categorical` or `from_function`.
+    """n arms. Made by `bernoulli`, `gaussian`, `categorical`, `from_function` or `from_prior`.
 
     Attributes:
         kind: "bernoulli", "gaussian", "categorical" or "function".
         n: The number of arms.
-        means: [n] true means, or None if they are unknown.
+        means: [n] true means, or None if they are unknown or are drawn for each trial.
         sigma: [] or [n] sub-Gaussian scale of the rewards.
         reward_range: (lowest, highest) possible reward, or None if rewards are unbounded.
         name: What summaries and plots call these arms.
@@ -32,6 +32,7 @@ class Arms:
         probabilities: [n, ratings] for categorical arms.
         values: [ratings] reward of each rating, for categorical arms.
         function: (key, arm) -> reward, for arms made by `from_function`.
+        prior: key -> [n] means, for arms made by `from_prior`.
     """
 
     kind: str
@@ -44,6 +45,7 @@ class Arms:
     probabilities: NDArray[np.float64] | None = None
     values: NDArray[np.float64] | None = None
     function: Callable[[Any, Any], Any] | None = None
+    prior: Callable[[Any], Any] | None = None
     _labels: NDArray[np.object_] | None = None
 
     @property
@@ -57,7 +59,7 @@ class Arms:
         return self.n
 
     def __repr__(self) -> str:
-        means = "unknown means"
+        means = "unknown means" if self.prior is None else "means drawn for each trial"
         if self.means is not None:
             means = f"means from {self.means.min():.4g} to {self.means.max():.4g}"
         return f"<Arms {self.name!r}: {self.n:,} {self.kind}, {means}>"
@@ -143,6 +145,42 @@ def from_function(
         raise ValueError(f"function must be a callable of (key, arm), got {function!r}")
     arms = unknown_arms(n, sigma, reward_range, means, labels, name)
     return dataclasses.replace(arms, function=function)
+
+
+def from_prior(
+    prior: Callable[[Any], Any],
+    kind: str = "gaussian",
+    *,
+    sigma: ArrayLike | None = None,
+    labels: Iterable[Any] | None = None,
+    name: str = "Arms from a prior",
+) -> Arms:
+    """Arms whose [n] means are `prior(key)`, drawn afresh for each trial.
+
+    The key depends on the seed and the trial's number alone, so paired trials meet the same means.
+    `kind` is "gaussian", with noise of `sigma` (by default 1), or "bernoulli".
+
+    >>> import jax
+    >>> from_prior(lambda key: jax.random.beta(key, 2, 6, (1000,)), kind="bernoulli")
+    <Arms 'Arms from a prior': 1,000 bernoulli, means drawn for each trial>
+    """
+    import jax
+
+    bounded = _checks.choice("kind", kind, ("gaussian", "bernoulli")) == "bernoulli"
+    if bounded and sigma is not None:
+        raise ValueError("sigma is for kind='gaussian': Bernoulli rewards have their own spread")
+    try:
+        drawn = jax.eval_shape(lambda key: prior(key), jax.random.key(0))
+    except TypeError as error:
+        reason = str(error).splitlines()[0]
+        raise ValueError(
+            f"prior must be a function of a key that JAX can trace ({reason})"
+        ) from error
+    if getattr(drawn, "ndim", 0) != 1 or not drawn.size:
+        raise ValueError(f"prior must return an array of one mean for each arm, got {drawn}")
+    scale, span = (None, (0.0, 1.0)) if bounded else (1.0 if sigma is None else sigma, None)
+    arms = _arms(kind, drawn.size, None, scale, span, labels, name, None)
+    return dataclasses.replace(arms, prior=prior)
 
 
 def unknown_arms(

@@ -12,7 +12,7 @@ import pytest
 
 import jaxbandit as jb
 
-REQUIRED = {"threshold": 0.5, "epsilon": 0.5}
+REQUIRED = {"threshold": 0.5, "epsilon": 0.5, "budget": 3_000}
 
 
 def with_defaults(factory):

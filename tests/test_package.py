@@ -26,7 +26,7 @@ LAYERS = [
     {"good_arm", "discovery"},
     {"results"},
     {"engine", "data"},
-    {"planning", "live", "datasets", "complexity"},
+    {"planning", "live", "datasets", "complexity", "custom"},
     {"cli"},
     {"__init__", "__main__"},
 ]

@@ -128,7 +128,8 @@ def factories(
             settings[key] = literal(value)
         for key, parameter in taken.items():
             if parameter.default is parameter.empty and key not in {*settings, *swept}:
-                raise ValueError(f"{name} needs --{key}")
+                how = f"--{key}" if key in _SETTING_FLAGS else f"a {key}, as in {name}:{key}=1000"
+                raise ValueError(f"{name} needs {how}")
         built.append(functools.partial(factory, **settings))
     if unused := sorted(set(flags) - used):
         raise ValueError(f"--{unused[0]} does not apply to {' or '.join(specs)}")

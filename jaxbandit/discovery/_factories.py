@@ -152,18 +152,20 @@ def _build(
         f"discovery.{name}",
         params=params,
         options=options,
-        guarantee=_guarantee({**params, **options}, bracketed=layout is not None),
+        guarantee=guarantee_of({**params, **options}, bracketed=layout is not None),
         needs_range=screen.bound.needs_range,
     )
 
 
-def _guarantee(settings: Mapping[str, Any], *, bracketed: bool) -> str:
+def guarantee_of(settings: Mapping[str, Any], *, bracketed: bool, by_ucb: bool = True) -> str:
+    """Bounds on errors hold however a bracket is sampled, and bounds on time only `by_ucb`."""
     delta, control = settings["delta"], settings["control"]
     printed = not bracketed or (
         settings["greedy"] == 0
         and all(settings[name] == value for name, value in brackets.PRESETS["theory"].items())
     )
-    timed = bracketed and printed and delta < 0.025 and settings["bound"] in ("lil", "stitched")
+    analysed = by_ucb and bracketed and printed
+    timed = analysed and delta < 0.025 and settings["bound"] in ("lil", "stitched")
     risk = min(1, 2 * delta if bracketed else delta)
     family_wise = "The probability of ever making a false discovery is at most {:g}"
     speed = "; a bound on the time to k discoveries is not proven." if bracketed else "."

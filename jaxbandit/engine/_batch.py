@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from jaxbandit.engine._job import Indices
 from jaxbandit.engine._placement import Placement
 from jaxbandit.engine._program import FAULTS, Outcome, Trial
-from jaxbandit.engine._rows import Rows, harvest
+from jaxbandit.engine._rows import Rows, harvest, truth
 
 
 class Pending(NamedTuple):
@@ -67,8 +67,9 @@ class Batch:
             return self._compiled.finish(self._on_device(), self._lanes)
 
     def rows(self, until: int) -> Rows:
-        times: Any = self.placement.group.shared.times
-        return harvest(self.cell, self.trial, self.outcome(), times, until)
+        group: Any = self.placement.group
+        rows = harvest(self.cell, self.trial, self.outcome(), group.shared.times, until)
+        return rows | truth(group, rows)
 
     def copy(self) -> Trial:
         """The trials, on the host."""

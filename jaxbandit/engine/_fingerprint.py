@@ -9,25 +9,30 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxbandit._core.index import index_of
 from jaxbandit._core.steps import steps_of
 from jaxbandit.arms import Arms
 from jaxbandit.engine._identity import digest, traced_digest
 from jaxbandit.engine._job import Group, Job
 from jaxbandit.engine._kernel import Style
+from jaxbandit.engine._prior import Prior
 
 
 def fingerprint(job: Job) -> dict[str, Any]:
     """Keyed by what a refusal calls each part. Labels, names and the trial count are left out."""
     arms_digest = functools.cache(_arms_digest)
     settings = (json.dumps(c.algorithm.settings, sort_keys=True, default=str) for c in job.cells)
+    indices = [x.digest for cell in job.cells if (x := index_of(cell.algorithm)) is not None]
+    counted = ["kept"] * job.keep_counts  # also with the times, for releases that keep no counts
     return {
         "algorithm": digest(cell.algorithm.name for cell in job.cells),
         "settings": digest(settings),
-        "arms": digest(arms_digest(cell.arms) for cell in job.cells),
+        "arms": digest(arms_digest(cell.arms, cell.prior) for cell in job.cells),
         "pulls": job.pulls,
-        "at": digest([job.times]),
+        "keep_counts": counted or None,
+        "at": digest([job.times, *counted]),
         "seed": job.seed,
-        "code": digest(_algorithm_code(group) for group in users_groups(job)),
+        "code": digest([*map(_algorithm_code, users_groups(job)), *indices]),
     }
 
 
@@ -36,10 +41,12 @@ def users_groups(job: Job) -> list[Group]:
     return [group for group in job.groups if not steps_of(job.cells[group.cells[0]].algorithm)]
 
 
-def _arms_digest(arms: Arms) -> str:
+def _arms_digest(arms: Arms, prior: Prior | None) -> str:
     data: list[Any] = [arms.kind, arms.n, arms.sigma, arms.reward_range]
     if arms.function is not None:
         data.append(_code(arms.function, jax.random.key(0), np.int32(0)))
+    if prior is not None:
+        data.append(prior.traced.digest)
     # Means that come from a matrix product may differ in the last bit between machines.
     data += [arms.means] if arms.probabilities is None else [arms.probabilities, arms.values]
     return digest(data)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 import itertools
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -14,12 +14,15 @@ from numpy.typing import NDArray
 
 from jaxbandit import _checks
 from jaxbandit._core.arrays import power_of_two
+from jaxbandit._core.index import index_of, with_index
 from jaxbandit._core.steps import FOREVER, steps_of
 from jaxbandit.arms import Arms
 from jaxbandit.engine import _world
 from jaxbandit.engine._identity import identify
 from jaxbandit.engine._kernel import Style
+from jaxbandit.engine._prior import Prior
 from jaxbandit.engine._program import Lane, Program, Shared
+from jaxbandit.engine._traced import Traced, traced_index
 from jaxbandit.protocol import Algorithm
 
 Indices = NDArray[np.int32]
@@ -32,6 +35,7 @@ class Cell(NamedTuple):
     algorithm: Algorithm
     arms: Arms
     frame: _world.Frame
+    prior: Prior | None
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -40,8 +44,10 @@ class Group:
 
     program: Callable[[Style], Program]
     key: Hashable | None  # equal if programs can be exchanged; None if they hold a user's code
+    ours: bool  # whether all its code may run in the layouts that are made for the package's
     n: int
     cells: Indices  # [C] increasing positions in `Job.cells`
+    members: list[Cell]  # [C] those cells
     each_cell: Lane  # [C] the lanes of their first trials
     shared: Shared
 
@@ -49,7 +55,18 @@ class Group:
         """[size] the lanes of (cell, trial) pairs, filled up with copies of the last."""
         places = np.minimum(np.arange(size), len(cell) - 1)
         lanes = jax.tree.map(lambda x: x[np.searchsorted(self.cells, cell[places])], self.each_cell)
+        if lanes.drawn is not None:
+            for own, member, means in self.draws(cell, trial):
+                lanes.drawn[own] = _world.first_column(member.arms, member.frame, means)
         return lanes._replace(trial=trial[places], real=np.arange(size) < len(cell))
+
+    def draws(self, cell: Indices, trial: Indices) -> Iterator[tuple[Any, Cell, NDArray[Any]]]:
+        """For each cell with a prior: where its trials are, the cell, and their means."""
+        for number in np.unique(cell):
+            member = self.members[np.searchsorted(self.cells, number)]
+            if member.prior is not None:
+                own = np.flatnonzero(cell == number)
+                yield own, member, member.prior.means(trial[own])
 
 
 @dataclasses.dataclass(frozen=True)
@@ -60,6 +77,7 @@ class Job:
     times: Indices  # [T] at which recommendations are recorded; the last is the horizon
     seed: int
     fan_out: int | str | None
+    keep_counts: bool
 
     @property
     def pulls(self) -> int:
@@ -81,6 +99,7 @@ def build(
     seed: Any = 0,
     at: Any = (),
     fan_out: Any = None,
+    keep_counts: Any = False,
 ) -> Job:
     """Check the arguments of a run, and group its (algorithm, arms) pairs."""
     for algorithm, arms in pairs:
@@ -99,19 +118,35 @@ def build(
     times = recorded_times(pulls, [_checks.integer("at", t, maximum=pulls) for t in at])
     if fan_out not in [None, "dense", *(2**power for power in range(1, 25))]:
         raise ValueError(f"fan_out must be 'dense' or a power of two to 2**24, got {fan_out!r}")
-    return Job(*_grouped(pairs, times, seed), trials, times, seed, fan_out)
+    keep_counts = _checks.flag("keep_counts", keep_counts)
+    cells, groups = _grouped(_with_traced_indices(pairs), times, seed, keep_counts)
+    return Job(cells, groups, trials, times, seed, fan_out, keep_counts)
+
+
+def _with_traced_indices(
+    pairs: Sequence[tuple[Algorithm, Arms]],
+) -> Iterator[tuple[Algorithm, Arms]]:
+    """Each job traces an index again, since what it reads from outside may have changed."""
+    traces: dict[Hashable, Traced] = {}
+    for algorithm, arms in pairs:
+        if (index := index_of(algorithm)) is not None:
+            if (key := (id(index), *sorted(algorithm.params))) not in traces:
+                traces[key] = traced_index(index, algorithm.params)
+            algorithm = with_index(algorithm, traces[key])
+        yield algorithm, arms
 
 
 def _grouped(
-    pairs: Sequence[tuple[Algorithm, Arms]], times: Indices, seed: int
+    pairs: Iterable[tuple[Algorithm, Arms]], times: Indices, seed: int, keep_counts: bool
 ) -> tuple[list[Cell], list[Group]]:
     cells: list[Cell] = []
     worlds: dict[Hashable, tuple[_world.Sampler, NDArray[np.float32], _world.Frame]] = {}
     members: dict[Hashable, list[tuple[int, Hashable, dict[str, Any]]]] = {}
+    prior_of = functools.cache(lambda arms: None if arms.prior is None else Prior(arms, seed))
     for algorithm, arms in pairs:
-        instance = id(arms), _world.negates(algorithm)
+        instance, prior = (id(arms), _world.negates(algorithm)), prior_of(arms)
         if instance not in worlds:
-            worlds[instance] = _world.prepare(algorithm, arms)
+            worlds[instance] = _world.prepare(algorithm, prior.example() if prior else arms)
         sampler, table, frame = worlds[instance]
         known = _world.known_to(algorithm, frame, arms.sigma, arms.reward_range)
         shapes = arms.n, table.shape, arms.sigma.shape, tuple(sorted(algorithm.params))
@@ -121,9 +156,10 @@ def _grouped(
             sampler.bounded,
             id(sampler.function),
             shapes,
+            prior and prior.dtype,
         )
         members.setdefault(key, []).append((len(cells), instance, known))
-        cells.append(Cell(algorithm, arms, frame))
+        cells.append(Cell(algorithm, arms, frame, prior))
 
     padded = np.full(max(128, power_of_two(len(times))), FOREVER, np.int32)
     padded[: len(times)] = times
@@ -131,7 +167,7 @@ def _grouped(
     for key, rows in members.items():
         positions, instances, knowns = zip(*rows, strict=True)
         numbers = {instance: i for i, instance in enumerate(dict.fromkeys(instances))}
-        (algorithm, arms, _), sampler = cells[positions[0]], worlds[instances[0]][0]
+        (algorithm, arms, _, prior), sampler = cells[positions[0]], worlds[instances[0]][0]
         steps, pulls = steps_of(algorithm), int(times[-1])
         horizon = steps.horizon(arms.n, pulls) if steps else pulls
         lanes: Any = (
@@ -140,14 +176,19 @@ def _grouped(
             np.array([numbers[instance] for instance in instances], np.int32),
             np.ones(len(rows), bool),
             jax.tree.map(lambda *values: np.stack(values), *knowns),
+            prior and np.broadcast_to(np.float32(0), (len(rows), arms.n)),  # see `Group.lanes`
         )
         shared: Any = np.stack([worlds[instance][1] for instance in numbers]), padded
-        ours = steps is not None and sampler.function is None
+        reusable, index = steps is not None and sampler.function is None, index_of(algorithm)
         group = Group(
-            program=functools.partial(Program, algorithm, sampler, arms.n, horizon),
-            key=(key, horizon, len(numbers), len(padded)) if ours else None,
+            program=functools.partial(
+                Program, algorithm, sampler, arms.n, horizon, keep_counts=keep_counts
+            ),
+            key=(key, horizon, len(numbers), len(padded), keep_counts) if reusable else None,
+            ours=reusable and (index is None or index.fits_a_kernel),
             n=arms.n,
             cells=np.array(positions, np.int32),
+            members=[cells[position] for position in positions],
             each_cell=Lane(*lanes),
             shared=Shared(*shared),
         )

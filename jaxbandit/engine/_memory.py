@@ -38,6 +38,8 @@ def budget(memory: float | str | None, device: Any) -> int:
 def check_records(job: Job) -> None:
     """Refuse a job whose results alone would overflow the host."""
     columns = sum(len(job.times) * (cell.algorithm.goal == "good_arm") + 16 for cell in job.cells)
+    if job.keep_counts:
+        columns += sum(cell.arms.n * (1 if cell.prior is None else 2) for cell in job.cells)
     if (needed := _RECORD_COPIES * 4 * columns * job.trials) > (held := _host_memory()):
         raise ValueError(
             f"trials is too large: the results need at least {as_text(needed)} of memory, "

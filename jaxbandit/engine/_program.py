@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxbandit._core.arrays import either, put, take
+from jaxbandit._core.index import has_nan, index_of
 from jaxbandit._core.layouts import layout_of
 from jaxbandit._core.records import Records, is_records, masked
 from jaxbandit._core.steps import Steps, steps_of
@@ -25,6 +26,7 @@ FAULTS = (
     "function gave arm {} a reward that is not finite, or is outside reward_range",
     "select of {name} returned arm {}, but arms go from 0 to {last} (or NO_ARM, for none)",
     "report of {name} recommended arm {}, but arms go from 0 to {last}",
+    "index of {name} gave NaN: look for 0/0, or for the root or logarithm of a negative number",
 )
 _over_trials = functools.partial(jax.vmap, axis_name=TRIAL_AXIS)
 
@@ -37,6 +39,7 @@ class Lane(NamedTuple):
     instance: Array  # [] int32, which of the stacked reward tables
     real: Array  # [] bool; the others only fill the batch
     known: dict[str, Any]  # from `_world.known_to`
+    drawn: Array | None = None  # [n] under a prior, from `_world.first_column`
 
 
 class Shared(NamedTuple):
@@ -57,6 +60,7 @@ class Trial(NamedTuple):
     column: Array  # [] int32, the first recorded time that is not past
     recommended: Records | None  # [n + T] the two of an `Outcome`, which one write serves
     log: Records | None  # [pulls] the arm, reward and coin of each, for `trace`
+    counts: Records | None  # [n] each arm's pulls before the stop, if they are kept
 
 
 class Outcome(NamedTuple):
@@ -68,6 +72,7 @@ class Outcome(NamedTuple):
     last_recommended: Array | None  # [n] the last pull after which each arm was, or 0
     recommended: Array | None  # [T] the recommendation at each recorded time
     log: tuple[Array, Array, Array] | None  # [pulls]
+    counts: Array | None  # [n]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -80,6 +85,7 @@ class Program:
     horizon: int
     style: Style
     logged: bool = False
+    keep_counts: bool = False
 
     def start(self, lanes: Lane, shared: Shared) -> Trial:
         """Trials before their first pull."""
@@ -92,7 +98,8 @@ class Program:
             good_arm = self.algorithm.goal == "good_arm"
             kept = records(self.n + times, zero) if good_arm else None
             log = records(times, (none, jnp.float32(0), jnp.float32(0))) if self.logged else None
-            return Trial(state, zero, jnp.bool_(False), zero, (none, none), zero, kept, log)
+            counts = records(self.n, zero) if self.keep_counts else None
+            return Trial(state, zero, jnp.bool_(False), zero, (none, none), zero, kept, log, counts)
 
         if not self.style.one_kernel:
             return _over_trials(one)(lanes)
@@ -120,14 +127,8 @@ class Program:
             kept: Any = (
                 jnp.split(trial.recommended.all(), [self.n]) if trial.recommended else (None, None)
             )
-            return Outcome(
-                report,
-                trial.pulls,
-                trial.stopped_at,
-                kept[0],
-                kept[1],
-                log,
-            )
+            counts = None if trial.counts is None else trial.counts.all()
+            return Outcome(report, trial.pulls, trial.stopped_at, kept[0], kept[1], log, counts)
 
         return _over_trials(one)(trials, lanes)
 
@@ -137,12 +138,14 @@ class Program:
         context = self._context(lane, trial.pulls, coin)
         pull = self.algorithm.select(context, trial.state)
         arm = jnp.clip(pull.arm, 0, self.n - 1).astype(jnp.int32)
-        reward = self.sampler.reward(shared.tables, lane.instance, arm, noise)
+        reward = self.sampler.reward(shared.tables, lane.instance, lane.drawn, arm, noise)
         trial = self._checked(trial, 1, pull.arm)
         if self.sampler.function is not None:
             valid = jnp.isfinite(reward) & (reward >= context.low) & (reward <= context.high)
             trial = _noting(trial, 0, arm, ~valid & (pull.arm != NO_ARM))
+        made = (pull.arm != NO_ARM) & (trial.stopped_at == 0)
         return trial._replace(
+            counts=trial.counts and trial.counts.add(arm, jnp.int32(made)),
             state=observe(context, trial.state, pull, reward),
             pulls=trial.pulls + 1,
             column=trial.column + (take(shared.times, trial.column) == trial.pulls),
@@ -154,6 +157,8 @@ class Program:
         report = self.algorithm.report(self._context(lane, trial.pulls, coin), trial.state)
         stops = (trial.stopped_at == 0) & report.stopped
         trial = trial._replace(stopped_at=jnp.where(stops, trial.pulls, trial.stopped_at))
+        if index_of(self.algorithm) is not None:
+            trial = _noting(trial, 3, jnp.int32(NO_ARM), has_nan(trial.state.arms))
         if trial.recommended is None:
             return trial
         choice = jnp.clip(report.arm, 0, self.n - 1).astype(jnp.int32)

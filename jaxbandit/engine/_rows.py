@@ -9,8 +9,9 @@ import jax
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxbandit.engine._job import Indices
+from jaxbandit.engine._job import Group, Indices
 from jaxbandit.engine._program import Outcome
+from jaxbandit.results._metrics import beyond
 
 Rows = dict[str, NDArray[Any]]
 """Trials' outcomes in the working frame. Fields are [trials, ...], but for those named "event_*",
@@ -19,10 +20,12 @@ which are [events]: each trial's `events` entries in turn."""
 
 def harvest(cell: Indices, trial: Indices, outcome: Outcome, times: Indices, until: int) -> Rows:
     """The rows at pull `until` of a batch's first trials, which have stopped if they made fewer."""
-    report, made, stopped_at, when, recommended, _ = jax.tree.map(
+    report, made, stopped_at, when, recommended, _, counts = jax.tree.map(
         lambda x: np.asarray(x)[: len(cell)], outcome
     )
     rows: Rows = {"cell": cell, "trial": trial, "stopped_at": stopped_at.copy()}
+    if counts is not None:
+        rows["counts"] = counts.copy()
     if when is None:
         when = report.accepted_at
     else:
@@ -42,11 +45,34 @@ def harvest(cell: Indices, trial: Indices, outcome: Outcome, times: Indices, unt
     return rows
 
 
+def truth(group: Group, rows: Rows) -> Rows:
+    """What results keep of the means that a prior gave some `rows`: see `records.Drawn`."""
+    draws = list(group.draws(rows["cell"], rows["trial"]))
+    if not draws:
+        return {}
+    means = np.empty((len(rows["cell"]), group.n), draws[0][2].dtype)
+    positives = np.zeros(len(means), np.int32)
+    for own, cell, drawn in draws:
+        means[own] = drawn
+        if cell.algorithm.goal == "discovery":
+            positives[own] = beyond(drawn, cell.algorithm.settings).sum(axis=1)
+    lane = np.repeat(np.arange(len(means)), rows["events"])
+    return {
+        "lowest": means.min(axis=1),
+        "average": means.mean(axis=1, dtype=np.float64),
+        "highest": means.max(axis=1),
+        "positives": positives,
+        "event_mean": means[lane, rows["event_arm"]],
+        **({"means": means} if "counts" in rows else {}),
+    }
+
+
 def merged(pieces: Iterable[Rows]) -> list[Rows]:
-    """Join the pieces that have the same fields."""
-    alike: dict[frozenset[str], list[Rows]] = {}
+    """Join the pieces that have the same fields, of the same types and widths."""
+    alike: dict[frozenset[Any], list[Rows]] = {}
     for piece in pieces:
-        alike.setdefault(frozenset(piece), []).append(piece)
+        form = frozenset((name, x.dtype.str, x.shape[1:]) for name, x in piece.items())
+        alike.setdefault(form, []).append(piece)
     return [
         {name: np.concatenate([piece[name] for piece in same]) for name in same[0]}
         for same in alike.values()

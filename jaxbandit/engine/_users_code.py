@@ -22,25 +22,34 @@ def sample_of(function: Callable[[Any, Any], Any]) -> float:
     """One reward of arm 0, once it is known that JAX can stand in for the `function`."""
     arguments = jax.random.key(0), np.int32(0)
     advice = f"Draw from its key, with jax.random. {_ORDINARY_PYTHON}"
-
-    def trace() -> Any:
-        return jax.jit(lambda key, arm: function(key, arm)).trace(*arguments)
-
     try:
-        traced = refusing_frozen_draws(trace, [function], "function", advice)
+        traced = steadily(lambda: trace_of(function, *arguments), function, "function", advice)
     except TypeError as error:  # which all of JAX's complaints about a traced value are
         reason = str(error).splitlines()[0]
         raise ValueError(
             f"function cannot be traced by JAX ({reason}). {_ORDINARY_PYTHON}"
         ) from error
-    jaxpr, first = traced.jaxpr.jaxpr, traced_digest(traced)
-    uses_key = any(value is jaxpr.invars[0] for step in jaxpr.eqns for value in step.invars)
-    if any(traced_digest(trace()) != first for _ in range(1 if uses_key else _RETRACES)):
-        raise ValueError(f"function changes from call to call, and JAX would freeze one. {advice}")
     sample = np.asarray(traced.lower().compile()(*arguments))
     if sample.shape != () or not np.isfinite(sample):
         raise ValueError(f"function must return one finite number, got {sample.tolist()!r}")
     return float(sample)
+
+
+def trace_of(function: Callable[..., Any], *arguments: Any) -> Any:
+    """A fresh trace. Unused arguments stay, or its text would not tell which the others are."""
+    return jax.jit(lambda *inputs: function(*inputs), keep_unused=True).trace(*arguments)
+
+
+def steadily(trace: Callable[[], Traced], function: Any, name: str, advice: str) -> Traced:
+    """`trace()` of a `function`, unless that would come out otherwise another time."""
+    traced: Any = refusing_frozen_draws(trace, [function], name, advice)
+    jaxpr, first = traced.jaxpr.jaxpr, traced_digest(traced)
+    keys = [x for x in jaxpr.invars if jax.dtypes.issubdtype(x.aval.dtype, jax.dtypes.prng_key)]
+    used = {id(value) for step in jaxpr.eqns for value in step.invars}
+    ignores_key = any(id(key) not in used for key in keys)
+    if any(traced_digest(trace()) != first for _ in range(_RETRACES if ignores_key else 1)):
+        raise ValueError(f"{name} changes from call to call, and JAX would freeze one. {advice}")
+    return traced
 
 
 def refusing_frozen_draws(

@@ -99,14 +99,21 @@ class Sampler:
             return jax.random.split(jax.random.fold_in(key, block), BLOCK)
         return coins(key, block)
 
-    def reward(self, table: Array, instance: Array, arm: Array, noise: Array) -> Array:
-        """A reward in the working frame, from the stacked `table` [instances, rows, columns]."""
+    def reward(
+        self, table: Array, instance: Array, drawn: Array | None, arm: Array, noise: Array
+    ) -> Array:
+        """A reward in the working frame, from the stacked `table` [instances, rows, columns].
+
+        Under a prior, `drawn` [n] is the trial's own first column.
+        """
         rows = table.shape[1]
         flat = table.reshape(-1, table.shape[2])
         if self.function is not None:
             sign, center = take(flat, instance)
             return (sign * (self.function(noise, arm) - center)).astype(jnp.float32)
-        row = take(flat, instance * rows + arm)
+        row: Any = take(flat, instance * rows + arm)
+        if drawn is not None:
+            row = [take(drawn, arm), *row[1:]]
         if self.kind == "gaussian":
             return row[0] + row[1] * noise
         edges = len(row) // 2
@@ -114,6 +121,11 @@ class Sampler:
         for rating in reversed(range(edges)):
             reward = jnp.where(noise < row[rating], row[edges + rating], reward)
         return reward
+
+
+def first_column(arms: Arms, frame: Frame, means: NDArray[np.floating]) -> NDArray[np.floating]:
+    """What Gaussian or Bernoulli `means` are in the table that `prepare` makes."""
+    return frame.inward(means) if arms.kind == "gaussian" else means
 
 
 def prepare(algorithm: Algorithm, arms: Arms) -> tuple[Sampler, NDArray[np.float32], Frame]:

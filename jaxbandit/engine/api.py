@@ -20,7 +20,7 @@ from jaxbandit.engine._rows import Rows
 from jaxbandit.engine._runner import Options
 from jaxbandit.protocol import Algorithm
 from jaxbandit.results import DiscoveryResult, GoodArmResult, Sweep
-from jaxbandit.results.records import DiscoveryRecord, Events, GoodArmRecord, Setup
+from jaxbandit.results.records import DiscoveryRecord, Drawn, Events, GoodArmRecord, Setup
 
 __all__ = ["compare", "simulate", "sweep"]
 
@@ -35,6 +35,7 @@ def simulate(
     trials: float = 100,
     seed: int = 0,
     at: Iterable[float] = (),
+    keep_counts: bool = False,
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
     batch_size: int | None = None,
@@ -57,6 +58,8 @@ def simulate(
         trials: How many.
         seed: From 0 to 2³² - 1.
         at: Pulls at which to record the recommendation, besides a logarithmic grid.
+        keep_counts: Whether to keep each trial's pulls of each arm, for `pull_counts` and
+            `cumulative_regret`; and under a prior, all its means.
         checkpoint: A file that keeps the progress. The same call continues from it.
         progress: Whether to show a bar. By default, on a terminal or in a notebook.
         batch_size: The most trials that one core or device runs at once.
@@ -74,7 +77,13 @@ def simulate(
     [0.0, 0.0, 0.0]
     """
     job = _job.build(
-        [(algorithm, arms)], pulls=pulls, trials=trials, seed=seed, at=at, fan_out=fan_out
+        [(algorithm, arms)],
+        pulls=pulls,
+        trials=trials,
+        seed=seed,
+        at=at,
+        fan_out=fan_out,
+        keep_counts=keep_counts,
     )
     return _run(job, None, Options(checkpoint, progress, batch_size, chunk_size, devices, memory))
 
@@ -88,6 +97,7 @@ def sweep(
     trials: float = 100,
     seed: int = 0,
     at: Iterable[float] = (),
+    keep_counts: bool = False,
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
     batch_size: int | None = None,
@@ -111,12 +121,7 @@ def sweep(
         inspect.signature(factory).bind(**settings)
     except TypeError as error:
         raise ValueError(f"grid does not fit the factory: {error}") from None
-    axes, instances = dict(settings), [arms]
-    if not isinstance(arms, Arms):
-        if "arms" in axes:
-            raise ValueError("grid cannot have the key 'arms', which names the instances' axis")
-        named = _named("arms", arms, Arms, lambda many: [one.name for one in many])
-        axes["arms"], instances = list(named), list(named.values())
+    axes, instances = _across(settings, arms)
     if not axes:
         raise ValueError("grid is empty and there is one instance: use simulate")
     if (cells := math.prod(map(len, axes.values()))) > MAX_CELLS:
@@ -124,18 +129,27 @@ def sweep(
     points = itertools.product(*settings.values())
     algorithms = [factory(**dict(zip(settings, point, strict=True))) for point in points]
     pairs = list(itertools.product(algorithms, instances))
-    job = _job.build(pairs, pulls=pulls, trials=trials, seed=seed, at=at, fan_out=fan_out)
+    job = _job.build(
+        pairs,
+        pulls=pulls,
+        trials=trials,
+        seed=seed,
+        at=at,
+        fan_out=fan_out,
+        keep_counts=keep_counts,
+    )
     return _run(job, axes, Options(checkpoint, progress, batch_size, chunk_size, devices, memory))
 
 
 def compare(
     algorithms: Sequence[Algorithm] | Mapping[Any, Algorithm],
-    arms: Arms,
+    arms: Arms | Mapping[Any, Arms] | Sequence[Arms],
     *,
     pulls: float,
     trials: float = 100,
     seed: int = 0,
     at: Iterable[float] = (),
+    keep_counts: bool = False,
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
     batch_size: int | None = None,
@@ -147,15 +161,31 @@ def compare(
     """`simulate` several algorithms with one goal, with paired trials, on the axis "algorithm".
 
     Those in a list are called by their factory's name and the settings that tell them apart.
+    Several instances, as a list or by name, add a last axis "arms".
     """
     named = _named("algorithms", algorithms, Algorithm, _short_names)
-    pairs = [(one, arms) for one in named.values()]
-    job = _job.build(pairs, pulls=pulls, trials=trials, seed=seed, at=at, fan_out=fan_out)
-    return _run(
-        job,
-        {"algorithm": list(named)},
-        Options(checkpoint, progress, batch_size, chunk_size, devices, memory),
+    axes, instances = _across({"algorithm": list(named)}, arms)
+    pairs = list(itertools.product(named.values(), instances))
+    job = _job.build(
+        pairs,
+        pulls=pulls,
+        trials=trials,
+        seed=seed,
+        at=at,
+        fan_out=fan_out,
+        keep_counts=keep_counts,
     )
+    return _run(job, axes, Options(checkpoint, progress, batch_size, chunk_size, devices, memory))
+
+
+def _across(axes: dict[str, list[Any]], arms: Any) -> tuple[dict[str, list[Any]], list[Arms]]:
+    """The `axes`, with a last one if `arms` holds several instances; and the instances."""
+    if isinstance(arms, Arms):
+        return axes, [arms]
+    if "arms" in axes:
+        raise ValueError("grid cannot have the key 'arms', which names the instances' axis")
+    named = _named("arms", arms, Arms, lambda many: [one.name for one in many])
+    return {**axes, "arms": list(named)}, list(named.values())
 
 
 def _run(job: _job.Job, axes: dict[str, list[Any]] | None, options: Options) -> Any:
@@ -173,7 +203,7 @@ def _run(job: _job.Job, axes: dict[str, list[Any]] | None, options: Options) -> 
 
 
 def _result(job: _job.Job, cell: int, pulls: int, rows: Rows) -> GoodArmResult | DiscoveryResult:
-    algorithm, arms, frame = job.cells[cell]
+    algorithm, arms, frame, prior = job.cells[cell]
     setup = Setup(
         algorithm=algorithm.name,
         settings=algorithm.settings,
@@ -188,12 +218,16 @@ def _result(job: _job.Job, cell: int, pulls: int, rows: Rows) -> GoodArmResult |
         interrupted=pulls < job.pulls or len(rows["trial"]) < job.trials,
     )
     events = Events(np.repeat(rows["trial"], rows["events"]), rows["event_arm"], rows["event_time"])
+    drawn: Any = prior and Drawn._make(map(rows.get, Drawn._fields))
+    kept: dict[str, Any] = {"counts": rows.get("counts"), "drawn": drawn}
     if algorithm.goal == "discovery":
-        found = DiscoveryRecord(events, rows.get("event_log_evalue"), rows["stopped_at"])
+        found = DiscoveryRecord(events, rows.get("event_log_evalue"), rows["stopped_at"], **kept)
         return DiscoveryResult(setup, found)
     times = np.append(job.times[job.times < pulls], np.int32(pulls))
     estimates = frame.outward(rows["mean"]), frame.outward(rows["lower_bound"])
-    record = GoodArmRecord(times, rows["recommended"], events, *estimates, rows["stopped_at"])
+    record = GoodArmRecord(
+        times, rows["recommended"], events, *estimates, rows["stopped_at"], **kept
+    )
     return GoodArmResult(setup, record)
 
 
@@ -255,5 +289,5 @@ def _short_names(algorithms: list[Algorithm]) -> list[str]:
             for key, value in one.settings.items()
             if any(other.get(key) != value for other in namesakes)
         )
-        names.append(one.name.rpartition(".")[2] + (f"({telling})" if telling else ""))
+        names.append(one.name.removeprefix(f"{one.goal}.") + (f"({telling})" if telling else ""))
     return names

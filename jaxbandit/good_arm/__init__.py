@@ -10,6 +10,8 @@ from jaxbandit.good_arm._factories import (
     ucb,
     uniform,
 )
+from jaxbandit.good_arm._successive_rejects import successive_rejects
+from jaxbandit.good_arm._top_two import top_two
 
 __all__ = [
     "best_of_both",
@@ -18,6 +20,8 @@ __all__ = [
     "infinite_lucb",
     "infinite_ucb",
     "lucb",
+    "successive_rejects",
+    "top_two",
     "ucb",
     "uniform",
 ]

@@ -9,8 +9,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxbandit._core.arrays import either
+from jaxbandit._core.index import Index, priority
 from jaxbandit._core.layouts.base import Leader
 from jaxbandit._core.table import NO_SLOT, Table
+from jaxbandit._core.tally import Tally
+from jaxbandit.protocol import Context
 
 
 @dataclasses.dataclass(frozen=True)
@@ -22,6 +25,21 @@ class Ucb:
 
     def choose(self, arms: Table, bracket: Array, challenging: Array, first: Array) -> Leader:
         return arms.best(self.ranks_by[0], within=bracket)
+
+    def scores(self, context: Context, seen: Tally) -> dict[str, Array]:
+        """Those that it ranks by, if `Search` does not have them already."""
+        return {}
+
+
+@dataclasses.dataclass(frozen=True)
+class ByIndex(Ucb):
+    """The arm with the highest value of a user's index."""
+
+    index: Index
+    ranks_by = ("priority",)
+
+    def scores(self, context: Context, seen: Tally) -> dict[str, Array]:
+        return {"priority": priority(self.index, context, seen)}
 
 
 class Uniform(Ucb):

@@ -19,7 +19,8 @@ from jaxbandit.confidence import Bound
 from jaxbandit.good_arm._sampling import Ucb
 from jaxbandit.protocol import Context, Pull, Recommendation
 
-_UNPULLED = {"upper": np.inf, "lower": -np.inf, "mean": -np.inf, "neglect": np.inf}
+_UNPULLED = dict.fromkeys(("upper", "neglect", "priority"), np.inf)
+_UNPULLED |= dict.fromkeys(("lower", "mean"), -np.inf)
 
 
 class State(NamedTuple):
@@ -66,6 +67,7 @@ class Search(Steps):
             "lower": self.bound.lower(samples, take(state.lower_levels, bracket)),
             "mean": seen.mean,
             "neglect": seen.neglect,
+            **self.sampling.scores(context, seen),
         }
         return {name: jnp.where(seen.pulled, x, _UNPULLED[name]) for name, x in scores.items()}
 

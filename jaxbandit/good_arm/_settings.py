@@ -26,15 +26,17 @@ def described(
     """The `flags` are listed only when set: checkpoints know a run by its exact settings."""
     raised = {flag: True for flag, value in flags.items() if _checks.flag(flag, value)}
     bound = confidence.BOUNDS.get(options.get("bound") or "")
-    if "minimize" in raised:
-        guarantee = guarantee.replace("lower bound is below", "upper bound is above")
     return steps.algorithm(
         f"good_arm.{name}",
         params=params,
         options={**options, **raised},
-        guarantee=guarantee,
+        guarantee=minimizing(guarantee) if "minimize" in raised else guarantee,
         needs_range=bound is not None and bound.needs_range,
     )
+
+
+def minimizing(guarantee: str) -> str:
+    return guarantee.replace("lower bound is below", "upper bound is above")
 
 
 def only_the_bound(risk: float) -> str:

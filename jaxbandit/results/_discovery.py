@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from jaxbandit import _checks
-from jaxbandit.results._metrics import Metric, Query, Scale, exceeds, whole_numbers
+from jaxbandit.results._metrics import Metric, Query, Scale, beyond, whole_numbers
 from jaxbandit.results._result import Result
 from jaxbandit.results.records import DiscoveryRecord, Setup
 
@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _TRIAL_SHIFT = 32  # a key is trial << 32 | time, so sorted keys go by trial and then by time
+_JUDGING = "telling true discoveries from false ones"
 
 
 class DiscoveryResult(Result):
@@ -37,6 +38,7 @@ class DiscoveryResult(Result):
         "time_to_discover",
         "stopped",
         "stopping_time",
+        "cumulative_regret",
     )
     record: DiscoveryRecord
 
@@ -51,12 +53,11 @@ class DiscoveryResult(Result):
 
     @property
     def positives(self) -> NDArray[np.bool_]:
-        """[n] whether each arm's mean is beyond the threshold. One at the threshold is not."""
-        means = self._truth("telling true discoveries from false ones")
-        threshold = self.settings["threshold"]
-        if self.settings.get("below"):
-            return exceeds(threshold, means, threshold)
-        return exceeds(means, threshold, threshold)
+        """[n] whether each arm's mean is beyond the threshold. One at the threshold is not.
+
+        Under a prior it is [trials, n], and needs `keep_counts`.
+        """
+        return beyond(self._truth("positives" if self._knows_truth else _JUDGING), self.settings)
 
     def discoveries(self, t: ArrayLike | None = None) -> NDArray[np.int64]:
         """[trials] the number of arms accepted within `t` pulls."""
@@ -79,7 +80,10 @@ class DiscoveryResult(Result):
         return self._own_sample("fwer", t).mean(axis=0)
 
     def tpr(self, t: ArrayLike | None = None) -> Any:
-        """The mean share of `positives` that are accepted; NaN if there are none."""
+        """The mean share of `positives` that are accepted; NaN if there are none.
+
+        Under a prior, a trial that has none counts as 0.
+        """
         return self._own_sample("tpr", t).mean(axis=0)
 
     def time_to_discover(self, k: ArrayLike) -> NDArray[np.int64]:
@@ -108,8 +112,9 @@ class DiscoveryResult(Result):
         if (log_evalue := self.record.log_evalue) is not None:
             with np.errstate(over="ignore"):
                 columns |= {"evalue": np.exp(log_evalue[rows]), "log_evalue": log_evalue[rows]}
-        if self.means is not None:
-            columns |= {"mean": self.means[arms], "positive": self.positives[arms]}
+        if self._knows_truth:
+            means = self._event_means(events, _JUDGING)[rows]
+            columns |= {"mean": means, "positive": beyond(means, self.settings)}
         return pd.DataFrame(columns)
 
     @functools.cached_property
@@ -118,7 +123,14 @@ class DiscoveryResult(Result):
 
     @functools.cached_property
     def _true_keys(self) -> NDArray[np.int64]:
-        return self._sorted_keys(self.positives[self.record.accepted.arm])
+        means = self._event_means(self.record.accepted, _JUDGING)
+        return self._sorted_keys(beyond(means, self.settings))
+
+    @property
+    def _positive_counts(self) -> NDArray[np.integer]:
+        """[trials] how many arms are beyond the threshold."""
+        drawn = self.record.drawn
+        return np.full(self.trials, self.positives.sum()) if drawn is None else drawn.positives
 
     def _sorted_keys(self, which: slice | NDArray[np.bool_]) -> NDArray[np.int64]:
         trial, _, time = self.record.accepted
@@ -146,37 +158,45 @@ class DiscoveryResult(Result):
         if name == "fwer":
             return self.false_discoveries(at) > 0
         if name == "tpr":
-            return self.true_discoveries(at) / (self.positives.sum() or np.nan)
+            counts = self._positive_counts
+            shares = (self.true_discoveries(at).T / np.maximum(counts, 1)).T
+            return shares if counts.any() else shares * np.nan
         return getattr(self, name)(at)
 
-    def _scale(self, metric: Metric) -> Scale:
+    def _own_scale(self, metric: Metric) -> Scale:
         most = self.setup.n
         if metric.name != "discoveries":
-            most = (self.positives == (metric.name == "true_discoveries")).sum()
+            true = self._positive_counts
+            most = (true if metric.name == "true_discoveries" else most - true).max()
         return Scale((0, most), step=1)
 
     def _own_headline(self, goals: ArrayLike | None) -> list[Query]:
-        if self.means is None and goals is None:
+        if not self._knows_truth and goals is None:
             return [Query.of("discoveries")]
         if goals is None:
-            ranks = [k for k in (1, 10, 100) if k <= self.positives.sum()]
+            ranks = [k for k in (1, 10, 100) if k <= np.median(self._positive_counts)]
         else:
             ranks = whole_numbers("k", goals, 1).ravel().tolist()
         counts = ("true_discoveries", "false_discoveries", "fdr", "fwer", "tpr")
         return [*map(Query.of, counts), *(Query.of("time_to_discover", k) for k in ranks)]
 
     def _goal_grid(self) -> NDArray[np.int64]:
-        most = max(self.positives.sum(), 1)
+        most = max(self._positive_counts.max(), 1)
         return np.unique(np.linspace(1, most, 40).round().astype(np.int64))
 
     def _curve_names(self) -> tuple[str, ...]:
-        return ("discoveries",) if self.means is None else self.metrics[:6]
+        return self.metrics[:6] if self._knows_truth else ("discoveries",)
 
     def _findings(self) -> list[str]:
-        if self.means is None:
+        if not self._knows_truth:
             return []
         side = "below" if self.settings.get("below") else "above"
-        share = f"{self.positives.sum():,} of {self.setup.n:,}"
+        counts, n = self._positive_counts, self.setup.n
+        share = (
+            f"{counts.mean():,.1f} of {n:,} on average"
+            if np.ptp(counts)
+            else f"{counts[0]:,} of {n:,}"
+        )
         return [f"Arms truly {side} {self.settings['threshold']:g}: {share}."]
 
     def _trial_columns(self) -> dict[str, NDArray[Any]]:

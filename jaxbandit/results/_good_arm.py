@@ -28,6 +28,8 @@ class GoodArmResult(Result):
         "settled",
         "stopped",
         "stopping_time",
+        "picked_best",
+        "cumulative_regret",
     )
     record: GoodArmRecord
 
@@ -72,7 +74,11 @@ class GoodArmResult(Result):
 
     def simple_regret(self, t: ArrayLike | None = None) -> NDArray[np.float64]:
         """[trials] the gap between the best mean and that of `recommendation(t)`."""
-        return self._gaps("simple_regret")[self.recommendation(t)]
+        return self._gaps_at("simple_regret", t)
+
+    def picked_best(self, t: ArrayLike | None = None) -> NDArray[np.bool_]:
+        """[trials] whether `recommendation(t)` has the best mean."""
+        return self._gaps_at("picked_best", t) == 0
 
     def time_to_good(self, epsilon: ArrayLike) -> NDArray[np.int64]:
         """[trials] the last pull after which the recommendation was not ε-good, exactly.
@@ -81,13 +87,11 @@ class GoodArmResult(Result):
         The best arm always is, and ε = 0 asks for it. A trial that was good throughout gives 0.
         A longer run can only make this time greater, and is likely to where it is `censored`.
         """
-        means, gaps = self._truth("time_to_good"), self._gaps("time_to_good")
+        gap, scale = self._gaps("time_to_good")
         epsilons = numbers("epsilon", epsilon)
         if epsilons.min() < 0:
             raise ValueError(f"epsilon must not be negative, got {epsilons.min():g}")
-        trial, arm, time = self.record.last_recommended
-        gap = gaps[arm]
-        scale = np.maximum(abs(means[gaps.argmin()]), np.abs(means[arm]))
+        trial, _, time = self.record.last_recommended
         last = np.zeros((epsilons.size, self.trials), time.dtype)
         for row, slack in zip(last, epsilons.flat, strict=True):
             bad = (gap > 0) & ~exceeds(slack, gap, scale)
@@ -104,14 +108,31 @@ class GoodArmResult(Result):
         tolerated = np.where(self.stopped, self.pulls - 1, self.pulls // 2)
         return np.greater(last_wrong.T, tolerated).T
 
-    def _gaps(self, wanted: str) -> NDArray[np.float64]:
-        """[n] how far each arm's mean is from the best."""
-        means = self._truth(wanted)
-        return means - means.min() if self._minimizes else means.max() - means
+    def _gaps(self, wanted: str) -> tuple[NDArray[np.float64], NDArray[np.floating]]:
+        """[events] each recommended arm's gap to the best mean, and the size of the two means."""
+        events = self.record.last_recommended
+        means, best = self._event_means(events, wanted), self._best(wanted)[events.trial]
+        return np.abs(best.astype(np.float64) - means), np.maximum(np.abs(best), np.abs(means))
 
-    def _scale(self, metric: Metric) -> Scale:
+    def _gaps_at(self, wanted: str, t: ArrayLike | None) -> NDArray[np.float64]:
+        """[trials] the gap of `recommendation(t)`."""
+        arms, n = self.recommendation(t), self.setup.n
+        if self.record.drawn is None:
+            return np.abs(self._truth(wanted) - self._best(wanted)[0])[arms]
+        trial, arm, _ = self.record.last_recommended
+        keys = (arms.T + n * np.arange(self.trials, dtype=np.int64)).T
+        return self._gaps(wanted)[0][np.searchsorted(n * trial.astype(np.int64) + arm, keys)]
+
+    def _typical_gaps(self) -> NDArray[np.float64]:
+        """[n] each arm's gap; or under a prior, [trials] the average gap."""
+        drawn, best = self.record.drawn, self._best("time_to_good")
+        return np.abs(
+            self._truth("time_to_good") - best[0] if drawn is None else drawn.average - best
+        )
+
+    def _own_scale(self, metric: Metric) -> Scale:
         if metric.name == "simple_regret":
-            return Scale((0, self._gaps(metric.name).max()))
+            return Scale((0, self._widest_gap(metric.name)))
         return Scale((-np.inf, np.inf), step=0)
 
     def _maximises(self, metric: Metric) -> bool:
@@ -131,28 +152,29 @@ class GoodArmResult(Result):
             last_change = np.zeros(self.trials, time.dtype)
             np.maximum.at(last_change, trial[other], time[other])
             return np.less.outer(last_change, self._times(at))
-        return self.simple_regret(at) if name == "simple_regret" else self.estimated_mean
+        return self.estimated_mean if name == "estimated_mean" else getattr(self, name)(at)
 
     def _own_headline(self, goals: ArrayLike | None) -> list[Query]:
         stops = [Query.of("stopped"), Query.of("stopping_time")] if self.stopped.any() else []
-        if self.means is None and goals is None:
+        if not self._knows_truth and goals is None:
             return [Query.of("estimated_mean"), *stops]
         epsilons = self._round_epsilons() if goals is None else numbers("epsilon", goals).flat
         times = [Query.of("time_to_good", float(epsilon)) for epsilon in epsilons]
-        return [Query.of("simple_regret"), *times, *stops]
+        counted = [] if self.record.counts is None else [Query.of("cumulative_regret")]
+        return [Query.of("simple_regret"), *times, Query.of("picked_best"), *counted, *stops]
 
     def _round_epsilons(self) -> list[float]:
         """The algorithm's own ε, or else two round numbers below the regret of a random arm."""
         if own := self.settings.get("epsilon"):
             return [own]
-        if (regret := self._gaps("time_to_good").mean()) == 0:
+        if (regret := self._typical_gaps().mean()) == 0:
             return []
         power = int(np.floor(np.log10(regret)))
         rounds = [float(f"{digit}e{p}") for p in (power, power - 1) for digit in (5, 2, 1)]
         return [epsilon for epsilon in rounds if epsilon < 0.75 * regret][:2]
 
     def _goal_grid(self) -> NDArray[np.float64]:
-        gaps = self._gaps("time_to_good")
+        gaps = self._typical_gaps()
         widest = np.quantile(gaps, 0.75) or gaps.max() or 1.0
         return np.linspace(0, widest, 31)[1:]
 
@@ -166,6 +188,8 @@ class GoodArmResult(Result):
         ]
 
     def _findings(self) -> list[str]:
+        if self.record.drawn is not None:  # an arm is another in each trial
+            return []
         first = self._favourites()[0]
         name = f"arm {first['arm']}"
         if self.setup.labels is not None:
@@ -187,8 +211,5 @@ class GoodArmResult(Result):
         }
 
     def _curve_names(self) -> tuple[str, ...]:
-        return (
-            ("settled", "stopped")
-            if self.means is None
-            else ("simple_regret", "settled", "stopped")
-        )
+        judged = ("simple_regret", "picked_best") if self._knows_truth else ()
+        return *judged, "settled", "stopped"

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -43,6 +43,8 @@ METRICS = {
             "epsilon",
             caveat=_CAN_ONLY_GROW,
         ),
+        Metric("picked_best", "chance of picking the best arm", intervals.rate, "t", True),
+        Metric("cumulative_regret", "mean cumulative regret", intervals.mean, None),
         Metric("estimated_mean", "estimated mean", intervals.mean, None, True),
         Metric("settled", "share settled on their final arm", intervals.rate, "t", True),
         Metric("stopped", "share stopped", intervals.rate, "t", True),
@@ -123,4 +125,14 @@ def whole_numbers(
 
 def exceeds(first: ArrayLike, second: ArrayLike, scale: ArrayLike) -> NDArray[np.bool_]:
     """Whether `first` > `second` by more than the rounding of numbers as large as `scale`."""
-    return np.subtract(first, second) > 4 * np.finfo(np.float64).eps * np.abs(scale)
+    single = np.asarray(scale).dtype == np.float32  # as a prior's means usually are
+    rounding = np.finfo(np.float32).eps if single else 4 * np.finfo(np.float64).eps
+    return np.subtract(first, second) > rounding * np.abs(scale)
+
+
+def beyond(means: NDArray[np.floating], settings: Mapping[str, Any]) -> NDArray[np.bool_]:
+    """Whether each mean is past the threshold of a discovery algorithm. One at it is not."""
+    threshold = np.asarray(settings["threshold"], np.promote_types(means.dtype, np.float32))
+    if settings.get("below"):
+        return exceeds(threshold, means, threshold)
+    return exceeds(means, threshold, threshold)

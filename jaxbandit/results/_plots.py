@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import numpy as np
 from matplotlib import colors, ticker
 from matplotlib.axes import Axes
+from numpy.typing import NDArray
 
 from jaxbandit.results import _text, style
 from jaxbandit.results._metrics import Curve, Metric, Query
@@ -15,6 +17,8 @@ from jaxbandit.results.intervals import Estimate
 Axis = tuple[str, list[Any]]  # of a sweep: its name and values
 _ARGUMENTS = {"t": "pulls", "epsilon": "ε", "k": "k"}
 _MOST_NUMBERED_CELLS = 150
+_ROW_INCHES, _MARGIN_INCHES, _MOST_INCHES = 0.17, 1.4, 20  # of a heat map
+_MOST_COLUMN_NAMES = 25
 _THOUSANDS = "{x:,.10g}"
 
 
@@ -56,6 +60,24 @@ def line(rows: list[Curve], query: Query, x: Axis, subject: list[str], ax: Axes 
     return style.finish(ax, name, query.title, ", ".join([*subject, "95% intervals"]))
 
 
+def pulls(
+    points: dict[str, tuple[NDArray[Any], NDArray[Any]]], subject: list[str], ax: Axes | None
+) -> Axes:
+    """For each name, the arms' [n] pulls against their [n] means."""
+    ax = style.axes(ax)
+    for name, (means, counts) in points.items():
+        look = style.line(len(ax.lines)) | {
+            "linestyle": "none",
+            "marker": "osDvP"[len(ax.lines) % 5],
+        }
+        ax.plot(
+            means, counts, label=style._in_legend(name), ms=5 if len(means) <= 50 else 2.5, **look
+        )
+    ax.set_yscale("symlog", linthresh=1, linscale=0.3, subs=range(2, 10))  # a count can be 0
+    ax.set_ylim(bottom=max(ax.get_ylim()[0], -0.1))
+    return style.finish(ax, "true mean", "mean pulls of an arm", ", ".join(subject))
+
+
 def heatmap(
     rows: list[Curve],
     query: Query,
@@ -69,7 +91,7 @@ def heatmap(
     values = np.array([row.estimate.value for row in rows])
     shown = values[np.isfinite(values)]
     wide = shown.size > 0 and shown.min() > 0 and shown.max() > 30 * shown.min()
-    ax = style.axes(ax)
+    ax, rows_per_name = _room_for(len(rows), ax)
     image = ax.imshow(
         np.ma.masked_invalid(values),
         cmap="viridis" if maximise else "viridis_r",
@@ -79,7 +101,7 @@ def heatmap(
     )
     if shown.size:
         ax.figure.colorbar(image, ax=ax, label=query.title)
-    numbered = values.size <= _MOST_NUMBERED_CELLS
+    numbered = rows_per_name == 1 and (values.size <= _MOST_NUMBERED_CELLS or values.shape[1] <= 10)
     for (row, column), value in np.ndenumerate(values):
         colour = "black"
         if np.isfinite(value):
@@ -93,10 +115,23 @@ def heatmap(
         size = "small" if values.shape[1] <= 6 else "xx-small"
         ax.text(column, row, text, ha="center", va="center", color=colour, fontsize=size)
     _name_columns(ax, x[1])
-    ax.set_yticks(range(len(values)), _tick_labels(y[1]))
+    ax.set_yticks(range(0, len(values), rows_per_name), _tick_labels(y[1])[::rows_per_name])
     style.finish(ax, x[0], y[0], ", ".join([*subject, "brighter is better"]))
     ax.grid(False)
     return ax
+
+
+def _room_for(rows: int, given: Axes | None) -> tuple[Axes, int]:
+    """Axes, tall enough if they are new; and the rows that one line of text takes there."""
+    ax = style.axes(given)
+    figure: Any = ax.figure
+    if given is None:
+        needed = min(rows * _ROW_INCHES + _MARGIN_INCHES, _MOST_INCHES)
+        figure.set_figheight(max(figure.get_figheight(), needed))
+    inches = (
+        figure.get_figheight() - _MARGIN_INCHES if given is None else ax.bbox.height / figure.dpi
+    )
+    return ax, max(1, math.ceil(0.99 * rows * _ROW_INCHES / inches))
 
 
 def _band(ax: Axes, curve: Curve, metric: Metric, points: bool = False) -> None:
@@ -122,4 +157,5 @@ def _name_columns(ax: Axes, values: list[Any]) -> None:
     labels = _tick_labels(values)
     crowded = len(labels) * max(map(len, labels)) > 55
     slant: dict[str, Any] = {"rotation": 35, "ha": "right", "rotation_mode": "anchor"}
-    ax.set_xticks(range(len(labels)), labels, **(slant if crowded else {}))
+    every = math.ceil(len(labels) / _MOST_COLUMN_NAMES)
+    ax.set_xticks(range(0, len(labels), every), labels[::every], **(slant if crowded else {}))

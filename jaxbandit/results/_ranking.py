@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from numpy.typing import NDArray
 from jaxbandit.results import _text, intervals
 from jaxbandit.results._metrics import Metric, Query, Scale
 from jaxbandit.results._result import Result
+from jaxbandit.results._trials import Average, Trials, side_by_side
 from jaxbandit.results.intervals import Estimate
 
 
@@ -21,7 +23,7 @@ class Best:
 
     Attributes:
         coords: The winning cell's value on each axis.
-        result: That cell.
+        result: That cell; after averaging over an axis, the `Sweep` along it.
         metric: What was compared, in words.
         estimate: The winner's value. Being the best of several, it errs on the good side. A time
             is inf if every cell's is censored: the trials then show no winner.
@@ -33,7 +35,7 @@ class Best:
     """
 
     coords: dict[str, Any]
-    result: Result
+    result: Any
     metric: str
     estimate: Estimate
     runner_up: dict[str, Any] | None
@@ -68,18 +70,17 @@ def more_is_better(results: list[Result], metric: Metric) -> bool:
     return results[0]._maximises(metric)
 
 
-def rank(cells: list[tuple[dict[str, Any], Result]], query: Query) -> Best:
-    metric = query.metric
-    results = [result for _, result in cells]
-    paired = min(result.trials for result in results)
-    samples = np.stack([result._sample(query)[:paired] for result in results], axis=1)
-    sign = -1 if more_is_better(results, metric) else 1
+def rank(cells: list[tuple[dict[str, Any], Any]], query: Query, maximise: bool) -> Best:
+    """Each of the `cells` has a result, or a sweep whose results are to be averaged."""
+    metric, sign = query.metric, -1 if maximise else 1
+    results = [x if isinstance(x, Result) else Average(x.results) for _, x in cells]
+    samples = side_by_side([result._sample(query) for result in results])
     scores = sign * metric.statistic(samples).value
     if np.isnan(scores).all():
         raise ValueError(f"{metric.name} is not defined in any cell")
     losses = sign * samples
     if metric.is_time:
-        losses = np.stack([result._seen(query)[:paired] for result in results], axis=1)
+        losses = side_by_side([result._seen(query) for result in results])
     censored = np.isinf(samples)
     winner, *others = np.lexsort((losses.mean(axis=0), censored.sum(axis=0), scores))
 
@@ -101,7 +102,7 @@ def rank(cells: list[tuple[dict[str, Any], Result]], query: Query) -> Best:
         coords=coords,
         result=result,
         metric=query.title,
-        estimate=result._estimate(query),
+        estimate=results[winner]._estimate(query),
         runner_up=cells[others[0]][0] if others else None,
         lead=lead,
         ties=ties,
@@ -109,7 +110,7 @@ def rank(cells: list[tuple[dict[str, Any], Result]], query: Query) -> Best:
 
 
 def _mean_leads(
-    differences: NDArray[np.float64], results: list[Result], metric: Metric, level: float
+    differences: NDArray[np.float64], results: Sequence[Trials], metric: Metric, level: float
 ) -> Estimate:
     """The mean of [trials, others] differences, which may have either sign."""
     is_rate = metric.statistic is intervals.rate

@@ -12,15 +12,16 @@ from numpy.typing import ArrayLike, NDArray
 from jaxbandit import _checks
 from jaxbandit.results import _storage, _text, intervals
 from jaxbandit.results._metrics import METRICS, Curve, Metric, Query, Scale, caveats, whole_numbers
+from jaxbandit.results._trials import Trials
 from jaxbandit.results.intervals import Estimate
-from jaxbandit.results.records import DiscoveryRecord, GoodArmRecord, Setup
+from jaxbandit.results.records import DiscoveryRecord, Events, GoodArmRecord, Setup
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
 
 
-class Result(abc.ABC):
+class Result(Trials):
     """The trials of one algorithm on one set of arms: a `GoodArmResult` or a `DiscoveryResult`.
 
     Arrays are NumPy, with trials on the first axis and arms in the order that they were given.
@@ -67,9 +68,12 @@ class Result(abc.ABC):
         return self.setup.interrupted
 
     @property
-    def means(self) -> NDArray[np.float64] | None:
-        """[n] true means, or None if they are unknown."""
-        return self.setup.means
+    def means(self) -> NDArray[np.floating] | None:
+        """[n] true means, or None if they are unknown.
+
+        Under a prior they are [trials, n], and are kept only with `keep_counts=True`.
+        """
+        return self.setup.means if self.record.drawn is None else self.record.drawn.means
 
     @property
     def labels(self) -> NDArray[np.object_]:
@@ -90,6 +94,16 @@ class Result(abc.ABC):
     def stopping_time(self) -> NDArray[np.int64]:
         """[trials] the pull at which it stopped; the horizon where `stopped` is false."""
         return np.where(self.stopped, self.record.stopped_at, self.pulls).astype(np.int64)
+
+    def pull_counts(self) -> NDArray[np.int64]:
+        """[trials, n] each arm's pulls, up to the horizon or a stop. It needs `keep_counts`."""
+        return self._counts("pull_counts").astype(np.int64)
+
+    def cumulative_regret(self) -> NDArray[np.float64]:
+        """[trials] the sum over those pulls of the gap between the best mean and the arm's."""
+        counts, best = self._counts("cumulative_regret"), self._best("cumulative_regret")
+        gaps = np.abs(self._truth("cumulative_regret") - best[:, None])
+        return np.einsum("tn,tn->t", counts, gaps, dtype=np.float64)
 
     def estimate(
         self,
@@ -127,9 +141,14 @@ class Result(abc.ABC):
         return self._frame(by, self._headline(epsilon, k))
 
     def plot(self, kind: str | None = None, ax: Axes | None = None) -> Axes:
-        """Draw the metric `kind` against pulls, ε or k, with its 95% band."""
+        """Draw the metric `kind` against pulls, ε or k, with its 95% band.
+
+        The kind "pulls" draws each arm's pulls against its mean, and needs `keep_counts`.
+        """
         from jaxbandit.results import _plots
 
+        if kind == "pulls":
+            return _plots.pulls({self.algorithm: self._pulls_by_mean()}, self._subject(), ax)
         metric = self._query(kind or self._curve_names()[0]).metric
         curve = self._curve(self.algorithm, metric)
         return _plots.curves([curve], metric, self.goal, self._subject(), ax)
@@ -164,15 +183,22 @@ class Result(abc.ABC):
         """The metrics that can be followed over time, the main one first."""
 
     @abc.abstractmethod
+    def _own_scale(self, metric: Metric) -> Scale:
+        """`_scale` for the metrics of this goal."""
+
     def _scale(self, metric: Metric) -> Scale:
-        """For the metrics of this goal that are plain means."""
+        if metric.name != "cumulative_regret":
+            return self._own_scale(metric)
+        widest = self._widest_gap(metric.name)
+        return Scale((0, widest * self.pulls), step=widest)
 
     def _maximises(self, metric: Metric) -> bool:
         """Whether more of a metric is better."""
         return metric.maximise
 
     def _sample(self, query: Query) -> NDArray[np.float64]:
-        """[trials] or [trials, points] values of a metric, with inf for a censored time."""
+        if query.metric.name == "cumulative_regret":
+            return self.cumulative_regret()
         if query.metric.name == "stopping_time":
             return np.where(self.stopped, self.stopping_time, np.inf)
         if query.metric.name == "stopped":
@@ -181,17 +207,7 @@ class Result(abc.ABC):
         return self._own_sample(query.metric.name, query.at).astype(np.float64)
 
     def _seen(self, query: Query) -> NDArray[np.float64]:
-        """`_sample` for a time, with the least that it can be where it is censored."""
         return np.minimum(self._sample(query), self.pulls)
-
-    def _estimate(self, query: Query) -> Estimate:
-        metric, sample = query.metric, self._sample(query)
-        if metric.statistic is intervals.mean:
-            return intervals.mean(sample, **self._scale(metric)._asdict())
-        if not metric.is_time:
-            return metric.statistic(sample)
-        low = np.maximum(intervals.median(self._seen(query)).low, 0)
-        return intervals.median(sample)._replace(low=low if low.ndim else float(low))
 
     def _at_least(self, query: Query) -> Any:
         """The median of a time as it was seen, which censoring can only have made too low."""
@@ -233,10 +249,49 @@ class Result(abc.ABC):
     def _times(self, t: ArrayLike | None) -> NDArray[np.int64]:
         return whole_numbers("t", self.pulls if t is None else t, 0, self.pulls)
 
-    def _truth(self, wanted: str) -> NDArray[np.float64]:
-        if self.means is None:
-            raise ValueError(f"{wanted} needs the true means: give means= when making the arms")
-        return self.means
+    @property
+    def _knows_truth(self) -> bool:
+        return self.setup.means is not None or self.record.drawn is not None
+
+    def _truth(self, wanted: str) -> NDArray[np.floating]:
+        """[n] or [trials, n] all the true means."""
+        if self.means is not None:
+            return self.means
+        if self._knows_truth:
+            raise ValueError(f"{wanted} needs all of each trial's means: run with keep_counts=True")
+        raise ValueError(f"{wanted} needs the true means: give means= when making the arms")
+
+    def _extremes(self, wanted: str) -> tuple[NDArray[np.floating], NDArray[np.floating]]:
+        """[trials] the lowest true mean, and the highest."""
+        if (drawn := self.record.drawn) is not None:
+            return drawn.lowest, drawn.highest
+        means = self._truth(wanted)
+        return np.full(self.trials, means.min()), np.full(self.trials, means.max())
+
+    def _best(self, wanted: str) -> NDArray[np.floating]:
+        lowest, highest = self._extremes(wanted)
+        return lowest if self._minimizes or self.setup.settings.get("below") else highest
+
+    def _widest_gap(self, wanted: str) -> float:
+        return float(np.ptp(np.array(self._extremes(wanted), np.float64), axis=0).max())
+
+    def _event_means(self, events: Events, wanted: str) -> NDArray[np.floating]:
+        """[events] the true mean of the arm of each of the record's events."""
+        drawn = self.record.drawn
+        return self._truth(wanted)[events.arm] if drawn is None else drawn.event_mean
+
+    def _counts(self, wanted: str) -> NDArray[np.int32]:
+        if self.record.counts is None:
+            raise ValueError(f"{wanted} needs the pulls of each arm: run with keep_counts=True")
+        return self.record.counts
+
+    def _pulls_by_mean(self) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+        """[n] the mean and the pulls of the lowest arm, the next, and so on, over the trials."""
+        counts, means = self._counts("a plot of pulls"), self._truth("a plot of pulls")
+        means = np.atleast_2d(means)
+        order = np.argsort(means, axis=1, kind="stable")
+        x, y = (np.take_along_axis(both, order, 1).mean(0, np.float64) for both in (means, counts))
+        return x, y
 
     def _labels_of(self, arms: NDArray[np.integer]) -> NDArray[np.object_]:
         labels = self.setup.labels

@@ -17,11 +17,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxbandit._files import replacing
-from jaxbandit.results.records import DiscoveryRecord, Events, GoodArmRecord, Setup
+from jaxbandit.results.records import DiscoveryRecord, Drawn, Events, GoodArmRecord, Setup
 
 FORMAT = "jaxbandit.results"
 VERSION = 2
-"""Only a file with a result that minimises has it: a reader of version 1 would misjudge that."""
+"""Only for results that minimise, keep counts or come from a prior: version 1 has none of these."""
 
 Axes = dict[str, list[Any]] | None  # None for a lone result
 Cell = tuple[Setup, GoodArmRecord | DiscoveryRecord]
@@ -54,6 +54,11 @@ def write(path: str | os.PathLike[str], axes: Axes, cells: list[Cell]) -> None:
         present = {name: values for name, values in record._asdict().items() if values is not None}
         if goal == "good_arm" and setup.settings.get("minimize"):
             present["upper_bound"], version = present.pop("lower_bound"), 2
+        if record.drawn is not None:
+            drawn = present.pop("drawn")._asdict().items()
+            present |= {f"drawn/{name}": values for name, values in drawn if values is not None}
+        if record.drawn is not None or record.counts is not None:
+            version = 2
         entries.append({"goal": goal, **entry, "arrays": list(present)})
         arrays |= {f"cells/{i}/{name}": np.asarray(values) for name, values in present.items()}
     header = _encode({"format": FORMAT, "version": version, "axes": axes, "cells": entries})
@@ -107,6 +112,8 @@ def _contents(
         for field in entry.pop("arrays"):
             stored = archive[f"cells/{i}/{field}"]
             fields[field] = Events(*stored) if field in _EVENT_FIELDS else stored
+        if "drawn/event_mean" in fields:
+            fields["drawn"] = Drawn._make(fields.pop(f"drawn/{x}", None) for x in Drawn._fields)
         if "upper_bound" in fields:
             fields["lower_bound"] = fields.pop("upper_bound")
         cells.append((Setup(**entry), record(**fields)))
@@ -123,6 +130,7 @@ def _is_sound(cell: Cell) -> bool:
     shapes: list[tuple[Any, tuple[int, ...]]] = [
         (setup.means, (setup.n,)),
         (setup.labels, (setup.n,)),
+        (record.counts, (trials, setup.n)),
     ]
     ranges = [(record.stopped_at, setup.pulls + 1)]
     if isinstance(record, GoodArmRecord):
@@ -133,6 +141,12 @@ def _is_sound(cell: Cell) -> bool:
     else:
         events = record.accepted
         shapes.append((record.log_evalue, events.time.shape))
+    if record.counts is not None:
+        ranges.append((record.counts, setup.pulls + 1))
+    if (drawn := record.drawn) is not None:
+        *each_trial, event_mean, means = drawn
+        shapes += [(np.asarray(values), (trials,)) for values in each_trial]
+        shapes += [(event_mean, events.time.shape), (means, (trials, setup.n))]
     ranges += [(events.trial, trials), (events.arm, setup.n), (events.time, setup.pulls + 1)]
     return all(values is None or values.shape == shape for values, shape in shapes) and all(
         values.dtype.kind == "i" and ((values >= 0) & (values < end)).all()

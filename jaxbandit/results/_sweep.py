@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import itertools
 import math
 import os
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 MOST_CURVES = 8
+_MOST_COLUMNS = 20  # of a heat map, whose rows can be more
 
 
 class Sweep:
@@ -86,12 +88,23 @@ class Sweep:
         t: int | None = None,
         epsilon: float | None = None,
         k: int | None = None,
+        over: str | None = None,
     ) -> Best:
         """The cell that does best on `metric`, and the cells that the trials cannot tell from it.
 
-        The default metric is simple regret, or true discoveries, at the horizon.
+        The default metric is simple regret, or true discoveries, at the horizon. `over` names an
+        axis, such as "arms", along which each trial's values are averaged first.
         """
-        return rank(list(self), self._query(metric, t=t, epsilon=epsilon, k=k))
+        query = self._query(metric, t=t, epsilon=epsilon, k=k)
+        maximise = more_is_better(self.results, query.metric)
+        if over is None:
+            return rank(list(self), query, maximise)
+        along = {_checks.choice("over", over, self.axes): self.axes[over]}
+        if not (others := {name: x for name, x in self.axes.items() if name != over}):
+            raise ValueError(f"over={over!r} leaves no axis to choose along")
+        points = [dict(zip(others, x, strict=True)) for x in itertools.product(*others.values())]
+        best = rank([(point, self.sel(**point, **along)) for point in points], query, maximise)
+        return dataclasses.replace(best, metric=f"{best.metric}, averaged over {over}")
 
     def summary(self, *, epsilon: ArrayLike | None = None, k: ArrayLike | None = None) -> str:
         """A table that compares the cells. `epsilon` or `k` picks the times that it reports."""
@@ -138,11 +151,15 @@ class Sweep:
             kind: "curves" overlays each cell's `Result.plot`, and a metric's name does so for that
                 metric. "line" draws the metric at one `t`, `epsilon` or `k` against the axis `x`.
                 "heatmap" draws it over two axes. By default two axes give a heat map, and a few
-                cells give curves.
-            x: The axis that runs across; by default the last with several values.
+                cells give curves. "pulls" overlays each cell's pulls against the arms' means.
+            x: The axis that runs across; by default the last with several values, unless it is
+                too long for the columns of a heat map.
         """
         from jaxbandit.results import _plots
 
+        if kind == "pulls":
+            points = [result._pulls_by_mean() for result in self.results]
+            return _plots.pulls(dict(zip(self._names(), points, strict=True)), self._subject(), ax)
         if kind in self._lead.metrics and metric is None:
             kind, metric = "curves", kind
         at = {"t": t, "epsilon": epsilon, "k": k}
@@ -159,6 +176,8 @@ class Sweep:
             curves = [result._curve(name, chosen) for name, result in named]
             return _plots.curves(curves, chosen, self._lead.goal, self._subject(), ax)
         across = (self._varying or list(self.axes))[-1] if x is None else x
+        if kind == "heatmap" and x is None and len(self.axes[across]) > _MOST_COLUMNS:
+            across = min(reversed(self._varying), key=lambda name: len(self.axes[name]))
         x_axis = _checks.choice("x", across, self.axes), self.axes[across]
         query = self._query(metric, **at)
         rows = self._rows_along(across, query)
@@ -188,9 +207,10 @@ class Sweep:
 
     @property
     def _lead(self) -> Result:
-        """The cell that picks the metrics: one without means, or else one that stopped."""
+        """The cell that picks the metrics: one that lacks something, or else one that stopped."""
         return min(
-            self.results, key=lambda result: (result.means is not None, not result.stopped.any())
+            self.results,
+            key=lambda x: (x._knows_truth, x.record.counts is not None, not x.stopped.any()),
         )
 
     def _names(self) -> list[str]:
@@ -234,7 +254,12 @@ class Sweep:
             (r.pulls, r._arms(), r.settings.get("threshold"), bool(r.settings.get("below")))
             for r in self.results
         }
-        if len(self) == 1 or len(tasks) > 1 or "arms" in self._varying or self._lead.means is None:
+        if (
+            len(self) == 1
+            or len(tasks) > 1
+            or "arms" in self._varying
+            or not self._lead._knows_truth
+        ):
             return None
         return self.best()
 

@@ -18,7 +18,7 @@ class Setup:
     guarantee: str
     arms_name: str
     n: int
-    means: NDArray[np.float64] | None  # [n]
+    means: NDArray[np.float64] | None  # [n]; None if they are unknown, or `Drawn`
     labels: NDArray[np.object_] | None  # [n] text; None for arms that go by their number
     pulls: int  # made by each trial
     seed: int
@@ -34,6 +34,17 @@ class Events(NamedTuple):
     time: NDArray[np.int32]  # [events] a pull, from 1
 
 
+class Drawn(NamedTuple):
+    """What is kept of each trial's own means, under a prior. They have the prior's precision."""
+
+    lowest: NDArray[np.floating]  # [trials]
+    average: NDArray[np.float64]  # [trials]
+    highest: NDArray[np.floating]  # [trials]
+    positives: NDArray[np.int32]  # [trials] how many are beyond the threshold, if there is one
+    event_mean: NDArray[np.floating]  # [events] that of each event's arm
+    means: NDArray[np.floating] | None = None  # [trials, n] all of them, where counts are kept
+
+
 class GoodArmRecord(NamedTuple):
     times: NDArray[np.int32]  # [T] increasing, ending at `Setup.pulls`
     recommended: NDArray[np.int32]  # [trials, T] the arm recommended after each of `times`
@@ -42,10 +53,14 @@ class GoodArmRecord(NamedTuple):
     mean: NDArray[np.float64]  # [trials] estimated mean of the final recommendation
     lower_bound: NDArray[np.float64]  # [trials] on that arm's mean; -inf if there is none. With
     # the setting minimize, it is the upper bound, and inf if there is none
-    stopped_at: NDArray[np.int32]  # [trials] the pull at which it stopped with a certificate, or 0
+    stopped_at: NDArray[np.int32]  # [trials] the pull at which it stopped by its own rule, or 0
+    counts: NDArray[np.int32] | None = None  # [trials, n] pulls, with keep_counts
+    drawn: Drawn | None = None
 
 
 class DiscoveryRecord(NamedTuple):
     accepted: Events  # the pull at which an arm was accepted
     log_evalue: NDArray[np.float64] | None  # [events] at acceptance
     stopped_at: NDArray[np.int32]  # [trials] the pull after which no arm was left to pull, or 0
+    counts: NDArray[np.int32] | None = None  # [trials, n] pulls, with keep_counts
+    drawn: Drawn | None = None

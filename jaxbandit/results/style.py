@@ -45,6 +45,11 @@ def plain(text: str, width: int = 60) -> str:
     return _text.shorten(text, width).replace("$", r"\$")
 
 
+def _in_legend(text: str) -> str:
+    name = plain(text)
+    return f" {name}" if name.startswith("_") else name  # or the legend would leave it out
+
+
 def band(
     ax: Axes,
     x: ArrayLike,
@@ -80,9 +85,7 @@ def band(
     else:
         style |= {"marker": "o", "markersize": 4} if len(x) <= 16 else {}
         ax.fill_between(x, low, high, where=bounded.tolist(), color=colour, alpha=0.18, linewidth=0)
-    name = plain(label)
-    name = f" {name}" if name.startswith("_") else name  # or the legend would leave it out
-    ax.plot(x, np.where(censored, np.nan, value), label=name, gid="estimate", **style)
+    ax.plot(x, np.where(censored, np.nan, value), label=_in_legend(label), gid="estimate", **style)
     if horizon is not None and censored.any():
         height = np.clip(low if at_least is None else np.asarray(at_least), 0, horizon)[censored]
         size = 5 + 3 * (sum(drawn.get_gid() == "censored" for drawn in ax.lines) % 4)  # they nest

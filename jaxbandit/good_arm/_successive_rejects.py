@@ -1,0 +1,99 @@
+"""Successive Rejects (Audibert, Bubeck and Munos, 2010)."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpy.typing import NDArray
+
+from jaxbandit import _checks
+from jaxbandit._core.arrays import either, take
+from jaxbandit._core.steps import FOREVER, Steps
+from jaxbandit._core.table import Table
+from jaxbandit._core.tally import Tally
+from jaxbandit.good_arm._settings import described
+from jaxbandit.protocol import NO_ARM, Algorithm, Context, Pull, Recommendation
+
+
+class State(NamedTuple):
+    arms: Table  # of tallies; only survivors are in the running
+    survivors: Array  # [] how many
+
+
+@dataclasses.dataclass(frozen=True)
+class _SuccessiveRejects(Steps):
+    budget: int
+
+    def select(self, context: Context, state: State) -> Pull:
+        """The survivor with the fewest pulls, unless it has had its quota."""
+        arm, slot = state.arms.pull(state.arms.best("neglect"))
+        return Pull(jnp.where(self._phase_is_over(state), NO_ARM, arm), slot)
+
+    def absorb(self, context: Context, state: State, pull: Pull, reward: Array) -> State:
+        before = state.arms[pull.tag]
+        seen = either(pull.arm == NO_ARM, before, before.add(reward))
+        scores = {"neglect": seen.neglect, "mean": seen.mean, "shortfall": -seen.mean}
+        return state._replace(arms=state.arms.set(pull.tag, seen, **scores))
+
+    def owes(self, context: Context, state: State) -> Array:
+        return (state.survivors > 1) & self._phase_is_over(state)
+
+    def settle(self, context: Context, state: State) -> State:
+        """Reject the survivor with the lowest mean."""
+        return State(state.arms.without(state.arms.best("shortfall").slot), state.survivors - 1)
+
+    def report(self, context: Context, state: State) -> Recommendation:
+        mean, slot = state.arms.best("mean")
+        pulled = mean > -jnp.inf
+        mean, stopped = jnp.where(pulled, mean, jnp.nan), pulled & (state.survivors == 1)
+        return Recommendation(state.arms.arm_in(slot), mean, jnp.float32(-jnp.inf), stopped)
+
+    def init(self, context: Context, key: Array) -> State:
+        size, unpulled = min(context.n, self.budget), Tally(jnp.int32(0))
+        scores = {"neglect": unpulled.neglect, "mean": -jnp.inf, "shortfall": -jnp.inf}
+        return State(Table.shuffled(context, key, size, Tally, **scores), jnp.int32(size))
+
+    def withhold(self, context: Context, state: State, pull: Pull) -> State:
+        return state._replace(arms=state.arms.without(pull.tag))
+
+    def _phase_is_over(self, state: State) -> Array:
+        quota = take(_quotas(state.arms.plan.slots, self.budget), state.survivors - 1)
+        return state.arms.best("neglect").score <= Tally(jnp.int32(0), quota).neglect
+
+
+def _quotas(n: int, budget: int) -> NDArray[np.int32]:
+    """[n] the pulls that each arm is brought to while 1, 2, ... of them survive."""
+    survivors = np.arange(1, n + 1)
+    shares = (budget - n) / ((1 / 2 + (1 / survivors[1:]).sum()) * survivors)
+    quotas = np.ceil(shares * (1 - 1e-14))  # so that rounding adds no pull to a whole number
+    return np.where(survivors == 1, 1, np.maximum(quotas, 1)).astype(np.int32)
+
+
+def successive_rejects(budget: float, *, minimize: bool = False) -> Algorithm:
+    """Spend a fixed budget in n - 1 phases, each of which rejects the arm with the lowest mean.
+
+    While k arms survive, each is brought to ⌈(budget - n) / (L·k)⌉ pulls, where
+    L = 1/2 + 1/2 + 1/3 + ... + 1/n. It recommends the survivor with the best mean, and stops when
+    one is left.
+
+    Args:
+        budget: The most pulls that it makes. With no more than n, it tries that many arms once.
+        minimize: Seek the lowest mean instead.
+
+    >>> successive_rejects(1e4)
+    good_arm.successive_rejects(budget=10000)
+    """
+    budget = _checks.integer("budget", budget, maximum=FOREVER)
+    guarantee = (
+        "If the budget exceeds n and one arm is best, it stops with another with probability at "
+        "most n(n - 1)/2 · exp(-(budget - n) / (4σ²·L·H)), where L ≤ ln(n) + 1/2 and H is the "
+        "largest i / gap² of an i-th best arm. Nothing is proven before it stops."
+    )
+    steps = _SuccessiveRejects(budget)
+    return described(
+        "successive_rejects", steps, {}, {"budget": budget}, guarantee, minimize=minimize
+    )
