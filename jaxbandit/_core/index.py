@@ -11,6 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxbandit._core import tabulated
+from jaxbandit._core.layouts import layout_of
 from jaxbandit._core.steps import steps_of
 from jaxbandit._core.table import Table
 from jaxbandit._core.tally import Tally
@@ -29,7 +31,13 @@ def priority(index: Index, context: Context, seen: Tally) -> Array:
     def of(arm: Samples) -> Array:
         return jnp.asarray(index(arm, context.params), jnp.float32)
 
-    value = jax.vmap(of)(arm) if arm.mean.ndim else of(arm)
+    if arm.mean.ndim:
+        value = jax.vmap(of)(arm)
+    elif context.layout == "cpu" and (jaxpr := getattr(index, "jaxpr", None)):
+        numbers = jax.tree.leaves((arm, context.params))
+        value = jnp.float32(tabulated.evaluate(jaxpr, layout_of(context), *numbers))
+    else:
+        value = of(arm)
     value = jnp.where(jnp.isnan(value), np.float32(np.nan), jnp.clip(value, -_LARGEST, _LARGEST))
     return jnp.where(seen.pulled, value, jnp.inf)
 

@@ -1,0 +1,58 @@
+"""Look up the part of an index that depends on the count alone.
+
+In one CPU kernel each pull waits for the last, and UCB's two logarithms of the count would make
+that wait half as long again.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.core import eval_jaxpr
+from jax.extend.core import Literal
+
+from jaxbandit._core.arrays import take
+from jaxbandit._core.layouts.base import Layout
+
+_COUNTS = 4096  # that are looked up; larger ones are worked out
+
+
+def evaluate(closed: Any, layout: Layout, count: Array, *others: Array) -> Array:
+    """The one result of a `closed` jaxpr whose first argument is a whole float32 `count`."""
+    jaxpr, consts = closed.jaxpr, closed.consts
+    early, late, terms = _split(jaxpr)
+    if not terms or any(term.aval.shape for term in terms) or jaxpr.effects:
+        return eval_jaxpr(jaxpr, consts, count, *others)[0]
+
+    def worked_out(count: Array) -> list[Array]:
+        part = jaxpr.replace(invars=jaxpr.invars[:1], eqns=early, outvars=terms)
+        return eval_jaxpr(part, consts, count)
+
+    with jax.ensure_compile_time_eval():
+        tables = jax.vmap(worked_out)(jnp.arange(1, _COUNTS + 1, dtype=jnp.float32))
+    row = count.astype(jnp.int32) - 1
+    found = [take(np.asarray(table), jnp.minimum(row, _COUNTS - 1)) for table in tables]
+    _, values = layout.when(
+        row >= _COUNTS, lambda both: (both[0], worked_out(both[0])), (count, found)
+    )
+    rest = jaxpr.replace(invars=[*jaxpr.invars, *terms], eqns=late)
+    return eval_jaxpr(rest, consts, count, *others, *values)[0]
+
+
+def _split(jaxpr: Any) -> tuple[list[Any], list[Any], list[Any]]:
+    """The equations that need only the count, the others, and the terms that pass between them."""
+    made: dict[Any, None] = {}  # as an ordered set
+    given, early, late = {jaxpr.invars[0], *jaxpr.constvars}, [], []
+    for step in jaxpr.eqns:
+        if all(isinstance(x, Literal) or x in given or x in made for x in step.invars):
+            early.append(step)
+            made |= dict.fromkeys(step.outvars)
+        else:
+            late.append(step)
+    read = {id(x) for x in (*jaxpr.outvars, *(x for step in late for x in step.invars))}
+    slow = any(step.primitive.name in ("log", "log1p", "exp", "pow") for step in early)
+    return early, late, [x for x in made if slow and id(x) in read]
