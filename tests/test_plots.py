@@ -123,3 +123,14 @@ def test_a_bad_request_leaves_no_figure_open(call, message):
     with pytest.raises(ValueError, match=message):
         call()
     assert plt.get_fignums() == before
+
+
+@pytest.mark.parametrize("own_figure", [True, False])
+def test_a_heat_map_of_fifty_rows_has_no_names_that_overlap(own_figure, ax):
+    axes = {"algorithm": ["a", "b"], "arms": [f"contest {i}" for i in range(50)]}
+    ax = Sweep(axes, [made.learner()] * 100).plot(ax=None if own_figure else ax)
+    ax.figure.draw_without_rendering()
+    boxes = [label.get_window_extent() for label in ax.get_yticklabels()]
+    assert len(boxes) == 50 if own_figure else 10 <= len(boxes) < 50
+    assert all(box.count_overlaps(boxes) == 1 for box in boxes)
+    plt.close("all")

@@ -138,3 +138,18 @@ def test_different_tasks_have_no_winner():
 def test_bad_requests_are_named(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_best_can_average_over_an_axis_first():
+    axes = {"c": [1, 2], "arms": ["easy", "hard"]}
+    sweep = Sweep(axes, [made.learner(speed) for speed in (9.0, 0.05, 0.5, 0.3)])
+    regrets = np.reshape([result.simple_regret() for result in sweep.results], (2, 2, -1)).mean(1)
+    assert sweep.best().coords == {"c": 1, "arms": "easy"}
+    best = sweep.best(over="arms")
+    assert (best.coords, best.result.results) == ({"c": 2}, sweep.results[2:])
+    assert_allclose(best.estimate.value, regrets[1].mean())
+    assert_allclose(best.lead[1:], stats.ttest_rel(*regrets).confidence_interval())
+    assert "averaged over arms" in str(best)
+    assert sweep.best("time_to_good", epsilon=0.9, over="arms").coords == {"c": 2}
+    with pytest.raises(ValueError, match="leaves no axis"):
+        sweep.sel(c=1).best(over="arms")
