@@ -33,6 +33,7 @@ MOST_KERNELS = {
     "discovery.evalue_search": 16,
     "discovery.infinite_ucb": 30,
 }
+SCANS_ALL_ARMS = {"good_arm.top_two"}  # at every pull, so a TPU may lay out what it scans afresh
 LEAST_T4_BATCH = 15_000  # trials of ILUCB
 MOST_TPU_MEMORY = 2.0  # times the state without padding
 
@@ -130,7 +131,8 @@ def examine(name: str, algorithm: jb.Algorithm, device: str) -> list[str]:
     loop, ratio = Loop(program), peak / unpadded_bytes(placement)
     copies = loop.large_writes(placement.batch * placement.group.n / 2)
     limits = {
-        "copies per-arm state in the loop": not copies,
+        "copies per-arm state in the loop": not copies
+        or (name in SCANS_ALL_ARMS and device not in GPUS),
         "has a loop or branch in its step": not loop.branches,
     }
     if device in GPUS:
