@@ -19,7 +19,7 @@ MAX_ARMS = 2**24
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Arms:
-    """n arms. Made by `bernoulli`, `gaussian`, `categorical`, `from_function` or `from_prior`.
+    """n arms, from `bernoulli`, `gaussian`, `categorical`, `from_function` or `from_prior`.
 
     Attributes:
         kind: "bernoulli", "gaussian", "categorical" or "function".

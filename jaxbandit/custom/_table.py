@@ -51,11 +51,8 @@ class ArmTable:
         """The table with a new record for one arm, and a new value of each of its scores."""
         if scores.keys() != {*self._table.names}:
             raise ValueError(f"set needs the scores {self._table.names}, got {(*scores,)}")
-        slot = self._slot(arm)
-        row = jax.tree.map(
-            lambda old, new: jnp.asarray(new, old.dtype), self._table[slot], _Row(slot, record)
-        )
-        return ArmTable(self._table.set(slot, row._replace(arm=jnp.int32(arm)), **scores))
+        record = jax.tree.map(lambda old, new: jnp.asarray(new, old.dtype), self[arm], record)
+        return ArmTable(self._table.set(self._slot(arm), _Row(jnp.int32(arm), record), **scores))
 
     def best(self, score: str, without: ArrayLike | None = None) -> Array:
         """The arm with the highest `score`, leaving out any one arm; `NO_ARM` if that is -inf."""

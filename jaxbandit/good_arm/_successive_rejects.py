@@ -82,6 +82,7 @@ def successive_rejects(budget: float, *, minimize: bool = False) -> Algorithm:
 
     Args:
         budget: The most pulls that it makes. With no more than n, it tries that many arms once.
+            Each budget compiles a program of its own.
         minimize: Seek the lowest mean instead.
 
     >>> successive_rejects(1e4)
@@ -89,9 +90,9 @@ def successive_rejects(budget: float, *, minimize: bool = False) -> Algorithm:
     """
     budget = _checks.integer("budget", budget, maximum=FOREVER)
     guarantee = (
-        "If the budget exceeds n and one arm is best, it stops with another with probability at "
-        "most n(n - 1)/2 · exp(-(budget - n) / (4σ²·L·H)), where L ≤ ln(n) + 1/2 and H is the "
-        "largest i / gap² of an i-th best arm. Nothing is proven before it stops."
+        "If the budget exceeds n, rewards are σ-sub-Gaussian and one arm is best, it stops with "
+        "another with probability at most n(n - 1)/2 · exp(-(budget - n) / (4σ²·L·H)), where "
+        "L ≤ ln(n) + 1/2 and H is the largest i / gap² of an i-th best arm, for i ≥ 2."
     )
     steps = _SuccessiveRejects(budget)
     return described(
