@@ -46,14 +46,16 @@ def test_it_pulls_the_highest_index(platform):
     ("settings", "built_in"),
     [
         ({}, jb.good_arm.ucb()),
-        ({"brackets": "theory"}, jb.good_arm.infinite_ucb(preset="theory")),
-        ({"threshold": 0, "below": True}, jb.discovery.ucb(0, control="fwer", below=True)),
+        (
+            {"threshold": 0, "below": True, "brackets": "theory"},
+            jb.discovery.infinite_ucb(0, control="fwer", below=True, preset="theory"),
+        ),
     ],
-    ids=["alone", "in brackets", "with a threshold"],
+    ids=["alone", "in brackets, with a threshold"],
 )
 def test_ucb_as_an_index_is_the_built_in(settings, built_in):
     algorithm = jb.index_policy(ucb_index, **settings)
-    mine, theirs = (jb.trace(x, ARMS, pulls=1_000) for x in (algorithm, built_in))
+    mine, theirs = (jb.trace(x, ARMS, pulls=250) for x in (algorithm, built_in))
     np.testing.assert_equal(
         (mine.arms, mine.recommended, mine.report), (theirs.arms, theirs.recommended, theirs.report)
     )

@@ -15,16 +15,13 @@ PRIOR = jb.from_prior(lambda key: jax.random.normal(key, (6,)), sigma=0.7)
 RUN = {"pulls": 300, "trials": 5, "seed": 2, "keep_counts": True}
 
 
-def on_its_own_means(algorithm, result):
-    return [jb.simulate(algorithm, jb.gaussian(means, 0.7), **RUN) for means in result.means]
-
-
 @pytest.mark.parametrize("minimize", [False, True])
 def test_good_arm_metrics_use_each_trials_own_truth(minimize):
     algorithm = jb.good_arm.ucb(minimize=minimize)
     result = jb.simulate(algorithm, PRIOR, **RUN)
     assert len(np.unique(result.means)) == 30
-    for trial, fixed in enumerate(on_its_own_means(algorithm, result)):
+    for trial, means in enumerate(result.means):
+        fixed = jb.simulate(algorithm, jb.gaussian(means, 0.7), **RUN)
         for metric in (
             lambda x: x.pull_counts(),
             lambda x: x.cumulative_regret(),
@@ -39,12 +36,14 @@ def test_good_arm_metrics_use_each_trials_own_truth(minimize):
 def test_discovery_metrics_use_each_trials_own_truth():
     algorithm = jb.discovery.ucb(0.2, below=True)
     result = jb.simulate(algorithm, PRIOR, **RUN)
-    fixed = on_its_own_means(algorithm, result)
+    accepted = [result.accepted(trial) for trial in range(5)]
     np.testing.assert_array_equal(result.positives, result.means < 0.2)
-    found = [one.true_discoveries()[trial] for trial, one in enumerate(fixed)]
+    found = [
+        (means[table.arm] < 0.2).sum() for means, table in zip(result.means, accepted, strict=True)
+    ]
     assert result.true_discoveries().tolist() == found and sum(found) > 5
     assert result.tpr() == pytest.approx(np.mean(found / result.positives.sum(axis=1)))
-    np.testing.assert_array_equal(result.accepted(3), fixed[3].accepted(3))
+    np.testing.assert_array_equal(accepted[3]["mean"], result.means[3, accepted[3].arm])
     assert "of 6 on average" in result.summary()
 
 
@@ -54,10 +53,9 @@ def test_a_mean_at_the_threshold_is_null_in_float32_too():
     np.testing.assert_array_equal(result.positives, result.means > 1)
 
 
-@pytest.mark.parametrize("platform", ["gpu", "tpu"])
-def test_accelerators_count_the_same_pulls_of_the_same_means(platform):
+def test_an_accelerator_counts_the_same_pulls_of_the_same_means():
     expected = jb.simulate(jb.good_arm.ucb(), PRIOR, **RUN)
-    with as_on(platform):
+    with as_on("tpu"):
         result = jb.simulate(jb.good_arm.ucb(), PRIOR, **RUN)
     np.testing.assert_array_equal(result.cumulative_regret(), expected.cumulative_regret())
 

@@ -17,7 +17,7 @@ from jaxbandit.engine import _users_code
 from jaxbandit.engine._identity import traced_digest
 
 _MOST_VALUES = 32  # XLA hands larger operations to a library, which a kernel cannot call
-_LOOKUPS = {"dynamic_slice", "gather", "jit", "pjit"}  # which may be given a table of any size
+_LOOKUPS = {"dynamic_slice", "gather", "jit", "pjit", "slice"}  # may read a table of any size
 _IN_A_KERNEL = _LOOKUPS | {
     "abs", "add", "and", "argmax", "argmin", "atan", "bitcast_convert_type", "broadcast_in_dim",
     "ceil", "clamp", "concatenate", "cond", "convert_element_type", "copy", "cos",
@@ -25,7 +25,7 @@ _IN_A_KERNEL = _LOOKUPS | {
     "floor", "ge", "gt", "integer_pow", "iota", "is_finite", "le", "lgamma", "log", "log1p",
     "logistic", "lt", "max", "min", "mul", "ne", "neg", "not", "or", "pow", "reduce_max",
     "reduce_min", "reduce_sum", "rem", "reshape", "round", "rsqrt", "scan", "select_n",
-    "shift_left", "shift_right_arithmetic", "sign", "sin", "slice", "sqrt", "square", "squeeze",
+    "shift_left", "shift_right_arithmetic", "sign", "sin", "sqrt", "square", "squeeze",
     "stop_gradient", "sub", "tanh", "while", "xor",
 }  # fmt: skip
 

@@ -66,13 +66,9 @@ def pulls(
     """For each name, the arms' [n] pulls against their [n] means."""
     ax = style.axes(ax)
     for name, (means, counts) in points.items():
-        look = style.line(len(ax.lines)) | {
-            "linestyle": "none",
-            "marker": "osDvP"[len(ax.lines) % 5],
-        }
-        ax.plot(
-            means, counts, label=style._in_legend(name), ms=5 if len(means) <= 50 else 2.5, **look
-        )
+        colour, marker = style.line(len(ax.lines))["color"], "osDvP"[len(ax.lines) % 5]
+        size = 5 if len(means) <= 50 else 2.5
+        ax.plot(means, counts, marker, color=colour, ms=size, label=style._in_legend(name))
     ax.set_yscale("symlog", linthresh=1, linscale=0.3, subs=range(2, 10))  # a count can be 0
     ax.set_ylim(bottom=max(ax.get_ylim()[0], -0.1))
     return style.finish(ax, "true mean", "mean pulls of an arm", ", ".join(subject))
