@@ -56,6 +56,10 @@ def line(rows: list[Curve], query: Query, x: Axis, subject: list[str], ax: Axes 
         ax.set_xlim(-0.5, len(values) - 0.5)
     elif places.min() > 0 and places.max() >= 20 * places.min():
         ax.set_xscale("log")
+        if places.max() < 1000 * places.min():  # where Matplotlib's own labels may collide
+            ax.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
+            ax.xaxis.set_major_formatter(_THOUSANDS)
+            ax.xaxis.set_minor_formatter(ticker.NullFormatter())
     _scale_values(ax, query.metric, rows)
     return style.finish(ax, name, query.title, ", ".join([*subject, "95% intervals"]))
 
