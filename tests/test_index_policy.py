@@ -162,7 +162,7 @@ def test_nan_is_an_error():
         (ucb_index, {"below": True}, "below needs a threshold"),
         (ucb_index, {"threshold": 0, "minimize": True}, "minimize is for a good arm"),
         (ucb_index, {"threshold": 0, "control": "fwer-fwpd"}, "control must be one of"),
-        (ucb_index, {"threshold": 0, "brackets": True, "greedy": 1}, "greedy is a setting"),
+        (ucb_index, {"threshold": 0, "greedy": 1}, "greedy needs brackets"),
         (ucb_index, {"brackets": True, "recommend": "mean"}, "recommend must be"),
         (ucb_index, {"name": "good_arm.ucb"}, "not that of a built-in"),
     ],

@@ -15,7 +15,7 @@ from jaxbandit.good_arm import _sampling as searching
 from jaxbandit.good_arm._settings import minimizing, only_the_bound
 from jaxbandit.protocol import Algorithm
 
-_GOOD_ARM, _DISCOVERY = ("recommend", "minimize"), ("control", "bh_level", "below")
+_GOOD_ARM, _DISCOVERY = ("recommend", "minimize"), ("control", "bh_level", "greedy", "below")
 
 
 def index_policy(
@@ -30,6 +30,7 @@ def index_policy(
     minimize: bool = False,
     control: str | None = None,
     bh_level: str | None = None,
+    greedy: float | None = None,
     below: bool = False,
     **params: float,
 ) -> Algorithm:
@@ -52,6 +53,7 @@ def index_policy(
         minimize: Seek the lowest mean.
         control: With a threshold: "fwer" by default, which is proven for any index, or "fdr".
         bh_level: For "fdr", as in `discovery.infinite_ucb`.
+        greedy: For brackets with a threshold, as in `discovery.infinite_ucb`.
         below: Seek means below the threshold.
         **params: Numbers, which the index finds in its `params` beside "delta" and any
             "threshold". They are traced, so a sweep over them compiles once.
@@ -61,7 +63,7 @@ def index_policy(
     """
     if not isinstance(name, str) or not name or name.startswith(("good_arm.", "discovery.")):
         raise ValueError(f"name must be some text, and not that of a built-in, got {name!r}")
-    choices = {"recommend": recommend, "control": control, "bh_level": bh_level}
+    choices = {"recommend": recommend, "control": control, "bh_level": bh_level, "greedy": greedy}
     given: dict[str, Any] = {key: value for key, value in choices.items() if value is not None}
     flags = {"minimize": minimize, "below": below}
     given |= {key: True for key, value in flags.items() if _checks.flag(key, value)}
@@ -76,8 +78,6 @@ def index_policy(
 
     given |= {"delta": delta, "bound": bound}
     built = _search(index, given) if threshold is None else _screen(index, threshold, given)
-    if taken := params.keys() & built.params.keys():
-        raise ValueError(f"{min(taken)} is a setting of the brackets: call yours something else")
     numbers = {key: _checks.number(key, value) for key, value in params.items()} | {**built.params}
     check_index(index, numbers)
     keywords = (*_GOOD_ARM, *_DISCOVERY, "bound")
@@ -103,6 +103,8 @@ def _search(index: Index, settings: dict[str, Any]) -> Algorithm:
 def _screen(index: Index, threshold: float, settings: dict[str, Any]) -> Algorithm:
     _checks.choice("control", settings.setdefault("control", "fwer"), ("fwer", "fdr"))
     bracketed = "preset" in settings
+    if "greedy" in settings and not bracketed:
+        raise ValueError("greedy needs brackets, among which it chooses")
     factory: Any = discovery.infinite_ucb if bracketed else discovery.ucb
     ucb = factory(threshold, **settings)
     return dataclasses.replace(
