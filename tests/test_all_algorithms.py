@@ -14,7 +14,7 @@ import jaxbandit as jb
 
 pytestmark = pytest.mark.usefixtures("quickly_compiled")
 
-REQUIRED = {"threshold": 0.5, "epsilon": 0.5}
+REQUIRED = {"threshold": 0.5, "epsilon": 0.5, "budget": 3_000}
 
 
 def with_defaults(factory):
