@@ -102,24 +102,24 @@ class Sampler:
     def reward(
         self, table: Array, instance: Array, drawn: Array | None, arm: Array, noise: Array
     ) -> Array:
-        """A reward in the working frame, from the stacked `table` [instances, rows, columns].
+        """A reward in the working frame, from the stacked `table` [instances, columns, rows].
 
         Under a prior, `drawn` [n] is the trial's own first column.
         """
-        rows = table.shape[1]
-        flat = table.reshape(-1, table.shape[2])
+
+        def entry(column: int, row: Array | int) -> Array:
+            return take(table.ravel(), (instance * table.shape[1] + column) * table.shape[2] + row)
+
         if self.function is not None:
-            sign, center = take(flat, instance)
-            return (sign * (self.function(noise, arm) - center)).astype(jnp.float32)
-        row: Any = take(flat, instance * rows + arm)
-        if drawn is not None:
-            row = [take(drawn, arm), *row[1:]]
+            return (entry(0, 0) * (self.function(noise, arm) - entry(1, 0))).astype(jnp.float32)
+        first = entry(0, arm) if drawn is None else take(drawn, arm)
         if self.kind == "gaussian":
-            return row[0] + row[1] * noise
-        edges = len(row) // 2
-        reward = row[-1]
+            return first + entry(1, arm) * noise
+        edges = table.shape[1] // 2
+        reward = entry(2 * edges, 0)  # all arms have the same rewards, so these stay in the cache
         for rating in reversed(range(edges)):
-            reward = jnp.where(noise < row[rating], row[edges + rating], reward)
+            edge = entry(rating, arm) if rating else first
+            reward = jnp.where(noise < edge, entry(edges + rating, 0), reward)
         return reward
 
 
@@ -129,21 +129,21 @@ def first_column(arms: Arms, frame: Frame, means: NDArray[np.floating]) -> NDArr
 
 
 def prepare(algorithm: Algorithm, arms: Arms) -> tuple[Sampler, NDArray[np.float32], Frame]:
-    """The arms' sampler, its table [rows, columns] and the frame that the table is in."""
+    """The arms' sampler, its table [columns, rows] and the frame that the table is in."""
     frame = frame_for(algorithm, _typical_reward(arms), float(arms.sigma.max()))
     if arms.function is not None:
         sampler = Sampler("function", arms.reward_range is not None, arms.function)
-        return sampler, np.array([frame], np.float32), frame
+        return sampler, np.array([frame], np.float32).T, frame
     assert arms.means is not None
     if arms.kind == "gaussian":
         columns = [frame.inward(arms.means), np.broadcast_to(frame.sign * arms.sigma, arms.n)]
-        return Sampler("gaussian", False), np.stack(columns, 1).astype(np.float32), frame
+        return Sampler("gaussian", False), np.stack(columns).astype(np.float32), frame
     if arms.probabilities is None:
         edges, values = arms.means[:, None], np.array([1.0, 0.0])
     else:
         edges, values = arms.probabilities.cumsum(1)[:, :-1], np.asarray(arms.values)
     rewards = np.broadcast_to(frame.inward(values), (arms.n, len(values)))
-    return Sampler("discrete", True), np.hstack([edges, rewards]).astype(np.float32), frame
+    return Sampler("discrete", True), np.vstack([edges.T, rewards.T]).astype(np.float32), frame
 
 
 def _typical_reward(arms: Arms) -> float:
