@@ -1,6 +1,7 @@
 """The `jaxbandit` command. Its modules load nothing heavy until a command runs."""
 
 import argparse
+import atexit
 import gc
 import os
 import sys
@@ -32,7 +33,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     args = parser().parse_args(argv)
     if argv is None:  # the process is the command's own, so its settings disturb no one
         _cache.enable()
+        os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")  # slow to write out
         gc.set_threshold(200_000)  # importing and tracing make many objects, but little garbage
+        atexit.register(gc.freeze)  # nor need they be gone over on the way out
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_: _say("warning", message)

@@ -102,8 +102,9 @@ class _Search(Steps):
     def _log_evalue(self, context: Context, state: _State, seen: Tally) -> Array:
         sigma = self._sigma(context, seen.arm)
         costs = state.costs if context.sigma.ndim == 0 else self._costs(context, sigma)
-        gap = (seen.mean - context.params["threshold"]) / sigma
-        terms = _LOG_WEIGHTS + seen.count.astype(jnp.float32) * (_EFFECTS * gap - costs)
+        count = seen.count.astype(jnp.float32)
+        excess = (seen.total - count * context.params["threshold"]) * (1 / sigma)
+        terms = _EFFECTS * excess + (_LOG_WEIGHTS - count * costs)
         top = _pairwise(lambda a, b: jnp.where(a > b, a, b), terms)
         return top + jnp.log(_pairwise(jnp.add, _exp(terms - top)))
 
@@ -130,7 +131,11 @@ def _exp(x: Array) -> Array:
     twos = jnp.maximum(x, -80) * math.log2(math.e)
     whole = jnp.floor(twos + 0.5)
     rest = twos - whole
-    series = functools.reduce(lambda total, term: total * rest + term, _EXP2_SERIES)
+    odd, even = (
+        functools.reduce(lambda total, term: total * rest**2 + term, terms)
+        for terms in (_EXP2_SERIES[1::2], _EXP2_SERIES[::2])
+    )
+    series = even + rest * odd  # two short chains, which overlap
     return series * lax.bitcast_convert_type((whole.astype(jnp.int32) + 127) << 23, jnp.float32)
 
 

@@ -191,7 +191,8 @@ def _compiled(group: Group, style: Style, devices: Devices, per_device: int) -> 
         return jitted.lower(*_batch_of(per_device * len(devices), batched), *shared)
 
     def lower_all() -> tuple[Any, Any, Any]:
-        both, pull, fresh = (shapes, group.each_cell), np.int32(0), dataclasses.replace(program)
+        both, pull = (shapes, group.each_cell), np.int32(0)
+        fresh = program if group.key else dataclasses.replace(program)  # to be traced again
         return (
             lowered(fresh.start, (group.each_cell,), (group.shared,)),
             lowered(fresh.advance, both, (group.shared, pull, pull), donate_argnums=0),

@@ -86,20 +86,9 @@ class Program:
     def start(self, lanes: Lane, shared: Shared) -> Trial:
         """Trials before their first pull."""
 
-        def one(lane: Lane) -> Trial:
-            zero, none = jnp.int32(0), jnp.int32(NO_ARM)
-            context = self.context(lane, zero)
-            state = self.algorithm.init(context, _world.streams(lane.seed, lane.trial).init)
-            records, times = functools.partial(Records.of, layout_of(context)), len(shared.times)
-            good_arm = self.algorithm.goal == "good_arm"
-            kept = records(self.n + times, zero) if good_arm else None
-            log = records(times, (none, jnp.float32(0), jnp.float32(0))) if self.logged else None
-            counts = records(self.n, zero) if self.keep_counts else None
-            return Trial(state, zero, jnp.bool_(False), zero, (none, none), zero, kept, log, counts)
-
+        first = functools.partial(self._first, times=len(shared.times))
         if not self.style.one_kernel:
-            return _loops.over_trials(one)(lanes)
-        first = jax.jit(one, inline=True)  # so that it is traced once
+            return _loops.over_trials(first)(lanes)
         shapes = jax.eval_shape(first, jax.tree.map(lambda x: x[0], lanes))
         blank = jax.tree.map(lambda x: jnp.zeros((len(lanes.real), *x.shape), x.dtype), shapes)
         return as_one_kernel(
@@ -134,6 +123,18 @@ class Program:
             return Outcome(report, trial.pulls, trial.stopped_at, kept[0], kept[1], log, counts)
 
         return _loops.over_trials(one)(trials, lanes)
+
+    @functools.partial(jax.jit, static_argnames=("self", "times"), inline=True)  # traced once
+    def _first(self, lane: Lane, times: int) -> Trial:
+        zero, none = jnp.int32(0), jnp.int32(NO_ARM)
+        context = self.context(lane, zero)
+        state = self.algorithm.init(context, _world.streams(lane.seed, lane.trial).init)
+        records = functools.partial(Records.of, layout_of(context))
+        good_arm = self.algorithm.goal == "good_arm"
+        kept = records(self.n + times, zero) if good_arm else None
+        log = records(times, (none, jnp.float32(0), jnp.float32(0))) if self.logged else None
+        counts = records(self.n, zero) if self.keep_counts else None
+        return Trial(state, zero, jnp.bool_(False), zero, (none, none), zero, kept, log, counts)
 
     def pull(
         self, observe: Any, trial: Trial, lane: Lane, shared: Shared, noise: Array, coin: Array

@@ -55,7 +55,7 @@ def start(context: Context) -> tuple[Prior, Evidence]:
 
 def precision(context: Context, prior: Prior, arm: Array) -> Array:
     """What one pull of `arm` counts."""
-    return (prior.sigma / context.sigma_of(arm)) ** 2
+    return (prior.sigma / context.sigma_of(arm)) ** 2 if context.sigma.ndim else jnp.float32(1)
 
 
 def posterior_mean(prior: Prior, count: Array, mean: Array) -> Array:
@@ -88,9 +88,11 @@ def covering(context: Context, prior: Prior, best: Array, level: Array) -> Prior
 def upper_log_odds(rate: Array, divergence: Array) -> Array:
     """The log odds of the q above `rate` with kl(rate, q) = `divergence`, by a step of Halley's."""
     miss = 1 - rate
-    near, far = jnp.sqrt(2 * divergence / (rate * miss)) + divergence / rate, divergence / miss
+    over_rate, far = divergence / rate, divergence / miss
+    near = jnp.sqrt(2 * (over_rate + far)) + over_rate
     rise = jnp.log1p(near) + far
-    drop = miss * (jnp.expm1(-far) - near) / (1 + near)  # miss · (e^-rise - 1), found alongside
+    half = jnp.tanh(far / 2)  # e^-far is (1 - half) / (1 + half), and this is cheaper than expm1
+    drop = -miss * (near + half * (2 + near)) / ((1 + half) * (1 + near))  # miss · (e^-rise - 1)
     excess = miss * rise + jnp.log1p(drop) - divergence
     bend = jnp.maximum(rate * drop**2 - excess * (miss + drop) / 2, 1e-37)
     return jnp.log(rate / miss) + rise + excess * drop * (1 + drop) / bend
@@ -158,4 +160,4 @@ def _quieter(context: Context, prior: Prior) -> Array:
 
 
 def _as_rate(context: Context, mean: Array) -> Array:
-    return jnp.clip((mean - context.low) / (context.high - context.low), _EDGE, 1 - _EDGE)
+    return jnp.clip((mean - context.low) * (1 / (context.high - context.low)), _EDGE, 1 - _EDGE)
