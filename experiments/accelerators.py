@@ -33,7 +33,7 @@ MOST_KERNELS = {
     "discovery.evalue_search": 16,
     "discovery.infinite_ucb": 30,
 }
-SCANS_ALL_ARMS = {"good_arm.top_two"}  # at every pull, so a TPU may lay out what it scans afresh
+ROOMIER = {"discovery.infinite_ucb-fwpd": 2.5}  # it builds four rankings afresh between blocks
 LEAST_T4_BATCH = 15_000  # trials of ILUCB
 MOST_TPU_MEMORY = 2.0  # times the state without padding
 
@@ -132,8 +132,7 @@ def examine(name: str, algorithm: jb.Algorithm, device: str) -> list[str]:
     sizes = {placement.batch * leaf.size for leaf in jax.tree.leaves(placement.compiled.shapes)}
     copies = loop.state_copies(sizes, placement.batch * placement.group.n / 2)
     limits = {
-        "copies per-arm state in the loop": not copies
-        or (name in SCANS_ALL_ARMS and device not in GPUS),
+        "copies per-arm state in the loop": not copies,
         "has a loop or branch in its step": not loop.branches,
     }
     if device in GPUS:
@@ -143,7 +142,8 @@ def examine(name: str, algorithm: jb.Algorithm, device: str) -> list[str]:
     else:
         estimates = re.findall(r'"estimated_cycles":"(\d+)"', "".join(x.text for x in loop.step))
         cost = f"{sum(map(int, estimates)):,} cycles"
-        limits[f"takes over {MOST_TPU_MEMORY:g} times its state"] = ratio <= MOST_TPU_MEMORY
+        room = ROOMIER.get(name, MOST_TPU_MEMORY)
+        limits[f"takes over {room:g} times its state"] = ratio <= room
     memory = f"{placement.batch:,} | {peak / 2**30:.2f} | {ratio:.2f}"
     print(f"| {device} | `{name}` | {memory} | {cost} |", flush=True)
     return [f"{name} on the {device} {fault}" for fault, held in limits.items() if not held]

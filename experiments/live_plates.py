@@ -32,7 +32,7 @@ def run(path: Path, arms: jb.Arms, seed: int) -> tuple[int, int, float]:
 
 
 def reopening(path: Path, arms: jb.Arms) -> float:
-    """Seconds from the file of a million observations to its status, compilation included."""
+    """Seconds from the file of a million observations to its status, once its code is compiled."""
     rng = np.random.default_rng(0)
     experiment = jb.Experiment.create(path, jb.discovery.evalue_search(0.0), arms)
     for _ in range(100):
@@ -57,7 +57,7 @@ def main() -> None:
         }.items():
             print("{}: {:.4g} [{:.4g}, {:.4g}]".format(name, *estimate), flush=True)
         print(f"ask and tell of a plate: {np.median(seconds):.3f} s", flush=True)
-        print(f"reopening 10^6 observations: {reopening(Path(folder, 'long.db'), arms):.1f} s")
+        print(f"reopening 10^6 observations: {reopening(Path(folder, 'long.db'), arms):.2f} s")
 
 
 if __name__ == "__main__":

@@ -47,6 +47,12 @@ class Records:
         """[size] each field."""
         return self._fields(self.layout.columns(self.data, len(self.dtypes), self.size))
 
+    def argmin(self, of: Callable[[Array, Any], Array]) -> Array:
+        """The first index with the least `of(index, record)`. It costs O(size)."""
+        return self.layout.argmin(
+            self.data, len(self.dtypes), self.size, lambda i, x: of(i, self._fields(x))
+        )
+
     def window(self, start: Array, size: int) -> Any:
         """[size] each field, from a `start` that all trials of a batch share."""
         return self._fields(self.layout.window(self.data, len(self.dtypes), start, size))

@@ -86,7 +86,7 @@ class Program:
     def start(self, lanes: Lane, shared: Shared) -> Trial:
         """Trials before their first pull."""
 
-        first = functools.partial(self._first, times=len(shared.times))
+        first = functools.partial(self._first_traced_once, times=len(shared.times))
         if not self.style.one_kernel:
             return _loops.over_trials(first)(lanes)
         shapes = jax.eval_shape(first, jax.tree.map(lambda x: x[0], lanes))
@@ -124,7 +124,10 @@ class Program:
 
         return _loops.over_trials(one)(trials, lanes)
 
-    @functools.partial(jax.jit, static_argnames=("self", "times"), inline=True)  # traced once
+    @functools.cached_property
+    def _first_traced_once(self) -> Any:
+        return jax.jit(self._first, static_argnames="times", inline=True)
+
     def _first(self, lane: Lane, times: int) -> Trial:
         zero, none = jnp.int32(0), jnp.int32(NO_ARM)
         context = self.context(lane, zero)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxbandit import _checks
 from jaxbandit._core.arrays import either
@@ -56,7 +56,7 @@ class _TopTwo(Steps):
             z = lead / jnp.sqrt(leader.variance + rival.variance)
             return jnp.where(slot == leading, jnp.inf, z)
 
-        challenger = lax.argmin(z_score(lax.iota(jnp.int32, context.n), arms.all()), 0, jnp.int32)
+        challenger = arms.records.argmin(z_score)
         rival, pulls = arms[challenger], context.pulls + 1
         level = jnp.log1p(jnp.log(pulls.astype(jnp.float32))) - jnp.log(context.params["delta"])
         stops = (pulls >= context.n) & (z_score(challenger, rival) > jnp.sqrt(2 * level))

@@ -121,6 +121,11 @@ class Layout(abc.ABC):
     def columns(self, data: Array, fields: int, size: int) -> list[Array]:
         return [data[:, field] for field in range(fields)]
 
+    def argmin(self, data: Array, fields: int, size: int, of: Callable[..., Array]) -> Array:
+        """The first index with the least `of(index, words)`, in a pass over all records."""
+        values = of(lax.iota(jnp.int32, size), self.columns(data, fields, size))
+        return lax.argmin(values, 0, jnp.int32)
+
     def window(self, data: Array, fields: int, start: Array, size: int) -> list[Array]:
         return self.columns(window(data, start, size), fields, size)
 

@@ -35,6 +35,11 @@ class Tpu(InStep):
     def columns(self, data: Array, fields: int, size: int) -> list[Array]:
         return [field.ravel()[:size] for field in jnp.split(data, fields)]
 
+    def argmin(self, data: Array, fields: int, size: int, of: Callable[..., Array]) -> Array:
+        index = jnp.arange(data.size // fields, dtype=jnp.int32).reshape(-1, LANES)
+        values = jnp.where(index < size, of(index, jnp.split(data, fields)), jnp.inf)
+        return jnp.where(values == values.min(), index, size - 1).min()
+
     def window(self, data: Array, fields: int, start: Array, size: int) -> list[Array]:
         rows = min(-(-size // LANES) + 1, len(data) // fields)
         first = jnp.minimum(start // LANES, len(data) // fields - rows)
