@@ -128,8 +128,8 @@ class Screen(Steps):
         )
 
     def _accept(self, context: Context, state: State, slot: Array) -> State:
-        arm, plan, points = state.arms.arm_in(slot), state.arms.plan, state.points
         state = self._with_status(context, state, slot, context.pulls)
+        arm, plan, points = state.arms.arm_in(slot), state.arms.plan, state.points
         if points is not None:
             earned = points.earned + (plan.ranks == points.pulls.words(arm).argmax())
             points = Points(points.pulls, earned, outdone(plan, earned))
