@@ -98,6 +98,10 @@ def test_a_program_is_reused_until_the_traced_function_changes(tmp_path):
     assert _job.build([(algorithm, ARMS)], pulls=10).groups[0].key != key
     with pytest.raises(ValueError, match="differs in code"):
         jb.simulate(algorithm, ARMS, checkpoint=tmp_path / "run", **run)
+    spoilt, weights = weights, np.array([1.0, 0.0], np.float32)
+    spoilt[0] = -1  # the kept program was traced with it, and another batch size compiles anew
+    again = jb.simulate(make(1), ARMS, batch_size=1, **run)
+    np.testing.assert_array_equal(again.pull_counts(), first.pull_counts())
     assert group_of(lambda arm, _: arm.mean).key != group_of(lambda arm, _: arm.sigma).key
 
 

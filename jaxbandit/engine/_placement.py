@@ -15,6 +15,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jaxbandit._core.index import index_of
 from jaxbandit._version import __version__
 from jaxbandit.engine import _devices, _kernel, _memory
 from jaxbandit.engine._devices import Devices
@@ -178,6 +179,8 @@ def _traced(group: Group, style: Style) -> tuple[Program, Trial]:
 @_recalled
 def _compiled(group: Group, style: Style, devices: Devices, per_device: int) -> Compiled:
     (program, shapes), mesh = _traced(group, style), Mesh(np.array(devices), ("devices",))
+    if index_of(program.algorithm):  # an earlier job's may read an array that has since changed
+        program = group.program(style)
     split, whole = NamedSharding(mesh, _SPLIT), NamedSharding(mesh, _WHOLE)
 
     def lowered(method: Any, batched: tuple[Any, ...], shared: tuple[Any, ...], **jit: Any) -> Any:
