@@ -45,12 +45,15 @@ class Context:
     layout: str = dataclasses.field(
         default="in_step", metadata={"static": True}
     )  # of per-arm state
+    items: int = dataclasses.field(default=0, metadata={"static": True})  # 0 if they never run out
+    shared_items: bool = dataclasses.field(default=False, metadata={"static": True})  # one order
     params: dict[str, Array]  # [] float32 each: `Algorithm.params`, traced
     sigma: Array  # [] or [n] sub-Gaussian scale
     low: Array  # [] least possible reward, or -inf
     high: Array  # [] greatest possible reward, or inf
     pulls: Array  # [] int32, rewards observed before the current one
     coin: Array  # [] uniform on [0, 1), fresh for each pull
+    item: Array | None = None  # [] int32, in `observe`: the reward's place in its arm's order
 
     def sigma_of(self, arm: Array) -> Array:
         return self.sigma if self.sigma.ndim == 0 else self.sigma[arm]

@@ -14,7 +14,7 @@ from engine_support import NO_KERNEL, without_a_kernel
 
 import jaxbandit as jb
 from jaxbandit.cli import main
-from jaxbandit.live import _replay
+from jaxbandit.live import _replay, _trial
 
 FIXTURE = Path(__file__).parent / "fixtures" / "experiment-v1.db"
 LABELS = ["007", "NA", "=1+1", "'quoted", 'a,"b"\nc', "é; DROP TABLE arms", "twin", "twin"]
@@ -89,7 +89,7 @@ def test_version_1_opens_and_a_snapshot_is_only_a_cache(stored, monkeypatch):
     assert (status.recommendation, status.mean) == ("NA", 1)
     assert (status.observations, status.pending, status.upper_bound) == (200, 8, np.inf)
     with monkeypatch.context() as patch:
-        patch.setattr(_replay, "_padded", lambda *_: pytest.fail("replayed"))
+        patch.setattr(_trial.Trial, "observe", lambda *_: pytest.fail("replayed"))
         assert jb.Experiment(stored).status() == status
     with contextlib.closing(sqlite3.connect(stored)) as database, database:
         database.execute("UPDATE snapshot SET state = substr(state, 1, 100)")
@@ -104,7 +104,7 @@ def test_an_experiment_goes_on_without_the_single_kernel(stored, how):
         return experiment.ask(3), experiment.status()
 
     expected = go_on(shutil.copy(stored, stored.with_name("twin.db")))
-    _replay._compiled.cache_clear()
+    _trial._compiled.cache_clear()
     with without_a_kernel(how):
         assert go_on(stored) == expected
 

@@ -165,7 +165,7 @@ class Experiment:
             with _database.transaction(self._path) as database:
                 replay.catch_up(database)
                 observed, waiting = _database.observed(database), len(_database.pending(database))
-            report = replay.report()
+            report = replay.trial.report()
             with (
                 contextlib.suppress(OSError),
                 _database.transaction(self._path, write=True) as cache,
@@ -179,9 +179,9 @@ class Experiment:
             if report.log_evalue is not None:
                 found["log_evalues"] = report.log_evalue[accepted].tolist()
         elif observed:
-            mean, bound = replay.frame.outward([report.mean, report.lower_bound]).tolist()
+            mean, bound = replay.trial.frame.outward([report.mean, report.lower_bound]).tolist()
             found = {"recommendation": self._labels[report.arm], "mean": mean}
-            minimizes = replay.frame.sign < 0  # The bound is then on the negated mean.
+            minimizes = replay.trial.frame.sign < 0  # The bound is then on the negated mean.
             bounds = (-math.inf, bound) if minimizes else (bound, math.inf)
             found["lower_bound"], found["upper_bound"] = bounds
         return Status(

@@ -1,0 +1,223 @@
+"""One trial of an algorithm, driven from Python with real rewards."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import io
+import zipfile
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from numpy.typing import ArrayLike
+
+from jaxbandit._core.arrays import either, put, take
+from jaxbandit._core.steps import Steps, steps_of
+from jaxbandit._jax import on_the_cpu
+from jaxbandit.engine import _kernel, _world
+from jaxbandit.protocol import NO_ARM, TRIAL_AXIS, Algorithm, Context, Pull
+
+Pulls = Sequence[tuple[int, int]]  # (arm, tag)
+_CHUNK = 1024  # pulls a call; fixed, so that each function compiles once
+
+
+@dataclasses.dataclass(frozen=True)
+class _LoneTrial:
+    """An algorithm's functions over many pulls of one trial, for `_call` to compile."""
+
+    steps: Steps
+    n: int
+    horizon: int
+    bounded: bool
+    items: int
+    shared_items: bool
+    style: _kernel.Style
+
+    def start(self, known: Any, seed: Array) -> Any:
+        return self.steps.init(self._at(known, 0), _world.streams(seed, jnp.int32(0)).init)
+
+    def observe(
+        self,
+        state: Any,
+        known: Any,
+        done: Array,
+        coins: Array,
+        pulls: Pull,
+        rewards: Array,
+        items: Array,
+        size: Array,
+    ) -> Any:
+        def one(i: Array, state: Any) -> Any:
+            coin, arm, tag, reward, item = (take(x, i) for x in (coins, *pulls, rewards, items))
+            context = self._at(known, done + i, coin, item)
+            return self.steps.observe(context, state, Pull(arm, tag), reward)
+
+        return lax.fori_loop(np.int32(0), size, one, state)
+
+    def choose(
+        self, state: Any, known: Any, done: Array, coins: Array, given: Pull, size: Array
+    ) -> tuple[Any, Array, Pull]:
+        """Withhold the `given` pulls, and fill the places after them with new ones."""
+
+        def next_pull(state: Any, i: Array) -> Pull:
+            old = Pull(take(given.arm, i), take(given.tag, i))
+            fresh = self.steps.select(self._at(known, done, take(coins, i)), state)
+            return either(old.arm == NO_ARM, fresh, old)
+
+        def one(carry: tuple[Any, Array, Pull, Pull]) -> tuple[Any, Array, Pull, Pull]:
+            state, i, pulls, pull = carry
+            if withhold := getattr(self.steps, "withhold", None):
+                state = withhold(self._at(known, done, take(coins, i)), state, pull)
+            pulls = jax.tree.map(lambda column, value: put(column, i, value), pulls, pull)
+            return state, i + 1, pulls, next_pull(state, i + 1)
+
+        start = state, jnp.int32(0), given, next_pull(state, jnp.int32(0))
+        return lax.while_loop(lambda c: (c[1] < size) & (c[3].arm != NO_ARM), one, start)[:3]
+
+    def report(self, known: Any, done: Array, state: Any) -> Any:
+        return self.steps.report(self._at(known, done), state)
+
+    def _at(self, known: dict[str, Any], pulls: Any, coin: Any = 0.0, item: Any = 0) -> Context:
+        sizes: Any = {"n": self.n, "horizon": self.horizon, "fan_out": self.style.fan_out}
+        moment: Any = {"pulls": jnp.int32(pulls), "coin": jnp.float32(coin)}
+        if self.items:
+            sizes |= {"items": self.items, "shared_items": self.shared_items}
+            moment["item"] = jnp.int32(item)
+        return Context(layout=self.style.layout, bounded=self.bounded, **sizes, **moment, **known)
+
+
+def _call(method: Any, *arguments: Any) -> Any:
+    """Run a method of a `_LoneTrial`, always on the CPU: one trial cannot repay an accelerator."""
+    leaves, structure = jax.tree.flatten(arguments)
+    with method.__self__.style.scope(), on_the_cpu():
+        shapes = tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in leaves)
+        return _compiled(method.__self__, method.__name__, structure, shapes)(*arguments)
+
+
+@functools.lru_cache(maxsize=64)
+def _compiled(trial: _LoneTrial, name: str, structure: Any, shapes: tuple[Any, ...]) -> Any:
+    method, arguments = getattr(trial, name), structure.unflatten(shapes)
+
+    def in_a_batch(*arguments: Any) -> Any:  # for the axis that `repeat_while` needs
+        batch = jax.vmap(lambda: method(*arguments), axis_name=TRIAL_AXIS, axis_size=1)()
+        return jax.tree.map(lambda leaf: leaf[0], batch)
+
+    if not trial.style.one_kernel:
+        return jax.jit(in_a_batch).lower(*arguments).compile()
+    if name in ("observe", "choose"):
+        return _kernel.compiled_kernel(
+            jax.jit(functools.partial(_kernel.as_one_kernel, method)).lower(*arguments)
+        )
+    return jax.jit(method).lower(*arguments).compile(_kernel.ONCE)
+
+
+class Trial:
+    """An algorithm's state, with the functions, draws and coins of the simulator's trial 0.
+
+    Attributes:
+        done: The rewards that it has observed.
+        frame: Of its reports. Where neither a threshold nor a range says what rewards are like, it
+            is put around `typical`.
+    """
+
+    def __init__(
+        self,
+        algorithm: Algorithm,
+        n: int,
+        *,
+        sigma: ArrayLike,
+        reward_range: tuple[float, float] | None,
+        seed: int,
+        max_observations: int,
+        typical: float = 0.0,
+        items: int = 0,
+        shared_items: bool = False,
+    ) -> None:
+        steps, scale = steps_of(algorithm), np.array(sigma, float)
+        assert steps is not None
+        middle = sum(reward_range) / 2 if reward_range else typical
+        typical = algorithm.params.get("threshold", middle)
+        self.frame = _world.frame_for(algorithm, typical, float(scale.max()))
+        self._known = _world.known_to(algorithm, self.frame, scale, reward_range)
+        self._seed, self.done = np.uint32(seed), 0
+        horizon, bounded = steps.horizon(n, max_observations), reward_range is not None
+        self._code = _LoneTrial(steps, n, horizon, bounded, items, shared_items, _kernel.ONE_KERNEL)
+        _kernel.or_in_step(self._start, _kernel.ONE_KERNEL)
+
+    def observe(self, pulls: Pulls, rewards: ArrayLike, items: ArrayLike = 0) -> None:
+        """Take rewards in order. `items` is each one's place in its arm's order of items."""
+        inward = self.frame.inward(np.asarray(rewards, float))
+        table = np.column_stack([np.reshape(pulls, (-1, 2)), *np.broadcast_arrays(inward, items)])
+        for start in range(0, len(table), _CHUNK):
+            self._observe(table[start : start + _CHUNK])
+
+    def choose(self, pending: Pulls, count: int) -> list[tuple[int, int]]:
+        """Up to `count` pulls of distinct arms, none of which is `pending`."""
+        state, chosen = self._state, []
+        for start in range(0, len(pending) + count, _CHUNK):
+            given, _ = _padded(pending[start : start + _CHUNK], 2)
+            size = np.int32(min(_CHUNK, len(pending) + count - start))
+            moment = np.int32(self.done), self._coins(self.done + start)
+            state, made, pulls = _call(self._code.choose, state, self._known, *moment, given, size)
+            chosen += np.stack(pulls, axis=1)[: int(made)].tolist()
+            if int(made) < size:
+                break
+        return [(arm, tag) for arm, tag in chosen[len(pending) :]]
+
+    def report(self) -> Any:
+        report = _call(self._code.report, self._known, np.int32(self.done), self._state)
+        return jax.device_get(report)
+
+    def saved(self) -> bytes:
+        np.savez(buffer := io.BytesIO(), *jax.tree.leaves(self._state))
+        return buffer.getvalue()
+
+    def restore(self, done: int, saved: bytes) -> bool:
+        """Jump to a `saved` state, unless it is damaged or of another form."""
+        try:
+            stored = list(np.load(io.BytesIO(saved)).values())
+        except (ValueError, EOFError, zipfile.BadZipFile):
+            return False
+        leaves, structure = jax.tree.flatten(self._state)
+        if fits := [(x.shape, x.dtype) for x in stored] == [(x.shape, x.dtype) for x in leaves]:
+            self.done, self._state = done, jax.tree.unflatten(structure, stored)
+        return fits
+
+    def _observe(self, rows: np.ndarray) -> None:
+        pulls, table = _padded(rows, 4)
+        answers = table[:, 2].astype(np.float32), table[:, 3].astype(np.int32)
+        moment, size = (np.int32(self.done), self._coins(self.done)), np.int32(len(rows))
+        inputs = self._state, self._known, *moment, pulls, *answers, size
+        self._state, self.done = _call(self._code.observe, *inputs), self.done + len(rows)
+
+    def _start(self, style: _kernel.Style) -> None:
+        self._code = dataclasses.replace(self._code, style=style)
+        self._state: Any = _call(self._code.start, self._known, self._seed)
+        self._observe(np.zeros((0, 4)))  # to find out now whether a kernel can be made
+
+    def _coins(self, first: int) -> np.ndarray:
+        block, offset = divmod(first, _world.BLOCK)
+        return _coins_from(int(self._seed), block)[offset : offset + _CHUNK]
+
+
+@functools.lru_cache(maxsize=4)
+def _coins_from(seed: int, block: int) -> np.ndarray:
+    blocks = np.arange(block, block + _CHUNK // _world.BLOCK + 1, dtype=np.int32)
+    with on_the_cpu():
+        return np.ravel(_blocks_of_coins(np.uint32(seed), blocks))
+
+
+@jax.jit
+def _blocks_of_coins(seed: Array, blocks: Array) -> Array:
+    return jax.vmap(_world.coins, (None, 0))(_world.streams(seed, jnp.int32(0)).coins, blocks)
+
+
+def _padded(rows: Any, width: int) -> tuple[Pull, np.ndarray]:
+    """[_CHUNK] pulls, and the [_CHUNK, width] table of rows that begin with an arm and a tag."""
+    table = np.full((_CHUNK, width), float(NO_ARM))
+    table[: len(rows)] = np.reshape(rows, (-1, width))
+    return Pull(*table[:, :2].T.astype(np.int32)), table
