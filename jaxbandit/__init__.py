@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from jaxbandit.arms import Arms, bernoulli, categorical, from_function, from_prior, gaussian
     from jaxbandit.custom import ArmTable, index_policy
     from jaxbandit.data.deconvolution import deconvolve
+    from jaxbandit.data.scores import replay
     from jaxbandit.data.tables import read_arms
     from jaxbandit.engine.api import compare, simulate, sweep
     from jaxbandit.engine.trace import trace
@@ -44,6 +45,7 @@ _HOMES = {
     "arms": ("Arms", "bernoulli", "categorical", "from_function", "from_prior", "gaussian"),
     "custom": ("ArmTable", "index_policy"),
     "data.deconvolution": ("deconvolve",),
+    "data.scores": ("replay",),
     "data.tables": ("read_arms",),
     "engine.api": ("compare", "simulate", "sweep"),
     "engine.trace": ("trace",),
@@ -57,8 +59,8 @@ __all__ = [
     "Algorithm", "ArmTable", "Arms", "DiscoveryResult", "Experiment", "GoodArmResult", "Result",
     "Sweep", "__version__", "bernoulli", "categorical", "compare", "complexity", "confidence",
     "datasets", "deconvolve", "discovery", "from_function", "from_prior", "gaussian", "good_arm",
-    "index_policy", "load", "plan", "protocol", "read_arms", "results", "simulate", "sweep",
-    "synthetic", "trace",
+    "index_policy", "load", "plan", "protocol", "read_arms", "replay", "results", "simulate",
+    "sweep", "synthetic", "trace",
 ]  # fmt: skip
 
 

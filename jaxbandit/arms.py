@@ -15,14 +15,15 @@ __all__ = ["Arms", "bernoulli", "categorical", "from_function", "from_prior", "g
 
 MAX_ARMS = 2**24
 """Arm numbers up to this are exact in float32."""
+MAX_SCORES = 10**8
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Arms:
-    """n arms, from `bernoulli`, `gaussian`, `categorical`, `from_function` or `from_prior`.
+    """n arms, from `bernoulli`, `gaussian`, `categorical`, `replay` or a `from_` function.
 
     Attributes:
-        kind: "bernoulli", "gaussian", "categorical" or "function".
+        kind: "bernoulli", "gaussian", "categorical", "function" or "replay".
         n: The number of arms.
         means: [n] true means, or None if they are unknown or are drawn for each trial.
         sigma: [] or [n] sub-Gaussian scale of the rewards.
@@ -33,6 +34,9 @@ class Arms:
         values: [ratings] reward of each rating, for categorical arms.
         function: (key, arm) -> reward, for arms made by `from_function`.
         prior: key -> [n] means, for arms made by `from_prior`.
+        scores: [n, items] for arms made by `replay`.
+        shared: Whether a replay gives all arms the items in one order.
+        replace: Whether a replay draws items with replacement.
     """
 
     kind: str
@@ -46,7 +50,11 @@ class Arms:
     values: NDArray[np.float64] | None = None
     function: Callable[[Any, Any], Any] | None = None
     prior: Callable[[Any], Any] | None = None
+    scores: NDArray[np.float64] | None = None
+    shared: bool = False
+    replace: bool = False
     _labels: NDArray[np.object_] | None = None
+    _noise_is_estimated: bool = False  # or assumed: nobody stated σ or the range
 
     @property
     def labels(self) -> NDArray[np.object_]:
@@ -62,7 +70,8 @@ class Arms:
         means = "unknown means" if self.prior is None else "means drawn for each trial"
         if self.means is not None:
             means = f"means from {self.means.min():.4g} to {self.means.max():.4g}"
-        return f"<Arms {self.name!r}: {self.n:,} {self.kind}, {means}>"
+        items = "" if self.scores is None else f" of {self.scores.shape[1]:,} items"
+        return f"<Arms {self.name!r}: {self.n:,} {self.kind}{items}, {means}>"
 
 
 def bernoulli(
@@ -181,6 +190,37 @@ def from_prior(
     scale, span = (None, (0.0, 1.0)) if bounded else (1.0 if sigma is None else sigma, None)
     arms = _arms(kind, drawn.size, None, scale, span, labels, name, None)
     return dataclasses.replace(arms, prior=prior)
+
+
+def recorded(
+    scores: ArrayLike,
+    shared: bool | None,
+    replace: bool,
+    reward_range: tuple[float, float] | None,
+    sigma: ArrayLike | None,
+    labels: Iterable[Any] | None,
+    name: str,
+) -> Arms:
+    """`replay`, for an array."""
+    replace = _checks.flag("replace", replace)
+    shared = not replace if shared is None else _checks.flag("shared", shared)
+    if shared and replace:
+        raise ValueError("shared cannot go with replace, which draws items in no order")
+    if (size := getattr(scores, "size", 0)) > MAX_SCORES:
+        raise ValueError(f"scores must have at most {MAX_SCORES:,} entries, got {size:,}")
+    table = _checks.array("scores", scores, ndim=2)
+    low, high = float(table.min()), float(table.max())
+    known = sigma is not None or reward_range is not None or np.isin(table, (0, 1)).all()
+    if reward_range is None and low == high and not 0 <= low <= 1:
+        raise ValueError(f"scores are all {low:g}, so reward_range is needed")
+    usual = (0, 1) if low >= 0 and high <= 1 else (low, high)
+    span = _checked_range(usual if reward_range is None else reward_range)
+    _checks.every("scores", table, (table >= span[0]) & (table <= span[1]), "in reward_range")
+    means = _checks.array("means", np.clip(table.mean(axis=1), *span))
+    arms = _arms("replay", len(table), means, sigma, span, labels, name, None)
+    return dataclasses.replace(
+        arms, scores=table, shared=shared, replace=replace, _noise_is_estimated=not known
+    )
 
 
 def unknown_arms(

@@ -53,7 +53,7 @@ class Context:
     high: Array  # [] greatest possible reward, or inf
     pulls: Array  # [] int32, rewards observed before the current one
     coin: Array  # [] uniform on [0, 1), fresh for each pull
-    item: Array | None = None  # [] int32, in `observe`: the reward's place in its arm's order
+    item: Array | None = None  # [] int32, in `observe`: its place in the arm's order, or `items`
 
     def sigma_of(self, arm: Array) -> Array:
         return self.sigma if self.sigma.ndim == 0 else self.sigma[arm]
@@ -103,6 +103,7 @@ class Algorithm:
             "minimize" is true is given negated rewards. `params` and `options` together are the
             keywords of the factory, and its functions may depend on nothing but `options`.
         guarantee: What is proven for these settings, in a sentence.
+        item_guarantee: What is proven where items are drawn without replacement, if anything.
         needs_range: Whether the rewards must lie in a known range.
     """
 
@@ -116,6 +117,7 @@ class Algorithm:
     params: Mapping[str, float] = dataclasses.field(default_factory=dict)
     options: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     guarantee: str = "Nothing is proven for this algorithm."
+    item_guarantee: str | None = None
     needs_range: bool = False
 
     def __post_init__(self) -> None:
@@ -133,6 +135,14 @@ class Algorithm:
 
     def _repr_html_(self) -> str:
         return f"<code>{html.escape(repr(self))}</code><p>{html.escape(self.guarantee)}</p>"
+
+
+def guarantee_on_items(algorithm: Algorithm) -> str:
+    """What may be claimed where items run out, so that an arm's rewards are not independent."""
+    return algorithm.item_guarantee or (
+        "Nothing is proven where items are drawn without replacement, as here. For independent "
+        f"rewards: {algorithm.guarantee}"
+    )
 
 
 def repeat_while(

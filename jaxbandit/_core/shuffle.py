@@ -4,6 +4,7 @@ This is the swap-or-not shuffle of Hoang, Morris and Rogaway (2012). A bracket o
 arms costs 64 evaluations, and a longer prefix extends a shorter one.
 """
 
+import functools
 from collections.abc import Sequence
 
 import jax
@@ -16,19 +17,37 @@ _ROUNDS = 48
 def shuffled(keys: Array, n: int, lengths: Sequence[int]) -> list[Array]:
     """For each of the `keys`, the beginning of the permutation of n that it picks."""
 
-    def draw(key: Array) -> tuple[Array, Array]:
-        pivot_key, salt_key = jax.random.split(key)
-        pivots = jax.random.randint(pivot_key, (_ROUNDS,), 0, n, jnp.int32)
-        return pivots, jax.random.bits(salt_key, (_ROUNDS,), jnp.uint32)
-
-    def swap_or_not(here: Array, pivot: Array, salt: Array) -> Array:
-        partner = jnp.where(pivot >= here, pivot - here, pivot - here + n)
-        mixed = (jnp.maximum(here, partner).astype(jnp.uint32) ^ salt) * jnp.uint32(0x85EBCA6B)
-        mixed = (mixed ^ (mixed >> 15)) * jnp.uint32(0xC2B2AE35)
-        return jnp.where(mixed >> 31 == 1, partner, here)
-
     def one_round(prefixes: list[Array], drawn: tuple[Array, Array]) -> tuple[list[Array], None]:
-        return list(map(swap_or_not, prefixes, *drawn)), None
+        return list(map(functools.partial(_swap_or_not, n), prefixes, *drawn)), None
 
     start = [jnp.arange(length, dtype=jnp.int32) for length in lengths]
-    return lax.scan(one_round, start, jax.vmap(draw, out_axes=1)(keys.reshape(-1)))[0]
+    rounds = jax.vmap(lambda key: drawn_rounds(key, n), out_axes=1)(keys.reshape(-1))
+    return lax.scan(one_round, start, rounds)[0]
+
+
+def drawn_rounds(key: Array, n: int) -> tuple[Array, Array]:
+    """[_ROUNDS] the pivots and the salts of a shuffle of n."""
+    pivot_key, salt_key = jax.random.split(key)
+    pivots = jax.random.randint(pivot_key, (_ROUNDS,), 0, n, jnp.int32)
+    return pivots, jax.random.bits(salt_key, (_ROUNDS,), jnp.uint32)
+
+
+def shuffled_entry(
+    rounds: tuple[Array, Array], n: int, which: Array, place: Array, unroll: bool
+) -> Array:
+    """One entry of permutation number `which`, in a family that the `rounds` pick."""
+
+    def one_round(here: Array, drawn: tuple[Array, Array]) -> tuple[Array, None]:
+        return _swap_or_not(n, here, drawn[0], _mixed(which, drawn[1])), None
+
+    return lax.scan(one_round, place, rounds, unroll=unroll)[0]
+
+
+def _swap_or_not(n: int, here: Array, pivot: Array, salt: Array) -> Array:
+    partner = jnp.where(pivot >= here, pivot - here, pivot - here + n)
+    return jnp.where(_mixed(jnp.maximum(here, partner), salt) >> 31 == 1, partner, here)
+
+
+def _mixed(number: Array, salt: Array) -> Array:
+    mixed = (number.astype(jnp.uint32) ^ salt) * jnp.uint32(0x85EBCA6B)
+    return (mixed ^ (mixed >> 15)) * jnp.uint32(0xC2B2AE35)

@@ -41,12 +41,13 @@ class Reading:
         if kind == "bernoulli" or (kind is None and in_range.all()):
             problem = "is not a probability; if it is a percentage, put % in the column's name"
             cells.require(column, in_range, problem)
-            if kind is None and not is_rate:
+            if guessed := kind is None and not is_rate:
                 cells.warnings.append(
                     "the means all lie in [0, 1] and were taken as success rates of 0/1 rewards; "
                     "give kind 'bernoulli' to confirm, or sigma for Gaussian rewards"
                 )
-            return bernoulli(means, counts=counts), "Bernoulli, with the means as success rates"
+            arms = dataclasses.replace(bernoulli(means, counts=counts), _noise_is_estimated=guessed)
+            return arms, "Bernoulli, with the means as success rates"
         sigma: ArrayLike
         if self.sigma:
             sigma, source = self.sigma, f"{self.sigma:g} as given"
@@ -58,7 +59,7 @@ class Reading:
                 "the table does not say how noisy a measurement is, so Gaussian rewards with "
                 "sigma 1 were assumed; give sigma, as budgets grow with its square"
             )
-        return gaussian(means, sigma, counts=counts), f"Gaussian, sigma {source}"
+        return self._gaussian(means, sigma, counts), f"Gaussian, sigma {source}"
 
     def successes(self) -> tuple[Arms, str]:
         part = "count" if "count" in self.columns else "failures"
@@ -111,9 +112,19 @@ class Reading:
             freedom = int(counts.sum()) - len(counts)
             sigma = float(np.sqrt(np.vdot(table, table) / freedom))
             source = f"{sigma:.4g} pooled within arms ({freedom:,} degrees of freedom)"
-        return gaussian(means, sigma, counts=counts), f"Gaussian, sigma {source}"
+        return self._gaussian(means, sigma, counts), f"Gaussian, sigma {source}"
 
     observations = replicates
+
+    def measurements(self) -> tuple[NDArray[np.intp], Floats]:
+        """[measurements] the arm and the value of each single one, row by row."""
+        table = np.array(self._numbers("reward" if "reward" in self.columns else "replicates"))
+        row, column = np.nonzero(~np.isnan(table.T))
+        return column if self.arm is None else self.arm[row], table[column, row]
+
+    def _gaussian(self, means: Floats, sigma: ArrayLike, counts: Floats | None) -> Arms:
+        arms = gaussian(means, sigma, counts=counts)
+        return dataclasses.replace(arms, _noise_is_estimated=self.sigma is None)
 
     def _without_percent(self, rates: Floats, column: int) -> Floats:
         """Rates are percentages if named so, or if several are above 1: one may be a slip."""

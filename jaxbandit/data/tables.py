@@ -6,7 +6,7 @@ import copy
 import dataclasses
 import os
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import pandas as pd
@@ -36,6 +36,7 @@ class Table:
 
     arms: Arms
     account: dict[str, Any]
+    measurements: Callable[[], tuple[Any, Any]] | None = None  # `Reading`'s, if it has single ones
 
     @property
     def warnings(self) -> list[str]:
@@ -196,7 +197,8 @@ def read_table(
         "noise": noise,
         "warnings": cells.warnings,
     }
-    return Table(arms, account)
+    single = layout in ("replicates", "observations")
+    return Table(arms, account, reading.measurements if single else None)
 
 
 def _listed(names: Any) -> list[str]:

@@ -1,4 +1,4 @@
-"""The paper's two real data sets, as arms.
+"""Real data sets, as arms.
 
 Each file is downloaded once from a pinned address, checked against its SHA-256 and cached. If the
 environment variable JAXBANDIT_DATA names a folder, files are read from there and never downloaded.
@@ -13,8 +13,17 @@ from numpy.typing import NDArray
 from jaxbandit import _checks
 from jaxbandit.arms import Arms, bernoulli, gaussian
 from jaxbandit.datasets._download import DataUnavailableError, PinnedFile, fetch
+from jaxbandit.datasets._replays import crispr_known_genes, crispr_screen, swe_bench
 
-__all__ = ["DataUnavailableError", "caption_contest", "drosophila", "drosophila_scores"]
+__all__ = [
+    "DataUnavailableError",
+    "caption_contest",
+    "crispr_known_genes",
+    "crispr_screen",
+    "drosophila",
+    "drosophila_scores",
+    "swe_bench",
+]
 
 _SUMMARIES = (
     "https://raw.githubusercontent.com/nextml/caption-contest-data-api/"

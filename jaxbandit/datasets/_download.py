@@ -16,10 +16,11 @@ class DataUnavailableError(OSError):
 class PinnedFile(NamedTuple):
     url: str
     sha256: str
+    saved_as: str = ""  # if the address ends in a name that says too little
 
     @property
     def name(self) -> str:
-        return self.url.rpartition("/")[2]
+        return self.saved_as or self.url.rpartition("/")[2]
 
 
 def fetch(file: PinnedFile) -> Path:

@@ -47,6 +47,8 @@ def _arms_digest(arms: Arms, prior: Prior | None) -> str:
         data.append(_code(arms.function, jax.random.key(0), np.int32(0)))
     if prior is not None:
         data.append(prior.traced.digest)
+    if arms.scores is not None:
+        return digest([*data, arms.scores, arms.shared, arms.replace])
     # Means that come from a matrix product may differ in the last bit between machines.
     data += [arms.means] if arms.probabilities is None else [arms.probabilities, arms.values]
     return digest(data)

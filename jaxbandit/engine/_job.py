@@ -144,7 +144,8 @@ def _grouped(
     members: dict[Hashable, list[tuple[int, Hashable, dict[str, Any]]]] = {}
     prior_of = functools.cache(lambda arms: None if arms.prior is None else Prior(arms, seed))
     for algorithm, arms in pairs:
-        instance, prior = (id(arms), _world.negates(algorithm)), prior_of(arms)
+        shares = arms.shared and _world.may_share_items(algorithm)
+        instance, prior = (id(arms), _world.negates(algorithm), shares), prior_of(arms)
         if instance not in worlds:
             worlds[instance] = _world.prepare(algorithm, prior.example() if prior else arms)
         sampler, table, frame = worlds[instance]

@@ -16,6 +16,7 @@ from jaxbandit._core.layouts import layout_of
 from jaxbandit._core.records import Records
 from jaxbandit._core.steps import steps_of
 from jaxbandit.engine import _loops, _world
+from jaxbandit.engine._items import Deal
 from jaxbandit.engine._kernel import Style, as_one_kernel
 from jaxbandit.protocol import NO_ARM, Algorithm, Context
 
@@ -57,6 +58,7 @@ class Trial(NamedTuple):
     recommended: Records | None  # [n + T] the two of an `Outcome`, which one write serves
     log: Records | None  # [pulls] the arm, reward and coin of each, for `trace`
     counts: Records | None  # [n] each arm's pulls before the stop, if they are kept
+    deal: Deal | None = None  # where items run out
 
 
 class Outcome(NamedTuple):
@@ -130,14 +132,17 @@ class Program:
 
     def _first(self, lane: Lane, times: int) -> Trial:
         zero, none = jnp.int32(0), jnp.int32(NO_ARM)
-        context = self.context(lane, zero)
-        state = self.algorithm.init(context, _world.streams(lane.seed, lane.trial).init)
+        context, keys = self.context(lane, zero), _world.streams(lane.seed, lane.trial)
+        state = self.algorithm.init(context, keys.init)
         records = functools.partial(Records.of, layout_of(context))
         good_arm = self.algorithm.goal == "good_arm"
         kept = records(self.n + times, zero) if good_arm else None
         log = records(times, (none, jnp.float32(0), jnp.float32(0))) if self.logged else None
         counts = records(self.n, zero) if self.keep_counts else None
-        return Trial(state, zero, jnp.bool_(False), zero, (none, none), zero, kept, log, counts)
+        deal = Deal.of(context, keys.rewards) if self.sampler.runs_out else None
+        return Trial(
+            state, zero, jnp.bool_(False), zero, (none, none), zero, kept, log, counts, deal
+        )
 
     def pull(
         self, observe: Any, trial: Trial, lane: Lane, shared: Shared, noise: Array, coin: Array
@@ -145,6 +150,9 @@ class Program:
         context = self.context(lane, trial.pulls, coin)
         pull = self.algorithm.select(context, trial.state)
         arm = jnp.clip(pull.arm, 0, self.n - 1).astype(jnp.int32)
+        if trial.deal is not None:
+            deal, place, noise = trial.deal.next(context, arm, pull.arm != NO_ARM)
+            trial, context = trial._replace(deal=deal), dataclasses.replace(context, item=place)
         reward = self.sampler.reward(shared.tables, lane.instance, lane.drawn, arm, noise)
         trial = self._checked(trial, 1, pull.arm)
         if self.sampler.function is not None:
@@ -193,6 +201,8 @@ class Program:
             fan_out=self.style.fan_out,
             layout=self.style.layout,
             bounded=self.sampler.bounded,
+            items=self.sampler.items if self.sampler.runs_out else 0,
+            shared_items=self.sampler.kind == "shared",
             pulls=pulls,
             coin=jnp.float32(0) if coin is None else coin,
             **lane.known,

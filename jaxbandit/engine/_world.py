@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from jaxbandit._core.arrays import take
 from jaxbandit.arms import Arms
 from jaxbandit.engine._users_code import sample_of
-from jaxbandit.protocol import Algorithm
+from jaxbandit.protocol import Algorithm, guarantee_on_items
 
 BLOCK = 256
 """Pulls whose random numbers are drawn together. Changing it changes every result."""
@@ -37,6 +37,16 @@ class Frame(NamedTuple):
 
 def negates(algorithm: Algorithm) -> bool:
     return bool(algorithm.options.get("below") or algorithm.options.get("minimize"))
+
+
+def may_share_items(algorithm: Algorithm) -> bool:
+    """In one order, an arm's rewards foretell another's, which proofs about the FDR exclude."""
+    return algorithm.options.get("control") not in ("fdr", "fwer-fwpd")
+
+
+def guarantee(algorithm: Algorithm, arms: Arms) -> str:
+    run_out = arms.scores is not None and not arms.replace
+    return guarantee_on_items(algorithm) if run_out else algorithm.guarantee
 
 
 def frame_for(algorithm: Algorithm, typical_reward: float, sigma: float) -> Frame:
@@ -90,6 +100,12 @@ class Sampler:
     kind: str
     bounded: bool
     function: Callable[[Any, Any], Any] | None = None
+    items: int = 0  # of a replay, whose `kind` is "resampled", "shared" or "unshared"
+
+    @property
+    def runs_out(self) -> bool:
+        """Whether a pull's `noise` must be the item that `_items.Deal` gives."""
+        return self.kind in ("shared", "unshared")
 
     def noise(self, key: Array, block: Array) -> Array:
         """[BLOCK] the randomness of a block of pulls."""
@@ -97,6 +113,9 @@ class Sampler:
             return jax.random.normal(jax.random.fold_in(key, block), (BLOCK,), jnp.float32)
         if self.kind == "function":
             return jax.random.split(jax.random.fold_in(key, block), BLOCK)
+        if self.kind == "resampled":
+            key = jax.random.fold_in(key, block)
+            return jax.random.randint(key, (BLOCK,), 0, self.items, jnp.int32)
         return coins(key, block)
 
     def reward(
@@ -107,11 +126,13 @@ class Sampler:
         Under a prior, `drawn` [n] is the trial's own first column.
         """
 
-        def entry(column: int, row: Array | int) -> Array:
+        def entry(column: Array | int, row: Array | int) -> Array:
             return take(table.ravel(), (instance * table.shape[1] + column) * table.shape[2] + row)
 
         if self.function is not None:
             return (entry(0, 0) * (self.function(noise, arm) - entry(1, 0))).astype(jnp.float32)
+        if self.items:
+            return entry(noise, arm)
         first = entry(0, arm) if drawn is None else take(drawn, arm)
         if self.kind == "gaussian":
             return first + entry(1, arm) * noise
@@ -135,6 +156,11 @@ def prepare(algorithm: Algorithm, arms: Arms) -> tuple[Sampler, NDArray[np.float
         sampler = Sampler("function", arms.reward_range is not None, arms.function)
         return sampler, np.array([frame], np.float32).T, frame
     assert arms.means is not None
+    if arms.scores is not None:
+        shared = arms.shared and may_share_items(algorithm)
+        kind = "resampled" if arms.replace else "shared" if shared else "unshared"
+        table = frame.inward(np.vstack([arms.scores.T, arms.means])).astype(np.float32)
+        return Sampler(kind, True, items=arms.scores.shape[1]), table, frame
     if arms.kind == "gaussian":
         columns = [frame.inward(arms.means), np.broadcast_to(frame.sign * arms.sigma, arms.n)]
         return Sampler("gaussian", False), np.stack(columns).astype(np.float32), frame

@@ -15,7 +15,7 @@ import numpy as np
 
 from jaxbandit._version import __version__
 from jaxbandit.arms import Arms
-from jaxbandit.engine import _job, _runner
+from jaxbandit.engine import _job, _runner, _world
 from jaxbandit.engine._rows import Rows
 from jaxbandit.engine._runner import Options
 from jaxbandit.protocol import Algorithm
@@ -207,7 +207,7 @@ def _result(job: _job.Job, cell: int, pulls: int, rows: Rows) -> GoodArmResult |
     setup = Setup(
         algorithm=algorithm.name,
         settings=algorithm.settings,
-        guarantee=algorithm.guarantee,
+        guarantee=_world.guarantee(algorithm, arms),
         arms_name=arms.name,
         n=arms.n,
         means=arms.means,
