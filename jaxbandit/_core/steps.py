@@ -29,6 +29,9 @@ class Steps(abc.ABC):
     does a unit at a time; and it may leave the state stale, for `refresh` to mend in a pass over
     the arms. So only `refresh` has a loop, and an accelerator can run it between blocks of pulls.
     For those last four functions `context.pulls` counts the reward that was absorbed.
+
+    Two more functions are optional. `withhold` is as in `Algorithm`, and lets a plate hold distinct
+    arms. `demand(context, state, size, rounds)` gives a `plates.Demand`, for plates with repeats.
     """
 
     @abc.abstractmethod
@@ -61,7 +64,10 @@ class Steps(abc.ABC):
 
     def observe(self, context: Context, state: Any, pull: Pull, reward: Array) -> Any:
         state = self.absorb(context, state, pull, reward)
-        context = dataclasses.replace(context, pulls=context.pulls + 1)
+        return self.caught_up(dataclasses.replace(context, pulls=context.pulls + 1), state)
+
+    def caught_up(self, context: Context, state: Any) -> Any:
+        """Do all the work that absorbed rewards have left."""
         for needed, work in ((self.owes, self.settle), (self.stale, self.refresh)):
             if needed(context, state) is not False:
                 needed, work = functools.partial(needed, context), functools.partial(work, context)

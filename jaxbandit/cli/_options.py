@@ -32,6 +32,8 @@ def literal(text: str) -> Any:
 _SETTING_FLAGS: dict[str, dict[str, Any]] = {
     "threshold": {"type": float, "help": "discover the arms whose means are above this"},
     "below": {"action": "store_const", "const": True, "help": "or below it"},
+    "two_sided": {"action": "store_const", "const": True, "help": "or on either side of it"},
+    "evalue": {"help": "auto (default), normal, bernoulli, or symmetric, which needs no sigma"},
     "epsilon": {"type": float, "help": "an arm is good if it is within this of the best"},
     "minimize": {"action": "store_const", "const": True, "help": "the lowest mean is the best"},
     "delta": {"type": float, "help": "error probability (default 0.05)"},
@@ -93,7 +95,7 @@ def add_algorithm(parser: argparse.ArgumentParser, many: bool = False) -> None:
         f"evalue-search with --threshold{'; repeat it to compare several' if many else ''}",
     )
     for name, keywords in _SETTING_FLAGS.items():
-        group.add_argument(f"--{name}", **keywords)
+        group.add_argument(f"--{name.replace('_', '-')}", **keywords)
     parser.set_defaults(many_algorithms=many)
 
 
@@ -132,7 +134,7 @@ def factories(
                 raise ValueError(f"{name} needs {how}")
         built.append(functools.partial(factory, **settings))
     if unused := sorted(set(flags) - used):
-        raise ValueError(f"--{unused[0]} does not apply to {' or '.join(specs)}")
+        raise ValueError(f"--{unused[0].replace('_', '-')} does not apply to {' or '.join(specs)}")
     return built
 
 

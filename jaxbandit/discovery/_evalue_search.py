@@ -1,73 +1,72 @@
-"""Pull the arm with the largest e-value, and accept by e-BH.
-
-An arm's e-value is a weighted mean over bets λ > 0 of exp(N·(λ·(mean - threshold) - cost(λ))),
-where the cost bounds the log moment-generating function of a null arm's reward less the threshold.
-"""
+"""Pull the arm with the most evidence, and accept by e-BH."""
 
 from __future__ import annotations
 
 import dataclasses
-import functools
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxbandit import _checks
 from jaxbandit._core.arrays import either
+from jaxbandit._core.plates import Demand
 from jaxbandit._core.steps import Steps
 from jaxbandit._core.table import Table
-from jaxbandit._core.tally import Tally
-from jaxbandit.protocol import Algorithm, Context, Discoveries, Pull
+from jaxbandit.discovery import _bets
+from jaxbandit.discovery._evalues import Evalue, Evidence, Known, Referenced, Symmetric
+from jaxbandit.protocol import NO_ARM, Algorithm, Context, Discoveries, Pull
 
-# The bets λσ, each best for an effect of that many σ. They run from 4 to 0.0005, closest together
-# among strong effects. Their weights are a half-normal density of scale 2 times their spacing.
-_STEPS = np.arange(16)
-_EFFECTS = (4 * np.exp(-0.3 * _STEPS - 0.02 * _STEPS**2)).astype(np.float32)
-_WEIGHTS = np.exp(-(_EFFECTS**2) / 8) * _EFFECTS * (0.3 + 0.04 * _STEPS)
-_LOG_WEIGHTS = np.log(_WEIGHTS / _WEIGHTS.sum()).astype(np.float32)
-_EXP2_SERIES: Any = [math.log(2) ** k / math.factorial(k) for k in range(6, -1, -1)]
-
-# At an end of the range a null's bets are free, so its e-value would stay at 1, level with the
-# unpulled arms'. A higher cost keeps an e-value valid, and this share makes it fall.
-_LEAST_COST = 1e-5
+_LIKELY = 4.0  # a log score at which a plate counts on an arm to lower the bar
+_HOPELESS = -30.0  # a log score below which a plate tells no arms apart
+_PRIOR_PULLS = 3.0  # at an effect of one scale, toward which an arm's is shrunk
+_ASSUMPTIONS = {
+    "auto": " It assumes that σ, and the range if there is one, are right.",
+    "normal": " It assumes that the noise is sub-Gaussian, with a scale of at most σ.",
+    "bernoulli": " It assumes that rewards lie in their range.",
+    "symmetric": " It assumes that a null arm's rewards are symmetric about their centre.",
+    "reference": " It assumes that within a plate a null arm's wells, less the margin, are"
+    " interchangeable with the reference's, or tend to fall short of them.",
+}
 
 
 class _Candidate(NamedTuple):
-    seen: Tally
-    log_evalue: Any = np.float32(0)  # []
+    evidence: Evidence
+    log_evalue: Any = np.float32(0)  # [] of the better side, less the log of the number of sides
     accepted_at: Any = np.int32(0)  # [] or 0
+    score: Any = None  # [] unless the e-value is the score
+    below: Any = None  # [] int32, which side is the better, if there are two
 
     @property
     def arm(self) -> Array:
-        return self.seen.arm
+        return self.evidence.seen.arm
 
 
 class _State(NamedTuple):
-    arms: Table  # of candidates, ranked by e-value until they are accepted
+    arms: Table  # of candidates, ranked until they are accepted
     accepted: Array  # [] int32
     bar: Array  # [] the log e-value that the next acceptance needs
-    costs: Array  # [bets], if all arms have one σ
+    common: Any  # see `Evalue`
 
 
 @dataclasses.dataclass(frozen=True)
 class _Search(Steps):
+    evalue: Evalue
     lowers_the_bar: bool  # with each acceptance: e-BH, and not Bonferroni
-    relies_on_sigma: bool
-    relies_on_range: bool  # if there is one
 
     def select(self, context: Context, state: _State) -> Pull:
-        return state.arms.pull(state.arms.best("evalue"))
+        return state.arms.pull(state.arms.best("evalue" if self.evalue.is_the_score else "score"))
 
-    def absorb(self, context: Context, state: _State, pull: Pull, reward: Array) -> _State:
+    def absorb(self, context: Context, state: _State, pull: Pull, reward: Any) -> _State:
         before = state.arms[pull.tag]
-        seen, frozen = before.seen.add(reward), before.accepted_at > 0  # as for a late answer
-        after = either(frozen, before, _Candidate(seen, self._log_evalue(context, state, seen)))
-        score = jnp.where(frozen, -jnp.inf, after.log_evalue)
-        return state._replace(arms=state.arms.set(pull.tag, after, evalue=score))
+        common, evidence = self.evalue.add(context, state.common, before.evidence, reward)
+        frozen = before.accepted_at > 0  # as for a late answer
+        after = either(frozen, before, self._judged(context, common, evidence))
+        scores = {"evalue": after.log_evalue, "score": after.score}
+        scores = {name: jnp.where(frozen, -jnp.inf, scores[name]) for name in state.arms.names}
+        return state._replace(arms=state.arms.set(pull.tag, after, **scores), common=common)
 
     def owes(self, context: Context, state: _State) -> Array:
         return state.arms.best("evalue").score >= state.bar
@@ -75,75 +74,77 @@ class _Search(Steps):
     def settle(self, context: Context, state: _State) -> _State:
         """Accept the leader. That lowers the bar, which others may then clear."""
         slot, accepted = state.arms.best("evalue").slot, state.accepted + 1
-        arms = state.arms.set(
-            slot, state.arms[slot]._replace(accepted_at=context.pulls), evalue=-jnp.inf
-        )
-        return _State(arms, accepted, self._bar(context, accepted), state.costs)
+        record = state.arms[slot]._replace(accepted_at=context.pulls)
+        arms = state.arms.set(slot, record, evalue=-jnp.inf, score=-jnp.inf)
+        return _State(arms, accepted, self._bar(context, accepted), state.common)
 
     def report(self, context: Context, state: _State) -> Discoveries:
-        _, log_evalue, accepted_at = state.arms.all()
+        arms, is_over = state.arms.all(), state.accepted == context.n
         accepted_at, log_evalue = (
-            state.arms.by_arm(context.n, x) for x in (accepted_at, log_evalue)
+            state.arms.by_arm(context.n, x) for x in (arms.accepted_at, arms.log_evalue)
         )
-        return Discoveries(accepted_at, state.accepted == context.n, log_evalue)
+        below = None if arms.below is None else state.arms.by_arm(context.n, arms.below) > 0
+        return Discoveries(accepted_at, is_over, log_evalue, below)
 
     def init(self, context: Context, key: Array) -> _State:
-        arms = Table.shuffled(context, key, context.n, lambda arm: _Candidate(Tally(arm)), evalue=0)
-        none, costs = jnp.int32(0), self._costs(context, self._sigma(context, jnp.int32(0)))
-        return _State(arms, none, self._bar(context, none), costs)
+        common, none = self.evalue.start(context), jnp.int32(0)
+        fresh = -math.log(len(self.evalue.signs))
+        scores = {"evalue": fresh} if self.evalue.is_the_score else {"evalue": fresh, "score": 0}
+
+        def unpulled(arm: Array) -> _Candidate:
+            return _Candidate(
+                self.evalue.unpulled(arm),
+                np.float32(fresh),
+                score=None if self.evalue.is_the_score else np.float32(0),
+                below=none if len(self.evalue.signs) > 1 else None,
+            )
+
+        arms = Table.shuffled(context, key, context.n, unpulled, **scores)
+        return _State(arms, none, self._bar(context, none), common)
 
     def withhold(self, context: Context, state: _State, pull: Pull) -> _State:
         return state._replace(arms=state.arms.without(pull.tag))
 
+    def demand(self, context: Context, state: _State, size: Array, rounds: Array) -> Demand:
+        """An arm asks for the wells that would take it up to the bar or down to the level."""
+        arms = state.arms.all()
+        seen, is_open = arms.evidence.seen, (arms.accepted_at == 0) & (arms.arm >= 0)
+        excess = self.evalue.excess(context, state.common, seen)
+        effect = (excess + _PRIOR_PULLS) / (seen.count.astype(jnp.float32) + _PRIOR_PULLS)
+        effect = jnp.clip(effect, 1 / jnp.sqrt(seen.count.astype(jnp.float32) + 25), 4)
+        score = arms.log_evalue if arms.score is None else arms.score
+        likely = (is_open & (score > _LIKELY)).sum(dtype=jnp.int32)
+        rise = jnp.maximum(self._bar(context, state.accepted + likely) - arms.log_evalue, 1)
+
+        # The fewer rounds are left, the more an arm gets at once. The last is for finishing.
+        enough = jnp.ceil(rise / self.evalue.growth(effect) * (1 + 0.7 / rounds))
+        per_fall = (0.75 + 1 / jnp.maximum(rounds - 1, 1e-3)) * 2 / effect**2
+        too_late = (rounds <= 1) & ~seen.pulled & (context.pulls > 0)
+        score = jnp.clip(jnp.where(too_late, _HOPELESS, score), _HOPELESS, -_HOPELESS)
+        return Demand(
+            jnp.where(is_open, arms.arm, NO_ARM),
+            lambda level: jnp.clip(jnp.ceil((score - level) * per_fall), 0, enough),
+            jnp.float32(2 * _HOPELESS),
+            jnp.float32(-_HOPELESS),
+        )
+
+    def _judged(self, context: Context, common: Any, evidence: Evidence) -> _Candidate:
+        best, *other = self.evalue.log_evalues(context, common, evidence)
+        judged = _Candidate(evidence, best)
+        if other:  # each side of each arm is a hypothesis, so there are 2n
+            judged = judged._replace(
+                log_evalue=jnp.maximum(best, *other) - math.log(2),
+                below=(other[0] > best).astype(jnp.int32),
+            )
+        if self.evalue.is_the_score:
+            return judged
+        excess = self.evalue.excess(context, common, evidence.seen)
+        count = evidence.seen.count.astype(jnp.float32)
+        return judged._replace(score=_bets.log_mixture(excess, count))
+
     def _bar(self, context: Context, accepted: Array) -> Array:
         bonferroni = math.log(context.n) - jnp.log(context.params["delta"])
         return bonferroni - self.lowers_the_bar * jnp.log((accepted + 1).astype(jnp.float32))
-
-    def _log_evalue(self, context: Context, state: _State, seen: Tally) -> Array:
-        sigma = self._sigma(context, seen.arm)
-        costs = state.costs if context.sigma.ndim == 0 else self._costs(context, sigma)
-        count = seen.count.astype(jnp.float32)
-        excess = (seen.total - count * context.params["threshold"]) * (1 / sigma)
-        terms = _EFFECTS * excess + (_LOG_WEIGHTS - count * costs)
-        top = _pairwise(lambda a, b: jnp.where(a > b, a, b), terms)
-        return top + jnp.log(_pairwise(jnp.add, _exp(terms - top)))
-
-    def _sigma(self, context: Context, arm: Array) -> Array:
-        if not self.relies_on_sigma:
-            return (context.high - context.low) / 2
-        return context.sigma_of(arm)
-
-    def _costs(self, context: Context, sigma: Array) -> Array:
-        """[bets] the sub-Gaussian cost or, if it is less, that of rewards at the range's ends."""
-        normal = jnp.asarray(_EFFECTS**2 / 2)
-        if not (self.relies_on_range and context.bounded):
-            return normal
-        span = context.high - context.low
-        rate = jnp.clip((context.params["threshold"] - context.low) / span, 1e-20, 1)
-        tilts = _EFFECTS * (span / sigma)
-        return jnp.clip(
-            jnp.log1p(rate * jnp.expm1(tilts)) - rate * tilts, _LEAST_COST * normal, normal
-        )
-
-
-def _exp(x: Array) -> Array:
-    """e^x for x ≤ 0, to float32 precision. Unlike `jnp.exp`, a CPU kernel takes it 8 at a time."""
-    twos = jnp.maximum(x, -80) * math.log2(math.e)
-    whole = jnp.floor(twos + 0.5)
-    rest = twos - whole
-    odd, even = (
-        functools.reduce(lambda total, term: total * rest**2 + term, terms)
-        for terms in (_EXP2_SERIES[1::2], _EXP2_SERIES[::2])
-    )
-    series = even + rest * odd  # two short chains, which overlap
-    return series * lax.bitcast_convert_type((whole.astype(jnp.int32) + 127) << 23, jnp.float32)
-
-
-def _pairwise(combine: Callable[[Array, Array], Array], terms: Array) -> Array:
-    """Reduce by halves, whose steps overlap, where XLA would take one term after another."""
-    while len(terms) > 1:
-        terms = combine(*jnp.split(terms, 2))
-    return terms[0]
 
 
 def evalue_search(
@@ -153,35 +154,51 @@ def evalue_search(
     control: str = "fdr",
     evalue: str = "auto",
     below: bool = False,
+    two_sided: bool = False,
 ) -> Algorithm:
-    """Pull the unaccepted arm with the largest e-value against the threshold.
+    """Pull the unaccepted arm with the most evidence against the threshold.
 
     An arm starts at e = 1, so the search leaves one that disappoints for a fresh one. With K arms
     accepted, the next needs e ≥ n / (δ(K + 1)). Its e-value is then frozen, and reported.
 
     Args:
-        threshold: Arms are sought whose means exceed it.
+        threshold: Arms are sought whose means exceed it. Against a reference, it is an arm's mean
+            less the reference's that must.
         delta: The error level δ.
         control: "fdr", or "fwer", which keeps the bar at n / δ.
         evalue: "normal" relies on σ alone. "bernoulli" relies on the rewards' range alone, and is
             far stronger for rare events. "auto" relies on σ and, if it is known, on the range.
+            "symmetric" needs neither, but noise that is not skewed. "reference" needs only wells
+            of a reference on each plate of a live experiment.
         below: Seek means below the threshold instead.
+        two_sided: Seek means on both sides of the threshold; against a reference, those that
+            differ from it by more than the threshold. A wrong side counts as an error.
 
-    >>> evalue_search(0.0).guarantee
-    'At any stopping time the false discovery rate is at most 0.05.'
+    >>> print(evalue_search(0.0, evalue="bernoulli").guarantee.replace(". ", ".\\n"))
+    At any stopping time the false discovery rate is at most 0.05.
+    It assumes that rewards lie in their range.
     """
-    delta = _checks.probability("delta", delta)
+    delta, threshold = _checks.probability("delta", delta), _checks.number("threshold", threshold)
     control = _checks.choice("control", control, ("fdr", "fwer"))
-    evalue = _checks.choice("evalue", evalue, ("auto", "normal", "bernoulli"))
-    search = _Search(control == "fdr", evalue != "bernoulli", evalue != "normal")
+    evalue = _checks.choice("evalue", evalue, _ASSUMPTIONS)
+    options = {"control": control, "evalue": evalue, "below": _checks.flag("below", below)}
+    signs: tuple[int, ...] = (1,)
+    if _checks.flag("two_sided", two_sided):
+        options["two_sided"], signs = True, (1, -1)
+        if below:
+            raise ValueError("two_sided seeks both sides, so it does not go with below")
+        if evalue == "reference" and threshold < 0:
+            raise ValueError("threshold is a margin on both sides, so it must not be negative")
+    known = Known(signs, evalue != "bernoulli", evalue != "normal")
+    kind = {"symmetric": Symmetric(signs), "reference": Referenced(signs)}.get(evalue, known)
     promise = {
         "fdr": "At any stopping time the false discovery rate",
         "fwer": "The probability of ever making a false discovery",
     }
-    return search.algorithm(
+    return _Search(kind, control == "fdr").algorithm(
         "discovery.evalue_search",
-        params={"threshold": _checks.number("threshold", threshold), "delta": delta},
-        options={"control": control, "evalue": evalue, "below": _checks.flag("below", below)},
-        guarantee=f"{promise[control]} is at most {delta:g}.",
+        params={"threshold": threshold, "delta": delta},
+        options=options,
+        guarantee=f"{promise[control]} is at most {delta:g}.{_ASSUMPTIONS[evalue]}",
         needs_range=evalue == "bernoulli",
     )

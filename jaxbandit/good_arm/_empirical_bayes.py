@@ -10,15 +10,17 @@ from jax import Array, lax
 
 from jaxbandit import confidence
 from jaxbandit._core.arrays import either
+from jaxbandit._core.plates import Demand
 from jaxbandit._core.steps import FOREVER, SMALL, Steps, rounded
 from jaxbandit._core.table import NO_SLOT, Table
 from jaxbandit._core.tally import Tally
 from jaxbandit.good_arm import _prior
 from jaxbandit.good_arm._settings import checked_params, described, only_the_bound
-from jaxbandit.protocol import Algorithm, Context, Pull, Recommendation
+from jaxbandit.protocol import NO_ARM, Algorithm, Context, Pull, Recommendation
 
 _LEVEL_PER_LOG_PULL = 0.75
 _LEADER_PERIOD = 8
+_CHUNK = 1.0
 _HEADROOM = 1.5  # a fresh arm's index reaches the leader's mean at the level over this
 
 
@@ -93,6 +95,34 @@ class _EmpiricalBayes(Steps):
 
     def withhold(self, context: Context, state: State, pull: Pull) -> State:
         return state._replace(arms=state.arms.without(pull.tag), last=jnp.int32(NO_SLOT))
+
+    def demand(self, context: Context, state: State, size: Array, rounds: Array) -> Demand:
+        """An arm asks for the pulls that would bring its index down to the level, if its mean held.
+
+        The fewer rounds are left, the more it gets at once, and the last starts no fresh arm.
+        """
+        seen, prior, room = state.arms.all(), state.prior, size.astype(jnp.float32)
+        count, weight = (
+            _weighted_count(context, state, seen),
+            _prior.precision(context, prior, seen.arm),
+        )
+        mean = _prior.posterior_mean(prior, count, seen.mean)
+        most = jnp.ceil(room / min(context.n, 2))
+        least = jnp.ceil(jnp.minimum(_CHUNK * prior.strength / (weight * rounds), room / 16))
+        too_late = (rounds <= 1) & ~seen.pulled & (context.pulls > 0)
+
+        def wells(level: Array) -> Array:
+            divergence = jnp.maximum(_prior.divergence_to(context, prior, mean, level), 1e-12)
+            needed = (state.level / divergence - count - prior.strength) / weight
+            return jnp.where(needed > 0, jnp.minimum(jnp.maximum(jnp.ceil(needed), least), most), 0)
+
+        reach = mean.max() + 2 * prior.sigma * jnp.sqrt(state.level / prior.strength)
+        return Demand(
+            jnp.where(too_late, NO_ARM, seen.arm),
+            wells,
+            mean.min(),
+            jnp.minimum(reach, context.high),
+        )
 
     def horizon(self, n: int, pulls: int) -> int:
         return FOREVER if n <= max(SMALL, rounded(pulls)) else rounded(pulls)

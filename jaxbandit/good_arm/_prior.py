@@ -75,14 +75,18 @@ def covering(context: Context, prior: Prior, best: Array, level: Array) -> Prior
 
     Under a heavy tail a few outliers would otherwise outrank every fresh arm for ever.
     """
-    best = jnp.maximum(best, prior.center)
-    divergence = ((best - prior.center) / prior.sigma) ** 2 / 2
-    if context.bounded:
-        p, q = _as_rate(context, prior.center), _as_rate(context, best)
-        kl = p * jnp.log(p / q) + (1 - p) * jnp.log((1 - p) / (1 - q))
-        divergence = kl / _quieter(context, prior)
+    divergence = divergence_to(context, prior, prior.center, best)
     narrow = prior.strength * divergence > level
     return prior._replace(strength=jnp.where(narrow, level / divergence, prior.strength))
+
+
+def divergence_to(context: Context, prior: Prior, mean: Array, higher: Array) -> Array:
+    """What a pull tells, on average, against an arm with this `mean` having a `higher` one."""
+    higher = jnp.maximum(higher, mean)
+    if not context.bounded:
+        return ((higher - mean) / prior.sigma) ** 2 / 2
+    p, q = _as_rate(context, mean), _as_rate(context, higher)
+    return (p * jnp.log(p / q) + (1 - p) * jnp.log((1 - p) / (1 - q))) / _quieter(context, prior)
 
 
 def upper_log_odds(rate: Array, divergence: Array) -> Array:

@@ -15,7 +15,9 @@ import numpy as np
 from jax import Array, lax
 from numpy.typing import ArrayLike
 
-from jaxbandit._core.arrays import either, put, take
+from jaxbandit._core import plates
+from jaxbandit._core.arrays import take
+from jaxbandit._core.layouts import layout_of
 from jaxbandit._core.steps import Steps, steps_of
 from jaxbandit._jax import on_the_cpu
 from jaxbandit.engine import _kernel, _world
@@ -58,25 +60,39 @@ class _LoneTrial:
 
         return lax.fori_loop(np.int32(0), size, one, state)
 
+    def judge(
+        self,
+        state: Any,
+        known: Any,
+        done: Array,
+        pulls: Pull,
+        weighed: Any,
+        size: Array,
+        last: Array,
+    ) -> Any:
+        """Absorb arms of a closed plate. None is accepted before the `last` of them is in."""
+        context = self._at(known, done)
+
+        def one(i: Array, state: Any) -> Any:
+            return self.steps.absorb(
+                context, state, *jax.tree.map(lambda x: take(x, i), (pulls, weighed))
+            )
+
+        state = lax.fori_loop(np.int32(0), size, one, state)
+        return layout_of(context).when(
+            last, functools.partial(self.steps.caught_up, context), state
+        )
+
     def choose(
         self, state: Any, known: Any, done: Array, coins: Array, given: Pull, size: Array
     ) -> tuple[Any, Array, Pull]:
-        """Withhold the `given` pulls, and fill the places after them with new ones."""
+        return plates.distinct(self.steps, self._at(known, done), state, coins, given, size)
 
-        def next_pull(state: Any, i: Array) -> Pull:
-            old = Pull(take(given.arm, i), take(given.tag, i))
-            fresh = self.steps.select(self._at(known, done, take(coins, i)), state)
-            return either(old.arm == NO_ARM, fresh, old)
-
-        def one(carry: tuple[Any, Array, Pull, Pull]) -> tuple[Any, Array, Pull, Pull]:
-            state, i, pulls, pull = carry
-            if withhold := getattr(self.steps, "withhold", None):
-                state = withhold(self._at(known, done, take(coins, i)), state, pull)
-            pulls = jax.tree.map(lambda column, value: put(column, i, value), pulls, pull)
-            return state, i + 1, pulls, next_pull(state, i + 1)
-
-        start = state, jnp.int32(0), given, next_pull(state, jnp.int32(0))
-        return lax.while_loop(lambda c: (c[1] < size) & (c[3].arm != NO_ARM), one, start)[:3]
+    def allot(
+        self, state: Any, known: Any, done: Array, size: Array, rounds: Array, free: Array
+    ) -> tuple[Pull, Array]:
+        demand = self.steps.demand(self._at(known, done), state, size, rounds)  # type: ignore[attr-defined]
+        return plates.allotted(demand, size, free)
 
     def report(self, known: Any, done: Array, state: Any) -> Any:
         return self.steps.report(self._at(known, done), state)
@@ -108,7 +124,7 @@ def _compiled(trial: _LoneTrial, name: str, structure: Any, shapes: tuple[Any, .
 
     if not trial.style.one_kernel:
         return jax.jit(in_a_batch).lower(*arguments).compile()
-    if name in ("observe", "choose"):
+    if name in ("observe", "judge", "choose"):
         return _kernel.compiled_kernel(
             jax.jit(functools.partial(_kernel.as_one_kernel, method)).lower(*arguments)
         )
@@ -129,7 +145,7 @@ class Trial:
         algorithm: Algorithm,
         n: int,
         *,
-        sigma: ArrayLike,
+        sigma: ArrayLike | None,
         reward_range: tuple[float, float] | None,
         seed: int,
         max_observations: int,
@@ -137,11 +153,15 @@ class Trial:
         items: int = 0,
         shared_items: bool = False,
     ) -> None:
-        steps, scale = steps_of(algorithm), np.array(sigma, float)
+        steps, scale = steps_of(algorithm), np.array(1.0 if sigma is None else sigma, float)
         assert steps is not None
         middle = sum(reward_range) / 2 if reward_range else typical
         typical = algorithm.params.get("threshold", middle)
         self.frame = _world.frame_for(algorithm, typical, float(scale.max()))
+        self._is_referenced = algorithm.options.get("evalue") == "reference"
+        if sigma is None or self._is_referenced:  # A margin is a difference, and has no offset.
+            self.frame = self.frame._replace(center=0.0 if self._is_referenced else typical)
+        self._margin = self.frame.inward(typical)
         self._known = _world.known_to(algorithm, self.frame, scale, reward_range)
         self._seed, self.done = np.uint32(seed), 0
         horizon, bounded = steps.horizon(n, max_observations), reward_range is not None
@@ -167,6 +187,50 @@ class Trial:
             if int(made) < size:
                 break
         return [(arm, tag) for arm, tag in chosen[len(pending) :]]
+
+    def allot(
+        self, pending: Pulls, count: int, rounds: int | None = None
+    ) -> list[tuple[int, int, int]]:
+        """The (arm, tag, wells) of a plate with repeats. `rounds` are left, with this one."""
+        if hasattr(self._code.steps, "demand"):
+            free = np.ones(self._code.n, bool)
+            free[[arm for arm, _ in pending]] = False
+            plate = np.int32(count), np.float32(rounds or plates.USUAL_ROUNDS), free
+            pulls, wells = _call(
+                self._code.allot, self._state, self._known, np.int32(self.done), *plate
+            )
+            rows = np.column_stack([*pulls, wells])
+            return [(arm, tag, wells) for arm, tag, wells in rows[rows[:, 2] > 0].tolist()]
+        chosen = self.choose(pending, count)
+        each, rest = divmod(count, len(chosen) or 1)
+        return [(arm, tag, each + (i < rest)) for i, (arm, tag) in enumerate(chosen)]
+
+    def judge(
+        self,
+        pulls: Pulls,
+        totals: ArrayLike,
+        counts: ArrayLike,
+        control_totals: ArrayLike,
+        control_counts: ArrayLike,
+    ) -> None:
+        """Take a closed plate and its reference. A row is a reward, or successes among a count."""
+        from jaxbandit.discovery._reference import Wells, weigh
+
+        self.done += len(pulls)
+        if not (len(pulls) and np.size(control_totals)):  # nothing can be compared
+            return
+        distinct, arm = np.unique(np.reshape(pulls, (-1, 2)), axis=0, return_inverse=True)
+        wells = Wells.of(arm.ravel(), totals, counts)
+        controls = Wells.of(0, control_totals, control_counts)
+        signs = self._code.steps.evalue.signs  # type: ignore[attr-defined]
+        known = jax.device_get(self._state.common)
+        weighed = weigh(wells, controls, known, self._margin, self.frame.sign, signs)
+        for start in range(0, len(distinct), _CHUNK):
+            rows = np.minimum(np.arange(start, start + _CHUNK), len(distinct) - 1)
+            part = Pull(*distinct[rows].T.astype(np.int32)), weighed._make(x[rows] for x in weighed)
+            size, last = np.int32(rows[-1] + 1 - start), np.bool_(rows[-1] + 1 == len(distinct))
+            inputs = self._state, self._known, np.int32(self.done), *part, size, last
+            self._state = _call(self._code.judge, *inputs)
 
     def report(self) -> Any:
         report = _call(self._code.report, self._known, np.int32(self.done), self._state)
@@ -197,7 +261,7 @@ class Trial:
     def _start(self, style: _kernel.Style) -> None:
         self._code = dataclasses.replace(self._code, style=style)
         self._state: Any = _call(self._code.start, self._known, self._seed)
-        self._observe(np.zeros((0, 4)))  # to find out now whether a kernel can be made
+        self.choose([], 1)  # to find out now whether a kernel can be made
 
     def _coins(self, first: int) -> np.ndarray:
         block, offset = divmod(first, _world.BLOCK)

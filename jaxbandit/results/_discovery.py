@@ -191,6 +191,7 @@ class DiscoveryResult(Result):
         if not self._knows_truth:
             return []
         side = "below" if self.settings.get("below") else "above"
+        side = "away from" if self.settings.get("two_sided") else side
         counts, n = self._positive_counts, self.setup.n
         share = (
             f"{counts.mean():,.1f} of {n:,} on average"

@@ -133,6 +133,5 @@ def exceeds(first: ArrayLike, second: ArrayLike, scale: ArrayLike) -> NDArray[np
 def beyond(means: NDArray[np.floating], settings: Mapping[str, Any]) -> NDArray[np.bool_]:
     """Whether each mean is past the threshold of a discovery algorithm. One at it is not."""
     threshold = np.asarray(settings["threshold"], np.promote_types(means.dtype, np.float32))
-    if settings.get("below"):
-        return exceeds(threshold, means, threshold)
-    return exceeds(means, threshold, threshold)
+    under, over = exceeds(threshold, means, threshold), exceeds(means, threshold, threshold)
+    return under | over if settings.get("two_sided") else under if settings.get("below") else over

@@ -251,7 +251,12 @@ class Sweep:
     def _verdict(self) -> Best | None:
         """The best cell, where cells were set the same task with the same budget."""
         tasks = {
-            (r.pulls, r._arms(), r.settings.get("threshold"), bool(r.settings.get("below")))
+            (
+                r.pulls,
+                r._arms(),
+                r.settings.get("threshold"),
+                *(bool(r.settings.get(x)) for x in ("below", "two_sided")),
+            )
             for r in self.results
         }
         if (

@@ -1,0 +1,115 @@
+"""Plates: many pulls that are chosen together, before any of their rewards is seen.
+
+The simulator and live experiments both fill their plates with these functions.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxbandit._core.arrays import either, take
+from jaxbandit._core.layouts import layout_of
+from jaxbandit._core.records import Records
+from jaxbandit.protocol import NO_ARM, Context, Pull
+
+MAX_WELLS = 2**24
+"""Counts up to this are exact in float32."""
+USUAL_ROUNDS = 3
+"""The plates that are taken to be left, where nobody has said how many are."""
+_HALVINGS = 22
+
+
+class Demand(NamedTuple):
+    """What an algorithm's arms ask of a plate. The lower a common level is, the more they ask."""
+
+    arms: Array  # [slots] the arm in each, or NO_ARM if it asks for nothing
+    wells: Callable[[Array], Array]  # level -> [slots] whole numbers, as float32
+    low: Array  # [] a level at which they ask for all that they ever will
+    high: Array  # [] and one at which they ask for nothing
+
+
+def allotted(demand: Demand, size: Array, free: Array | None = None) -> tuple[Pull, Array]:
+    """[slots] pulls, and the wells of each, at the level that fills the plate.
+
+    Where arms tie, as fresh ones do, the lower slots are served first. `free` [n] says which arms
+    may be on the plate.
+    """
+    wanted = demand.arms != NO_ARM
+    if free is not None:
+        wanted &= take(free, jnp.maximum(demand.arms, 0))
+    room = size.astype(jnp.float32)
+
+    def asked(level: Array) -> Array:
+        return jnp.where(wanted, jnp.minimum(demand.wells(level), room), 0)
+
+    def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+        middle = (ends[0] + ends[1]) / 2
+        return either(asked(middle).sum() >= room, (middle, ends[1]), (ends[0], middle))
+
+    low, high = lax.fori_loop(np.int32(0), np.int32(_HALVINGS), halve, (demand.low, demand.high))
+    sure = _first(asked(high), room)
+    wells = sure + _first(jnp.maximum(asked(low) - sure, 0), room - sure.sum())
+    slots = jnp.arange(len(wells), dtype=jnp.int32)
+    return Pull(jnp.where(wanted, demand.arms, NO_ARM), slots), stretched(wells, size)
+
+
+def stretched(wells: Array, size: Array) -> Array:
+    """Go round the `wells` again and again until there are `size`, unless there are none."""
+    wells = wells.astype(jnp.float32)
+    rounds, rest = jnp.divmod(size, jnp.maximum(wells.sum().astype(jnp.int32), 1))
+    extra = _first(wells, rest.astype(jnp.float32))
+    return rounds * wells.astype(jnp.int32) + extra.astype(jnp.int32)
+
+
+def laid_out(pulls: Pull, wells: Array, size: int) -> Pull:
+    """[size] each pull as often as it has wells; or the first throughout, if none has any."""
+    places = jnp.arange(len(wells), dtype=jnp.int32)
+    starts = jnp.where(wells > 0, jnp.cumsum(wells, dtype=jnp.int32) - wells, size)
+    owners = lax.cummax(jnp.zeros(size, jnp.int32).at[starts].set(places, mode="drop"))
+    return jax.tree.map(lambda column: take(column, owners), pulls)
+
+
+def distinct(
+    rules: Any, context: Context, state: Any, coins: Array, given: Pull, size: Array
+) -> tuple[Any, Array, Pull]:
+    """Withhold the `given` pulls, and fill the places after them with new ones, up to `size`.
+
+    `rules` has an algorithm's `select` and `withhold`. The result is a scratch state, how many
+    places are filled, and the pulls, of which the rest repeat the first.
+    """
+    layout, last = layout_of(context), len(coins) - 1
+
+    def at(place: Array) -> Context:
+        return dataclasses.replace(context, coin=take(coins, jnp.minimum(place, last)))
+
+    def next_pull(state: Any, place: Array) -> Pull:
+        old = jax.tree.map(lambda column: take(column, jnp.minimum(place, last)), given)
+        fresh = jax.tree.map(jnp.int32, rules.select(at(place), state))
+        return either(old.arm == NO_ARM, fresh, old)
+
+    def one(carried: tuple[Any, Array, Records, Pull]) -> tuple[Any, Array, Records, Pull]:
+        state, place, pulls, pull = carried
+        if withhold := getattr(rules, "withhold", None):
+            state = withhold(at(place), state, pull)
+        return state, place + 1, pulls.set(place, pull), next_pull(state, place + 1)
+
+    first = next_pull(state, jnp.int32(0))
+    state, made, pulls, _ = layout.repeat(
+        lambda carried: (carried[1] < size) & (carried[3].arm != NO_ARM),
+        one,
+        (state, jnp.int32(0), Records.of(layout, len(coins), first), first),
+    )
+    return state, made, pulls.all()
+
+
+def _first(wells: Array, room: Array) -> Array:
+    """As many of the `wells` as there is `room` for, from the start."""
+    before = jnp.concatenate([jnp.zeros(1, wells.dtype), jnp.cumsum(wells)[:-1]])
+    return jnp.clip(room - before, 0, wells)

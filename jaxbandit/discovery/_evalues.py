@@ -1,0 +1,213 @@
+"""The e-values of `evalue_search`: for known noise, for symmetric noise, and against a reference.
+
+An arm has a *score*, which decides whom to pull and may be anything, and an *e-value* for each side
+of the threshold, which decides acceptance and must be valid. With known noise they are the same.
+"""
+
+from __future__ import annotations
+
+import abc
+import dataclasses
+import math
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxbandit._core.tally import Tally
+from jaxbandit.discovery import _bets
+from jaxbandit.protocol import Context
+
+# At an end of the range a null's bets are free, so its e-value would stay at 1, level with the
+# unpulled arms'. A higher cost keeps an e-value valid, and this share makes it fall.
+_LEAST_COST = 1e-5
+CLIP = 4.0  # scales from the threshold
+MEDIAN_GAP = 0.9539  # between two draws of a standard normal
+_SCALES = 1e-30, 1e30
+
+
+class Evidence(NamedTuple):
+    """What an arm's rewards have shown."""
+
+    seen: Tally
+    wealth: tuple[Any, ...] = ()  # [sides · bets] logs, where the tally does not give them
+    last: Any = None  # [] the latest reward, where a scale is learnt from them
+
+
+class Scale(NamedTuple):
+    """A scale of the noise that is learnt from the rewards so far."""
+
+    value: Array  # [] 0 until there is one
+    weight: Array  # [] the differences between rewards that it rests on
+    last: Array  # [] the latest first reward of an arm, or the threshold
+
+
+@dataclasses.dataclass(frozen=True)
+class Evalue(abc.ABC):
+    """Its `common` state serves all arms."""
+
+    signs: tuple[int, ...]  # of the sides that are sought
+    is_the_score: ClassVar[bool] = False
+
+    @abc.abstractmethod
+    def add(
+        self, context: Context, common: Any, arm: Evidence, reward: Any
+    ) -> tuple[Any, Evidence]: ...
+
+    @abc.abstractmethod
+    def excess(self, context: Context, common: Any, seen: Tally) -> Array:
+        """By how many scales the sum of the rewards passes the threshold, on the nearer side."""
+
+    def start(self, context: Context) -> Any:
+        return Scale(jnp.float32(0), jnp.float32(0), context.params["threshold"])
+
+    def unpulled(self, arm: Array) -> Evidence:
+        return Evidence(Tally(arm), tuple(np.tile(_bets.LOG_WEIGHTS, len(self.signs))))
+
+    def log_evalues(self, context: Context, common: Any, arm: Evidence) -> list[Array]:
+        """One for each side."""
+        return [_bets.log_sum(x) for x in jnp.split(jnp.stack(arm.wealth), len(self.signs))]
+
+    def growth(self, effect: Array) -> Array:
+        """About what a pull adds to the log e-value of an arm with an `effect`, in scales."""
+        return jnp.minimum(jnp.log1p(effect**2) / 2, math.log(2))
+
+    def _nearer(self, excess: Array) -> Array:
+        return jnp.abs(excess) if len(self.signs) > 1 else excess
+
+
+@dataclasses.dataclass(frozen=True)
+class Known(Evalue):
+    """A mixture of exp(N·(λ·(mean - threshold) - cost(λ))) over the bets λ.
+
+    The cost bounds the log moment-generating function of a null arm's reward less the threshold.
+    The common state is [sides, bets] the costs, if all arms have one σ.
+    """
+
+    relies_on_sigma: bool
+    relies_on_range: bool  # if there is one
+    is_the_score = True
+
+    def add(
+        self, context: Context, common: Any, arm: Evidence, reward: Array
+    ) -> tuple[Any, Evidence]:
+        return common, Evidence(arm.seen.add(reward))
+
+    def excess(self, context: Context, common: Any, seen: Tally) -> Array:
+        return self._nearer(self._above(context, seen))
+
+    def start(self, context: Context) -> Any:
+        return self._costs(context, self._sigma(context, jnp.int32(0)))
+
+    def unpulled(self, arm: Array) -> Evidence:
+        return Evidence(Tally(arm))
+
+    def log_evalues(self, context: Context, common: Any, arm: Evidence) -> list[Array]:
+        seen, costs = arm.seen, common
+        if context.sigma.ndim:
+            costs = self._costs(context, self._sigma(context, seen.arm))
+        excess, count = self._above(context, seen), seen.count.astype(jnp.float32)
+        sides = zip(self.signs, costs, strict=True)
+        return [_bets.log_mixture(sign * excess, count, cost) for sign, cost in sides]
+
+    def growth(self, effect: Array) -> Array:
+        return effect**2 / 2
+
+    def _above(self, context: Context, seen: Tally) -> Array:
+        excess = seen.total - seen.count.astype(jnp.float32) * context.params["threshold"]
+        return excess * (1 / self._sigma(context, seen.arm))
+
+    def _sigma(self, context: Context, arm: Array) -> Array:
+        return context.sigma_of(arm) if self.relies_on_sigma else (context.high - context.low) / 2
+
+    def _costs(self, context: Context, sigma: Array) -> list[Array]:
+        """[bets] the sub-Gaussian cost or, if it is less, that of rewards at the range's ends."""
+        normal = jnp.asarray(_bets.NORMAL_COSTS)
+        if not (self.relies_on_range and context.bounded):
+            return [normal for _ in self.signs]
+        span, threshold = context.high - context.low, context.params["threshold"]
+        tilts = _bets.EFFECTS * (span / sigma)
+
+        def cost(sign: int) -> Array:
+            room = threshold - context.low if sign > 0 else context.high - threshold
+            rate = jnp.clip(room / span, 1e-20, 1)
+            exact = jnp.log1p(rate * jnp.expm1(tilts)) - rate * tilts
+            return jnp.clip(exact, _LEAST_COST * normal, normal)
+
+        return [cost(sign) for sign in self.signs]
+
+
+@dataclasses.dataclass(frozen=True)
+class Symmetric(Evalue):
+    """A pull multiplies a bet's wealth by 1 + tanh(λu), where u is its excess in learnt scales.
+
+    The tally is of u, which is clipped, so that no outlier holds the search's attention.
+    """
+
+    def unpulled(self, arm: Array) -> Evidence:
+        return super().unpulled(arm)._replace(last=np.float32(0))
+
+    def excess(self, context: Context, common: Scale, seen: Tally) -> Array:
+        return self._nearer(seen.total)
+
+    def add(
+        self, context: Context, common: Scale, arm: Evidence, reward: Array
+    ) -> tuple[Scale, Evidence]:
+        threshold, scale = context.params["threshold"], common.value
+        excess = jnp.where(
+            scale > 0,
+            jnp.clip((reward - threshold) / scale, -CLIP, CLIP),
+            jnp.sign(reward - threshold),
+        )
+        stakes = 2 * np.outer(self.signs, _bets.EFFECTS).astype(np.float32).ravel() * excess
+        factors = jnp.minimum(stakes, 0) - jnp.log((1 + _bets.exp(-jnp.abs(stakes))) / 2)
+        wealth = tuple(jnp.stack(arm.wealth) + factors)
+        return _learnt(common, arm, reward), Evidence(arm.seen.add(excess), wealth, reward)
+
+
+def _learnt(scale: Scale, arm: Evidence, reward: Array) -> Scale:
+    """A step toward the median absolute deviation, which needs no store of deviations.
+
+    A reward is set against its arm's last or, if it is the first, against another arm's first.
+    """
+    gap = jnp.abs(reward - jnp.where(arm.seen.pulled, arm.last, scale.last))
+    size = gap / MEDIAN_GAP
+    weight, root = scale.weight + 1, jnp.sqrt(scale.weight + 1)
+    step = 1 + 2 / (root * jnp.sqrt(root))
+    stepped = jnp.where(size > scale.value, scale.value * step, scale.value / step)
+    value = jnp.clip(jnp.where(scale.value > 0, stepped, size), *_SCALES)
+    return Scale(
+        jnp.where(gap > 0, value, scale.value),  # ties would take it to 0
+        jnp.where(gap > 0, weight, scale.weight),
+        jnp.where(arm.seen.pulled, scale.last, reward),
+    )
+
+
+class Weighed(NamedTuple):
+    """An arm's wells on a closed plate, set against the reference's by `_reference.weigh`."""
+
+    count: Any  # [] int32  # type: ignore[assignment]
+    total: Any  # [] of its rewards less the reference's level
+    factors: Any  # [sides · bets] logs
+    scale: Any  # [] that later plates will bet by
+    weight: Any  # [] `Scale.weight`
+
+
+@dataclasses.dataclass(frozen=True)
+class Referenced(Evalue):
+    """Its rewards are `Weighed`, and the threshold is a margin over the reference."""
+
+    def add(
+        self, context: Context, common: Scale, arm: Evidence, reward: Weighed
+    ) -> tuple[Scale, Evidence]:
+        seen = arm.seen.add(reward.total)._replace(count=arm.seen.count + reward.count)
+        wealth = tuple(jnp.stack(arm.wealth) + reward.factors)
+        return Scale(reward.scale, reward.weight, common.last), Evidence(seen, wealth)
+
+    def excess(self, context: Context, common: Scale, seen: Tally) -> Array:
+        margin = seen.count.astype(jnp.float32) * context.params["threshold"]
+        return (self._nearer(seen.total) - margin) / jnp.where(common.value > 0, common.value, 1)
+
+    def growth(self, effect: Array) -> Array:
+        return effect**2 / 3  # the reference's wells are noisy too
