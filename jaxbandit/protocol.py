@@ -81,7 +81,6 @@ class Discoveries(NamedTuple):
     accepted_at: Array  # [n] int32, the pull (from 1) at which each arm was accepted, or 0
     stopped: Array  # [] bool
     log_evalue: Array | None = None  # [n], for algorithms that keep e-values
-    below: Array | None = None  # [n] bool, the side of each arm's evidence, if both are sought
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)

@@ -16,7 +16,7 @@ from jaxbandit._core.plates import Demand
 from jaxbandit._core.steps import Steps
 from jaxbandit._core.table import Table
 from jaxbandit.discovery import _bets
-from jaxbandit.discovery._evalues import Evalue, Evidence, Known, Referenced, Symmetric
+from jaxbandit.discovery._evalues import Evalue, Evidence, Exhaustible, Known, Referenced, Symmetric
 from jaxbandit.protocol import NO_ARM, Algorithm, Context, Discoveries, Pull
 
 _LIKELY = 4.0  # a log score at which a plate counts on an arm to lower the bar
@@ -44,6 +44,15 @@ class _Candidate(NamedTuple):
         return self.evidence.seen.arm
 
 
+class _Sided(NamedTuple):
+    """`Discoveries`, where both sides are sought."""
+
+    accepted_at: Array
+    stopped: Array
+    log_evalue: Array
+    below: Array  # [n] bool, the side of each arm's evidence
+
+
 class _State(NamedTuple):
     arms: Table  # of candidates, ranked until they are accepted
     accepted: Array  # [] int32
@@ -61,7 +70,7 @@ class _Search(Steps):
 
     def absorb(self, context: Context, state: _State, pull: Pull, reward: Any) -> _State:
         before = state.arms[pull.tag]
-        common, evidence = self.evalue.add(context, state.common, before.evidence, reward)
+        common, evidence = self._evalue(context).add(context, state.common, before.evidence, reward)
         frozen = before.accepted_at > 0  # as for a late answer
         after = either(frozen, before, self._judged(context, common, evidence))
         scores = {"evalue": after.log_evalue, "score": after.score}
@@ -78,22 +87,27 @@ class _Search(Steps):
         arms = state.arms.set(slot, record, evalue=-jnp.inf, score=-jnp.inf)
         return _State(arms, accepted, self._bar(context, accepted), state.common)
 
-    def report(self, context: Context, state: _State) -> Discoveries:
+    def report(self, context: Context, state: _State) -> Discoveries | _Sided:
         arms, is_over = state.arms.all(), state.accepted == context.n
         accepted_at, log_evalue = (
             state.arms.by_arm(context.n, x) for x in (arms.accepted_at, arms.log_evalue)
         )
-        below = None if arms.below is None else state.arms.by_arm(context.n, arms.below) > 0
-        return Discoveries(accepted_at, is_over, log_evalue, below)
+        if isinstance(self._evalue(context), Exhaustible):
+            is_over = state.arms.best("evalue").score == -jnp.inf
+        if arms.below is None:
+            return Discoveries(accepted_at, is_over, log_evalue)
+        return _Sided(
+            accepted_at, is_over, log_evalue, state.arms.by_arm(context.n, arms.below) > 0
+        )
 
     def init(self, context: Context, key: Array) -> _State:
-        common, none = self.evalue.start(context), jnp.int32(0)
+        common, none = self._evalue(context).start(context), jnp.int32(0)
         fresh = -math.log(len(self.evalue.signs))
         scores = {"evalue": fresh} if self.evalue.is_the_score else {"evalue": fresh, "score": 0}
 
         def unpulled(arm: Array) -> _Candidate:
             return _Candidate(
-                self.evalue.unpulled(arm),
+                self._evalue(context).unpulled(arm),
                 np.float32(fresh),
                 score=None if self.evalue.is_the_score else np.float32(0),
                 below=none if len(self.evalue.signs) > 1 else None,
@@ -108,8 +122,8 @@ class _Search(Steps):
     def demand(self, context: Context, state: _State, size: Array, rounds: Array) -> Demand:
         """An arm asks for the wells that would take it up to the bar or down to the level."""
         arms = state.arms.all()
-        seen, is_open = arms.evidence.seen, (arms.accepted_at == 0) & (arms.arm >= 0)
-        excess = self.evalue.excess(context, state.common, seen)
+        seen, is_open = arms.evidence.seen, (arms.accepted_at == 0) & (arms.log_evalue > -jnp.inf)
+        excess = self._evalue(context).excess(context, state.common, seen)
         effect = (excess + _PRIOR_PULLS) / (seen.count.astype(jnp.float32) + _PRIOR_PULLS)
         effect = jnp.clip(effect, 1 / jnp.sqrt(seen.count.astype(jnp.float32) + 25), 4)
         score = arms.log_evalue if arms.score is None else arms.score
@@ -117,7 +131,9 @@ class _Search(Steps):
         rise = jnp.maximum(self._bar(context, state.accepted + likely) - arms.log_evalue, 1)
 
         # The fewer rounds are left, the more an arm gets at once. The last is for finishing.
-        enough = jnp.ceil(rise / self.evalue.growth(effect) * (1 + 0.7 / rounds))
+        enough = jnp.ceil(rise / self._evalue(context).growth(effect) * (1 + 0.7 / rounds))
+        if context.items:
+            enough = jnp.clip(enough, 0, context.items - seen.count)
         per_fall = (0.75 + 1 / jnp.maximum(rounds - 1, 1e-3)) * 2 / effect**2
         too_late = (rounds <= 1) & ~seen.pulled & (context.pulls > 0)
         score = jnp.clip(jnp.where(too_late, _HOPELESS, score), _HOPELESS, -_HOPELESS)
@@ -128,8 +144,12 @@ class _Search(Steps):
             jnp.float32(-_HOPELESS),
         )
 
+    def _evalue(self, context: Context) -> Evalue:
+        runs_out = context.items and context.bounded and isinstance(self.evalue, Known)
+        return Exhaustible(self.evalue.signs) if runs_out else self.evalue
+
     def _judged(self, context: Context, common: Any, evidence: Evidence) -> _Candidate:
-        best, *other = self.evalue.log_evalues(context, common, evidence)
+        best, *other = self._evalue(context).log_evalues(context, common, evidence)
         judged = _Candidate(evidence, best)
         if other:  # each side of each arm is a hypothesis, so there are 2n
             judged = judged._replace(
@@ -138,7 +158,7 @@ class _Search(Steps):
             )
         if self.evalue.is_the_score:
             return judged
-        excess = self.evalue.excess(context, common, evidence.seen)
+        excess = self._evalue(context).excess(context, common, evidence.seen)
         count = evidence.seen.count.astype(jnp.float32)
         return judged._replace(score=_bets.log_mixture(excess, count))
 
@@ -191,14 +211,18 @@ def evalue_search(
             raise ValueError("threshold is a margin on both sides, so it must not be negative")
     known = Known(signs, evalue != "bernoulli", evalue != "normal")
     kind = {"symmetric": Symmetric(signs), "reference": Referenced(signs)}.get(evalue, known)
-    promise = {
+    what = {
         "fdr": "At any stopping time the false discovery rate",
         "fwer": "The probability of ever making a false discovery",
     }
+    promised = f"{what[control]} is at most {delta:g}."
     return _Search(kind, control == "fdr").algorithm(
         "discovery.evalue_search",
         params={"threshold": threshold, "delta": delta},
         options=options,
-        guarantee=f"{promise[control]} is at most {delta:g}.{_ASSUMPTIONS[evalue]}",
+        guarantee=promised + _ASSUMPTIONS[evalue],
+        item_guarantee=None
+        if kind is not known
+        else f"{promised} This is of the mean over all items, and needs scores in a known range.",
         needs_range=evalue == "bernoulli",
     )

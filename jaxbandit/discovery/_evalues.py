@@ -24,6 +24,8 @@ from jaxbandit.protocol import Context
 _LEAST_COST = 1e-5
 CLIP = 4.0  # scales from the threshold
 MEDIAN_GAP = 0.9539  # between two draws of a standard normal
+_CERTAIN = 500.0  # a log e-value
+_ROUNDING = 2.0**-22  # of a float32 mean
 _SCALES = 1e-30, 1e30
 
 
@@ -127,15 +129,58 @@ class Known(Evalue):
         if not (self.relies_on_range and context.bounded):
             return [normal for _ in self.signs]
         span, threshold = context.high - context.low, context.params["threshold"]
-        tilts = _bets.EFFECTS * (span / sigma)
+        rooms = {1: threshold - context.low, -1: context.high - threshold}
+        return [_two_point_costs(rooms[sign] / span, span / sigma) for sign in self.signs]
 
-        def cost(sign: int) -> Array:
-            room = threshold - context.low if sign > 0 else context.high - threshold
-            rate = jnp.clip(room / span, 1e-20, 1)
-            exact = jnp.log1p(rate * jnp.expm1(tilts)) - rate * tilts
-            return jnp.clip(exact, _LEAST_COST * normal, normal)
 
-        return [cost(sign) for sign in self.signs]
+def _two_point_costs(rate: Array, span: Array | float) -> Array:
+    """[bets] for rewards in a range of `span` σ, whose mean is at a `rate` of the way up it."""
+    rate, tilts = jnp.clip(rate, 1e-20, 1), _bets.EFFECTS * span
+    exact = jnp.log1p(rate * jnp.expm1(tilts)) - rate * tilts
+    return jnp.clip(exact, _LEAST_COST * _bets.NORMAL_COSTS, _bets.NORMAL_COSTS)
+
+
+@dataclasses.dataclass(frozen=True)
+class Exhaustible(Evalue):
+    """For scores in a known range on items that run out.
+
+    A pull is set against the mean that a null arm's remaining items could have at most. Once the
+    items so far settle the matter, the e-value is 0, or as large as any bar.
+    """
+
+    is_the_score = True
+
+    def add(
+        self, context: Context, common: Any, arm: Evidence, reward: Array
+    ) -> tuple[Any, Evidence]:
+        span, left = (
+            context.high - context.low,
+            (context.items - arm.seen.count).astype(jnp.float32),
+        )
+        share = (reward - context.low) / span
+        spare = context.items * (context.params["threshold"] - context.low) / span - arm.seen.total
+        rounding = (
+            _ROUNDING * context.items * (1 + (jnp.abs(context.low) + jnp.abs(context.high)) / span)
+        )
+        sides = []
+        for sign, wealth in zip(
+            self.signs, jnp.split(jnp.stack(arm.wealth), len(self.signs)), strict=True
+        ):
+            own, allowed = (share, spare) if sign > 0 else (1 - share, left - spare)
+            rate = jnp.clip((allowed + rounding) / jnp.maximum(left, 1), 0, 1)
+            moved = wealth + 2 * _bets.EFFECTS * (own - rate) - _two_point_costs(rate, 2.0)
+            moved = jnp.where(own + (left - 1) <= allowed + rounding, -(_CERTAIN**2), moved)
+            moved = jnp.where(own > allowed + rounding, _CERTAIN, moved)
+            sides.append(jnp.where(left > 0, moved, wealth))
+        return common, Evidence(arm.seen.add(share), tuple(jnp.concatenate(sides)))
+
+    def excess(self, context: Context, common: Any, seen: Tally) -> Array:
+        rate = (context.params["threshold"] - context.low) / (context.high - context.low)
+        return self._nearer(2 * (seen.total - seen.count.astype(jnp.float32) * rate))
+
+    def log_evalues(self, context: Context, common: Any, arm: Evidence) -> list[Array]:
+        logs = super().log_evalues(context, common, arm)
+        return [jnp.where(x < -(_CERTAIN**2) / 2, -jnp.inf, x) for x in logs]
 
 
 @dataclasses.dataclass(frozen=True)

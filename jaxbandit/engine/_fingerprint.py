@@ -24,13 +24,15 @@ def fingerprint(job: Job) -> dict[str, Any]:
     settings = (json.dumps(c.algorithm.settings, sort_keys=True, default=str) for c in job.cells)
     indices = [x.digest for cell in job.cells if (x := index_of(cell.algorithm)) is not None]
     counted = ["kept"] * job.keep_counts  # also with the times, for releases that keep no counts
+    plated = [job.plate] * bool(job.plate)  # likewise
     return {
         "algorithm": digest(cell.algorithm.name for cell in job.cells),
         "settings": digest(settings),
         "arms": digest(arms_digest(cell.arms, cell.prior) for cell in job.cells),
         "pulls": job.pulls,
         "keep_counts": counted or None,
-        "at": digest([job.times, *counted]),
+        "plate": job.plate,
+        "at": digest([job.times, *counted, *plated]),
         "seed": job.seed,
         "code": digest([*map(_algorithm_code, users_groups(job)), *indices]),
     }

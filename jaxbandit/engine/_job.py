@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from jaxbandit import _checks
 from jaxbandit._core.arrays import power_of_two
 from jaxbandit._core.index import index_of, with_index
+from jaxbandit._core.plates import MAX_WELLS
 from jaxbandit._core.steps import FOREVER, steps_of
 from jaxbandit.arms import Arms
 from jaxbandit.engine import _world
@@ -78,6 +79,7 @@ class Job:
     seed: int
     fan_out: int | str | None
     keep_counts: bool
+    plate: int | None = None
 
     @property
     def pulls(self) -> int:
@@ -100,6 +102,7 @@ def build(
     at: Any = (),
     fan_out: Any = None,
     keep_counts: Any = False,
+    plate: Any = None,
 ) -> Job:
     """Check the arguments of a run, and group its (algorithm, arms) pairs."""
     for algorithm, arms in pairs:
@@ -107,6 +110,12 @@ def build(
             raise ValueError(f"algorithm must be one such as good_arm.ucb(), got {algorithm!r}")
         if not isinstance(arms, Arms):
             raise ValueError(f"arms must be such as bernoulli(means), got {type(arms).__name__}")
+        if algorithm.options.get("evalue") == "reference":
+            raise ValueError("evalue='reference' needs a live experiment with reference=")
+        if plate is not None and algorithm.withhold is None:
+            raise ValueError(
+                f"plate does not go with {algorithm.name}, which takes one measurement at a time"
+            )
     if len({algorithm.goal for algorithm, _ in pairs}) > 1:
         raise ValueError("algorithms must have one goal, but these mix good_arm and discovery")
     pulls = _checks.integer("pulls", pulls, maximum=MAX_PULLS)
@@ -119,8 +128,9 @@ def build(
     if fan_out not in [None, "dense", *(2**power for power in range(1, 25))]:
         raise ValueError(f"fan_out must be 'dense' or a power of two to 2**24, got {fan_out!r}")
     keep_counts = _checks.flag("keep_counts", keep_counts)
-    cells, groups = _grouped(_with_traced_indices(pairs), times, seed, keep_counts)
-    return Job(cells, groups, trials, times, seed, fan_out, keep_counts)
+    plate = None if plate is None else _checks.integer("plate", plate, maximum=MAX_WELLS)
+    cells, groups = _grouped(_with_traced_indices(pairs), times, seed, keep_counts, plate)
+    return Job(cells, groups, trials, times, seed, fan_out, keep_counts, plate)
 
 
 def _with_traced_indices(
@@ -137,7 +147,11 @@ def _with_traced_indices(
 
 
 def _grouped(
-    pairs: Iterable[tuple[Algorithm, Arms]], times: Indices, seed: int, keep_counts: bool
+    pairs: Iterable[tuple[Algorithm, Arms]],
+    times: Indices,
+    seed: int,
+    keep_counts: bool,
+    plate: int | None,
 ) -> tuple[list[Cell], list[Group]]:
     cells: list[Cell] = []
     worlds: dict[Hashable, tuple[_world.Sampler, NDArray[np.float32], _world.Frame]] = {}
@@ -179,13 +193,17 @@ def _grouped(
             jax.tree.map(lambda *values: np.stack(values), *knowns),
             prior and np.broadcast_to(np.float32(0), (len(rows), arms.n)),  # see `Group.lanes`
         )
-        shared: Any = np.stack([worlds[instance][1] for instance in numbers]), padded
+        shared: Any = (
+            np.stack([worlds[instance][1] for instance in numbers]),
+            padded,
+            plate and times[-1],
+        )
         reusable, index = steps is not None and sampler.function is None, index_of(algorithm)
         group = Group(
             program=functools.partial(
-                Program, algorithm, sampler, arms.n, horizon, keep_counts=keep_counts
+                Program, algorithm, sampler, arms.n, horizon, keep_counts=keep_counts, plate=plate
             ),
-            key=(key, horizon, len(numbers), len(padded), keep_counts) if reusable else None,
+            key=(key, horizon, len(numbers), len(padded), keep_counts, plate) if reusable else None,
             ours=reusable and (index is None or index.fits_a_kernel),
             n=arms.n,
             cells=np.array(positions, np.int32),

@@ -15,7 +15,7 @@ from jaxbandit._core.index import has_nan, index_of
 from jaxbandit._core.layouts import layout_of
 from jaxbandit._core.records import Records
 from jaxbandit._core.steps import steps_of
-from jaxbandit.engine import _loops, _world
+from jaxbandit.engine import _loops, _plates, _world
 from jaxbandit.engine._items import Deal
 from jaxbandit.engine._kernel import Style, as_one_kernel
 from jaxbandit.protocol import NO_ARM, Algorithm, Context
@@ -44,6 +44,7 @@ class Shared(NamedTuple):
 
     tables: Array  # [instances, columns, rows] from `_world.prepare`
     times: Array  # [T] at which to record the recommendation, sorted and padded
+    pulls: Array | None = None  # [] in all, which plates are told
 
 
 class Trial(NamedTuple):
@@ -59,6 +60,7 @@ class Trial(NamedTuple):
     log: Records | None  # [pulls] the arm, reward and coin of each, for `trace`
     counts: Records | None  # [n] each arm's pulls before the stop, if they are kept
     deal: Deal | None = None  # where items run out
+    plate: _plates.Plate | None = None
 
 
 class Outcome(NamedTuple):
@@ -84,6 +86,7 @@ class Program:
     style: Style
     logged: bool = False
     keep_counts: bool = False
+    plate: int | None = None  # its size
 
     def start(self, lanes: Lane, shared: Shared) -> Trial:
         """Trials before their first pull."""
@@ -101,6 +104,11 @@ class Program:
         self, trials: Trial, lanes: Lane, shared: Shared, begin: Array, end: Array
     ) -> Trial:
         """Take trials that have made `begin` pulls to `end`. Donate `trials`."""
+        if self.plate:
+            return _plates.advance(self, self._run, trials, lanes, shared, begin, end)
+        return self._run(trials, lanes, shared, begin, end)
+
+    def _run(self, trials: Trial, lanes: Lane, shared: Shared, begin: Array, end: Array) -> Trial:
         if self.style.one_kernel:
             return as_one_kernel(
                 functools.partial(_loops.in_turn, functools.partial(_loops.alone, self)),
@@ -117,6 +125,10 @@ class Program:
     def finish(self, trials: Trial, lanes: Lane) -> Outcome:
         def one(trial: Trial, lane: Lane) -> Outcome:
             report = self.algorithm.report(self.context(lane, trial.pulls), trial.state)
+            if trial.plate is not None and self.algorithm.goal == "discovery":
+                report = report._replace(
+                    accepted_at=trial.plate.closing(report.accepted_at, trial.pulls)
+                )
             log = None if trial.log is None else trial.log.all()
             kept: Any = (
                 jnp.split(trial.recommended.all(), [self.n]) if trial.recommended else (None, None)
@@ -140,15 +152,21 @@ class Program:
         log = records(times, (none, jnp.float32(0), jnp.float32(0))) if self.logged else None
         counts = records(self.n, zero) if self.keep_counts else None
         deal = Deal.of(context, keys.rewards) if self.sampler.runs_out else None
+        plate = _plates.Plate.empty(context, self.plate) if self.plate else None
         return Trial(
-            state, zero, jnp.bool_(False), zero, (none, none), zero, kept, log, counts, deal
+            state, zero, jnp.bool_(False), zero, (none, none), zero, kept, log, counts, deal, plate
         )
 
     def pull(
         self, observe: Any, trial: Trial, lane: Lane, shared: Shared, noise: Array, coin: Array
     ) -> Trial:
         context = self.context(lane, trial.pulls, coin)
-        pull = self.algorithm.select(context, trial.state)
+        if trial.plate is None:
+            pull = self.algorithm.select(context, trial.state)
+        else:
+            pull = trial.plate.pulls[
+                jnp.minimum(trial.pulls, trial.plate.end - 1) - trial.plate.first
+            ]
         arm = jnp.clip(pull.arm, 0, self.n - 1).astype(jnp.int32)
         if trial.deal is not None:
             deal, place, noise = trial.deal.next(context, arm, pull.arm != NO_ARM)
@@ -170,6 +188,8 @@ class Program:
     def record(self, trial: Trial, lane: Lane, coin: Array | None = None) -> Trial:
         """Note the report. Doing so twice changes nothing."""
         report = self.algorithm.report(self.context(lane, trial.pulls, coin), trial.state)
+        if trial.plate is not None:
+            report = trial.plate.shown(report, trial.pulls)
         stops = (trial.stopped_at == 0) & report.stopped
         trial = trial._replace(stopped_at=jnp.where(stops, trial.pulls, trial.stopped_at))
         if index_of(self.algorithm) is not None:

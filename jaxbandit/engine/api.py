@@ -36,6 +36,7 @@ def simulate(
     seed: int = 0,
     at: Iterable[float] = (),
     keep_counts: bool = False,
+    plate: int | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
     batch_size: int | None = None,
@@ -60,6 +61,8 @@ def simulate(
         at: Pulls at which to record the recommendation, besides a logarithmic grid.
         keep_counts: Whether to keep each trial's pulls of each arm, for `pull_counts` and
             `cumulative_regret`; and under a prior, all its means.
+        plate: Answers come back this many at a time, from plates that are filled as by a live
+            experiment's `ask(plate, repeats=True)` that knows how many rounds are left.
         checkpoint: A file that keeps the progress. The same call continues from it.
         progress: Whether to show a bar. By default, on a terminal or in a notebook.
         batch_size: The most trials that one core or device runs at once.
@@ -84,6 +87,7 @@ def simulate(
         at=at,
         fan_out=fan_out,
         keep_counts=keep_counts,
+        plate=plate,
     )
     return _run(job, None, Options(checkpoint, progress, batch_size, chunk_size, devices, memory))
 
@@ -98,6 +102,7 @@ def sweep(
     seed: int = 0,
     at: Iterable[float] = (),
     keep_counts: bool = False,
+    plate: int | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
     batch_size: int | None = None,
@@ -137,6 +142,7 @@ def sweep(
         at=at,
         fan_out=fan_out,
         keep_counts=keep_counts,
+        plate=plate,
     )
     return _run(job, axes, Options(checkpoint, progress, batch_size, chunk_size, devices, memory))
 
@@ -150,6 +156,7 @@ def compare(
     seed: int = 0,
     at: Iterable[float] = (),
     keep_counts: bool = False,
+    plate: int | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
     batch_size: int | None = None,
@@ -174,6 +181,7 @@ def compare(
         at=at,
         fan_out=fan_out,
         keep_counts=keep_counts,
+        plate=plate,
     )
     return _run(job, axes, Options(checkpoint, progress, batch_size, chunk_size, devices, memory))
 
@@ -216,6 +224,7 @@ def _result(job: _job.Job, cell: int, pulls: int, rows: Rows) -> GoodArmResult |
         seed=job.seed,
         version=__version__,
         interrupted=pulls < job.pulls or len(rows["trial"]) < job.trials,
+        plate=job.plate,
     )
     events = Events(np.repeat(rows["trial"], rows["events"]), rows["event_arm"], rows["event_time"])
     drawn: Any = prior and Drawn._make(map(rows.get, Drawn._fields))

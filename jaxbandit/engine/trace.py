@@ -40,11 +40,12 @@ def trace(
     pulls: int,
     seed: int = 0,
     trial: int = 0,
+    plate: int | None = None,
     fan_out: int | str | None = None,
 ) -> Trace:
     """Replay trial number `trial` of `simulate(..., seed=seed)`, keeping up to 10⁷ pulls."""
     pulls = _checks.integer("pulls", pulls, maximum=MAX_PULLS)
-    job = _job.build([(algorithm, arms)], pulls=pulls, seed=seed, fan_out=fan_out)
+    job = _job.build([(algorithm, arms)], pulls=pulls, seed=seed, fan_out=fan_out, plate=plate)
     (group,), trial = job.groups, _checks.integer("trial", trial, 0, 2**31 - 1)
     every_pull: Any = np.arange(1, max(rounded(pulls), 4096) + 1, dtype=np.int32)
     group = dataclasses.replace(

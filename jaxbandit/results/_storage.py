@@ -21,7 +21,7 @@ from jaxbandit.results.records import DiscoveryRecord, Drawn, Events, GoodArmRec
 
 FORMAT = "jaxbandit.results"
 VERSION = 2
-"""Only for results that minimise, keep counts or come from a prior: version 1 has none of these."""
+"""Only for results that need it: with minimize, counts, a prior, plates or two sides."""
 
 Axes = dict[str, list[Any]] | None  # None for a lone result
 Cell = tuple[Setup, GoodArmRecord | DiscoveryRecord]
@@ -57,7 +57,11 @@ def write(path: str | os.PathLike[str], axes: Axes, cells: list[Cell]) -> None:
         if record.drawn is not None:
             drawn = present.pop("drawn")._asdict().items()
             present |= {f"drawn/{name}": values for name, values in drawn if values is not None}
+        if setup.plate is None:
+            del entry["plate"]
         if record.drawn is not None or record.counts is not None:
+            version = 2
+        if setup.plate or setup.settings.get("two_sided"):
             version = 2
         entries.append({"goal": goal, **entry, "arrays": list(present)})
         arrays |= {f"cells/{i}/{name}": np.asarray(values) for name, values in present.items()}

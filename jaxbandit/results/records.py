@@ -24,6 +24,7 @@ class Setup:
     seed: int
     version: str  # of jaxbandit
     interrupted: bool = False  # by Ctrl-C: there are fewer trials or pulls than were asked for
+    plate: int | None = None  # how many answers came back at a time
 
 
 class Events(NamedTuple):
