@@ -19,10 +19,15 @@ from typing import IO, Any, BinaryIO
 
 REWARD_NAMES = ("reward", "value", "result", "measurement")
 """What a plate may call its column of answers."""
+SUCCESS_NAMES = ("successes", "clicks", "conversions")
+COUNT_NAMES = ("count", "counts", "trials", "attempts", "views", "impressions", "visitors")
+"""What it may call the two columns that stand for many rewards of 0 and 1."""
 
 IsTold = Callable[[int, str | None, float], bool]
 """Whether an experiment has this ticket, for this label if there is one, with this reward."""
 
+_ANSWER_NAMES = (*REWARD_NAMES, *SUCCESS_NAMES)
+_OWN_NAMES = ("ticket", "label", "reward", "count", "plate", "item", "earlier", "message")
 _CHECKPOINT = "a checkpoint"
 _HEAD_BYTES = 2**16  # enough to hold whatever marks a file's kind
 _TOP_ROWS = 100  # a title may have been typed above the header
@@ -116,7 +121,7 @@ def _holds_answers(file: Any, is_told: IsTold | None) -> bool:
         tables = [name for name in names if not name.endswith(".npy")]
         return any(_holds_answers(archive.open(name), is_told) for name in tables)
     if re.match(rb'PAR1|(\xef\xbb\xbf)?[\s[]*\{\s*"', head):  # Parquet, JSON: names decide.
-        return bool(re.search("|".join(["ticket", *REWARD_NAMES]).encode(), file.read().lower()))
+        return bool(re.search("|".join(["ticket", *_ANSWER_NAMES]).encode(), file.read().lower()))
     wide = head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     with io.TextIOWrapper(file, "utf-16" if wide else "utf-8-sig", errors="replace") as lines:
         top = lines.read(_HEAD_BYTES).split("\n")[:_TOP_ROWS]
@@ -145,7 +150,7 @@ def _name(title: str) -> str:
 
 def _plate_names(row: Sequence[str]) -> int:
     """How many of a plate's column names the row holds."""
-    return len({"ticket", "label", *REWARD_NAMES} & {*map(_name, row)}) if row[1:] else 0
+    return len({"ticket", "label", *_ANSWER_NAMES} & {*map(_name, row)}) if row[1:] else 0
 
 
 def _has_untold(rows: Iterable[Sequence[Any]], is_told: IsTold | None) -> bool:
@@ -160,8 +165,8 @@ def _has_untold(rows: Iterable[Sequence[Any]], is_told: IsTold | None) -> bool:
         ticket, is_exported = cells.get("ticket", ""), cells.get("status") == "answered"
         for name, text in zip(names, texts, strict=False):
             is_number = bool(_NUMBER.fullmatch(text))
-            is_reward = ("reward" in name or name in REWARD_NAMES) and not is_exported
-            is_other = ticket and is_number and name not in ("ticket", "label", "reward")
+            is_reward = ("reward" in name or name in _ANSWER_NAMES) and not is_exported
+            is_other = ticket and is_number and name not in (*_OWN_NAMES, "successes")
             if (is_reward and text) or is_other:
                 if not (is_told and is_number and ticket.isdecimal() and len(row) <= len(names)):
                     return True

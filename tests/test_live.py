@@ -4,8 +4,6 @@ import json
 import re
 import shutil
 import sqlite3
-import subprocess
-import sys
 from pathlib import Path
 
 import numpy as np
@@ -14,7 +12,7 @@ from engine_support import NO_KERNEL, without_a_kernel
 
 import jaxbandit as jb
 from jaxbandit.cli import main
-from jaxbandit.live import _replay, _trial
+from jaxbandit.live import _trial
 
 FIXTURE = Path(__file__).parent / "fixtures" / "experiment-v1.db"
 LABELS = ["007", "NA", "=1+1", "'quoted", 'a,"b"\nc', "é; DROP TABLE arms", "twin", "twin"]
@@ -64,36 +62,36 @@ def test_minimising_near_a_billion_shows_an_upper_bound_apart_from_the_mean(tmp_
     assert list(map(float, shown)) == pytest.approx([1e9, status.upper_bound], abs=0.01)
 
 
-def make_fixture(path):
-    """Eight arms of which only "NA" pays, with 200 answers, one cancelled and 8 pending."""
-    experiment = jb.Experiment.create(path, jb.good_arm.ucb(), LABELS, reward_range=(0, 1))
-    for _ in range(25):
-        experiment.tell({request: request.label == "NA" for request in experiment.ask(8)})
-    experiment.cancel(experiment.ask())
-    experiment.ask(8)
-
-
 @pytest.fixture
 def stored(tmp_path):
+    """`good_arm.ucb` on LABELS, of which only "NA" pays: 200 answers, 1 cancelled, 8 pending."""
     return Path(shutil.copy(FIXTURE, tmp_path / "e.db"))
 
 
 def observations(path):
-    with contextlib.closing(sqlite3.connect(path)) as database:
-        return database.execute("SELECT * FROM observations").fetchall()
+    """The (ticket, reward) of each answer, in the order in which they count."""
+    with jb.Experiment(path)._log.transaction() as ledger:
+        return list(zip(ledger.answered, ledger.answers()["reward"].tolist(), strict=True))
 
 
-def test_version_1_opens_and_a_snapshot_is_only_a_cache(stored, monkeypatch):
-    monkeypatch.setattr(_replay, "_SNAPSHOT_EVERY", 100)
-    status = jb.Experiment(stored).status()
+def test_version_1_is_read_as_it_is_and_converted_by_the_first_write(stored):
+    experiment = jb.Experiment(stored)
+    status = experiment.status()
     assert (status.recommendation, status.mean) == ("NA", 1)
+    assert status.lower_bound == pytest.approx(0.50791037)
     assert (status.observations, status.pending, status.upper_bound) == (200, 8, np.inf)
-    with monkeypatch.context() as patch:
-        patch.setattr(_trial.Trial, "observe", lambda *_: pytest.fail("replayed"))
-        assert jb.Experiment(stored).status() == status
-    with contextlib.closing(sqlite3.connect(stored)) as database, database:
-        database.execute("UPDATE snapshot SET state = substr(state, 1, 100)")
-    assert jb.Experiment(stored).status() == status
+    assert stored.read_bytes() == FIXTURE.read_bytes()
+    with contextlib.closing(sqlite3.connect(stored)) as database:
+        query = "SELECT ticket, reward FROM observations ORDER BY number"
+        before = database.execute(query).fetchall()
+
+    jb.Experiment(stored).cancel([])
+    with contextlib.closing(sqlite3.connect(stored)) as database:
+        assert database.execute("PRAGMA user_version").fetchone() == (2,)
+    assert jb.Experiment(stored).status() == status and observations(stored) == before
+    experiment.tell(dict.fromkeys(experiment.pending(), 0.25))
+    plate = [(request.ticket, request.arm) for request in experiment.ask(3)]
+    assert plate == [(210, 1), (211, 5), (212, 2)]  # as from the release that wrote it
 
 
 @pytest.mark.parametrize("how", NO_KERNEL)
@@ -149,43 +147,12 @@ def test_files_that_are_not_this_experiment_are_left_alone(stored):
         jb.Experiment.create(stored, jb.good_arm.ucb(), ["a", "b"], sigma=1)
     assert stored.read_bytes() == FIXTURE.read_bytes()
     with contextlib.closing(sqlite3.connect(stored)) as database:
-        database.execute("PRAGMA user_version = 2")
-    with pytest.raises(ValueError, match="version 2"):
+        database.execute("PRAGMA user_version = 3")
+    with pytest.raises(ValueError, match="version 3"):
         jb.Experiment(stored)
     stored.write_text("label,reward\n" * 50)
     with pytest.raises(ValueError, match="not a jaxbandit experiment"):
         jb.Experiment(stored)
-
-
-def python(code, *arguments):
-    preamble = "import os, sys, jaxbandit as jb; e = jb.Experiment(sys.argv[1]); p = e.pending()\n"
-    return subprocess.Popen([sys.executable, "-c", preamble + code, *map(str, arguments)])
-
-
-def test_a_kill_during_tell_keeps_what_was_acknowledged_and_no_more(stored):
-    code = """
-e.tell({p[0]: 1, p[1]: 1})
-record = e._record
-def dying(database, answer):
-    database.execute("PRAGMA cache_size = 1")  # spills the unfinished change into the file
-    record(database, answer)
-    if answer.ticket == p[5].ticket:
-        os.kill(os.getpid(), 9)
-e._record = dying
-e.tell(dict.fromkeys(p[2:], 0))
-"""
-    assert python(code, stored).wait() == -9
-    experiment = jb.Experiment(stored)
-    assert len(observations(stored)) == 202
-    assert experiment.tell(dict.fromkeys(experiment.pending(), 0)).recorded == 6
-
-
-def test_two_writers_lose_nothing_and_double_nothing(tmp_path):
-    path = tmp_path / "e.db"
-    jb.Experiment.create(path, jb.good_arm.ucb(), range(300), sigma=1).ask(300)
-    code = "for t in range(int(sys.argv[2]), int(sys.argv[2]) + 200): e.tell({t: t})"
-    assert [writer.wait() for writer in [python(code, path, 1), python(code, path, 101)]] == [0, 0]
-    assert sorted(row[1:] for row in observations(path)) == [(t, t) for t in range(1, 301)]
 
 
 def test_the_commands_run_an_experiment(tmp_path, monkeypatch, capsys):

@@ -1,11 +1,16 @@
 """`jaxbandit live`: a real experiment from the shell."""
 
 import argparse
+import contextlib
+import warnings
 from pathlib import Path
 from typing import Any
 
 import jaxbandit as jb
 from jaxbandit.cli import _options, _sources
+
+_COLUMNS = "reward", "successes", "count"
+_FORM = {"sheet": "of a workbook", "decimal": "the decimal mark", "encoding": "of a text file"}
 
 
 def register(commands: Any) -> None:
@@ -23,25 +28,50 @@ def register(commands: Any) -> None:
         parser.set_defaults(handler=handler)
         return parser
 
-    init = add(_init, "start an experiment", "genes.csv --sigma 1 --threshold 0")
+    init = add(_init, "start an experiment", "genes.csv --threshold 0 --reference blank")
     _sources.add_source(init)
     _options.add_algorithm(init)
     init.add_argument("--range", nargs=2, type=float, metavar=("LOW", "HIGH"), help="of rewards")
+    init.add_argument(
+        "--reference", nargs="+", action="extend", metavar="LABEL", help="controls for each plate"
+    )
+    init.add_argument(
+        "--pilot",
+        nargs="?",
+        const="",
+        metavar="FILE",
+        help="start from the measurements in the source, or in this file",
+    )
+    init.add_argument("--capacity", type=int, help="the most arms, if more are to be added")
+    init.add_argument("--rounds", type=int, help="how many plates are planned")
     init.add_argument("--seed", type=int, default=0, help="default 0")
 
     ask = add(_ask, "get a plate of arms to measure, as CSV", "--count 384 --output plate.csv")
-    ask.add_argument("--count", type=int, default=1, help="arms on the plate (default 1)")
+    ask.add_argument("--count", type=int, default=1, help="wells on the plate (default 1)")
+    ask.add_argument("--repeats", action="store_true", help="give promising arms several wells")
+    ask.add_argument("--as-counts", action="store_true", help="with --repeats, one row to an arm")
+    ask.add_argument("--controls", type=int, help="wells for the reference (default a twelfth)")
     ask.add_argument("--pending", action="store_true", help="list the open requests instead")
     ask.add_argument("--output", type=Path, metavar="FILE", help="a new file to write it to")
 
-    tell = add(_tell, "record answers", "plate.csv")
-    tell.add_argument("answers", help="a table with the columns reward, and ticket or label")
-    tell.add_argument("--reward", metavar="COLUMN", help="the column of rewards")
-    tell.add_argument("--sheet", help="of a workbook")
-    tell.add_argument("--decimal", help="the decimal mark")
-    tell.add_argument("--encoding", help="of a text file")
+    for step in (
+        add(_tell, "record answers", "plate.csv"),
+        add(_correct, "change answers", "new.csv"),
+    ):
+        step.add_argument(
+            "answers", help="a table with ticket or label, and reward or successes and count"
+        )
+        for name in _COLUMNS:
+            step.add_argument(f"--{name}", metavar="COLUMN", help=f"another name for '{name}'")
+        for name, help in _FORM.items():
+            step.add_argument(f"--{name}", help=help)
 
-    add(_status, "show the recommendation or the discoveries")
+    status = add(_status, "show the recommendation or the discoveries", "--table hits.csv")
+    status.add_argument("--table", type=Path, metavar="FILE", help="save every arm's result as CSV")
+    status.add_argument("--plot", type=Path, metavar="FILE", help="draw them, as PNG, PDF or SVG")
+    more = add(_add, "add arms, up to the capacity", "more-genes.csv")
+    more.add_argument("labels", help="a table's column of labels, or a file with one to a line")
+    more.add_argument("--label", metavar="COLUMN", help="names of the arms")
     cancel = add(_cancel, "give up on requests", "17 18")
     cancel.add_argument("tickets", nargs="*", type=int)
     cancel.add_argument("--all", action="store_true", help="every pending request")
@@ -49,29 +79,73 @@ def register(commands: Any) -> None:
 
 
 def _init(args: argparse.Namespace) -> None:
+    (algorithm,) = _options.build_algorithms(args)
+    sigma = args.sigma if isinstance(args.sigma, int | float) else None
+    pilot = None if args.pilot is None else _table(args, args.pilot or args.source)
+    if args.pilot:  # The flags that read a file were for the pilot.
+        arms = _labels(args, args.source)
+    else:
+        arms = pilot.arms if pilot else _arms(args, is_stated=sigma is not None or bool(args.range))
+    options = _options.given(args, ["reference", "capacity", "rounds", "seed"])
+    experiment = jb.Experiment.create(
+        args.experiment,
+        algorithm,
+        arms,
+        sigma=sigma,
+        reward_range=args.range,
+        pilot=pilot,
+        **options,
+    )
+    guarantee = experiment._setup.guarantee()
+    data = {"arms": len(arms), "algorithm": algorithm.name, "guarantee": guarantee}
+    _options.emit(args, f"Created {experiment}\n{guarantee}", data)
+
+
+def _arms(args: argparse.Namespace, is_stated: bool) -> Any:
+    """A table's arms, for the range that its rewards may have; or else only the labels."""
+    reading = _sources.table_settings(args)
+    if isinstance(args.sigma, int | float):
+        del reading["sigma"]
+    only_labels = set(reading) <= {"label", "sheet", "header_row", "encoding", "delimiter"}
+    if not (only_labels and Path(args.source).exists()):
+        return _sources.built_in_arms(args, args.source) or _table(args, args.source).arms
+    if not is_stated:
+        with contextlib.suppress(ValueError):  # A list of labels is no table of measurements.
+            table = _sources.load_table(args, args.source)
+            if table.account["header_row"] and table.account["columns"].keys() != {"label"}:
+                return _announced(args, table).arms
+    return _labels(args, args.source, **reading)
+
+
+def _table(args: argparse.Namespace, source: str) -> Any:
+    return _announced(args, _sources.load_table(args, source))
+
+
+def _announced(args: argparse.Namespace, table: Any) -> Any:
+    from jaxbandit.live._pilot import doubts
+
+    _sources.announce(args, table.account["name"], table.account["columns"], doubts(table))
+    return table
+
+
+def _labels(args: argparse.Namespace, source: str, **reading: Any) -> list[str]:
     from jaxbandit.data._lists import read_labels
 
-    (algorithm,) = _options.build_algorithms(args)
-    reading = _sources.table_settings(args)
-    sigma = reading.pop("sigma") if isinstance(args.sigma, int | float) else None
-    only_labels = set(reading) <= {"label", "sheet", "header_row", "encoding", "delimiter"}
-    arms: Any
-    if (sigma is not None or args.range) and only_labels and Path(args.source).exists():
-        with _sources.remedies_as_flags():
-            arms, account = read_labels(args.source, **reading)
-        _sources.announce(args, account["name"], account["columns"], account["warnings"])
-    else:
-        arms = _sources.load_arms(args)
-    experiment = jb.Experiment.create(
-        args.experiment, algorithm, arms, sigma=sigma, reward_range=args.range, seed=args.seed
-    )
-    data = {"arms": len(arms), "algorithm": algorithm.name, "guarantee": algorithm.guarantee}
-    _options.emit(args, f"Created {experiment}\n{algorithm.guarantee}", data)
+    with _sources.remedies_as_flags():
+        labels, account = read_labels(source, **reading)
+    _sources.announce(args, account["name"], account["columns"], account["warnings"])
+    return labels
+
+
+def _add(args: argparse.Namespace) -> None:
+    experiment = jb.Experiment(args.experiment)
+    experiment.add(labels := _labels(args, args.labels, label=args.label))
+    _options.emit(args, f"Added {len(labels):,} to {experiment}", {"added": len(labels)})
 
 
 def _ask(args: argparse.Namespace) -> None:
     from jaxbandit._files import replacing
-    from jaxbandit.live._spreadsheets import as_csv
+    from jaxbandit.live._export import blank_plate
 
     if args.output:
         args.output = args.output.expanduser()
@@ -80,30 +154,59 @@ def _ask(args: argparse.Namespace) -> None:
     if args.output and not args.output.parent.is_dir():
         raise FileNotFoundError(f"--output {args.output} is in a folder that does not exist")
     experiment = jb.Experiment(args.experiment)
-    plate = experiment.pending() if args.pending else experiment.ask(args.count)
-    text = as_csv(["ticket", "label", "reward"], [(one.ticket, one.label, None) for one in plate])
+    form = _options.given(args, ["repeats", "as_counts", "controls"])
+    plate = experiment.pending() if args.pending else experiment.ask(args.count, **form)
+    text = blank_plate(plate, args.as_counts)
     if args.output:
         with replacing(args.output) as file:
             file.write(text.encode("utf-8-sig"))
         text = f"Wrote {len(plate):,} requests to {args.output}"
-    _options.emit(args, text.rstrip("\n"), [request._asdict() for request in plate])
+    requests = [request._asdict() | {"count": request.count} for request in plate]
+    _options.emit(args, text.rstrip("\n"), requests)
 
 
 def _tell(args: argparse.Namespace) -> None:
+    _record(args, jb.Experiment(args.experiment).tell, {})
+
+
+def _correct(args: argparse.Namespace) -> None:
+    words = {"recorded": "corrected", "repeated": "unchanged"}
+    _record(args, jb.Experiment(args.experiment).correct, words)
+
+
+def _record(args: argparse.Namespace, method: Any, words: dict[str, str]) -> None:
     from jaxbandit.live._answers import read_plate
 
-    experiment = jb.Experiment(args.experiment)
-    reading = _options.given(args, ["reward", "sheet", "decimal", "encoding"])
     with _sources.remedies_as_flags():
-        plate = read_plate(args.answers, **reading)
-    counts = experiment.tell(plate)._asdict()
+        plate = read_plate(args.answers, **_options.given(args, [*_COLUMNS, *_FORM]))
+    counts = {words.get(kind, kind): count for kind, count in method(plate)._asdict().items()}
     _sources.announce(args, plate.name, plate.columns)
     _options.emit(args, ", ".join(f"{count:,} {kind}" for kind, count in counts.items()), counts)
 
 
 def _status(args: argparse.Namespace) -> None:
-    status = jb.Experiment(args.experiment).status()
-    _options.emit(args, status.summary(), status.to_dict())
+    from jaxbandit.live._export import write_table
+
+    experiment, files = jb.Experiment(args.experiment), _options.given(args, ["table", "plot"])
+    if args.table and args.table.suffix.lower() != ".csv":
+        raise ValueError(f"--table must end in .csv, got {args.table}")
+    if args.plot and args.plot.suffix.lower() not in (".png", ".pdf", ".svg"):
+        raise ValueError(f"--plot must end in .png, .pdf or .svg, got {args.plot}")
+    for path in files.values():
+        _options.prepare_output(path)
+    with warnings.catch_warnings(action="ignore", category=UserWarning):  # The summary has them.
+        status = experiment.status()
+    lines, data = [status.summary()], status.to_dict()
+    if args.table:
+        write_table(table := experiment.table(), args.table)
+        lines.append(f"\nSaved {args.table}. {table.attrs['intervals']}")
+        data["intervals"] = table.attrs["intervals"]
+    if args.plot:
+        _options.save_plot(experiment.plot, args.plot)
+        lines.append(f"Saved {args.plot}")
+    if files:
+        data["files"] = {kind: str(path) for kind, path in files.items()}
+    _options.emit(args, "\n".join(lines), data)
 
 
 def _cancel(args: argparse.Namespace) -> None:

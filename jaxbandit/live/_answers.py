@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import numbers
 import os
+import warnings
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from jaxbandit import _checks
-from jaxbandit._files import REWARD_NAMES
+from jaxbandit._files import COUNT_NAMES, REWARD_NAMES, SUCCESS_NAMES
 from jaxbandit.data._header import LABEL_NAMES
 from jaxbandit.data._numbers import are_truths, is_number
 from jaxbandit.live._records import Request
@@ -23,6 +24,7 @@ class Answer(NamedTuple):
     ticket: int | None
     label: str | None
     reward: float | None  # None for an empty cell
+    count: int | None = None  # type: ignore[assignment]  # if `reward` is a number of successes
 
 
 class Plate(NamedTuple):
@@ -38,7 +40,6 @@ def read(source: Any, **table_options: Any) -> list[Answer]:
         return source.answers
     if isinstance(source, str | os.PathLike) or hasattr(source, "columns"):
         return read_plate(source, **table_options).answers
-    answers = []
     try:
         pairs = [
             (key, reward)
@@ -48,11 +49,16 @@ def read(source: Any, **table_options: Any) -> list[Answer]:
         raise ValueError(
             "answers must be a file, a table, a dict or (request, reward) pairs"
         ) from None
-    for key, reward in pairs:
-        named = identify(key)
-        value = int(reward) if isinstance(reward, bool | np.bool_) else reward
-        answers.append(named._replace(reward=_checks.number(f"the reward of {named.where}", value)))
-    return answers
+    return [_with_reward(identify(key), reward) for key, reward in pairs]
+
+
+def _with_reward(named: Answer, reward: Any) -> Answer:
+    if isinstance(reward, tuple) and len(reward) == 2:
+        count = _checks.integer(f"the count of {named.where}", reward[1], minimum=0)
+        successes = _checks.integer(f"the successes of {named.where}", reward[0], 0, count)
+        return named._replace(reward=float(successes) if count else None, count=count)
+    value = int(reward) if isinstance(reward, bool | np.bool_) else reward
+    return named._replace(reward=_checks.number(f"the reward of {named.where}", value))
 
 
 def identify(key: Any) -> Answer:
@@ -66,23 +72,66 @@ def identify(key: Any) -> Answer:
     return Answer(f"ticket {key}", _checks.integer("ticket", key, maximum=2**62), None, None)
 
 
-def read_plate(source: Any, reward: str | None = None, **form: Any) -> Plate:
+def read_plate(
+    source: Any,
+    reward: str | None = None,
+    successes: str | None = None,
+    count: str | None = None,
+    **form: Any,
+) -> Plate:
     from jaxbandit.data._formats import read_cells  # Answers from Python do without pandas.
 
-    expected = ["ticket", *LABEL_NAMES, *REWARD_NAMES, reward or "reward"]
-    if (cells := read_cells(source, expected=expected, **form)).warnings:
-        cells.refuse(f"{cells.warnings[0]}; mend that, as answers cannot be taken back")
-    rewards = _reward_columns(cells) if reward is None else [cells.column(reward)]
-    if len(rewards) > 1:
-        cells.ask_which("reward", rewards)
-    found = {"ticket": cells.find(["ticket"]), "label": cells.find(LABEL_NAMES), "reward": rewards}
-    used = {part: columns[0] for part, columns in found.items() if columns}
-    if not rewards or len(used) < 2:
+    named = {"reward": reward, "successes": successes, "count": count}
+    obvious = ["ticket", *LABEL_NAMES, *REWARD_NAMES, *SUCCESS_NAMES, *COUNT_NAMES]
+    cells = read_cells(source, expected=[*obvious, *filter(None, named.values())], **form)
+    if cells.warnings:
+        cells.refuse(f"{cells.warnings[0]}; mend that, so that no wrong answer is recorded")
+    keys = {"ticket": cells.find(["ticket"])[:1], "label": cells.find(LABEL_NAMES)[:1]}
+    given = {part: cells.column(name) for part, name in named.items() if name is not None}
+    used = {part: found[0] for part, found in keys.items() if found}
+    if not used or not (values := _value_columns(cells, given)):
         cells.refuse(
-            f"it needs the columns 'reward' and 'ticket' or 'label', but has {cells.titles()}"
+            "it needs the columns 'reward' (or 'successes' and 'count') and 'ticket' or 'label', "
+            f"but has {cells.titles()}"
         )
+    used |= values
     titles = {part: [cells.header[column]] for part, column in used.items()}
     return Plate(cells.name, titles, _answers(cells, used))
+
+
+def _value_columns(cells: Cells, given: dict[str, int]) -> dict[str, int]:
+    """Of rewards, of successes and counts, or of all three. A count is never passed over."""
+    found = {
+        "reward": [] if "successes" in given else _reward_columns(cells),
+        "successes": [] if "reward" in given else cells.find(SUCCESS_NAMES),
+        "count": cells.find(COUNT_NAMES),
+    }
+    found = {part: [i for i in found[part] if i not in given.values()] for part in found}
+    found |= {part: [column] for part, column in given.items()}
+    if found["successes"] and not found["count"]:
+        if "successes" in given or not any(_is_filled(cells, i) for i in found["reward"]):
+            cells.refuse(f"{cells.titles(found['successes'])} needs a column 'count' beside it")
+        found["successes"] = []
+    if not found["successes"]:
+        if found["reward"]:
+            _doubt_counts(cells, found["count"], found["reward"][0], given)
+        found["count"] = []
+    for part, columns in found.items():
+        if len(columns) > 1:
+            cells.ask_which(part, columns)
+    return {part: columns[0] for part, columns in found.items() if columns}
+
+
+def _doubt_counts(cells: Cells, columns: list[int], rewards: int, given: dict[str, int]) -> None:
+    for column in columns:
+        if not set(cells.coded(column)[1]) <= {"", "1", "1.0"}:
+            problem = (
+                f"each reward is one measurement, so {cells.titles([column])} would be ignored"
+            )
+            title = cells.address(rewards)
+            if "reward" not in given or "count" in given:
+                cells.ask(problem, {"successes": title}, {"reward": title})
+            warnings.warn(f"{cells.name}: {problem.replace('would be', 'was')}", stacklevel=7)
 
 
 def _reward_columns(cells: Cells) -> list[int]:
@@ -106,8 +155,31 @@ def _answers(cells: Cells, keys: dict[str, int]) -> list[Answer]:
         tickets = given.clip(max=2**62).astype(int).tolist()
     else:
         cells.require(keys["label"], ~cells.are_empty(keys["label"]), "names no arm: fill it in")
-    rewards = cells.numbers(keys["reward"], allow_missing=True).tolist()
+    rewards, counts = _values(cells, keys)
     return [
-        Answer(f"{cells.name}, row {row}", ticket, label or None, None if np.isnan(x) else x)
-        for row, ticket, label, x in zip(cells.row_numbers, tickets, labels, rewards, strict=True)
+        Answer(f"{cells.name}, row {row}", ticket, label or None, reward, count)
+        for row, ticket, label, reward, count in zip(
+            cells.row_numbers, tickets, labels, rewards, counts, strict=True
+        )
     ]
+
+
+def _values(cells: Cells, keys: dict[str, int]) -> tuple[list[Any], list[Any]]:
+    """[rows] rewards or successes, and [rows] counts. Each is None where there is none."""
+    rewards, successes, counts = (
+        cells.numbers(keys[part], allow_missing=True, whole=part != "reward")
+        if part in keys
+        else np.full(len(cells), np.nan)
+        for part in ("reward", "successes", "count")
+    )
+    single, counted = ~np.isnan(rewards), ~np.isnan(successes)
+    if "successes" in keys:
+        cells.require(keys["successes"], ~(single & counted), "is beside a reward: give only one")
+        cells.require(keys["count"], ~(single & (counts > 1)), "is beside a single reward")
+        cells.require(keys["count"], ~counted | (counts >= 0), "is no count: fill it in")
+        cells.require(keys["successes"], ~(successes > counts), "is above its count")
+    counted &= counts > 0
+    return (
+        [None if np.isnan(x) else x for x in np.where(counted, successes, rewards).tolist()],
+        [int(x) or None for x in np.where(counted, counts, 0).tolist()],
+    )

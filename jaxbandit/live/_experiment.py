@@ -2,49 +2,39 @@
 
 from __future__ import annotations
 
-import collections
 import contextlib
-import functools
-import json
-import math
 import os
-import sqlite3
-import threading
 import warnings
 from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxbandit import _checks
 from jaxbandit._files import replacing
-from jaxbandit._version import __version__
-from jaxbandit.arms import Arms, unknown_arms
-from jaxbandit.data._header import plain_spaces
-from jaxbandit.live import _answers, _database, _spreadsheets
-from jaxbandit.live._answers import Answer
+from jaxbandit.arms import Arms
+from jaxbandit.live import _answers, _export, _plates
+from jaxbandit.live._ledger import Ledger, State
+from jaxbandit.live._log import Log
+from jaxbandit.live._matching import Matcher
 from jaxbandit.live._records import Receipt, Request, Status
+from jaxbandit.live._setup import Setup, texts
+from jaxbandit.live._status import Findings
 
 if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.axes import Axes
+
     from jaxbandit.live._replay import Replay
     from jaxbandit.protocol import Algorithm
-
-_CONDITIONS = (
-    " This takes the noise scale or range to be right, and answers not to be delayed or cancelled "
-    "because of their values. Claims about speed hold only for one measurement at a time."
-)
 
 
 class Experiment:
     """Opens the experiment at `path`; `create` makes a new one. Processes may share a file."""
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
-        self._path, self._lock = Path(path).expanduser().resolve(), threading.Lock()
-        with _database.transaction(self._path) as database:
-            self._setup = json.loads(_database.one(database, "SELECT json FROM setup"))
-            self._labels = [x for (x,) in database.execute("SELECT label FROM arms ORDER BY arm")]
+        self._follow(Log(Path(path).expanduser().resolve()))
 
     @classmethod
     def create(
@@ -55,251 +45,222 @@ class Experiment:
         *,
         sigma: ArrayLike | None = None,
         reward_range: tuple[float, float] | None = None,
+        reference: str | Iterable[Any] | None = None,
+        pilot: Any = None,
+        capacity: int | None = None,
+        rounds: int | None = None,
         seed: int = 0,
-        max_observations: float = 1e7,
+        max_observations: float | None = None,
     ) -> Experiment:
         """Start an experiment in a new file.
 
+        With no `sigma`, `reward_range` or `reference`, `evalue_search` assumes symmetric noise,
+        and a search for a good arm claims no bound.
+
         Args:
             algorithm: From `good_arm` or `discovery`.
-            arms: Labels, or `Arms` of which only the labels, scale and range are used.
-            sigma: The sub-Gaussian scale of a measurement: one, or one an arm.
-            reward_range: The lowest and highest possible reward. Labels need it or `sigma`.
-            max_observations: Sizes the algorithm's state; `ask` stops there.
+            arms: Labels, or `Arms` for their labels, range and scale. A scale that was estimated
+                from a table is not used.
+            sigma: The sub-Gaussian scale of a measurement, if it is known: one, or one an arm.
+            reward_range: The lowest and highest possible reward.
+            reference: The labels of controls, which `ask` puts on each plate. The threshold is
+                then a margin over them.
+            pilot: Earlier measurements: a file, a DataFrame, `Arms`, or a dict of each label's
+                values. They count as evidence if that is valid, and otherwise decide which arms
+                are tried first. The guarantee says which.
+            capacity: The most arms that there will be, if `add` is to bring more.
+            rounds: How many plates are planned, for `ask` to pace its repeats by.
+            max_observations: `ask` stops there. By default 10⁹, or 10⁷ with brackets.
         """
-        from jaxbandit.live._replay import rebuilt
+        options = dict(locals())
+        return options.pop("cls")._create(**options)
 
-        if isinstance(arms, str | os.PathLike):
-            raise ValueError("arms must be labels or Arms, such as read_arms(path)")
-        if isinstance(arms, Arms) and sigma is None and reward_range is None:
-            sigma, reward_range = arms.sigma, arms.reward_range
-        labels = arms.labels if isinstance(arms, Arms) else arms
-        checked = unknown_arms(None, sigma, reward_range, None, labels, "Live arms")
-        rebuilt(getattr(algorithm, "name", repr(algorithm)), getattr(algorithm, "settings", {}))
-        if algorithm.needs_range and checked.reward_range is None:
-            raise ValueError(f"reward_range is needed by the bound of {algorithm.name}")
-        setup = {
-            "algorithm": algorithm.name,
-            "settings": algorithm.settings,
-            "sigma": checked.sigma.tolist(),
-            "reward_range": checked.reward_range,
-            "seed": _checks.integer("seed", seed, 0, 2**32 - 1),
-            "max_observations": _checks.integer(
-                "max_observations", max_observations, maximum=10**9
-            ),
-            "version": __version__,
-        }
-        _database.create(Path(path).expanduser(), setup, checked.labels)
-        return cls(path)
+    def ask(
+        self,
+        count: int = 1,
+        *,
+        repeats: bool = False,
+        as_counts: bool = False,
+        controls: int | None = None,
+    ) -> list[Request]:
+        """A plate of up to `count` measurements, of arms that await no answer.
 
-    def ask(self, count: int = 1) -> list[Request]:
-        """Up to `count` distinct arms that await no answer: fewer if no more are left to pull."""
-        count = min(_checks.integer("count", count), len(self._labels))
-        replay = self._replay
-        with self._lock, _database.transaction(self._path, write=True) as database:
-            waiting = [(arm, tag) for _, arm, tag in _database.pending(database)]
-            if replay.algorithm.withhold is None and count + len(waiting) > 1:
-                raise ValueError(f"{replay.algorithm.name} takes one measurement at a time")
-            limit = self._setup["max_observations"]
-            if (room := limit - _database.observed(database) - len(waiting)) <= 0:
-                raise ValueError(f"this experiment has reached its max_observations of {limit:,}")
-            plate, insert = [], "INSERT INTO requests (arm, tag, status) VALUES (?, ?, 'pending')"
-            for arm, tag in replay.choose(database, waiting, min(count, room)):
-                ticket = database.execute(insert, [arm, tag]).lastrowid
-                plate.append(Request(ticket or 0, self._labels[arm], arm))
-            replay.save_if_due(database)
-        return plate
+        Args:
+            repeats: Give promising arms several wells. Otherwise each has at most one.
+            as_counts: With `repeats`, make one request for each arm, with a `count`. It is for
+                rewards of 0 and 1, and is answered with successes and a count.
+            controls: How many of the wells go to the reference: by default a twelfth, or 4.
+        """
+        count = _checks.integer("count", count)
+        flags = _checks.flag("repeats", repeats), _checks.flag("as_counts", as_counts)
+        with self._log.transaction(write=True) as ledger:
+            plate = _plates.next_plate(self._replay(ledger), count, *flags, controls)
+            if not plate["arm"]:
+                return []
+            self._log.append(plate)
+            return list(map(ledger.request, ledger.plates[-1]))
 
     def tell(
         self,
         answers: Any,
         *,
         reward: str | None = None,
+        successes: str | None = None,
+        count: str | None = None,
         sheet: str | None = None,
         decimal: str | None = None,
         encoding: str | None = None,
     ) -> Receipt:
         """Record answers: all of them, on disk by the time this returns, or none if one is bad.
 
-        `answers` is a dict or pairs from a request, ticket or label to its reward; or a file or
-        DataFrame with the columns "reward" and "ticket" or "label". A label stands for its arm's
-        latest request. `reward` names the column of rewards; it and the other options are as in
-        `read_arms`.
+        `answers` is a dict or pairs from a request, ticket or label to its reward, or to a tuple
+        (successes, count). Or it is a file or DataFrame with the columns "ticket" or "label", and
+        "reward" or "successes" and "count". A label stands for its arm's latest request. The
+        options name other columns, and are as in `read_arms`.
         """
-        given = _answers.read(
-            answers, reward=reward, sheet=sheet, decimal=decimal, encoding=encoding
-        )
-        with _database.transaction(self._path, write=True) as database:
-            restored = [self._with_label_restored(database, answer) for answer in given]
-            outcomes = collections.Counter(self._record(database, answer) for answer in restored)
-            if changed := [(a, b) for a, b in zip(given, restored, strict=True) if a != b]:
-                (shown, meant), *_ = changed
-                warnings.warn(
-                    f"{shown.where}: a spreadsheet seems to have made {shown.label!r} of "
-                    f"{meant.label!r}; the tickets decided in {len(changed):,} such row(s)",
-                    stacklevel=2,
-                )
-        return Receipt(*(outcomes[field] for field in Receipt._fields))
+        columns = {"reward": reward, "successes": successes, "count": count}
+        form = {"sheet": sheet, "decimal": decimal, "encoding": encoding}
+        return self._record(_answers.read(answers, **columns, **form), correcting=False)
+
+    def correct(self, answers: Any, **table_options: str | None) -> Receipt:
+        """Change answers that were told wrongly, and work the results out again.
+
+        It takes what `tell` does, and passes over answers that are unchanged. The log keeps both
+        values, and `export` shows them.
+        """
+        return self._record(_answers.read(answers, **table_options), correcting=True)
 
     def pending(self) -> list[Request]:
         """The requests that await an answer."""
-        with _database.transaction(self._path) as database:
-            return [Request(t, self._labels[arm], arm) for t, arm, _ in _database.pending(database)]
+        with self._log.transaction() as ledger:
+            return list(map(ledger.request, ledger.pending))
 
     def cancel(self, requests: Iterable[Request | int | str]) -> None:
         """Give up on requests, named as in `tell`. Their arms can then be asked for again."""
-        several = [requests] if isinstance(requests, Request | int | str) else requests
-        with _database.transaction(self._path, write=True) as database:
-            for named in map(_answers.identify, several):
-                ticket, status = self._find(database, named)
-                if status == "answered":
-                    raise ValueError(f"{named.where} has been answered, so it cannot be cancelled")
-                database.execute(
-                    "UPDATE requests SET status = 'cancelled' WHERE ticket = ?", [ticket]
+        several = [requests] if isinstance(requests, Request | int | str) else list(requests)
+        with self._log.transaction(write=True) as ledger:
+            if tickets := self._still_pending(ledger, several):
+                self._log.append({"kind": "cancel", "ticket": tickets})
+
+    def add(self, arms: str | Iterable[Any]) -> None:
+        """Add arms by their labels, up to the `capacity` that the experiment was created with."""
+        labels = texts(arms.labels if isinstance(arms, Arms) else arms)
+        with self._log.transaction(write=True) as ledger:
+            if known := [label for label in labels if self._matcher(ledger).arms_called(label)]:
+                raise ValueError(f"there is already an arm called {known[0]!r}")
+            if len(labels) > (room := ledger.setup.capacity - len(ledger.seated)):
+                raise ValueError(
+                    f"there is room for {room:,} more arms, not {len(labels):,}: the error control "
+                    f"allows for a capacity of {ledger.setup.capacity:,}, set at the start"
                 )
+            self._log.append({"kind": "add", "label": labels})
 
     def status(self) -> Status:
-        """The recommendation or the discoveries, given all the answers so far."""
-        replay = self._replay
-        with self._lock:
-            with _database.transaction(self._path) as database:
-                replay.catch_up(database)
-                observed, waiting = _database.observed(database), len(_database.pending(database))
-            report = replay.trial.report()
-            with (
-                contextlib.suppress(OSError),
-                _database.transaction(self._path, write=True) as cache,
-            ):
-                replay.save_if_due(cache)  # a file that cannot be written still has a status
-        found: dict[str, Any] = {}
-        if replay.algorithm.goal == "discovery":
-            order = np.argsort(report.accepted_at, kind="stable")
-            accepted = order[report.accepted_at[order] > 0]
-            found["discoveries"] = [self._labels[arm] for arm in accepted]
-            if report.log_evalue is not None:
-                found["log_evalues"] = report.log_evalue[accepted].tolist()
-        elif observed:
-            mean, bound = replay.trial.frame.outward([report.mean, report.lower_bound]).tolist()
-            found = {"recommendation": self._labels[report.arm], "mean": mean}
-            minimizes = replay.trial.frame.sign < 0  # The bound is then on the negated mean.
-            bounds = (-math.inf, bound) if minimizes else (bound, math.inf)
-            found["lower_bound"], found["upper_bound"] = bounds
-        return Status(
-            algorithm=repr(replay.algorithm),
-            guarantee=replay.algorithm.guarantee + _CONDITIONS,
-            observations=observed,
-            pending=waiting,
-            stopped=bool(report.stopped),
-            **found,
-        )
+        """The recommendation or the discoveries, given all the answers so far.
+
+        It warns if they speak against what the guarantee assumes.
+        """
+        with self._log.transaction(verify=True) as ledger:
+            status = Findings(self._replay(ledger)).status()
+        for doubt in status.warnings:
+            warnings.warn(doubt, stacklevel=2)
+        return status
+
+    def table(self) -> pd.DataFrame:
+        """Each arm's label, count, mean, interval and verdict, with the findings first.
+
+        `attrs["intervals"]` says what the intervals cover. They are NaN where none is valid.
+        """
+        from jaxbandit.live import _table
+
+        with self._log.transaction(verify=True) as ledger:
+            return _table.table(ledger, Findings(self._replay(ledger)))
+
+    def plot(self, ax: Axes | None = None) -> Axes:
+        """Draw each measured arm's mean against its count, with the findings picked out."""
+        from jaxbandit.live import _table
+
+        return _table.plot(self._setup, self.table(), ax)
 
     def export(self, path: str | os.PathLike[str]) -> None:
         """Write every request, with its reward if it has one, as CSV that `tell` reads back.
 
         A file that holds answers not yet told is never replaced.
         """
-        if Path(path).expanduser().resolve() == self._path:
+        if Path(path).expanduser().resolve() == self._log.path:
             raise ValueError(f"{path} is the experiment itself: export to another file")
-        query = (
-            "SELECT ticket, label, reward, status FROM requests JOIN arms USING (arm) "
-            "LEFT JOIN observations USING (ticket) ORDER BY number IS NULL, number, ticket"
-        )
-        with _database.transaction(self._path) as database:
-            text = _spreadsheets.as_csv(
-                ["ticket", "label", "reward", "status"], database.execute(query)
-            )
-            with replacing(path, is_told=functools.partial(self._is_told, database)) as file:
+        with self._log.transaction(verify=True) as ledger:
+            text = _export.every_request(ledger)
+            with replacing(path, is_told=self._matcher(ledger).is_told) as file:
                 file.write(text.encode("utf-8-sig"))
 
     def __repr__(self) -> str:
-        name, algorithm = self._path.name, self._setup["algorithm"]
-        return f"<Experiment {name!r}: {algorithm}, {len(self._labels):,} arms>"
+        name = repr(self._log.path.name) if self._log.path else "in memory"
+        with self._log.transaction() as ledger:
+            return f"<Experiment {name}: {ledger.setup.algorithm}, {len(ledger.seated):,} arms>"
 
-    @functools.cached_property
-    def _replay(self) -> Replay:
-        from jaxbandit.live._replay import Replay  # `tell` does without JAX
+    @classmethod
+    def _create(cls, path: Any, algorithm: Algorithm, arms: Any, **options: Any) -> Experiment:
+        """`create`, which also takes `items` and a `digest`, and None for a log in memory."""
+        from jaxbandit.live._start import first_entries
 
-        return Replay(self._setup, len(self._labels))
+        entries = first_entries(algorithm, arms, **options)
+        experiment = cls.__new__(cls)
+        experiment._follow(Log.create(path and Path(path).expanduser(), entries))
+        return experiment
 
-    @functools.cached_property
-    def _arms_by_label(self) -> dict[str, list[int]]:
-        arms = collections.defaultdict(list)
-        for arm, label in enumerate(self._labels):
-            for spelling in {label.strip(), _spreadsheets.escaped(label).strip()}:
-                arms[spelling].append(arm)
-        return {plain_spaces(spelling): arms[spelling] for spelling in arms} | arms
+    def _together(self) -> contextlib.AbstractContextManager[Ledger]:
+        """Make the calls within it one change, with one wait for the disk."""
+        return self._log.transaction(write=True)
 
-    def _arms_called(self, label: str) -> list[int] | None:
-        """Those of this very label, or else of one that differs only in the kind of space."""
-        arms = self._arms_by_label
-        return arms.get(label.strip()) or arms.get(plain_spaces(label))
+    def _has_stopped(self) -> bool:
+        with self._log.transaction() as ledger:
+            return bool(self._replay(ledger).trial().report().stopped)
 
-    def _is_told(
-        self, database: sqlite3.Connection, ticket: int, label: str | None, reward: float
-    ) -> bool:
-        with contextlib.suppress(ValueError, OverflowError):  # The request is not one of ours.
-            named = self._with_label_restored(database, Answer("", ticket, label or None, reward))
-            return _is_same(_told(database, self._find(database, named)[0]), reward)
-        return False
+    def _fail(self, request: Request | int, message: str) -> None:
+        """Record that a request has no answer. Its arm is not given that item again."""
+        with self._log.transaction(write=True) as ledger:
+            for ticket in self._still_pending(ledger, [request]):
+                self._log.append({"kind": "fail", "ticket": ticket, "message": message})
 
-    def _with_label_restored(self, database: sqlite3.Connection, answer: Answer) -> Answer:
-        """With its ticket's label, if its own is what a spreadsheet makes of that."""
-        if answer.ticket is None or answer.label is None:
-            return answer
-        arm = _database.one(database, "SELECT arm FROM requests WHERE ticket = ?", answer.ticket)
-        if arm is None or arm in (self._arms_called(answer.label) or ()):
-            return answer
-        is_converted = _spreadsheets.may_become(self._labels[arm], answer.label)
-        return answer._replace(label=self._labels[arm]) if is_converted else answer
+    def _retire(self, arm: int) -> None:
+        """Never ask for an arm again, nor recommend it. A certificate then covers the others."""
+        with self._log.transaction(write=True) as ledger:
+            if self._replay(ledger).algorithm.withhold is None:
+                raise ValueError(f"{ledger.setup.algorithm} cannot go on without an arm")
+            if _checks.integer("arm", arm, 0, len(ledger.labels) - 1) not in ledger.retired:
+                self._log.append({"kind": "retire", "arm": int(arm)})
 
-    def _record(self, database: sqlite3.Connection, answer: Answer) -> str:
-        """Log one answer, and say which field of the receipt counts it."""
-        (ticket, status), where, reward = self._find(database, answer), answer.where, answer.reward
-        if reward is None:
-            return "empty"
-        low, high = self._setup["reward_range"] or (-1e18, 1e18)  # float32 must hold its square
-        if not low <= reward <= high:
-            raise ValueError(f"{where}: the reward {reward:g} is outside [{low:g}, {high:g}]")
-        if status == "cancelled":
-            raise ValueError(f"{where}: this request was cancelled")
-        if status == "answered":
-            if not _is_same(told := _told(database, ticket), reward):
-                raise ValueError(f"{where}: the answer was {told!r} before, and is now {reward!r}")
-            return "repeated"
-        database.execute(
-            "INSERT INTO observations (ticket, reward) VALUES (?, ?)", [ticket, reward]
-        )
-        database.execute("UPDATE requests SET status = 'answered' WHERE ticket = ?", [ticket])
-        return "recorded"
+    def _follow(self, log: Log) -> None:
+        self._log = log
+        self._last_replay: Replay | None = None
+        with log.transaction() as ledger:
+            self._setup: Setup = ledger.setup
+            self._last_matcher = Matcher(ledger)
 
-    def _find(self, database: sqlite3.Connection, named: Answer) -> tuple[int, str]:
-        """The ticket and status of the request that is meant."""
-        arms = None if named.label is None else self._arms_called(named.label)
-        if named.label is not None and arms is None:
-            raise ValueError(f"{named.where}: no arm is called {named.label!r}")
-        if named.ticket is not None:
-            column, key = "ticket", named.ticket
-        elif arms is not None and len(arms) == 1:
-            column, key = "arm", arms[0]
-        else:
-            raise ValueError(
-                f"{named.where}: several arms are called {named.label!r}; give the ticket"
-            )
-        query = f"SELECT ticket, status, arm FROM requests WHERE {column} = ? ORDER BY ticket DESC"
-        if (row := database.execute(query, [key]).fetchone()) is None:
-            raise ValueError(f"{named.where}: this was never asked for")
-        if arms is not None and row[2] not in arms:
-            asked = self._labels[row[2]]
-            raise ValueError(
-                f"{named.where}: ticket {row[0]} is for {asked!r}, not {named.label!r}"
-            )
-        return row[0], row[1]
+    def _replay(self, ledger: Ledger) -> Replay:
+        if self._last_replay is None or self._last_replay.ledger is not ledger:
+            from jaxbandit.live._replay import Replay  # `tell` does without JAX.
 
+            self._last_replay = Replay(ledger)
+        return self._last_replay
 
-def _told(database: sqlite3.Connection, ticket: int) -> float | None:
-    return _database.one(database, "SELECT reward FROM observations WHERE ticket = ?", ticket)
+    def _matcher(self, ledger: Ledger) -> Matcher:
+        if (self._last_matcher.ledger, self._last_matcher.arms) != (ledger, len(ledger.labels)):
+            self._last_matcher = Matcher(ledger)
+        return self._last_matcher
 
+    def _record(self, answers: list[_answers.Answer], correcting: bool) -> Receipt:
+        with self._log.transaction(write=True) as ledger:
+            entry, receipt = self._matcher(ledger).new_answers(answers, correcting)
+            if receipt.recorded:
+                self._log.append(entry)
+        return receipt
 
-def _is_same(told: float | None, reward: float | None) -> bool:
-    """Whether two rewards agree to the digits that spreadsheets keep."""
-    return told is not None and reward is not None and math.isclose(told, reward, rel_tol=1e-12)
+    def _still_pending(self, ledger: Ledger, requests: Iterable[Any]) -> list[int]:
+        tickets = set()
+        for named in map(_answers.identify, requests):
+            tickets.add(ticket := self._matcher(ledger).ticket_of(named))
+            if ledger.rows["state"][ticket] == State.ANSWERED:
+                raise ValueError(f"{named.where} has been answered, so it cannot be cancelled")
+        return sorted(tickets & ledger.pending.keys())

@@ -12,12 +12,22 @@ from jaxbandit.results._text import shorten, strict_json
 _LISTED = 20
 
 
-class Request(NamedTuple):
-    """One measurement to make. Its ticket is never used again."""
-
+class _Triple(NamedTuple):
     ticket: int
     label: str
     arm: int
+
+
+class Request(_Triple):
+    """What to measure: the tuple (ticket, label, arm). Its ticket is never used again.
+
+    Attributes:
+        count: How many measurements it stands for: 1, unless it was asked for `as_counts`.
+        item: In a search on items, the number of the item.
+    """
+
+    count = 1  # type: ignore[assignment]
+    item: int | None = None
 
 
 class Receipt(NamedTuple):
@@ -40,7 +50,9 @@ class Status:
         upper_bound: The bound that a minimising algorithm gives; inf if there is none.
         discoveries: Labels in the order of acceptance; None when a good arm is sought.
         log_evalues: Of each discovery, for algorithms that keep e-values.
+        sides: "above" or "below" for each discovery, when both are sought.
         stopped: Whether the algorithm has finished.
+        warnings: Where the answers speak against what `guarantee` assumes, or cannot be used yet.
     """
 
     algorithm: str
@@ -54,6 +66,8 @@ class Status:
     upper_bound: float | None = None
     discoveries: list[str] | None = None
     log_evalues: list[float] | None = None
+    sides: list[str] | None = None
+    warnings: list[str] = dataclasses.field(default_factory=list)
 
     def to_dict(self) -> dict[str, Any]:
         return strict_json(dataclasses.asdict(self))
@@ -72,8 +86,9 @@ class Status:
             lines.append(f"Discoveries: {len(self.discoveries):,}{shown}")
             for place, label in enumerate(self.discoveries[:_LISTED]):
                 evidence = f"  (ln e = {self.log_evalues[place]:.1f})" if self.log_evalues else ""
-                lines.append(f"  {shorten(label, 70)}{evidence}")
-        return "\n".join([*lines, self.guarantee])
+                side = f"  {self.sides[place]}" if self.sides else ""
+                lines.append(f"  {shorten(label, 70)}{side}{evidence}")
+        return "\n".join([*lines, self.guarantee, *(f"Warning: {x}" for x in self.warnings)])
 
     def _estimate(self) -> str:
         """The mean and its bound, with enough digits to show how far apart they are."""

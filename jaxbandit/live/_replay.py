@@ -1,68 +1,146 @@
-"""An algorithm's state as a function of the log of observations."""
+"""An algorithm's state as a function of the log."""
 
 from __future__ import annotations
 
-import sqlite3
+import functools
 from typing import Any
 
-import jax
+import numpy as np
+from numpy.typing import NDArray
 
-from jaxbandit import discovery, good_arm
-from jaxbandit._version import __version__
-from jaxbandit.live import _database
-from jaxbandit.live._trial import Pulls, Trial
-from jaxbandit.protocol import Algorithm
+from jaxbandit.live._ledger import NO_SEAT, Ledger, Rows, State
+from jaxbandit.live._setup import Setup, shuffler
+from jaxbandit.live._trial import Trial
 
-_SNAPSHOT_EVERY = 20_000
-_SOFTWARE = f"jaxbandit {__version__}, jax {jax.__version__}"
-
-
-def rebuilt(name: str, settings: dict[str, Any]) -> Algorithm:
-    family, _, factory = name.partition(".")
-    module = {"good_arm": good_arm, "discovery": discovery}.get(family)
-    if module is None or factory not in module.__all__:
-        raise ValueError(f"algorithm must be one of jaxbandit's own, to be stored; got {name!r}")
-    return getattr(module, factory)(**settings)
+_BATCH = 2**18  # rewards handed over at once
+_POOLED = 4  # the degrees of freedom with which the spread of all rewards enters a learnt scale
+_FORFEITS = 1024
 
 
 class Replay:
-    """Keeps a `Trial` level with a log."""
+    """Keeps a `Trial` level with a ledger."""
 
-    def __init__(self, setup: dict[str, Any], n: int) -> None:
-        self.algorithm = rebuilt(setup["algorithm"], setup["settings"])
-        self._setup, self._n, self._saved = setup, n, 0
-        self.trial = self._started(0.0)
+    def __init__(self, ledger: Ledger) -> None:
+        self.ledger, self.setup, self.algorithm = ledger, ledger.setup, ledger.setup.built()
+        self._basis: tuple[int, int] | None = None  # the revision and answers that it was built on
+        self._fed = 0  # answers or, with a reference, closed plates
 
-    def catch_up(self, database: sqlite3.Connection) -> None:
-        total = _database.observed(database)
-        if total and not self.trial.done:
-            first = _database.one(database, "SELECT reward FROM observations WHERE number = 1")
-            self.trial = self._started(first)
-        if total - self.trial.done >= _SNAPSHOT_EVERY:
-            query = "SELECT observations, state FROM snapshot WHERE software = ?"
-            done, state = database.execute(query, [_SOFTWARE]).fetchone() or (0, b"")
-            if self.trial.done < done <= total and self.trial.restore(done, state):
-                self._saved = done
-        log = database.execute(
-            "SELECT arm, tag, reward FROM observations JOIN requests USING (ticket) "
-            "WHERE number > ? ORDER BY number",
-            [self.trial.done],
-        )
-        while rows := log.fetchmany(2**16):
-            self.trial.observe([row[:2] for row in rows], [row[2] for row in rows])
+    def trial(self) -> Trial:
+        ledger, told = self.ledger, len(self.ledger.answered)
+        known = 1 << told.bit_length() >> 1 if self.setup.learns_scale else min(told, 1)
+        basis, self._basis = self._basis, None  # until it is level, in case of an interrupt
+        if basis != (ledger.revision, known):
+            self._start(ledger.answers(0, known))
+        if self.setup.reference:
+            for plate in ledger.closed[self._fed :]:
+                self._judge(ledger.plate(plate))
+            self._fed = len(ledger.closed)
+        else:
+            for start in range(self._fed, told, _BATCH):
+                self._observe(np.array(ledger.answered[start : start + _BATCH]))
+            self._fed = told
+        self._basis = ledger.revision, known
+        return self._trial
 
-    def choose(self, database: sqlite3.Connection, pending: Pulls, count: int) -> Pulls:
-        self.catch_up(database)
-        return self.trial.choose(pending, count)
+    def pull_of(self, arm: int) -> tuple[int, int]:
+        """Its seat, and a tag that the algorithm knows it by."""
+        seat, ticket = int(self.ledger.seats[arm]), self.ledger.latest.get(arm)
+        return seat, int(self.ledger.rows["tag"][ticket]) if ticket else self.first_tags[seat]
 
-    def save_if_due(self, database: sqlite3.Connection) -> None:
-        """Cache the state, so that a long log opens quickly."""
-        if self.trial.done - self._saved >= _SNAPSHOT_EVERY:
-            snapshot = _SOFTWARE, self.trial.done, self.trial.saved()
-            database.execute("DELETE FROM snapshot")
-            database.execute("INSERT INTO snapshot VALUES (?, ?, ?)", snapshot)
-            self._saved = self.trial.done
+    @functools.cached_property
+    def first_tags(self) -> dict[int, int]:
+        return dict(first_pulls(self.setup))
 
-    def _started(self, first_reward: float) -> Trial:
-        stated = {x: self._setup[x] for x in ("sigma", "reward_range", "seed", "max_observations")}
-        return Trial(self.algorithm, self._n, typical=first_reward, **stated)
+    def _start(self, first: Rows) -> None:
+        typical = float(first["reward"][0] / first["count"][0]) if len(first) else 0.0
+        scale = _learnt_scale(first) if self.setup.learns_scale else None
+        self._trial, self._fed = _fresh(self.setup, self.algorithm, scale, typical), 0
+        if self.setup.certifies or self.setup.is_scripted:
+            for arm in sorted(self.ledger.retired):
+                self._forfeit(arm, typical, scale)
+
+    def _forfeit(self, arm: int, typical: float, scale: float | None) -> None:
+        """Put a retired arm last, or an algorithm that must rule out every rival never stops."""
+        sign = self._trial.frame.sign
+        reach = 1000 * (scale or float(np.max(self.setup.sigma or 0)))
+        ends = self.setup.reward_range or (typical - reach, typical + reach)
+        size = len(self.setup.items) or self.setup.settings.get("budget", _FORFEITS)
+        self._trial.observe([self.pull_of(arm)] * size, [ends[sign < 0]] * size, np.arange(size))
+
+    def _observe(self, tickets: NDArray[np.intp]) -> None:
+        ledger = self.ledger
+        if ledger.retired and self.setup.goal == "good_arm":  # Unmeasured, it is not recommended.
+            tickets = tickets[~np.isin(ledger.rows["arm"][tickets], list(ledger.retired))]
+        rows = ledger.rows[tickets]
+        pulls: Any = np.array([ledger.seats[rows["arm"]], rows["tag"]]).T
+        if ledger.measured == len(ledger.answered):
+            self._trial.observe(pulls, rows["reward"], rows["place"])
+            return
+        batches = np.cumsum(rows["count"]) // _BATCH
+        for batch in np.unique(batches):
+            (chosen,) = np.nonzero(batches == batch)
+            owners = np.repeat(chosen, rows["count"][chosen])
+            rewards = np.concatenate([self._singles(ticket) for ticket in tickets[chosen]])
+            for start in range(0, len(owners), _BATCH):
+                part = slice(start, start + _BATCH)
+                self._trial.observe(pulls[owners[part]], rewards[part])
+
+    def _singles(self, ticket: int) -> NDArray[np.float64]:
+        """Successes in a random order, in which they are distributed as single answers are."""
+        *_, count, reward = self.ledger.rows[ticket].item()
+        if count == 1:
+            return np.array([reward])
+        rewards = (np.arange(count) < reward).astype(float)
+        shuffler(self.setup.seed, "successes", ticket).shuffle(rewards)
+        return rewards
+
+    def _judge(self, plate: Rows) -> None:
+        rows = plate[plate["state"] == State.ANSWERED]
+        seats = self.ledger.seats[rows["arm"]]
+        wells, controls = rows[seats != NO_SEAT], rows[seats == NO_SEAT]
+        if len(wells) and len(controls):
+            pulls: Any = np.array([seats[seats != NO_SEAT], wells["tag"]]).T
+            answers = (part[field] for part in (wells, controls) for field in ("reward", "count"))
+            self._trial.judge(pulls, *answers)
+
+
+def first_pulls(setup: Setup) -> list[tuple[int, int]]:
+    """The (seat, tag) of each arm, in the order in which the algorithm would first try them."""
+    scale = 1.0 if setup.learns_scale else None
+    return _fresh(setup, setup.built(), scale, 0.0).choose([], setup.capacity)
+
+
+def _fresh(setup: Setup, algorithm: Any, scale: float | None, typical: float) -> Trial:
+    sigma: Any = scale or setup.sigma
+    span: Any = setup.reward_range
+    if np.ndim(sigma) and setup.seats:
+        sigma = np.array(sigma)[np.argsort(setup.seats)]
+    return Trial(
+        algorithm,
+        setup.capacity,
+        sigma=sigma,
+        reward_range=span,
+        seed=setup.seed,
+        max_observations=setup.max_observations,
+        typical=typical,
+        items=len(setup.items),
+        shared_items=setup.shares_items,
+    )
+
+
+def _learnt_scale(rows: Rows) -> float:
+    """The standard deviation within arms; or of all rewards, until arms have been repeated."""
+    if not len(rows):
+        return 1.0
+    counts, means = rows["count"], rows["reward"] / rows["count"]
+    inside = (np.where(counts > 1, means * (1 - means), 0) * counts).sum()
+    _, arms = np.unique(rows["arm"], return_inverse=True)
+    centres = np.bincount(arms, rows["reward"]) / np.bincount(arms, counts)
+    within, overall = (
+        inside + (counts * (means - centre) ** 2).sum()
+        for centre in (centres[arms], np.average(means, weights=counts))
+    )
+    size = counts.sum()
+    variance = (within + _POOLED * overall / max(size - 1, 1)) / (size - len(centres) + _POOLED)
+    is_flat = variance <= (1e-12 * means[0]) ** 2
+    return max(float(abs(means[0]) or 1 if is_flat else np.sqrt(variance)), 1e-18)

@@ -4,8 +4,6 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-import io
-import zipfile
 from collections.abc import Sequence
 from typing import Any
 
@@ -235,21 +233,6 @@ class Trial:
     def report(self) -> Any:
         report = _call(self._code.report, self._known, np.int32(self.done), self._state)
         return jax.device_get(report)
-
-    def saved(self) -> bytes:
-        np.savez(buffer := io.BytesIO(), *jax.tree.leaves(self._state))
-        return buffer.getvalue()
-
-    def restore(self, done: int, saved: bytes) -> bool:
-        """Jump to a `saved` state, unless it is damaged or of another form."""
-        try:
-            stored = list(np.load(io.BytesIO(saved)).values())
-        except (ValueError, EOFError, zipfile.BadZipFile):
-            return False
-        leaves, structure = jax.tree.flatten(self._state)
-        if fits := [(x.shape, x.dtype) for x in stored] == [(x.shape, x.dtype) for x in leaves]:
-            self.done, self._state = done, jax.tree.unflatten(structure, stored)
-        return fits
 
     def _observe(self, rows: np.ndarray) -> None:
         pulls, table = _padded(rows, 4)

@@ -1,0 +1,182 @@
+"""The log of an experiment: a chain of entries in SQLite, in a file or in memory."""
+
+from __future__ import annotations
+
+import contextlib
+import hashlib
+import json
+import sqlite3
+import threading
+import weakref
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+
+from jaxbandit._files import replacing
+from jaxbandit.live import _version1
+from jaxbandit.live._ledger import Entry, Ledger
+
+FORMAT_VERSION = 2
+_APPLICATION_ID = int.from_bytes(b"JXBD")
+_SCHEMA = (
+    f"PRAGMA application_id = {_APPLICATION_ID}",
+    f"PRAGMA user_version = {FORMAT_VERSION}",
+    "CREATE TABLE log (number INTEGER PRIMARY KEY, entry TEXT NOT NULL, digest TEXT NOT NULL)",
+    "CREATE TABLE head (number INTEGER NOT NULL, digest TEXT NOT NULL)",
+    "INSERT INTO head VALUES (0, '')",
+)
+
+Link = tuple[int, str]  # the number of an entry, and the digest of all entries up to it
+_START: Link = (0, "")
+
+
+class Log:
+    """Keeps a `Ledger` level with the entries. Threads may share a log, and processes its file."""
+
+    def __init__(self, path: Path | None) -> None:
+        self.path, self._lock = path, threading.RLock()
+        self._kept: sqlite3.Connection | None = None  # the whole of a log that has no file
+        self._open: sqlite3.Connection | None = None  # during a transaction
+        self._ledger, self._link = Ledger(), _START
+
+    @classmethod
+    def create(cls, path: Path | None, entries: Iterable[Entry]) -> Log:
+        """Write a whole new file, or none."""
+        database = sqlite3.connect(":memory:", isolation_level=None, check_same_thread=False)
+        _fill(database, entries)
+        log = cls(path and path.resolve())
+        if path is None:
+            log._kept = database
+            weakref.finalize(log, database.close)
+            return log
+        with contextlib.closing(database):
+            contents = database.serialize()
+        try:
+            path.touch(exist_ok=False)  # claims the name against another process
+        except FileExistsError:
+            raise FileExistsError(f"{path} exists: open it, or choose another name") from None
+        try:
+            with replacing(path) as file:
+                file.write(contents)
+        except BaseException:
+            path.unlink()
+            raise
+        return log
+
+    @contextlib.contextmanager
+    def transaction(self, *, write: bool = False, verify: bool = False) -> Iterator[Ledger]:
+        """All or nothing, and on disk before it ends. One within another is part of that one.
+
+        Entries are checked as they are first read; `verify` checks the earlier ones again.
+        """
+        with self._lock:
+            if self._open is not None:
+                yield self._ledger
+                return
+            link = None
+            try:
+                with self._begun(write) as self._open:
+                    self._catch_up(self._open, write, verify)
+                    link = self._link
+                    yield self._ledger
+            except BaseException:
+                if link != self._link:  # The ledger may hold what the log does not.
+                    self._ledger, self._link = Ledger(), _START
+                raise
+            finally:
+                self._open = None
+
+    def append(self, entry: Entry) -> None:
+        assert self._open is not None
+        self._link = _insert(self._open, self._link, entry)
+        self._ledger.apply(entry)
+
+    @contextlib.contextmanager
+    def _begun(self, write: bool) -> Iterator[sqlite3.Connection]:
+        """A writer waits up to two minutes for another."""
+        if self._kept is not None:
+            with self._kept:
+                self._kept.execute("BEGIN")
+                yield self._kept
+            return
+        assert self.path is not None
+        if not self.path.is_file():
+            raise FileNotFoundError(f"there is no experiment at {self.path}")
+        try:
+            address = f"{self.path.as_uri()}?mode=rw"
+            database = sqlite3.connect(address, uri=True, timeout=120, isolation_level=None)
+            with contextlib.closing(database):
+                database.execute("PRAGMA synchronous = EXTRA")
+                database.execute("BEGIN IMMEDIATE" if write else "BEGIN")
+                if database.execute("PRAGMA application_id").fetchone() != (_APPLICATION_ID,):
+                    raise ValueError(f"{self.path} is not a jaxbandit experiment")
+                yield database
+                database.execute("COMMIT")
+        except sqlite3.OperationalError as error:
+            raise OSError(f"{self.path}: {error}") from None
+        except sqlite3.DatabaseError as error:
+            problem = f"is damaged, or not a jaxbandit experiment: {error}"
+            raise ValueError(f"{self.path} {problem}") from None
+
+    def _catch_up(self, database: sqlite3.Connection, write: bool, verify: bool) -> None:
+        (version,) = database.execute("PRAGMA user_version").fetchone()
+        if version > FORMAT_VERSION:
+            raise ValueError(f"{self.path} has format version {version}: upgrade jaxbandit")
+        if version == FORMAT_VERSION:
+            self._read(database, verify)
+            return
+        entries = _version1.entries(database)
+        if write:
+            _version1.clear(database)
+            _fill(database, entries)
+            self._read(database, verify)
+            return
+        with contextlib.closing(
+            sqlite3.connect(":memory:")
+        ) as converted:  # Reading alters no file.
+            _fill(converted, entries)
+            self._read(converted, verify)
+
+    def _read(self, database: sqlite3.Connection, verify: bool) -> None:
+        head = database.execute("SELECT number, digest FROM head").fetchone()
+        if head == self._link != _START and not verify:
+            return
+        query = "SELECT number, digest FROM log WHERE number = ?"
+        if database.execute(query, self._link[:1]).fetchone() != self._link:  # another file by now
+            self._ledger, self._link = Ledger(), _START
+        link = _START if verify else self._link
+        query = "SELECT number, CAST(entry AS BLOB), CAST(digest AS BLOB) FROM log WHERE number > ?"
+        for number, text, digest in database.execute(f"{query} ORDER BY number", link[:1]):
+            link = _after(link, text or b"")
+            if (number, digest) != (link[0], link[1].encode()):
+                raise self._damaged(link[0])
+            if number > self._link[0]:
+                self._ledger.apply(json.loads(text))
+                self._link = link
+        if link != head or link == _START:
+            raise self._damaged(link[0] + 1)
+
+    def _damaged(self, number: int) -> ValueError:
+        return ValueError(
+            f"{self.path} is damaged: row {number:,} of its log was changed or lost. Go back to a "
+            "copy of the file, and change answers only with `correct`"
+        )
+
+
+def _fill(database: sqlite3.Connection, entries: Iterable[Entry]) -> None:
+    for statement in _SCHEMA:
+        database.execute(statement)
+    link = _START
+    for entry in entries:
+        link = _insert(database, link, entry)
+
+
+def _insert(database: sqlite3.Connection, last: Link, entry: Entry) -> Link:
+    text = json.dumps(entry, separators=(",", ":"))
+    link = _after(last, text.encode())
+    database.execute("INSERT INTO log (number, digest, entry) VALUES (?, ?, ?)", (*link, text))
+    database.execute("UPDATE head SET number = ?, digest = ?", link)
+    return link
+
+
+def _after(last: Link, text: bytes) -> Link:
+    return last[0] + 1, hashlib.sha256(last[1].encode() + text).hexdigest()[:32]

@@ -1,0 +1,200 @@
+"""Finding the request that an answer is for, and checking the answer against the log."""
+
+from __future__ import annotations
+
+import collections
+import contextlib
+import functools
+import math
+import warnings
+from collections.abc import Sequence
+
+from jaxbandit.data._header import plain_spaces
+from jaxbandit.live import _spreadsheets
+from jaxbandit.live._answers import Answer
+from jaxbandit.live._ledger import Entry, Ledger, State
+from jaxbandit.live._records import Receipt
+from jaxbandit.live._setup import MAX_OBSERVATIONS, Setup
+
+MAX_COUNT = 10**7  # measurements in one row
+
+
+def limits(setup: Setup) -> Sequence[float]:
+    return setup.reward_range or (-1e18, 1e18)  # float32 must hold a reward's square
+
+
+class Matcher:
+    """Good for one ledger, until arms are added to it."""
+
+    def __init__(self, ledger: Ledger) -> None:
+        self.ledger, self.arms = ledger, len(ledger.labels)
+
+    def new_answers(self, answers: list[Answer], correcting: bool) -> tuple[Entry, Receipt]:
+        """The entry that records what is new in them. One bad answer raises a ValueError."""
+        ledger, setup = self.ledger, self.ledger.setup
+        new: dict[int, Answer] = {}
+        empty = 0
+        for answer in self._with_labels_restored(answers):
+            ticket = self.ticket_of(answer)
+            if answer.reward is None:
+                empty += 1
+            elif self._is_news(ticket, answer, new.get(ticket), correcting):
+                new[ticket] = answer
+        tickets = list(new)
+        counts = [answer.count or 1 for answer in new.values()]
+        if ledger.measured + sum(counts) > MAX_OBSERVATIONS:
+            raise ValueError(f"an experiment holds at most {MAX_OBSERVATIONS:,} measurements")
+        # A sheet may be sorted by value, which must not decide what is seen before what.
+        if setup.sigma is None or len({*ledger.rows["arm"][tickets].tolist()}) < len(tickets):
+            tickets.sort()
+        entry: Entry = {"kind": "correct" if correcting else "tell", "ticket": tickets}
+        entry["reward"] = [new[ticket].reward for ticket in tickets]
+        if sum(counts) > len(counts):
+            entry["count"] = [new[ticket].count or 1 for ticket in tickets]
+        if not correcting:
+            _warn_of_outliers(ledger, [x for x in new.values() if x.count is None])
+        return entry, Receipt(len(new), len(answers) - len(new) - empty, empty)
+
+    def is_told(self, ticket: int, label: str | None, reward: float) -> bool:
+        with contextlib.suppress(ValueError):  # The request is not one of ours.
+            ticket = self.ticket_of(self._restored(Answer("", ticket, label or None, reward)))
+            *_, state, _, told = self.ledger.rows[ticket].item()
+            known = [told, *(x for x, _ in self.ledger.earlier.get(ticket, ()))]
+            return state == State.ANSWERED and any(_is_same(x, reward) for x in known)
+        return False
+
+    def ticket_of(self, named: Answer) -> int:
+        ledger, where, label = self.ledger, named.where, named.label
+        asked = self._asked(named.ticket)
+        if named.ticket is not None and asked is not None and label in (None, ledger.labels[asked]):
+            return named.ticket
+        arms = [] if label is None else self.arms_called(label)
+        if label is not None and not arms:
+            raise ValueError(f"{where}: no arm is called {label!r}")
+        if named.ticket is None:
+            return self._latest(where, label, arms)
+        if asked is None:
+            raise ValueError(f"{where}: this was never asked for")
+        if asked not in arms:
+            meant = ledger.labels[asked]
+            raise ValueError(f"{where}: ticket {named.ticket} is for {meant!r}, not {label!r}")
+        return named.ticket
+
+    def arms_called(self, label: str) -> list[int]:
+        """Those of this very label, or else of one that differs only in the kind of space."""
+        arms = self._arms_by_label
+        return arms.get(label.strip()) or arms.get(plain_spaces(label)) or []
+
+    def _latest(self, where: str, label: str | None, arms: list[int]) -> int:
+        if len(arms) > 1:
+            raise ValueError(f"{where}: several arms are called {label!r}; give the ticket")
+        if (ticket := self.ledger.latest.get(arms[0])) is None:
+            raise ValueError(f"{where}: this was never asked for")
+        plate = self.ledger.plate(self.ledger.rows["plate"][ticket])
+        if (plate["arm"] == arms[0]).sum() > 1:
+            raise ValueError(f"{where}: {label!r} has several wells on its plate; give the ticket")
+        return ticket
+
+    def _asked(self, ticket: int | None) -> int | None:
+        """The arm of a ticket, if that was issued."""
+        is_issued = ticket is not None and 0 < ticket <= self.ledger.issued
+        return int(self.ledger.rows["arm"][ticket]) if is_issued else None
+
+    @functools.cached_property
+    def _arms_by_label(self) -> dict[str, list[int]]:
+        arms = collections.defaultdict(list)
+        for arm, label in enumerate(self.ledger.labels):
+            for spelling in {label.strip(), _spreadsheets.escaped(label).strip()}:
+                arms[spelling].append(arm)
+        return {plain_spaces(spelling): arms[spelling] for spelling in arms} | arms
+
+    def _with_labels_restored(self, given: list[Answer]) -> list[Answer]:
+        restored = list(map(self._restored, given))
+        if changed := [(a, b) for a, b in zip(given, restored, strict=True) if a is not b]:
+            (shown, meant), *_ = changed
+            warnings.warn(
+                f"{shown.where}: a spreadsheet seems to have made {shown.label!r} of "
+                f"{meant.label!r}; the tickets decided in {len(changed):,} such row(s)",
+                stacklevel=5,
+            )
+        return restored
+
+    def _restored(self, answer: Answer) -> Answer:
+        """With its ticket's label, if its own is what a spreadsheet makes of that."""
+        if answer.label is None or (arm := self._asked(answer.ticket)) is None:
+            return answer
+        if answer.label == (label := self.ledger.labels[arm]):
+            return answer
+        is_made = arm not in self.arms_called(answer.label) and _spreadsheets.may_become(
+            label, answer.label
+        )
+        return answer._replace(label=label) if is_made else answer
+
+    def _is_news(self, ticket: int, answer: Answer, twin: Answer | None, correcting: bool) -> bool:
+        """`twin` is an earlier answer to the same ticket in the same call."""
+        ledger, where = self.ledger, answer.where
+        *_, state, count, reward = ledger.rows[ticket].item()
+        _check_value(ledger.setup, answer, count)
+        if state in (State.CANCELLED, State.FAILED):
+            ending = "was cancelled" if state == State.CANCELLED else "has failed"
+            raise ValueError(f"{where}: this request {ending}")
+        if twin is not None:
+            reward, count = twin.reward, twin.count or 1
+        elif state == State.PENDING:
+            if correcting:
+                raise ValueError(f"{where}: there is no answer to correct; use tell")
+            return True
+        if _is_same(reward, answer.reward) and count == (answer.count or 1):
+            return False
+        if twin is not None or not correcting:
+            change = f"{shown(reward, count)} before, and is now {shown(*answer[3:])}"
+            remedy = "" if twin else "; use correct to change it"
+            raise ValueError(f"{where}: the answer was {change}{remedy}")
+        if ledger.setup.is_scripted and ticket < ledger.issued:
+            raise ValueError(
+                f"{where}: {ledger.setup.algorithm} has acted on this answer and cannot go back, "
+                "so only the last request's can be corrected"
+            )
+        return True
+
+
+def shown(reward: float | None, count: int | None) -> str:
+    return f"{reward:.0f} of {count}" if count and count > 1 else repr(reward)
+
+
+def _check_value(setup: Setup, answer: Answer, expected: int) -> None:
+    where, reward, count, (low, high) = answer.where, answer.reward, answer.count, limits(setup)
+    assert reward is not None
+    if count is None and expected > 1:
+        raise ValueError(f"{where}: it stands for {expected:,}, so give its successes and count")
+    if count is None or count == 1:
+        if not low <= reward <= high:
+            raise ValueError(f"{where}: the reward {reward:g} is outside [{low:g}, {high:g}]")
+    elif reason := setup.why_no_counts():
+        raise ValueError(f"{where}: a count cannot be taken, as {reason}")
+    elif count > MAX_COUNT:
+        raise ValueError(f"{where}: a count must be at most {MAX_COUNT:,}, got {count:,}")
+
+
+def _is_same(told: float, reward: float | None) -> bool:
+    """Whether two rewards agree to the digits that spreadsheets keep."""
+    return reward is not None and math.isclose(told, reward, rel_tol=1e-12)
+
+
+def _warn_of_outliers(ledger: Ledger, answers: list[Answer]) -> None:
+    """Of rewards that lie over three times the span of the others outside it."""
+    if len(ledger.answered) + len(answers) < 10 or ledger.setup.reward_range:
+        return
+    rewards = sorted(answer.reward or 0.0 for answer in answers)
+    suspects = 1 + len(rewards) // 100  # at each end, so that one slip does not hide another
+    others = rewards[suspects:-suspects]
+    low, high = min([ledger.extremes[0], *others[:1]]), max([ledger.extremes[1], *others[-1:]])
+    reach = 3 * (high - low)
+    far = [x for x in answers if not low - reach <= (x.reward or 0.0) <= high + reach]
+    if far and reach > 0:
+        more = f" (as are {len(far) - 1:,} more)" if far[1:] else ""
+        warnings.warn(
+            f"{far[0].where}: {far[0].reward:g} is far outside the other rewards{more}, which lie "
+            f"around {low:.3g} to {high:.3g}; if it is a slip, put it right with correct",
+            stacklevel=5,
+        )

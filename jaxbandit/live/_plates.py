@@ -1,0 +1,121 @@
+"""What goes on the next plate."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from jaxbandit import _checks
+from jaxbandit.live._ledger import NO_SEAT, Entry
+from jaxbandit.live._matching import MAX_COUNT
+
+if TYPE_CHECKING:
+    from jaxbandit.live._replay import Replay
+
+_MAX_WELLS = 10**6  # of a plate with repeats, each a request of its own
+_WELLS_PER_CONTROL = 12  # 32 of 384
+_LEAST_CONTROLS = 4
+
+
+class _Share(NamedTuple):
+    arm: int
+    tag: int
+    wells: int
+
+
+def next_plate(
+    replay: Replay, count: int, repeats: bool, as_counts: bool, controls: int | None
+) -> Entry:
+    """The entry that asks for it. It has no arms if none can be measured now."""
+    ledger, setup = replay.ledger, replay.setup
+    _check(replay, count, repeats, as_counts)
+    if (room := setup.max_observations - ledger.measured - ledger.awaited) <= 0:
+        limit = setup.max_observations
+        raise ValueError(f"this experiment has reached its max_observations of {limit:,}")
+    controls = _controls(count, controls, bool(setup.reference))
+    size, trial, barred = min(count - controls, room), replay.trial(), _barred(replay)
+    busy = [pull for pull in ledger.pending.values() if pull[0] != NO_SEAT]
+    withheld = [*dict(busy + barred).items()]
+
+    if repeats:
+        left = setup.rounds - ledger.rounds if setup.rounds else 0
+        allotted = trial.allot(withheld, size, left if left > 0 else None)
+        shares = [_Share(ledger.seated[seat], tag, wells) for seat, tag, wells in allotted]
+    else:
+        chosen = trial.choose(withheld, min(size, setup.capacity))
+        shares = [_Share(ledger.seated[seat], tag, 1) for seat, tag in chosen]
+    if ledger.items:
+        return _with_items(replay, shares, size, barred)
+    if shares and controls:
+        references = np.flatnonzero(ledger.seats == NO_SEAT)
+        wells = np.bincount(np.arange(controls) % len(references)).tolist()
+        shares += [_Share(int(arm), 0, x) for arm, x in zip(references, wells, strict=False)]
+    if as_counts:
+        return _entry(shares) | {"count": [share.wells for share in shares]}
+    return _entry([share for share in shares for _ in range(share.wells)])
+
+
+def _entry(shares: list[_Share]) -> Entry:
+    return {"kind": "ask", "arm": [x.arm for x in shares], "tag": [x.tag for x in shares]}
+
+
+def _check(replay: Replay, count: int, repeats: bool, as_counts: bool) -> None:
+    is_many = min(count, replay.setup.capacity) + len(replay.ledger.pending) > 1
+    if replay.algorithm.withhold is None and (is_many or repeats):
+        raise ValueError(f"{replay.algorithm.name} takes one measurement at a time")
+    if as_counts and (reason := replay.setup.why_no_counts() if repeats else "it needs repeats"):
+        raise ValueError(f"a plate cannot come as counts: {reason}")
+    if repeats and count > (most := MAX_COUNT if as_counts else _MAX_WELLS):
+        raise ValueError(f"count must be at most {most:,} with repeats, got {count:,}")
+
+
+def _controls(count: int, wanted: int | None, has_reference: bool) -> int:
+    """How many of a plate's wells go to the reference."""
+    if not has_reference:
+        if wanted is not None:
+            raise ValueError("controls is for an experiment that has a reference")
+        return 0
+    if not 2 <= count <= MAX_COUNT:
+        raise ValueError(f"count must be from 2 to {MAX_COUNT:,}, as it includes the reference")
+    if wanted is None:
+        return min(max(count // _WELLS_PER_CONTROL, _LEAST_CONTROLS), count // 2)
+    return _checks.integer("controls", wanted, maximum=count - 1)
+
+
+def _barred(replay: Replay) -> list[tuple[int, int]]:
+    """The (seat, tag) of arms that are retired, out of items, or yet to be added."""
+    ledger = replay.ledger
+    arms = ledger.retired | (ledger.items.spent if ledger.items else set())
+    barred = [replay.pull_of(arm) for arm in sorted(arms)]
+    if len(ledger.seated) < replay.setup.capacity:
+        barred += [pull for pull in replay.first_tags.items() if pull[0] not in ledger.seated]
+    return barred
+
+
+def _with_items(
+    replay: Replay, shares: list[_Share], size: int, barred: list[tuple[int, int]]
+) -> Entry:
+    """Give each well an item. If arms are too few, go round them again with their next items."""
+    ledger, items = replay.ledger, replay.ledger.items
+    assert items is not None
+    free: dict[int, Iterator[int]] = {}
+    wells: list[_Share] = []
+    places: list[int] = []
+    while True:
+        for share in shares:
+            if share.arm not in free:
+                free[share.arm] = items.free(share.arm)
+            taken = [*itertools.islice(free[share.arm], share.wells)]
+            wells += [share] * len(taken)
+            places += taken
+            if not taken:
+                barred.append((int(ledger.seats[share.arm]), share.tag))
+        if len(wells) == size or replay.setup.is_scripted:
+            break
+        if not (chosen := replay.trial().choose(barred, size - len(wells))):
+            break
+        shares = [_Share(ledger.seated[seat], tag, 1) for seat, tag in chosen]
+    return _entry(wells) | {"place": places}
