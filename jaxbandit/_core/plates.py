@@ -23,7 +23,8 @@ MAX_WELLS = 2**24
 """Counts up to this are exact in float32."""
 USUAL_ROUNDS = 3
 """The plates that are taken to be left, where nobody has said how many are."""
-_HALVINGS = 22
+_HALVINGS = 16
+_ROW = 32
 
 
 class Demand(NamedTuple):
@@ -54,25 +55,28 @@ def allotted(demand: Demand, size: Array, free: Array | None = None) -> tuple[Pu
         return either(asked(middle).sum() >= room, (middle, ends[1]), (ends[0], middle))
 
     low, high = lax.fori_loop(np.int32(0), np.int32(_HALVINGS), halve, (demand.low, demand.high))
-    sure = _first(asked(high), room)
-    wells = sure + _first(jnp.maximum(asked(low) - sure, 0), room - sure.sum())
-    slots = jnp.arange(len(wells), dtype=jnp.int32)
-    return Pull(jnp.where(wanted, demand.arms, NO_ARM), slots), stretched(wells, size)
+    slots = jnp.arange(len(wanted), dtype=jnp.int32)
+    pulls = Pull(jnp.where(wanted, demand.arms, NO_ARM), slots)
+    return pulls, stretched(asked(low), size, asked(high))
 
 
-def stretched(wells: Array, size: Array) -> Array:
-    """Go round the `wells` again and again until there are `size`, unless there are none."""
-    wells = wells.astype(jnp.float32)
-    rounds, rest = jnp.divmod(size, jnp.maximum(wells.sum().astype(jnp.int32), 1))
-    extra = _first(wells, rest.astype(jnp.float32))
-    return rounds * wells.astype(jnp.int32) + extra.astype(jnp.int32)
+def stretched(wells: Array, size: Array, sure: Array | float = 0.0) -> Array:
+    """Bring whole numbers of `wells` to `size` in all, unless there are none.
+
+    Too few are gone round again and again. Of too many, the `sure` ones stay, and then the first.
+    """
+    wells, room = wells.astype(jnp.float32), size.astype(jnp.float32)
+    rounds = size // jnp.clip(wells.sum(), 1, 2 * room).astype(jnp.int32)
+    sure = jnp.where(rounds > 0, rounds.astype(jnp.float32) * wells, sure)
+    spare = jnp.where(rounds > 0, wells, jnp.maximum(wells - sure, 0))
+    return (sure + jnp.clip(room - sure.sum() - _before(spare), 0, spare)).astype(jnp.int32)
 
 
 def laid_out(pulls: Pull, wells: Array, size: int) -> Pull:
-    """[size] each pull as often as it has wells; or the first throughout, if none has any."""
-    places = jnp.arange(len(wells), dtype=jnp.int32)
-    starts = jnp.where(wells > 0, jnp.cumsum(wells, dtype=jnp.int32) - wells, size)
-    owners = lax.cummax(jnp.zeros(size, jnp.int32).at[starts].set(places, mode="drop"))
+    """[size] each pull as often as it has wells, and then the last."""
+    ends = _before(wells.astype(jnp.float32)).astype(jnp.int32) + wells
+    passed = jnp.zeros(size, jnp.float32).at[ends].add(1, mode="drop")
+    owners = jnp.minimum((_before(passed) + passed).astype(jnp.int32), len(wells) - 1)
     return jax.tree.map(lambda column: take(column, owners), pulls)
 
 
@@ -109,7 +113,10 @@ def distinct(
     return state, made, pulls.all()
 
 
-def _first(wells: Array, room: Array) -> Array:
-    """As many of the `wells` as there is `room` for, from the start."""
-    before = jnp.concatenate([jnp.zeros(1, wells.dtype), jnp.cumsum(wells)[:-1]])
-    return jnp.clip(room - before, 0, wells)
+def _before(counts: Array) -> Array:
+    """The sum of the whole numbers before each. A matrix product is far quicker than `cumsum`."""
+    if len(counts) == 1:
+        return jnp.zeros_like(counts)
+    rows = jnp.pad(counts, (0, -len(counts) % _ROW)).reshape(-1, _ROW)
+    within = jnp.dot(rows, np.triu(np.ones((_ROW, _ROW), np.float32), 1), precision="highest")
+    return (within + _before(rows.sum(axis=1))[:, None]).ravel()[: len(counts)]

@@ -40,6 +40,7 @@ def register(commands: Any) -> None:
         group.add_argument("--pulls", type=float, default=1e5, help="in each trial (default 1e5)")
         group.add_argument("--trials", type=float, default=100, help="default 100")
         group.add_argument("--seed", type=int, default=0, help="default 0")
+        group.add_argument("--plate", type=float, help="answers come back this many at a time")
         group.add_argument("--k", type=int, help="report the time to this many discoveries")
         group.add_argument("--checkpoint", metavar="FILE", help="keep progress here, and resume")
         group.add_argument(
@@ -82,6 +83,7 @@ def _simulate(args: argparse.Namespace, simulate: Callable[..., Any]) -> None:
         pulls=args.pulls,
         trials=args.trials,
         seed=args.seed,
+        plate=args.plate,
         checkpoint=args.checkpoint,
         devices=args.device,
         memory=args.memory,

@@ -20,7 +20,7 @@ from jaxbandit.protocol import NO_ARM, Algorithm, Context, Pull, Recommendation
 
 _LEVEL_PER_LOG_PULL = 0.75
 _LEADER_PERIOD = 8
-_CHUNK = 1.0
+_CHUNK = 1.5  # the least pulls on a plate, in prior strengths over the square of the rounds left
 _HEADROOM = 1.5  # a fresh arm's index reaches the leader's mean at the level over this
 
 
@@ -108,7 +108,7 @@ class _EmpiricalBayes(Steps):
         )
         mean = _prior.posterior_mean(prior, count, seen.mean)
         most = jnp.ceil(room / min(context.n, 2))
-        least = jnp.ceil(jnp.minimum(_CHUNK * prior.strength / (weight * rounds), room / 16))
+        least = jnp.ceil(jnp.minimum(_CHUNK * prior.strength / (weight * rounds**2), room / 16))
         too_late = (rounds <= 1) & ~seen.pulled & (context.pulls > 0)
 
         def wells(level: Array) -> Array:

@@ -311,6 +311,7 @@ class Result(Trials):
 
     def _size(self) -> str:
         size = f"{_text.count(self.trials, 'trial')} of {_text.count(self.pulls, 'pull')}"
+        size += f" in plates of {self.setup.plate:,}" if self.setup.plate else ""
         return f"{size}, seed {self.seed}" + (", interrupted" if self.interrupted else "")
 
     def _cell(self, query: Query) -> str:
@@ -351,6 +352,7 @@ class Result(Trials):
         facts = {name: getattr(self, name) for name in names}
         facts["arms"] = {"name": self.setup.arms_name, "n": self.setup.n}
         facts |= {"interrupted": self.interrupted, "version": self.setup.version}
+        facts |= {"plate": self.setup.plate} if self.setup.plate else {}
         return _text.strict_json(facts | {"metrics": self._rows(queries)})
 
     def _trial_columns(self) -> dict[str, NDArray[Any]]:

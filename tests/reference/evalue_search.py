@@ -62,3 +62,80 @@ def hdoc(trace, order, threshold, delta, sigmas):
         if not undecided.any():
             return accepted_at, t
     return accepted_at, 0
+
+
+def _mixed(wealth):
+    return np.logaddexp.reduce(wealth + np.log(WEIGHTS / WEIGHTS.sum()), axis=-1)
+
+
+def _accept(log_e, accepted_at, t, hypotheses):
+    for arm in np.argsort(-log_e):
+        bar = np.log(hypotheses / (0.05 * (np.count_nonzero(accepted_at) + 1)))
+        if not accepted_at[arm] and log_e[arm] >= bar:
+            accepted_at[arm] = t
+
+
+def symmetric(trace, order, threshold, signs):
+    """Each arm's time of acceptance, and the log e-value of each of its sides."""
+    n = len(order)
+    wealth, accepted_at = np.zeros((n, len(signs), 16)), np.zeros(n, int)
+    excesses, scores, latest = [[] for _ in order], np.zeros(n), {}
+    scale, gaps, latest_first = 0, 0, threshold
+    for t, (arm, reward) in enumerate(zip(trace.arms, trace.rewards, strict=True), 1):
+        _check_pull(arm, np.where(accepted_at > 0, -np.inf, scores), order)
+        u = np.clip((reward - threshold) / scale, -4, 4) if scale else np.sign(reward - threshold)
+        wealth[arm] += np.log1p(np.tanh(np.outer(signs, EFFECTS) * u))
+        excesses[arm].append(u)
+        scores[arm] = max(log_evalue(sign * np.array(excesses[arm]), 0, 1) for sign in signs)
+        _accept(_mixed(wealth).max(axis=1), accepted_at, t, n * len(signs))
+
+        gap, gaps = abs(reward - latest.get(arm, latest_first)) / 0.9539, gaps + 1
+        scale = scale * (1 + 2 * gaps**-0.75) ** (1 if gap > scale else -1) if scale else gap
+        latest_first, latest[arm] = latest_first if arm in latest else reward, reward
+    return accepted_at, _mixed(wealth)
+
+
+def on_items(trace, order, threshold, items):
+    """Times of acceptance and of the stop, for scores in [0, 1] on items that run out."""
+    n = len(order)
+    wealth, log_e, accepted_at = np.zeros((n, 16)), np.zeros(n), np.zeros(n, int)
+    scores = [[] for _ in order]
+    for t, (arm, score) in enumerate(zip(trace.arms, trace.rewards, strict=True), 1):
+        _check_pull(arm, np.where(accepted_at > 0, -np.inf, log_e), order)
+        null = np.clip((items * threshold - sum(scores[arm])) / (items - len(scores[arm])), 0, 1)
+        costs = np.log(1 - null + null * np.exp(2 * EFFECTS)) - 2 * EFFECTS * null
+        wealth[arm] += 2 * EFFECTS * (score - null) - np.maximum(costs, 1e-5 * EFFECTS**2 / 2)
+        scores[arm].append(score)
+        least, most = sum(scores[arm]), sum(scores[arm]) + items - len(scores[arm])
+        is_open = least <= items * threshold < most
+        log_e[arm] = (
+            _mixed(wealth[arm]) if is_open else np.inf if least > items * threshold else -np.inf
+        )
+        _accept(log_e, accepted_at, t, n)
+        if ((accepted_at > 0) | (log_e == -np.inf)).all():
+            return accepted_at, t
+    return accepted_at, 0
+
+
+def plate(counts, sums, accepted, order, size, rounds):
+    """[n] each arm's wells, for σ = 1 and the threshold 0, by lowering the level bit by bit."""
+    g = np.array(
+        [_mixed(EFFECTS * s - c * EFFECTS**2 / 2) for c, s in zip(counts, sums, strict=True)]
+    )
+    g[counts == 0] = 0
+    effect = np.clip((sums + 3) / (counts + 3), (counts + 25) ** -0.5, 4)
+    bar = np.log(len(g) / (0.05 * (np.sum(accepted | (g > 4)) + 1)))
+    up = np.ceil(np.maximum(bar - g, 1) / (effect**2 / 2) * (1 + 0.7 / rounds))
+    if rounds == 1 and counts.any():
+        g[counts == 0] = -30
+    haste, wells = 0.75 + 1 / max(rounds - 1, 1e-3), np.zeros(len(g), int)
+    for level in np.linspace(30, -60, 2**16 + 1):
+        asked = np.clip(np.ceil((g - level) / (effect**2 / 2) * haste), 0, up) * ~accepted
+        if asked.sum() >= size:
+            break
+        wells = asked.astype(int)
+    more = asked - wells if asked.sum() >= size else asked
+    while wells.sum() < size and more.any():
+        for arm in order:
+            wells[arm] += min(more[arm], size - wells.sum())
+    return wells
