@@ -38,7 +38,7 @@ def weigh(
 ) -> Weighed:
     """[arms] what a plate shows, in the frame in which `sign` times a reward is to be high."""
     counts = np.bincount(wells.arm, wells.count).astype(int)
-    totals, directions = np.bincount(wells.arm, wells.total), sign * np.array(signs)
+    totals, directions = np.bincount(wells.arm, wells.total).astype(float), sign * np.array(signs)
     if max(wells.count.max(), controls.count.max()) > 1:
         if margin:
             raise ValueError("successes and counts can be set against a reference only at margin 0")

@@ -18,10 +18,11 @@ from jaxbandit._core.arrays import take
 from jaxbandit._core.layouts import layout_of
 from jaxbandit._core.steps import Steps, steps_of
 from jaxbandit._jax import on_the_cpu
+from jaxbandit.discovery._evalues import Weighed
 from jaxbandit.engine import _kernel, _world
 from jaxbandit.protocol import NO_ARM, TRIAL_AXIS, Algorithm, Context, Pull
 
-Pulls = Sequence[tuple[int, int]]  # (arm, tag)
+Pulls = Sequence[tuple[int, int]] | np.ndarray  # [pulls] (arm, tag)
 _CHUNK = 1024  # pulls a call; fixed, so that each function compiles once
 
 
@@ -164,6 +165,7 @@ class Trial:
         self._seed, self.done = np.uint32(seed), 0
         horizon, bounded = steps.horizon(n, max_observations), reward_range is not None
         self._code = _LoneTrial(steps, n, horizon, bounded, items, shared_items, _kernel.ONE_KERNEL)
+        self._state: Any = None
         _kernel.or_in_step(self._start, _kernel.ONE_KERNEL)
 
     def observe(self, pulls: Pulls, rewards: ArrayLike, items: ArrayLike = 0) -> None:
@@ -225,7 +227,7 @@ class Trial:
         weighed = weigh(wells, controls, known, self._margin, self.frame.sign, signs)
         for start in range(0, len(distinct), _CHUNK):
             rows = np.minimum(np.arange(start, start + _CHUNK), len(distinct) - 1)
-            part = Pull(*distinct[rows].T.astype(np.int32)), weighed._make(x[rows] for x in weighed)
+            part = Pull(*distinct[rows].T.astype(np.int32)), Weighed(*(x[rows] for x in weighed))
             size, last = np.int32(rows[-1] + 1 - start), np.bool_(rows[-1] + 1 == len(distinct))
             inputs = self._state, self._known, np.int32(self.done), *part, size, last
             self._state = _call(self._code.judge, *inputs)
@@ -243,7 +245,7 @@ class Trial:
 
     def _start(self, style: _kernel.Style) -> None:
         self._code = dataclasses.replace(self._code, style=style)
-        self._state: Any = _call(self._code.start, self._known, self._seed)
+        self._state = _call(self._code.start, self._known, self._seed)
         self.choose([], 1)  # to find out now whether a kernel can be made
 
     def _coins(self, first: int) -> np.ndarray:
