@@ -121,15 +121,19 @@ def _bernoulli_penalty(count: Array) -> Array:
 
 
 def _bernoulli_upper(samples: Samples, level: Array) -> Array:
+    count = _count(samples)
+    return _kl_upper(samples, (level + _bernoulli_penalty(count)) / count)
+
+
+def _kl_upper(samples: Samples, budget: Array) -> Array:
     """The q above the mean m at which kl(m, q) uses up the budget, on a range scaled to [0, 1].
 
     kl is convex in t = ln((1 - m) / (1 - q)), so Newton's steps stay above the root.
     """
-    count, span = _count(samples), samples.high - samples.low
+    span = samples.high - samples.low
     mean = samples.mean + _ROUNDING * jnp.abs(samples.mean)
     m = jnp.maximum((mean - samples.low) / span, _TINY)
     rest = jnp.maximum((samples.high - mean) / span, _TINY)
-    budget = (level + _bernoulli_penalty(count)) / count
     # Both bound q - m from above: kl is at least (q - m)² / 2q, and at least (q - m)² / 2(1 - m).
     gap = jnp.minimum(budget + jnp.sqrt(budget * (budget + 2 * m)), jnp.sqrt(2 * budget * rest))
     t = jnp.minimum(-jnp.log1p(-jnp.minimum(gap / rest, 1)), budget / rest + 1)

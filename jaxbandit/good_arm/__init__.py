@@ -10,16 +10,19 @@ from jaxbandit.good_arm._factories import (
     ucb,
     uniform,
 )
+from jaxbandit.good_arm._paired import certify, paired
 from jaxbandit.good_arm._successive_rejects import successive_rejects
 from jaxbandit.good_arm._top_two import top_two
 
 __all__ = [
     "best_of_both",
     "bracketed_halving",
+    "certify",
     "empirical_bayes",
     "infinite_lucb",
     "infinite_ucb",
     "lucb",
+    "paired",
     "successive_rejects",
     "top_two",
     "ucb",

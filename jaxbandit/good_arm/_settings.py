@@ -21,16 +21,20 @@ def described(
     params: Mapping[str, float],
     options: Mapping[str, Any],
     guarantee: str,
+    on_items: str | None = None,
     **flags: bool,
 ) -> Algorithm:
     """The `flags` are listed only when set: checkpoints know a run by its exact settings."""
     raised = {flag: True for flag, value in flags.items() if _checks.flag(flag, value)}
     bound = confidence.BOUNDS.get(options.get("bound") or "")
+    if "minimize" in raised:
+        guarantee, on_items = minimizing(guarantee), on_items and minimizing(on_items)
     return steps.algorithm(
         f"good_arm.{name}",
         params=params,
         options={**options, **raised},
-        guarantee=minimizing(guarantee) if "minimize" in raised else guarantee,
+        guarantee=guarantee,
+        item_guarantee=on_items,
         needs_range=bound is not None and bound.needs_range,
     )
 

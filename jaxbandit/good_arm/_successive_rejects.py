@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -31,7 +32,7 @@ class _SuccessiveRejects(Steps):
     def select(self, context: Context, state: State) -> Pull:
         """The survivor with the fewest pulls, unless it has had its quota."""
         arm, slot = state.arms.pull(state.arms.best("neglect"))
-        return Pull(jnp.where(self._phase_is_over(state), NO_ARM, arm), slot)
+        return Pull(jnp.where(self._phase_is_over(context, state), NO_ARM, arm), slot)
 
     def absorb(self, context: Context, state: State, pull: Pull, reward: Array) -> State:
         before = state.arms[pull.tag]
@@ -40,7 +41,7 @@ class _SuccessiveRejects(Steps):
         return state._replace(arms=state.arms.set(pull.tag, seen, **scores))
 
     def owes(self, context: Context, state: State) -> Array:
-        return (state.survivors > 1) & self._phase_is_over(state)
+        return (state.survivors > 1) & self._phase_is_over(context, state)
 
     def settle(self, context: Context, state: State) -> State:
         """Reject the survivor with the lowest mean."""
@@ -60,17 +61,29 @@ class _SuccessiveRejects(Steps):
     def withhold(self, context: Context, state: State, pull: Pull) -> State:
         return state._replace(arms=state.arms.without(pull.tag))
 
-    def _phase_is_over(self, state: State) -> Array:
-        quota = take(_quotas(state.arms.plan.slots, self.budget), state.survivors - 1)
+    def _phase_is_over(self, context: Context, state: State) -> Array:
+        quotas = _quotas(state.arms.plan.slots, self.budget, context.items)
+        quota = take(quotas, state.survivors - 1)
         return state.arms.best("neglect").score <= Tally(jnp.int32(0), quota).neglect
 
 
-def _quotas(n: int, budget: int) -> NDArray[np.int32]:
+@functools.lru_cache(maxsize=4)
+def _quotas(n: int, budget: int, items: int = 0) -> NDArray[np.int32]:
     """[n] the pulls that each arm is brought to while 1, 2, ... of them survive."""
     survivors = np.arange(1, n + 1)
-    shares = (budget - n) / ((1 / 2 + (1 / survivors[1:]).sum()) * survivors)
-    quotas = np.ceil(shares * (1 - 1e-14))  # so that rounding adds no pull to a whole number
-    return np.where(survivors == 1, 1, np.maximum(quotas, 1)).astype(np.int32)
+
+    def at(scale: float) -> NDArray[np.float64]:
+        quotas = np.ceil(scale / survivors * (1 - 1e-14))  # so that rounding adds no pull
+        return np.where(survivors == 1, 1, np.clip(quotas, 1, items or FOREVER))
+
+    scale = (budget - n) / (1 / 2 + (1 / survivors[1:]).sum())
+    if n > 1 and items and scale > 2 * items:
+        too_high = float(n * items + budget)
+        for _ in range(64):
+            quotas = at(middle := (scale + too_high) / 2)
+            fits = quotas[1:].sum() + quotas[1] <= budget
+            scale, too_high = (middle, too_high) if fits else (scale, middle)
+    return at(scale).astype(np.int32)
 
 
 def successive_rejects(budget: float, *, minimize: bool = False) -> Algorithm:
@@ -78,7 +91,8 @@ def successive_rejects(budget: float, *, minimize: bool = False) -> Algorithm:
 
     While k arms survive, each is brought to ⌈(budget - n) / (L·k)⌉ pulls, where
     L = 1/2 + 1/2 + 1/3 + ... + 1/n. It recommends the survivor with the best mean, and stops when
-    one is left.
+    one is left. Where items run out, no arm is brought past its last, and the earlier phases
+    grow by one factor to spend what that saves.
 
     Args:
         budget: The most pulls that it makes. With no more than n, it tries that many arms once.
@@ -89,12 +103,13 @@ def successive_rejects(budget: float, *, minimize: bool = False) -> Algorithm:
     good_arm.successive_rejects(budget=10000)
     """
     budget = _checks.integer("budget", budget, maximum=FOREVER)
-    guarantee = (
+    guarantee, on_items = (
         "If the budget exceeds n, rewards are σ-sub-Gaussian and one arm is best, it stops with "
-        "another with probability at most n(n - 1)/2 · exp(-(budget - n) / (4σ²·L·H)), where "
-        "L ≤ ln(n) + 1/2 and H is the largest i / gap² of an i-th best arm, for i ≥ 2."
+        f"another with probability at most n(n - 1)/2 · exp(-(budget - n) / ({factor}σ²·L·H)), "
+        "where L ≤ ln(n) + 1/2 and H is the largest i / gap² of an i-th best arm, for i ≥ 2."
+        for factor in (4, 8)  # on one item, two arms' scores may move in opposite ways
     )
-    steps = _SuccessiveRejects(budget)
+    steps, options = _SuccessiveRejects(budget), {"budget": budget}
     return described(
-        "successive_rejects", steps, {}, {"budget": budget}, guarantee, minimize=minimize
+        "successive_rejects", steps, {}, options, guarantee, on_items, minimize=minimize
     )

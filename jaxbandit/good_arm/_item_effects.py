@@ -1,0 +1,166 @@
+"""The model score = arm + item + noise, for arms that meet the items in one order.
+
+All three are normal, and their variances are learnt. Since each arm has seen a beginning of that
+order, the posterior means solve a tridiagonal system: one sweep down the items and one back up.
+An arm that lacks some answers is taken to have seen its whole beginning, at a lower weight.
+"""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxbandit._core.arrays import put, take
+from jaxbandit._core.layouts import layout_of
+from jaxbandit._core.records import Records
+from jaxbandit._core.table import Table
+from jaxbandit.good_arm._standing import Standing
+from jaxbandit.protocol import Context
+
+_USUAL_STRENGTHS = 8.0, 2.0  # of the priors on arms and on items, before any evidence,
+_USUAL_WEIGHT = 2.0  # which count as this many arms or items
+_STRENGTH_RANGE = 0.02, 4096.0
+
+
+class ItemEffects(NamedTuple):
+    """A strength is the noise's variance over that of the arms or the items."""
+
+    answers: Records  # [items] how many each place has had, and their mean
+    squares: Array  # [] of the answers' deviations from those means, in units of σ²
+    baselines: Records  # [items] a typical arm's mean over the places up to each
+    overall: Array  # [] the last of those
+    center: Array  # [] of the items' levels
+    noise: Array  # [] its variance, in units of σ²
+    arm_strength: Array  # []
+    item_strength: Array  # []
+    fitted_at: Array  # [] float32, the pulls
+
+    @classmethod
+    def start(cls, context: Context) -> ItemEffects:
+        zero, one, layout = jnp.float32(0), jnp.float32(1), layout_of(context)
+        answers, baselines = (Records.of(layout, context.items, x) for x in ((zero, zero), zero))
+        return cls(
+            answers, zero, baselines, zero, zero, one, *map(jnp.float32, _USUAL_STRENGTHS), one
+        )
+
+    @staticmethod
+    def lasts(pulls: Array) -> Array:
+        """For how many more pulls a fit is kept."""
+        return pulls // 10 + 1
+
+    def learn(self, context: Context, before: Standing, reward: Array) -> ItemEffects:
+        assert context.item is not None
+        count, mean = lax.optimization_barrier(self.answers[context.item])
+        deviation = reward - mean
+        answers = self.answers.set(context.item, (count + 1, mean + deviation / (count + 1)))
+        return self._replace(
+            answers=answers,
+            squares=self.squares + (deviation / _unit(context)) ** 2 * (count / (count + 1)),
+            center=jnp.where(context.pulls == 0, reward, self.center),
+        )
+
+    def scores(self, context: Context, arm: Standing) -> tuple[Array, Array]:
+        """The posterior mean over all the items, and an optimistic quantile of it."""
+        place = jnp.clip(arm.reach - 1, 0, context.items - 1)
+        baseline = take(self.baselines.all(), place) if place.ndim else self.baselines[place]
+        count = arm.seen.count.astype(jnp.float32)
+        weight, left = count + self.arm_strength, 1 - count / context.items
+        lead = (arm.seen.mean - baseline) * (1 - left * self.arm_strength / weight)
+        lead = jnp.where(arm.seen.pulled, lead, 0)
+        variance = self.noise * left * (left / weight + 1 / context.items)
+        level = jnp.log1p(self.fitted_at / (2 * weight))
+        bonus = context.params["exploration"] * _unit(context) * jnp.sqrt(2 * level * variance)
+        return self.overall + lead, lead + bonus
+
+    def refit(self, context: Context, arms: Table) -> ItemEffects:
+        """Solve for the effects, and move the centre and the variances a step toward their best."""
+        unit, (seen, reach, _) = _unit(context), arms.all()
+        count, place = seen.count.astype(jnp.float32), jnp.maximum(reach - 1, 0)
+        trust, share = count / (count + self.arm_strength), count / (place + 1).astype(jnp.float32)
+        means = (seen.mean - self.center) / unit
+        ends = _totals_by(context, place, (share, share * trust, share * trust * means))
+
+        answers, levels = self.answers.all()
+        levels, known = (levels - self.center) / unit, answers / (answers + self.item_strength)
+        effects, before = _solved(*ends, known, levels)
+        baselines = (before + effects) / jnp.arange(1, context.items + 1, dtype=jnp.float32)
+        leads = trust * (means - take(baselines, place))
+
+        arm_parts = trust, leads**2, (count + self.arm_strength) * leads**2
+        item_parts = known, effects**2, answers * (levels - effects) ** 2, effects
+        arms_known, arm_squares, explained = _totals(context, arm_parts)
+        items_known, item_squares, misfit, drift = _totals(context, item_parts)
+        pulls = context.pulls.astype(jnp.float32)
+        squares = jnp.maximum(self.squares + misfit - explained, self.arm_strength * arm_squares)
+        noise = (squares + self.item_strength * item_squares) / pulls
+        noise = jnp.where(noise > 0, noise, 1)  # all scores are alike so far
+        baselines = self.center + unit * baselines
+        return self._replace(
+            baselines=self.baselines.replaced(baselines),
+            overall=baselines[-1],
+            center=self.center + unit * drift / items_known,
+            noise=noise,
+            arm_strength=_strength(arms_known, arm_squares / noise, _USUAL_STRENGTHS[0]),
+            item_strength=_strength(items_known, item_squares / noise, _USUAL_STRENGTHS[1]),
+            fitted_at=pulls,
+        )
+
+
+def _solved(
+    arms: Array, trust: Array, pull: Array, known: Array, levels: Array
+) -> tuple[Array, Array]:
+    """[items] each place's effect, and the sum of those before it.
+
+    The first three arguments total the arms whose last place is each one. The effects of all the
+    arms that have seen a place add up to `offset` - `slope` · (the sum before that place).
+    """
+
+    def down(later: tuple[Array, ...], here: tuple[Array, ...]) -> Any:
+        arms, offset, slope = (a + b for a, b in zip(later, here[:3], strict=True))
+        known, level = here[3:]
+        each = known / jnp.maximum(arms, 1e-6)
+        gain = 1 / (1 - slope * each)
+        offset, slope = (offset - slope * known * level) * gain, slope * gain
+        return (arms, offset, slope), (known * level - each * offset, each * slope)
+
+    def up(before: Array, here: tuple[Array, Array]) -> Any:
+        effect = here[0] + here[1] * before
+        return before + effect, (effect, before)
+
+    zero, lengths = jnp.float32(0), jnp.arange(1, len(arms) + 1, dtype=jnp.float32)
+    columns = arms, pull, trust / lengths, known, levels
+    return lax.scan(up, zero, lax.scan(down, (zero, zero, zero), columns, reverse=True)[1])[1]
+
+
+def _strength(known: Array, squares: Array, usual: float) -> Array:
+    """MacKay's update, from the effects' `squares` in units of the noise."""
+    return jnp.clip((known + _USUAL_WEIGHT) / (squares + _USUAL_WEIGHT / usual), *_STRENGTH_RANGE)
+
+
+def _unit(context: Context) -> Array:
+    """It only keeps squares within float32."""
+    return context.sigma_of(jnp.int32(0))
+
+
+def _totals(context: Context, columns: tuple[Array, ...]) -> Any:
+    if context.layout != "cpu":
+        return [column.sum() for column in columns]
+    table = jnp.stack(columns, axis=1)  # a kernel has no long sum
+    return lax.scan(lambda x, row: (x + row, None), jnp.zeros_like(table[0]), table)[0]
+
+
+def _totals_by(context: Context, place: Array, columns: tuple[Array, ...]) -> Any:
+    """[items] each column's totals. A kernel cannot scatter, and a GPU does so in no set order."""
+    if context.layout == "cpu":
+
+        def add(totals: Array, entry: tuple[Array, Array]) -> tuple[Array, None]:
+            return put(totals, entry[0], take(totals, entry[0]) + entry[1]), None
+
+        blank = jnp.zeros((context.items, len(columns)), jnp.float32)
+        return lax.scan(add, blank, (place, jnp.stack(columns, axis=1)))[0].T
+    negated, *ordered = lax.sort((-place, *columns), num_keys=1)
+    beyond = jnp.searchsorted(negated, -np.arange(context.items + 1, dtype=np.int32), "right")
+    return [-jnp.diff(take(jnp.pad(jnp.cumsum(column), (1, 0)), beyond)) for column in ordered]

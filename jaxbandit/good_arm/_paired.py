@@ -1,0 +1,210 @@
+"""A leader against its most hopeful rival; and the same, until the choice is certified."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxbandit import _checks
+from jaxbandit._core.arrays import either
+from jaxbandit._core.layouts import layout_of
+from jaxbandit._core.steps import FOREVER, Steps
+from jaxbandit._core.table import Table
+from jaxbandit._core.tally import Tally
+from jaxbandit.confidence import _population
+from jaxbandit.good_arm._item_effects import ItemEffects
+from jaxbandit.good_arm._settings import checked_params, described, only_the_bound
+from jaxbandit.good_arm._standing import LearntPrior, Standing
+from jaxbandit.protocol import NO_ARM, Algorithm, Context, Pull, Recommendation
+
+_UPPER_SHARE = 0.8  # of δ: every rival pays for its upper bound, and one arm for its lower
+_LEADER_PERIOD = 12
+
+
+class Certificate(NamedTuple):
+    lower: Array  # [] the highest lower bound that any arm has had
+    slot: Array  # [] of that arm
+
+
+class State(NamedTuple):
+    arms: Table  # of standings; unpulled arms tie, so slots are in the order of first pulls
+    model: Any  # `ItemEffects` or `LearntPrior`
+    refit_at: Array  # [] a pull
+    rested: Array  # [] pulls since the leader's last
+    complete: Array  # [] how many arms have had every item
+    stopped: Array  # [] bool
+    certificate: Certificate | None
+
+
+@dataclasses.dataclass(frozen=True)
+class _Paired(Steps):
+    certifies: bool
+
+    def select(self, context: Context, state: State) -> Pull:
+        """The leader, unless it has had more pulls than the rival with the highest index."""
+        leading = state.arms.best("mean").slot
+        index, hopeful = state.arms.best("index", without=leading)
+        leader, rival, contested = state.arms[leading], state.arms[hopeful], index > -jnp.inf
+        due = ~contested | (leader.seen.count <= rival.seen.count)
+        if self.certifies:
+            due |= state.rested >= _LEADER_PERIOD - 1
+        leads = due & _has_more(context, leader)
+        arm, slot = either(leads, (leader.arm, leading), (rival.arm, hopeful))
+        offered = (leads | contested) & ~state.stopped
+        return Pull(jnp.where(offered, arm, NO_ARM), jnp.where(offered, slot, leading))
+
+    def absorb(self, context: Context, state: State, pull: Pull, reward: Array) -> State:
+        counts = (pull.arm != NO_ARM) & ~state.stopped
+        if context.item is not None:
+            counts &= context.item < context.items  # a plate may ask for more than there are
+        return layout_of(context).when(
+            counts, lambda state: self._absorbed(context, state, pull.tag, reward), state
+        )
+
+    def _absorbed(self, context: Context, state: State, slot: Array, reward: Array) -> State:
+        before, certificate = state.arms[slot], state.certificate
+        reach = 0 if context.item is None else jnp.maximum(before.reach, context.item + 1)
+        arm = before._replace(seen=before.seen.add(reward), reach=jnp.int32(reach))
+        if certificate is not None:
+            level = -jnp.log(context.params["delta"]) - math.log(_UPPER_SHARE)
+            upper = _population.upper(
+                arm.seen.samples(context), level, context.items, context.bounded
+            )
+            arm = arm._replace(upper=jnp.minimum(before.upper, upper))
+            lower = self._lower(context, arm)
+            certificate = either(lower > certificate.lower, Certificate(lower, slot), certificate)
+        state = state._replace(
+            model=state.model.learn(context, before, reward), certificate=certificate
+        )
+        arms = state.arms.set(slot, arm, **_scores(context, state, arm))
+        rested = jnp.where(slot == arms.best("mean").slot, 0, state.rested + 1)
+        complete = state.complete + (arm.seen.count == context.items)
+        stopped = complete == context.n
+        if certificate is not None:
+            stopped = arms.best("upper", without=certificate.slot).score <= _bar(context, state)
+        return state._replace(arms=arms, rested=rested, complete=complete, stopped=stopped)
+
+    def stale(self, context: Context, state: State) -> Array:
+        return (context.pulls >= state.refit_at) & ~state.stopped
+
+    def refresh(self, context: Context, state: State) -> State:
+        lasts = jnp.minimum(state.model.lasts(context.pulls), FOREVER - context.pulls)
+        state = state._replace(
+            model=state.model.refit(context, state.arms), refit_at=context.pulls + lasts
+        )
+        every = state.arms.all()
+        scores = _scores(context, state, every)
+        # Vector lanes round differently, and unpulled arms must tie exactly.
+        fresh = _scores(context, state, self._unpulled(context, every.arm[0]))["index"]
+        scores["index"] = jnp.where(every.seen.pulled, scores["index"], fresh)
+        return state._replace(arms=state.arms.rescored(**scores))
+
+    def report(self, context: Context, state: State) -> Recommendation:
+        slot, certificate = state.arms.best("mean").slot, state.certificate
+        if certificate is not None:
+            slot = jnp.where(state.stopped, certificate.slot, slot)
+        arm = state.arms[slot]
+        lower, mean = self._lower(context, arm), state.model.scores(context, arm)[0]
+        if certificate is not None:
+            lower = jnp.where(slot == certificate.slot, certificate.lower, lower)
+        mean = jnp.where(arm.seen.count == context.items, arm.seen.mean, mean)
+        mean = jnp.where(arm.seen.pulled, jnp.clip(mean, lower, context.high), jnp.nan)
+        lower = jnp.where(arm.seen.pulled, lower, -jnp.inf)
+        return Recommendation(state.arms.arm_in(slot), mean, lower, state.stopped)
+
+    def init(self, context: Context, key: Array) -> State:
+        zero, scores, certificate = jnp.int32(0), {"index": 0.0, "mean": -jnp.inf}, None
+        if self.certifies:
+            scores["upper"] = context.high
+            certificate = Certificate(jnp.float32(-jnp.inf), zero)
+        arms = Table.shuffled(
+            context, key, context.n, lambda arm: self._unpulled(context, arm), **scores
+        )
+        model = (ItemEffects if context.shared_items else LearntPrior).start(context)
+        return State(arms, model, jnp.int32(1), zero, zero, jnp.bool_(False), certificate)
+
+    def withhold(self, context: Context, state: State, pull: Pull) -> State:
+        """A leader that is withheld still leads, so that no other arm is pulled as if it did."""
+        arm = state.arms[pull.tag]._replace(reach=jnp.int32(FOREVER))
+        return state._replace(arms=state.arms.set(pull.tag, arm, **_scores(context, state, arm)))
+
+    def _unpulled(self, context: Context, arm: Array) -> Standing:
+        return Standing(Tally(arm), upper=context.high if self.certifies else None)
+
+    def _lower(self, context: Context, arm: Standing) -> Array:
+        share = (1 - _UPPER_SHARE if self.certifies else 1) / context.n
+        level = -jnp.log(context.params["delta"]) - math.log(share)
+        return _population.lower(arm.seen.samples(context), level, context.items, context.bounded)
+
+
+def _has_more(context: Context, arm: Standing) -> Array:
+    return jnp.maximum(arm.reach, arm.seen.count) < (context.items or FOREVER)
+
+
+def _bar(context: Context, state: State) -> Array:
+    """An arm whose upper bound is no higher needs no more pulls. It never falls."""
+    assert state.certificate is not None
+    return state.certificate.lower + context.params["epsilon"]
+
+
+def _scores(context: Context, state: State, arm: Standing) -> dict[str, Array]:
+    (mean, index), wanted = state.model.scores(context, arm), _has_more(context, arm)
+    if state.certificate is not None:
+        wanted &= arm.upper > _bar(context, state)
+    return {
+        "index": jnp.where(wanted, index, -jnp.inf),
+        "mean": jnp.where(arm.seen.pulled, mean, -jnp.inf),
+        "upper": arm.upper,
+    }
+
+
+def paired(*, delta: float = 0.05, exploration: float = 1.0, minimize: bool = False) -> Algorithm:
+    """Search among arms that are scored on the same items, and learn how hard each item is.
+
+    It fits score = arm + item + noise, and recommends the arm with the best estimated mean over all
+    the items. It pulls the rival that could most plausibly be better, and keeps the leader a step
+    ahead of that rival. It is told no budget, learns the noise, and stops when no item is left.
+    Without shared items, its model is that of `empirical_bayes`.
+
+    Args:
+        delta: The error probability of the reported lower bound. It does not affect the pulls.
+        exploration: Multiplies the posterior standard deviations that a rival is credited with.
+        minimize: Seek the lowest mean instead. Lower bounds then become upper bounds.
+
+    >>> paired()
+    good_arm.paired(delta=0.05, exploration=1.0)
+    """
+    params = checked_params(delta, exploration)
+    guarantee = only_the_bound(params["delta"])
+    return described("paired", _Paired(False), params, {}, guarantee, guarantee, minimize=minimize)
+
+
+def certify(
+    epsilon: float, *, delta: float = 0.05, exploration: float = 1.0, minimize: bool = False
+) -> Algorithm:
+    """Search as `paired` does, and stop once an arm is proven to be within ε of the best.
+
+    That is when no other arm's upper bound is more than ε above its lower bound. Upper bounds pay
+    for no union over the arms, and both kinds narrow to a point as an arm's items run out. A rival
+    whose upper bound is low enough is pulled no more.
+
+    Args:
+        epsilon: An arm is good if it is within this of the best.
+        delta: The error probability.
+        exploration: As in `paired`. It changes the order of the pulls, and not what is proven.
+        minimize: Seek the lowest mean instead. Lower bounds then become upper bounds.
+
+    >>> certify(0.05).guarantee[:84]
+    'With probability at least 0.95, any arm that it stops with is 0.05-good, and the rep'
+    """
+    params = {"epsilon": _checks.positive("epsilon", epsilon), **checked_params(delta, exploration)}
+    guarantee = (
+        f"With probability at least {1 - params['delta']:.4g}, any arm that it stops with is "
+        f"{params['epsilon']:g}-good, and the reported lower bound is below the recommended arm's "
+        "mean at all times."
+    )
+    return described("certify", _Paired(True), params, {}, guarantee, guarantee, minimize=minimize)
