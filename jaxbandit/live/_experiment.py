@@ -15,7 +15,7 @@ from jaxbandit import _checks
 from jaxbandit._files import replacing
 from jaxbandit.arms import Arms
 from jaxbandit.live import _answers, _export, _plates
-from jaxbandit.live._ledger import Ledger, State
+from jaxbandit.live._ledger import Entry, Ledger, State
 from jaxbandit.live._log import Log
 from jaxbandit.live._matching import Matcher
 from jaxbandit.live._records import Receipt, Request, Status
@@ -95,10 +95,7 @@ class Experiment:
         flags = _checks.flag("repeats", repeats), _checks.flag("as_counts", as_counts)
         with self._log.transaction(write=True) as ledger:
             plate = _plates.next_plate(self._replay(ledger), count, *flags, controls)
-            if not plate["arm"]:
-                return []
-            self._log.append(plate)
-            return list(map(ledger.request, ledger.plates[-1]))
+            return self._issue(ledger, plate)
 
     def tell(
         self,
@@ -213,6 +210,21 @@ class Experiment:
         """Make the calls within it one change, with one wait for the disk."""
         return self._log.transaction(write=True)
 
+    def _ask_besides(self, count: int, busy: Iterable[int]) -> list[Request]:
+        """`ask` for workers: only `busy` arms are held back, and only while there are others."""
+        with self._log.transaction(write=True) as ledger:
+            return self._issue(ledger, _plates.next_calls(self._replay(ledger), count, busy))
+
+    def _answer(self, rewards: dict[int, float]) -> None:
+        """`tell` for pending tickets and checked rewards, which count in the order given."""
+        with self._log.transaction(write=True):
+            self._log.append({"kind": "tell", "ticket": [*rewards], "reward": [*rewards.values()]})
+
+    def _note_call(self, ticket: int, outcome: str | float) -> None:
+        """Record a call that leaves its request pending: its error, or a reward that must wait."""
+        with self._log.transaction(write=True):
+            self._log.append({"kind": "call", "ticket": ticket, "outcome": outcome})
+
     def _has_stopped(self) -> bool:
         with self._log.transaction() as ledger:
             return bool(self._replay(ledger).trial().report().stopped)
@@ -249,6 +261,12 @@ class Experiment:
         if (self._last_matcher.ledger, self._last_matcher.arms) != (ledger, len(ledger.labels)):
             self._last_matcher = Matcher(ledger)
         return self._last_matcher
+
+    def _issue(self, ledger: Ledger, plate: Entry) -> list[Request]:
+        if not plate["arm"]:
+            return []
+        self._log.append(plate)
+        return list(map(ledger.request, ledger.plates[-1]))
 
     def _record(self, answers: list[_answers.Answer], correcting: bool) -> Receipt:
         with self._log.transaction(write=True) as ledger:

@@ -55,6 +55,8 @@ class Ledger:
         latest: The last ticket of each arm that has one.
         earlier: The (reward, count) pairs that each corrected ticket had before.
         failures: The message of each ticket that failed.
+        calls: The outcomes of a ticket's calls that did not close it: messages, and perhaps last a
+            reward that waits for its turn to count.
         extremes: The lowest and highest single reward.
         revision: Rises whenever the past has to be worked out again.
     """
@@ -74,6 +76,7 @@ class Ledger:
         self.latest: dict[int, int] = {}
         self.earlier: dict[int, list[tuple[float, int]]] = {}
         self.failures: dict[int, str] = {}
+        self.calls: dict[int, list[str | float]] = {}
         self.retired: set[int] = set()
         self.extremes = math.inf, -math.inf
         self.issued = self.measured = self.awaited = self.rounds = self.revision = 0
@@ -153,6 +156,9 @@ class Ledger:
     def _on_fail(self, ticket: int, message: str) -> None:
         self.rows["state"][ticket], self.failures[ticket] = State.FAILED, message
         self._close([ticket])
+
+    def _on_call(self, ticket: int, outcome: str | float) -> None:
+        self.calls.setdefault(ticket, []).append(outcome)
 
     def _on_retire(self, arm: int) -> None:
         self.retired.add(arm)

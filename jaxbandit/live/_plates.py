@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -56,6 +56,24 @@ def next_plate(
     if as_counts:
         return _entry(shares) | {"count": [share.wells for share in shares]}
     return _entry([share for share in shares for _ in range(share.wells)])
+
+
+def next_calls(replay: Replay, count: int, busy: Iterable[int]) -> Entry:
+    """For workers. An arm may await several answers, and `busy` ones get what no other can take."""
+    ledger = replay.ledger
+    if replay.algorithm.withhold is None and ledger.pending:
+        return _entry([])
+    if replay.algorithm.withhold is None or replay.setup.is_scripted:
+        return next_plate(replay, count, False, False, None)
+    trial, barred = replay.trial(), _barred(replay)
+    withheld = [*dict([*map(replay.pull_of, busy), *barred]).items()]
+    chosen = trial.choose(withheld, count)
+    while not ledger.items and len(chosen) < count:
+        if not (more := trial.choose(barred, count - len(chosen))):
+            break
+        chosen += more
+    shares = [_Share(ledger.seated[seat], tag, 1) for seat, tag in chosen]
+    return _with_items(replay, shares, count, barred) if ledger.items else _entry(shares)
 
 
 def _entry(shares: list[_Share]) -> Entry:
