@@ -55,7 +55,8 @@ def alone(
     program: Program, trial: Trial, lane: Lane, shared: Shared, begin: Array, end: Array
 ) -> Trial:
     until = jnp.where(trial.stopped_at == 0, end, 0)
-    return in_step(program, lambda function, *_: function, trial, lane, shared, begin, until)
+    done = in_step(program, lambda function, *_: function, trial, lane, shared, begin, until)
+    return done._replace(plate=trial.plate)  # which shows `in_turn` that it is unchanged
 
 
 def in_fixed_blocks(
@@ -118,8 +119,11 @@ def in_turn(work: Callable[..., Trial], trials: Trial, lanes: Lane, *shared: Any
     """`work` on one real trial after another, so that its state stays in the cache."""
 
     def one(i: Array, trials: Trial) -> Trial:
-        done = work(*jax.tree.map(lambda batch: take(batch, i), (trials, lanes)), *shared)
-        return jax.tree.map(lambda batch, part: put(batch, i, part), trials, done)
+        def put_back(batch: Array, old: Array, new: Array) -> Array:
+            return batch if new is old else put(batch, i, new)  # or XLA copies the whole batch
+
+        trial, lane = jax.tree.map(lambda batch: take(batch, i), (trials, lanes))
+        return jax.tree.map(put_back, trials, trial, work(trial, lane, *shared))
 
     return lax.fori_loop(np.int32(0), lanes.real.sum(dtype=jnp.int32), one, trials)
 
