@@ -20,9 +20,10 @@ from jaxbandit._core.table import Table
 from jaxbandit.good_arm._standing import Standing
 from jaxbandit.protocol import Context
 
-_USUAL_STRENGTHS = 8.0, 2.0  # of the priors on arms and on items, before any evidence,
-_USUAL_WEIGHT = 2.0  # which count as this many arms or items
-_STRENGTH_RANGE = 0.02, 4096.0
+_ARM_STRENGTHS = 0.02, 8.0, 4096.0  # the least, the usual one before any evidence, and the most
+_ITEM_STRENGTHS = 1e-6, 2.0, 4096.0
+_USUAL_WEIGHT = 2.0  # the usual strength counts as this many arms or items
+_SHRINKAGE = 1.5  # arms are shrunk this much more than the fit asks, which lowers the regret
 
 
 class ItemEffects(NamedTuple):
@@ -31,7 +32,7 @@ class ItemEffects(NamedTuple):
     answers: Records  # [items] how many each place has had, and their mean
     squares: Array  # [] of the answers' deviations from those means, in units of σ²
     baselines: Records  # [items] a typical arm's mean over the places up to each
-    overall: Array  # [] the last of those
+    overall: Array  # [] and over them all
     center: Array  # [] of the items' levels
     noise: Array  # [] its variance, in units of σ²
     arm_strength: Array  # []
@@ -42,9 +43,8 @@ class ItemEffects(NamedTuple):
     def start(cls, context: Context) -> ItemEffects:
         zero, one, layout = jnp.float32(0), jnp.float32(1), layout_of(context)
         answers, baselines = (Records.of(layout, context.items, x) for x in ((zero, zero), zero))
-        return cls(
-            answers, zero, baselines, zero, zero, one, *map(jnp.float32, _USUAL_STRENGTHS), one
-        )
+        strengths = jnp.float32(_ARM_STRENGTHS[1]), jnp.float32(_ITEM_STRENGTHS[1])
+        return cls(answers, zero, baselines, zero, zero, one, *strengths, one)
 
     @staticmethod
     def lasts(pulls: Array) -> Array:
@@ -52,18 +52,27 @@ class ItemEffects(NamedTuple):
         return pulls // 10 + 1
 
     def learn(self, context: Context, before: Standing, reward: Array) -> ItemEffects:
-        assert context.item is not None
-        count, mean = lax.optimization_barrier(self.answers[context.item])
-        deviation = reward - mean
-        answers = self.answers.set(context.item, (count + 1, mean + deviation / (count + 1)))
+        """Count an answer. The first at its place also gives that item an effect, until a refit."""
+        place, seen = context.item, before.seen
+        assert place is not None
+        (count, mean), previous, baseline = lax.optimization_barrier(
+            (self.answers[place], self.baselines[jnp.maximum(place - 1, 0)], self.baselines[place])
+        )
+        pulls, deviation = seen.count.astype(jnp.float32), reward - mean
+        center = jnp.where(context.pulls == 0, reward, self.center)
+        lead = (seen.mean - previous) * (pulls / (pulls + self.arm_strength))
+        effect = jnp.where(count == 0, (reward - center - lead) / (1 + self.item_strength), 0)
+        extended = previous + (center + effect - previous) / (place + 1).astype(jnp.float32)
         return self._replace(
-            answers=answers,
+            answers=self.answers.set(place, (count + 1, mean + deviation / (count + 1))),
             squares=self.squares + (deviation / _unit(context)) ** 2 * (count / (count + 1)),
-            center=jnp.where(context.pulls == 0, reward, self.center),
+            baselines=self.baselines.set(place, jnp.where(count == 0, extended, baseline)),
+            overall=self.overall + effect / context.items,
+            center=center,
         )
 
     def scores(self, context: Context, arm: Standing) -> tuple[Array, Array]:
-        """The posterior mean over all the items, and an optimistic quantile of it."""
+        """The posterior mean over all the items, less `overall`; and an optimistic quantile."""
         place = jnp.clip(arm.reach - 1, 0, context.items - 1)
         baseline = take(self.baselines.all(), place) if place.ndim else self.baselines[place]
         count = arm.seen.count.astype(jnp.float32)
@@ -71,9 +80,9 @@ class ItemEffects(NamedTuple):
         lead = (arm.seen.mean - baseline) * (1 - left * self.arm_strength / weight)
         lead = jnp.where(arm.seen.pulled, lead, 0)
         variance = self.noise * left * (left / weight + 1 / context.items)
-        level = jnp.log1p(self.fitted_at / (2 * weight))
+        level = jnp.log1p(self.fitted_at / weight)
         bonus = context.params["exploration"] * _unit(context) * jnp.sqrt(2 * level * variance)
-        return self.overall + lead, lead + bonus
+        return lead, lead + bonus
 
     def refit(self, context: Context, arms: Table) -> ItemEffects:
         """Solve for the effects, and move the centre and the variances a step toward their best."""
@@ -81,11 +90,12 @@ class ItemEffects(NamedTuple):
         count, place = seen.count.astype(jnp.float32), jnp.maximum(reach - 1, 0)
         trust, share = count / (count + self.arm_strength), count / (place + 1).astype(jnp.float32)
         means = (seen.mean - self.center) / unit
-        ends = _totals_by(context, place, (share, share * trust, share * trust * means))
+        doubt = self.arm_strength / (count + self.arm_strength)
+        ends = _totals_by(context, place, (share * doubt, share * trust, share * trust * means))
 
         answers, levels = self.answers.all()
         levels, known = (levels - self.center) / unit, answers / (answers + self.item_strength)
-        effects, before = _solved(*ends, known, levels)
+        effects, before = _solved(*ends, answers, self.item_strength, levels)
         baselines = (before + effects) / jnp.arange(1, context.items + 1, dtype=jnp.float32)
         leads = trust * (means - take(baselines, place))
 
@@ -103,41 +113,44 @@ class ItemEffects(NamedTuple):
             overall=baselines[-1],
             center=self.center + unit * drift / items_known,
             noise=noise,
-            arm_strength=_strength(arms_known, arm_squares / noise, _USUAL_STRENGTHS[0]),
-            item_strength=_strength(items_known, item_squares / noise, _USUAL_STRENGTHS[1]),
+            arm_strength=_SHRINKAGE * _strength(arms_known, arm_squares / noise, *_ARM_STRENGTHS),
+            item_strength=_strength(items_known, item_squares / noise, *_ITEM_STRENGTHS),
             fitted_at=pulls,
         )
 
 
 def _solved(
-    arms: Array, trust: Array, pull: Array, known: Array, levels: Array
+    doubt: Array, trust: Array, pull: Array, answers: Array, strength: Array, levels: Array
 ) -> tuple[Array, Array]:
     """[items] each place's effect, and the sum of those before it.
 
     The first three arguments total the arms whose last place is each one. The effects of all the
-    arms that have seen a place add up to `offset` - `slope` · (the sum before that place).
+    arms that have seen place i add up to `offset` - `slope` · (the sum before it). Their number is
+    kept as `slack` + i · `slope`, since float32 would lose the slack in a difference.
     """
 
     def down(later: tuple[Array, ...], here: tuple[Array, ...]) -> Any:
-        arms, offset, slope = (a + b for a, b in zip(later, here[:3], strict=True))
-        known, level = here[3:]
-        each = known / jnp.maximum(arms, 1e-6)
-        gain = 1 / (1 - slope * each)
+        slack, offset, slope = (a + b for a, b in zip(later, here[:3], strict=True))
+        place, answers, level = here[3:]
+        known, arms = answers / (answers + strength), slack + (place + 1) * slope
+        slack += slope * strength / (answers + strength)
+        gain = jnp.where(arms > 0, arms / (slack + place * slope), 0)
         offset, slope = (offset - slope * known * level) * gain, slope * gain
-        return (arms, offset, slope), (known * level - each * offset, each * slope)
+        each = jnp.where(arms > 0, known / arms, 0)
+        return (slack * gain, offset, slope), (known * level - each * offset, each * slope)
 
     def up(before: Array, here: tuple[Array, Array]) -> Any:
         effect = here[0] + here[1] * before
         return before + effect, (effect, before)
 
-    zero, lengths = jnp.float32(0), jnp.arange(1, len(arms) + 1, dtype=jnp.float32)
-    columns = arms, pull, trust / lengths, known, levels
+    zero, places = jnp.float32(0), jnp.arange(len(levels), dtype=jnp.float32)
+    columns = doubt, pull, trust / (places + 1), places, answers, levels
     return lax.scan(up, zero, lax.scan(down, (zero, zero, zero), columns, reverse=True)[1])[1]
 
 
-def _strength(known: Array, squares: Array, usual: float) -> Array:
+def _strength(known: Array, squares: Array, least: float, usual: float, most: float) -> Array:
     """MacKay's update, from the effects' `squares` in units of the noise."""
-    return jnp.clip((known + _USUAL_WEIGHT) / (squares + _USUAL_WEIGHT / usual), *_STRENGTH_RANGE)
+    return jnp.clip((known + _USUAL_WEIGHT) / (squares + _USUAL_WEIGHT / usual), least, most)
 
 
 def _unit(context: Context) -> Array:

@@ -108,7 +108,8 @@ class _Paired(Steps):
         if certificate is not None:
             slot = jnp.where(state.stopped, certificate.slot, slot)
         arm = state.arms[slot]
-        lower, mean = self._lower(context, arm), state.model.scores(context, arm)[0]
+        lower = self._lower(context, arm)
+        mean = state.model.overall + state.model.scores(context, arm)[0]
         if certificate is not None:
             lower = jnp.where(slot == certificate.slot, certificate.lower, lower)
         mean = jnp.where(arm.seen.count == context.items, arm.seen.mean, mean)

@@ -32,6 +32,8 @@ class LearntPrior(NamedTuple):
     evidence: _prior.Evidence
     level: Array  # [] of the indices
 
+    overall = 0.0  # what `scores` leaves out of a mean
+
     @classmethod
     def start(cls, context: Context) -> LearntPrior:
         return cls(*_prior.start(context), jnp.float32(1))
