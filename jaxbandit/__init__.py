@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     from jaxbandit.planning import plan
     from jaxbandit.protocol import Algorithm
     from jaxbandit.results import DiscoveryResult, GoodArmResult, Result, Sweep, load
+    from jaxbandit.searching import search, search_async
 
 _MODULES = (
     "complexity",
@@ -53,14 +54,15 @@ _HOMES = {
     "planning": ("plan",),
     "protocol": ("Algorithm",),
     "results": ("DiscoveryResult", "GoodArmResult", "Result", "Sweep", "load"),
+    "searching": ("search", "search_async"),
 }
 
 __all__ = [
     "Algorithm", "ArmTable", "Arms", "DiscoveryResult", "Experiment", "GoodArmResult", "Result",
     "Sweep", "__version__", "bernoulli", "categorical", "compare", "complexity", "confidence",
     "datasets", "deconvolve", "discovery", "from_function", "from_prior", "gaussian", "good_arm",
-    "index_policy", "load", "plan", "protocol", "read_arms", "replay", "results", "simulate",
-    "sweep", "synthetic", "trace",
+    "index_policy", "load", "plan", "protocol", "read_arms", "replay", "results", "search",
+    "search_async", "simulate", "sweep", "synthetic", "trace",
 ]  # fmt: skip
 
 

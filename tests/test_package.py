@@ -15,6 +15,7 @@ from jaxbandit.engine.trace import Trace
 from jaxbandit.live import Receipt, Request, Status
 from jaxbandit.planning import Plan
 from jaxbandit.results.records import DiscoveryRecord, Events, GoodArmRecord, Setup
+from jaxbandit.searching import Found
 
 ROOT = Path(__file__).parent.parent
 SURFACE = ROOT / "tests" / "fixtures" / "public-surface.txt"
@@ -27,6 +28,7 @@ LAYERS = [
     {"results"},
     {"engine", "data"},
     {"planning", "live", "datasets", "complexity", "custom"},
+    {"searching"},
     {"cli"},
     {"__init__", "__main__"},
 ]
@@ -45,7 +47,7 @@ def test_imports_point_down():
     assert upward == []
 
 
-RETURNED = [Deconvolution, Plan, Receipt, Request, Status, Trace]
+RETURNED = [Deconvolution, Found, Plan, Receipt, Request, Status, Trace]
 RETURNED += [DiscoveryRecord, Events, GoodArmRecord, Setup]
 """Types that users meet only as the results of calls."""
 
