@@ -194,12 +194,13 @@ def from_prior(
 
 def recorded(
     scores: ArrayLike,
-    shared: bool | None,
-    replace: bool,
-    reward_range: tuple[float, float] | None,
-    sigma: ArrayLike | None,
-    labels: Iterable[Any] | None,
+    *,
     name: str,
+    shared: bool | None = None,
+    replace: bool = False,
+    reward_range: tuple[float, float] | None = None,
+    sigma: ArrayLike | None = None,
+    labels: Iterable[Any] | None = None,
 ) -> Arms:
     """`replay`, for an array."""
     replace = _checks.flag("replace", replace)

@@ -36,7 +36,8 @@ def _describe(args: argparse.Namespace) -> None:
     counts = [None] * arms.n if arms.counts is None else arms.counts.tolist()
 
     span = f"means from {means.min():.4g} to {means.max():.4g}"
-    lines = [f"{arms.name}: {arms.n:,} {arms.kind} arms, {span}"]
+    items = "" if arms.scores is None else f" on {arms.scores.shape[1]:,} items"
+    lines = [f"{arms.name}: {arms.n:,} {arms.kind} arms{items}, {span}"]
     for key, value in account.items():
         if key == "columns":
             lines.append(f"  {key:<17}{_sources.columns_used(value)}")

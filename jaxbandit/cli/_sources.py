@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import contextlib
+import dataclasses
 import shlex
 import sys
 import warnings
@@ -17,7 +18,12 @@ from jaxbandit.cli._options import given, literal
 if TYPE_CHECKING:
     from jaxbandit.data.tables import Table
 
-SOURCES = "caption:641, caption:652, caption:559, drosophila, synthetic:captions, synthetic:screen"
+SOURCES = (
+    "caption:641, caption:652, caption:559, drosophila, crispr, swe-bench, synthetic:captions, "
+    "synthetic:screen"
+)
+_DATA_SETS = {"drosophila": "drosophila", "crispr": "crispr_screen", "swe-bench": "swe_bench"}
+_ORDERS: dict[str, Any] = {"shared": {}, "own": {"shared": False}, "resampled": {"replace": True}}
 
 
 _TABLE_FLAGS: dict[str, dict[str, Any]] = {
@@ -55,6 +61,12 @@ def add_source(
     group = parser.add_argument_group("reading a file (obvious column names need no flag)")
     for name, keywords in _TABLE_FLAGS.items():
         group.add_argument(f"--{name.replace('_', '-')}", **keywords)
+    parser.set_defaults(replay=False, item=None, order=None)
+    if not parser.prog.endswith("live init"):  # A real experiment replays nothing.
+        group = parser.add_argument_group("replaying recorded scores")
+        group.add_argument("--replay", action="store_true", help="read an arms x items matrix")
+        group.add_argument("--item", metavar="COLUMN", help="names of the items")
+        group.add_argument("--order", choices=_ORDERS, help="of the items; by default shared")
 
 
 def table_settings(args: argparse.Namespace) -> dict[str, Any]:
@@ -64,17 +76,24 @@ def table_settings(args: argparse.Namespace) -> dict[str, Any]:
 def built_in_arms(args: argparse.Namespace, source: str) -> jb.Arms | None:
     """The arms that `source` names, or None if it is a file."""
     family, _, member = source.partition(":")
-    if Path(source).exists() or family not in ("caption", "drosophila", "synthetic"):
+    if Path(source).exists() or family not in ("caption", "synthetic", *_DATA_SETS):
         return None
-    if flags := table_settings(args):
+    if flags := table_settings(args) | given(args, ["item"]):
         raise ValueError(f"--{min(flags).replace('_', '-')} is for files, but {source} is built in")
-    if source == "drosophila":
-        return jb.datasets.drosophila()
-    if family == "caption" and member.isdecimal():
-        return jb.datasets.caption_contest(int(member))
-    if family == "synthetic" and member in ("captions", "screen"):
-        return getattr(jb.synthetic, member)()
-    raise ValueError(f"source must be a file or one of {SOURCES}; got {source!r}")
+    if source in _DATA_SETS:
+        arms = getattr(jb.datasets, _DATA_SETS[source])()
+    elif family == "caption" and member.isdecimal():
+        arms = jb.datasets.caption_contest(int(member))
+    elif family == "synthetic" and member in ("captions", "screen"):
+        arms = getattr(jb.synthetic, member)()
+    else:
+        raise ValueError(f"source must be a file or one of {SOURCES}; got {source!r}")
+    if (args.replay or args.order) and arms.scores is None:
+        raise ValueError(f"{source} holds no recorded scores to replay")
+    if args.order:
+        shared, replace = args.order == "shared", args.order == "resampled"
+        arms = dataclasses.replace(arms, shared=shared, replace=replace)
+    return arms
 
 
 def load_arms(args: argparse.Namespace, source: str | None = None) -> jb.Arms:
@@ -87,10 +106,16 @@ def load_arms(args: argparse.Namespace, source: str | None = None) -> jb.Arms:
 
 
 def load_table(args: argparse.Namespace, source: str) -> Table:
+    from jaxbandit.data.scores import TABLE_OPTIONS, read_scores
     from jaxbandit.data.tables import read_table
 
+    settings = table_settings(args)
     with remedies_as_flags():
-        return read_table(source, **table_settings(args))
+        if not (args.replay or args.item or args.order):
+            return read_table(source, **settings)
+        if unfit := settings.keys() - {"sigma", *TABLE_OPTIONS}:
+            raise ValueError(f"--{min(unfit)} does not apply to a replay")
+        return read_scores(source, item=args.item, **_ORDERS[args.order or "shared"], **settings)
 
 
 def announce(

@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 from jaxbandit import _checks
 from jaxbandit.arms import Arms
 from jaxbandit.data import _columns, _rows
+from jaxbandit.data._cells import Cells
 from jaxbandit.data._formats import read_cells
 from jaxbandit.data._header import plain_spaces
 from jaxbandit.data._layouts import Reading
@@ -181,7 +182,16 @@ def read_table(
     reading = Reading(cells, columns, arm, kind, sigma, values, allow_missing)
     arms, noise = getattr(reading, layout)()
     arms = dataclasses.replace(arms, name=cells.name, _labels=labels)  # They are text already.
-    account = {
+    pooled = arm_per != "column" and arms.n < len(cells)
+    account = account_of(
+        cells, columns, excluded_rows=excluded, layout=layout, pooled=pooled, noise=noise
+    )
+    single = layout in ("replicates", "observations")
+    return Table(arms, account, reading.measurements if single else None)
+
+
+def account_of(cells: Cells, columns: _columns.Columns, **findings: Any) -> dict[str, Any]:
+    return {
         "name": cells.name,
         "format": cells.format,
         "sheet": cells.sheet,
@@ -190,15 +200,10 @@ def read_table(
         "decimal": " and ".join(sorted(cells.marks)) or cells.decimal,
         "header_row": cells.header_row,
         "rows": len(cells),
-        "excluded_rows": excluded,
-        "layout": layout,
         "columns": {part: [cells.header[i] for i in used] for part, used in columns.items()},
-        "pooled": arm_per != "column" and arms.n < len(cells),
-        "noise": noise,
+        **findings,
         "warnings": cells.warnings,
     }
-    single = layout in ("replicates", "observations")
-    return Table(arms, account, reading.measurements if single else None)
 
 
 def _listed(names: Any) -> list[str]:
@@ -213,7 +218,7 @@ def _check_names(names: dict[str, list[str]]) -> None:
         raise ValueError(f"give only one of {' and '.join(layouts)}")
     if "count" in names and "failures" in names:
         raise ValueError("give only one of count and failures")
-    for part in ("label", "mean", "count", "reward"):
+    for part in ("label", "item", "mean", "count", "reward"):
         if len(names.get(part, ())) > 1:
             raise ValueError(f"{part} must be one column, got {names[part]}")
     if len(names.get("ratings", ())) == 1:
