@@ -12,7 +12,7 @@ from engine_support import NO_KERNEL, without_a_kernel
 
 import jaxbandit as jb
 from jaxbandit.cli import main
-from jaxbandit.live import _trial
+from jaxbandit.live import _calls
 
 FIXTURE = Path(__file__).parent / "fixtures" / "experiment-v1.db"
 LABELS = ["007", "NA", "=1+1", "'quoted", 'a,"b"\nc', "é; DROP TABLE arms", "twin", "twin"]
@@ -102,7 +102,7 @@ def test_an_experiment_goes_on_without_the_single_kernel(stored, how):
         return experiment.ask(3), experiment.status()
 
     expected = go_on(shutil.copy(stored, stored.with_name("twin.db")))
-    _trial._compiled.cache_clear()
+    _calls._compiled.cache_clear()
     with without_a_kernel(how):
         assert go_on(stored) == expected
 

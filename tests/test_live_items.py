@@ -20,7 +20,7 @@ def orders(experiment, count):
     """Each arm's items, when it is run to the end."""
     met = collections.defaultdict(list)
     while plate := experiment.ask(count):
-        experiment.tell({request: request.arm / 10 for request in plate})
+        experiment.tell({request: 0.5 for request in plate})
         for request in plate:
             met[request.arm].append(request.item)
     return list(met.values())
@@ -28,7 +28,7 @@ def orders(experiment, count):
 
 @pytest.mark.parametrize("count", [1, 8])
 def test_each_pair_comes_once_and_only_fdr_control_parts_the_orders(count):
-    shared, apart = orders(on_items(), count), orders(on_items(jb.discovery.evalue_search(0.9)), 8)
+    shared, apart = orders(on_items(), count), orders(on_items(jb.discovery.evalue_search(0.5)), 8)
     assert [sorted(order) for order in shared + apart] == [list(range(ITEMS))] * 2 * N
     assert shared == [shared[0]] * N and shared[0] != sorted(shared[0])
     assert len(set(map(tuple, apart))) == N

@@ -7,16 +7,19 @@ e-values, so the expected share of those K that miss is then at most δ (Xu, Wan
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import jax
 import numpy as np
 from numpy.typing import NDArray
 
 from jaxbandit._jax import on_the_cpu
-from jaxbandit.confidence import BOUNDS, Samples
+from jaxbandit.confidence import Samples, _population
 from jaxbandit.live._ledger import Ledger
+from jaxbandit.live._setup import Setup
 
 Floats = NDArray[np.float64]
+_upper = jax.jit(_population.upper, static_argnums=(2, 3))
 
 
 def of(
@@ -26,21 +29,13 @@ def of(
     setup, nothing = ledger.setup, np.full(len(means), np.nan)
     if setup.reference:
         return nothing, nothing, "Means are relative to each plate's reference, with no intervals."
-    if setup.learns_scale:
+    if setup.sigma is setup.reward_range is None and (setup.learns_scale or setup.items):
         return nothing, nothing, "There are no intervals, as no sigma or range was stated."
     delta = setup.settings.get("delta", 0.05)
     chosen = max(discoveries, 1) if setup.settings.get("control") == "fdr" else 1
     level = math.log(2 * setup.capacity / (delta * chosen))
-    if setup.states_sigma:
-        width = np.asarray(setup.sigma) * _upper("mixture", counts, np.zeros(len(means)), level)
-        lower, upper = np.clip(
-            [means - width, means + width], *setup.reward_range or (None, np.inf)
-        )
-    elif setup.reward_range:
-        low, high = setup.reward_range
-        shares = (means - low) / (high - low)
-        lower = high - (high - low) * _upper("bernoulli", counts, 1 - shares, level)
-        upper = low + (high - low) * _upper("bernoulli", counts, shares, level)
+    if setup.sigma is not None or setup.reward_range:
+        lower, upper = (_end(setup, counts, means, level, side) for side in (-1, 1))
     else:
         lower, upper = _around_medians(ledger, counts, level)
 
@@ -51,17 +46,24 @@ def of(
             f"the expected share of discoveries whose intervals miss is at most {delta:g}."
         )
     if setup.items:
-        meaning += " They take the items for a random sample of many more."
+        meaning += f" A true mean is that over the {len(setup.items):,} items."
     meaning += " They allow for adaptive sampling, and assume what the guarantee does."
     return *np.where(counts > 0, [lower, upper], np.nan), meaning
 
 
-def _upper(bound: str, counts: NDArray[np.int64], means: Floats, level: float) -> Floats:
-    """For rewards with σ = 1, or in [0, 1]."""
-    fields = np.maximum(counts, 1), np.nan_to_num(means), 1, 0, 1
+def _end(setup: Setup, counts: NDArray[np.int64], means: Floats, level: float, side: int) -> Floats:
+    """The upper ends if `side` is 1, and the lower if it is -1, from σ or the range."""
+    low, high = setup.reward_range or (-np.inf, np.inf)
+    unit = high - low if setup.reward_range else np.asarray(setup.sigma)
+    origin = low if setup.reward_range else means  # float32 would lose the gap to a large offset
+    sigma = 0.5 if setup.sigma is None else np.asarray(setup.sigma) / unit
+    mean, *ends = (side * (x - origin) / unit for x in (means, low, high))
+    fields = np.maximum(counts, 1), mean, sigma, *ends[::side]
+    samples: Any = Samples._make(np.asarray(x, np.float32) for x in fields)
     with on_the_cpu():
-        samples = Samples(*(np.asarray(x, np.float32) for x in fields))  # type: ignore[arg-type]
-        return np.asarray(jax.jit(BOUNDS[bound].upper)(samples, np.float32(level)), float)
+        upper = _upper(samples, np.float32(level), len(setup.items), bool(setup.reward_range))
+    end = np.clip(origin + side * unit * np.asarray(upper, float), low, high)
+    return np.where(counts == len(setup.items), means, end)
 
 
 def _around_medians(

@@ -20,15 +20,15 @@ from jaxbandit._core.steps import Steps, steps_of
 from jaxbandit._jax import on_the_cpu
 from jaxbandit.discovery._evalues import Weighed
 from jaxbandit.engine import _kernel, _world
-from jaxbandit.protocol import NO_ARM, TRIAL_AXIS, Algorithm, Context, Pull
+from jaxbandit.live._calls import CHUNK, Calls
+from jaxbandit.protocol import NO_ARM, Algorithm, Context, Pull
 
 Pulls = Sequence[tuple[int, int]] | np.ndarray  # [pulls] (arm, tag)
-_CHUNK = 1024  # pulls a call; fixed, so that each function compiles once
 
 
 @dataclasses.dataclass(frozen=True)
 class _LoneTrial:
-    """An algorithm's functions over many pulls of one trial, for `_call` to compile."""
+    """An algorithm's functions over many pulls of one trial, for `Calls` to compile."""
 
     steps: Steps
     n: int
@@ -38,8 +38,8 @@ class _LoneTrial:
     shared_items: bool
     style: _kernel.Style
 
-    def start(self, known: Any, seed: Array) -> Any:
-        return self.steps.init(self._at(known, 0), _world.streams(seed, jnp.int32(0)).init)
+    def start(self, _: None, known: Any, seed: Array) -> Any:
+        return self.steps.init(self._at(known, 0), _world.streams(seed, jnp.int32(0)).init), None
 
     def observe(
         self,
@@ -57,7 +57,7 @@ class _LoneTrial:
             context = self._at(known, done + i, coin, item)
             return self.steps.observe(context, state, Pull(arm, tag), reward)
 
-        return lax.fori_loop(np.int32(0), size, one, state)
+        return lax.fori_loop(np.int32(0), size, one, state), None
 
     def judge(
         self,
@@ -78,23 +78,23 @@ class _LoneTrial:
             )
 
         state = lax.fori_loop(np.int32(0), size, one, state)
-        return layout_of(context).when(
-            last, functools.partial(self.steps.caught_up, context), state
-        )
+        catch_up = functools.partial(self.steps.caught_up, context)
+        return layout_of(context).when(last, catch_up, state), None
 
     def choose(
         self, state: Any, known: Any, done: Array, coins: Array, given: Pull, size: Array
-    ) -> tuple[Any, Array, Pull]:
-        return plates.distinct(self.steps, self._at(known, done), state, coins, given, size)
+    ) -> Any:
+        state, *made = plates.distinct(self.steps, self._at(known, done), state, coins, given, size)
+        return state, made
 
     def allot(
         self, state: Any, known: Any, done: Array, size: Array, rounds: Array, free: Array
-    ) -> tuple[Pull, Array]:
+    ) -> Any:
         demand = self.steps.demand(self._at(known, done), state, size, rounds)  # type: ignore[attr-defined]
-        return plates.allotted(demand, size, free)
+        return None, plates.allotted(demand, size, free)
 
-    def report(self, known: Any, done: Array, state: Any) -> Any:
-        return self.steps.report(self._at(known, done), state)
+    def report(self, state: Any, known: Any, done: Array) -> Any:
+        return None, self.steps.report(self._at(known, done), state)
 
     def _at(self, known: dict[str, Any], pulls: Any, coin: Any = 0.0, item: Any = 0) -> Context:
         sizes: Any = {"n": self.n, "horizon": self.horizon, "fan_out": self.style.fan_out}
@@ -103,31 +103,6 @@ class _LoneTrial:
             sizes |= {"items": self.items, "shared_items": self.shared_items}
             moment["item"] = jnp.int32(item)
         return Context(layout=self.style.layout, bounded=self.bounded, **sizes, **moment, **known)
-
-
-def _call(method: Any, *arguments: Any) -> Any:
-    """Run a method of a `_LoneTrial`, always on the CPU: one trial cannot repay an accelerator."""
-    leaves, structure = jax.tree.flatten(arguments)
-    with method.__self__.style.scope(), on_the_cpu():
-        shapes = tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in leaves)
-        return _compiled(method.__self__, method.__name__, structure, shapes)(*arguments)
-
-
-@functools.lru_cache(maxsize=64)
-def _compiled(trial: _LoneTrial, name: str, structure: Any, shapes: tuple[Any, ...]) -> Any:
-    method, arguments = getattr(trial, name), structure.unflatten(shapes)
-
-    def in_a_batch(*arguments: Any) -> Any:  # for the axis that `repeat_while` needs
-        batch = jax.vmap(lambda: method(*arguments), axis_name=TRIAL_AXIS, axis_size=1)()
-        return jax.tree.map(lambda leaf: leaf[0], batch)
-
-    if not trial.style.one_kernel:
-        return jax.jit(in_a_batch).lower(*arguments).compile()
-    if name in ("observe", "judge", "choose"):
-        return _kernel.compiled_kernel(
-            jax.jit(functools.partial(_kernel.as_one_kernel, method)).lower(*arguments)
-        )
-    return jax.jit(method).lower(*arguments).compile(_kernel.ONCE)
 
 
 class Trial:
@@ -165,28 +140,33 @@ class Trial:
         self._seed, self.done = np.uint32(seed), 0
         horizon, bounded = steps.horizon(n, max_observations), reward_range is not None
         self._code = _LoneTrial(steps, n, horizon, bounded, items, shared_items, _kernel.ONE_KERNEL)
-        self._state: Any = None
         _kernel.or_in_step(self._start, _kernel.ONE_KERNEL)
 
     def observe(self, pulls: Pulls, rewards: ArrayLike, items: ArrayLike = 0) -> None:
         """Take rewards in order. `items` is each one's place in its arm's order of items."""
-        inward = self.frame.inward(np.asarray(rewards, float))
-        table = np.column_stack([np.reshape(pulls, (-1, 2)), *np.broadcast_arrays(inward, items)])
-        for start in range(0, len(table), _CHUNK):
-            self._observe(table[start : start + _CHUNK])
+        inward = self.frame.inward(np.asarray(rewards, float)).astype(np.float32)
+        table = np.empty((4, len(pulls)), np.int32)
+        table[:2], table[2], table[3] = _columns(pulls), inward.view(np.int32), items
+        for start in range(0, len(pulls), CHUNK):
+            arms, tags, bits, places = _padded(part := table[:, start : start + CHUNK])
+            moment, size = (np.int32(self.done), self._coins(self.done)), part.shape[1]
+            answers = Pull(arms, tags), bits.view(np.float32), places, np.int32(size)
+            self._state, _ = self._call("observe", self._state, *moment, *answers)
+            self.done += size
 
     def choose(self, pending: Pulls, count: int) -> list[tuple[int, int]]:
         """Up to `count` pulls of distinct arms, none of which is `pending`."""
-        state, chosen = self._state, []
-        for start in range(0, len(pending) + count, _CHUNK):
-            given, _ = _padded(pending[start : start + _CHUNK], 2)
-            size = np.int32(min(_CHUNK, len(pending) + count - start))
+        state = self._state
+        chosen: list[tuple[int, int]] = []
+        for start in range(0, len(pending) + count, CHUNK):
+            given = Pull(*_padded(_columns(pending[start : start + CHUNK])))
+            size = np.int32(min(CHUNK, len(pending) + count - start))
             moment = np.int32(self.done), self._coins(self.done + start)
-            state, made, pulls = _call(self._code.choose, state, self._known, *moment, given, size)
-            chosen += np.stack(pulls, axis=1)[: int(made)].tolist()
-            if int(made) < size:
+            state, (made, pulls) = self._call("choose", state, *moment, given, size)
+            chosen += zip(pulls.arm[:made].tolist(), pulls.tag[:made].tolist(), strict=True)
+            if made < size:
                 break
-        return [(arm, tag) for arm, tag in chosen[len(pending) :]]
+        return chosen[len(pending) :]
 
     def allot(
         self, pending: Pulls, count: int, rounds: int | None = None
@@ -196,9 +176,7 @@ class Trial:
             free = np.ones(self._code.n, bool)
             free[[arm for arm, _ in pending]] = False
             plate = np.int32(count), np.float32(rounds or plates.USUAL_ROUNDS), free
-            pulls, wells = _call(
-                self._code.allot, self._state, self._known, np.int32(self.done), *plate
-            )
+            _, (pulls, wells) = self._call("allot", self._state, np.int32(self.done), *plate)
             rows = np.column_stack([*pulls, wells])
             return [(arm, tag, wells) for arm, tag, wells in rows[rows[:, 2] > 0].tolist()]
         chosen = self.choose(pending, count)
@@ -223,39 +201,33 @@ class Trial:
         wells = Wells.of(arm.ravel(), totals, counts)
         controls = Wells.of(0, control_totals, control_counts)
         signs = self._code.steps.evalue.signs  # type: ignore[attr-defined]
-        known = jax.device_get(self._state.common)
+        known = self._call.opened(self._state).common
         weighed = weigh(wells, controls, known, self._margin, self.frame.sign, signs)
-        for start in range(0, len(distinct), _CHUNK):
-            rows = np.minimum(np.arange(start, start + _CHUNK), len(distinct) - 1)
+        for start in range(0, len(distinct), CHUNK):
+            rows = np.minimum(np.arange(start, start + CHUNK), len(distinct) - 1)
             part = Pull(*distinct[rows].T.astype(np.int32)), Weighed(*(x[rows] for x in weighed))
             size, last = np.int32(rows[-1] + 1 - start), np.bool_(rows[-1] + 1 == len(distinct))
-            inputs = self._state, self._known, np.int32(self.done), *part, size, last
-            self._state = _call(self._code.judge, *inputs)
+            self._state, _ = self._call(
+                "judge", self._state, np.int32(self.done), *part, size, last
+            )
 
     def report(self) -> Any:
-        report = _call(self._code.report, self._known, np.int32(self.done), self._state)
-        return jax.device_get(report)
-
-    def _observe(self, rows: np.ndarray) -> None:
-        pulls, table = _padded(rows, 4)
-        answers = table[:, 2].astype(np.float32), table[:, 3].astype(np.int32)
-        moment, size = (np.int32(self.done), self._coins(self.done)), np.int32(len(rows))
-        inputs = self._state, self._known, *moment, pulls, *answers, size
-        self._state, self.done = _call(self._code.observe, *inputs), self.done + len(rows)
+        return self._call("report", self._state, np.int32(self.done))[1]
 
     def _start(self, style: _kernel.Style) -> None:
         self._code = dataclasses.replace(self._code, style=style)
-        self._state = _call(self._code.start, self._known, self._seed)
+        self._call = Calls(self._code, self._known, self._seed)
+        self._state = self._call.first
         self.choose([], 1)  # to find out now whether a kernel can be made
 
     def _coins(self, first: int) -> np.ndarray:
         block, offset = divmod(first, _world.BLOCK)
-        return _coins_from(int(self._seed), block)[offset : offset + _CHUNK]
+        return _coins_from(int(self._seed), block)[offset : offset + CHUNK]
 
 
 @functools.lru_cache(maxsize=4)
 def _coins_from(seed: int, block: int) -> np.ndarray:
-    blocks = np.arange(block, block + _CHUNK // _world.BLOCK + 1, dtype=np.int32)
+    blocks = np.arange(block, block + CHUNK // _world.BLOCK + 1, dtype=np.int32)
     with on_the_cpu():
         return np.ravel(_blocks_of_coins(np.uint32(seed), blocks))
 
@@ -265,8 +237,13 @@ def _blocks_of_coins(seed: Array, blocks: Array) -> Array:
     return jax.vmap(_world.coins, (None, 0))(_world.streams(seed, jnp.int32(0)).coins, blocks)
 
 
-def _padded(rows: Any, width: int) -> tuple[Pull, np.ndarray]:
-    """[_CHUNK] pulls, and the [_CHUNK, width] table of rows that begin with an arm and a tag."""
-    table = np.full((_CHUNK, width), float(NO_ARM))
-    table[: len(rows)] = np.reshape(rows, (-1, width))
-    return Pull(*table[:, :2].T.astype(np.int32)), table
+def _columns(pulls: Pulls) -> np.ndarray:
+    """[2, pulls] arms and tags."""
+    return np.asarray(pulls, np.int32).reshape(-1, 2).T
+
+
+def _padded(columns: np.ndarray) -> np.ndarray:
+    """[columns, CHUNK], with NO_ARM after their ends."""
+    table = np.full((len(columns), CHUNK), NO_ARM, np.int32)
+    table[:, : columns.shape[1]] = columns
+    return table
