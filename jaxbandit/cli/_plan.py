@@ -1,6 +1,7 @@
 """`jaxbandit plan`."""
 
 import argparse
+import dataclasses
 from pathlib import Path
 from typing import Any
 
@@ -13,18 +14,19 @@ def register(commands: Any) -> None:
         commands,
         "plan",
         "how many measurements a goal needs, or what a budget buys",
-        "jaxbandit plan pilot.csv --threshold 0.02 --k 10",
+        "jaxbandit plan pilot.csv --threshold 0.02 --k 10 --plate 384",
     )
     _sources.add_source(parser)
     _options.add_algorithm(parser)
     group = parser.add_argument_group("plan")
     group.add_argument("--k", type=int, help="the goal is this many true discoveries")
     group.add_argument("--budget", type=float, help="say what this many measurements buy")
+    group.add_argument("--plate", type=float, help="answers come back this many at a time")
     group.add_argument("--probability", type=float, default=0.9, help="of the goal (default 0.9)")
-    group.add_argument("--max-pulls", type=float, default=1e6, help="search limit (default 1e6)")
+    group.add_argument("--max-pulls", type=float, help="search limit (default 1e6, or 100 plates)")
     group.add_argument("--trials", type=float, default=300, help="default 300")
     group.add_argument("--seed", type=int, default=0, help="default 0")
-    group.add_argument("--exact-means", action="store_true", help="do not deconvolve the means")
+    group.add_argument("--exact-means", action="store_true", help="ignore the noise in the means")
     group.add_argument("--plot", type=Path, default=Path("output/plan.png"), metavar="FILE.png")
     parser.set_defaults(handler=_plan)
 
@@ -40,15 +42,28 @@ def _plan(args: argparse.Namespace) -> None:
         k=args.k,
         epsilon=args.epsilon,
         budget=args.budget,
+        plate=args.plate,
         probability=args.probability,
         max_pulls=args.max_pulls,
         trials=args.trials,
         seed=args.seed,
         deconvolve=not args.exact_means,
     )
+    plan = dataclasses.replace(plan, _source=_source_words(args))
     if not plan.results:  # the pilot was too thin to simulate
         _options.emit(args, plan.summary(), {**plan.to_dict(), "files": {}})
         return
     _options.save_plot(plan.plot, args.plot)
     data = {**plan.to_dict(), "files": {"plot": str(args.plot)}}
     _options.emit(args, f"{plan.summary()}\n\nSaved {args.plot}", data)
+
+
+def _source_words(args: argparse.Namespace) -> tuple[str, ...]:
+    """The source and the flags that read it, for the commands that carry the plan out."""
+    from jaxbandit.planning._commands import word
+
+    words = [args.source]
+    for name, value in _sources.table_settings(args).items():
+        values = [] if value is True else value if isinstance(value, list) else [value]
+        words += [f"--{name.replace('_', '-')}", *map(word, values)]
+    return tuple(words)

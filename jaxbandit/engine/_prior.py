@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -21,15 +22,31 @@ from jaxbandit.engine._traced import Traced, traced_prior
 _MEANS_AT_ONCE, _TRIALS_AT_ONCE = 2**16, 1024
 
 
+@dataclasses.dataclass(frozen=True)
+class OnHost:
+    """A prior that NumPy draws, in float64 and with nothing to compile. It has no checkpoints."""
+
+    of_trial: Callable[[int], NDArray[np.float64]]  # the [n] means of a trial, the same each time
+
+    def __call__(self, key: Array) -> Array:
+        raise TypeError("these means are drawn outside JAX")
+
+
 class Prior:
     """A trial always has the same place in a block of draws, so that no batch size rounds it."""
 
     def __init__(self, arms: Arms, seed: int) -> None:
         assert arms.prior is not None
-        self.traced = traced_prior(arms.prior, arms.n)
-        self.dtype = "f8" if self.traced.jaxpr.out_avals[0].dtype == np.float64 else "f4"
-        self._width = min(max(_MEANS_AT_ONCE // arms.n, 1), _TRIALS_AT_ONCE)
-        self._arms, self._seed, self._draw = arms, seed, _compiled(self.traced, self._width)
+        self._arms = arms
+        if isinstance(prior := arms.prior, OnHost):
+            self.dtype, self._width = "f8", 1
+            self._draw = lambda first: prior.of_trial(first)[None]
+        else:
+            self.traced = traced_prior(prior, arms.n)
+            self.dtype = "f8" if self.traced.jaxpr.out_avals[0].dtype == np.float64 else "f4"
+            self._width = min(max(_MEANS_AT_ONCE // arms.n, 1), _TRIALS_AT_ONCE)
+            draw = _compiled(self.traced, self._width)
+            self._draw = lambda first: draw(np.uint32(seed), np.uint32(first))
         self._recent = functools.lru_cache(maxsize=8)(self._block)  # for the cells of a sweep
 
     def means(self, trials: NDArray[np.int32]) -> NDArray[np.floating]:
@@ -44,7 +61,7 @@ class Prior:
         return dataclasses.replace(self._arms, means=self._recent(0)[0].astype(float), prior=None)
 
     def _block(self, number: int) -> NDArray[np.floating]:
-        means = np.asarray(self._draw(np.uint32(self._seed), np.uint32(number * self._width)))
+        means = np.asarray(self._draw(number * self._width))
         bounded = self._arms.kind == "bernoulli"
         valid = (means >= 0) & (means <= 1) if bounded else np.isfinite(means)
         if not valid.all():

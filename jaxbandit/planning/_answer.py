@@ -1,4 +1,4 @@
-"""A plan: the question, and its answer as numbers, text and a plot."""
+"""A plan: its answer as numbers, text and a plot."""
 
 from __future__ import annotations
 
@@ -6,75 +6,20 @@ import dataclasses
 import html
 import math
 import textwrap
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jaxbandit.arms import Arms
-from jaxbandit.results import _text, intervals, style
-from jaxbandit.results._metrics import exceeds
+from jaxbandit.planning import _commands
+from jaxbandit.planning._budgets import ByThePlate, OneAtATime
+from jaxbandit.planning._question import Question
+from jaxbandit.protocol import Algorithm
+from jaxbandit.results import _text, style
 from jaxbandit.results.intervals import Estimate
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-
-class Question(NamedTuple):
-    k: int | None
-    epsilon: float | None
-    minimize: bool
-    budget: int | None
-    probability: float
-    max_pulls: int
-
-    @property
-    def has_goal(self) -> bool:
-        return self.k is not None or self.epsilon is not None
-
-    @property
-    def goal(self) -> str:
-        if self.k is None:
-            best = "lowest mean" if self.minimize else "best"
-            return f"an arm within {self.epsilon:g} of the {best}"
-        return f"{self.k:,} true {'discovery' if self.k == 1 else 'discoveries'}"
-
-    def impossible(self, result: Any) -> bool:
-        return self.k is not None and self.k > result.positives.sum()
-
-    def chance(self, result: Any, t: Any) -> Estimate:
-        """The probability that the goal holds after `t` pulls."""
-        if self.k is not None:
-            return intervals.rate(result.true_discoveries(t) >= self.k)
-        assert self.epsilon is not None
-        scale = np.abs(result.means).max()
-        return intervals.rate(exceeds(self.epsilon, result.simple_regret(t), scale))
-
-    def times(self, result: Any) -> np.ndarray:
-        """The pulls at which the chance of the goal can change."""
-        if self.k is None:
-            return result.times
-        return np.union1d(result.time_to_discover(self.k), [1, result.pulls])
-
-    def pulls_needed(self, result: Any) -> Estimate:
-        """`pulls_seen`, with inf where it is censored; `low` is then a lower bound."""
-        value, low, high = self.pulls_seen(result)
-        # A recommendation can turn bad again, so it has to hold for the second half of the run.
-        is_final = self.k is not None or result.stopped.all()
-        limit = result.pulls if is_final else result.pulls / 2
-        value, high = (end if end <= limit else math.inf for end in (value, high))
-        return Estimate(
-            value, math.inf if self.impossible(result) else min(low, result.pulls), high
-        )
-
-    def pulls_seen(self, result: Any) -> Estimate:
-        """From where on the chance, and each end of its interval, stays high enough; or inf."""
-        times = np.append(self.times(result), math.inf)
-        chance = self.chance(result, self.times(result))
-
-        def settles(curve: Any) -> float:
-            return float(times[np.flatnonzero(curve < self.probability).max(initial=-1) + 1])
-
-        return Estimate(settles(chance.value), settles(chance.high), settles(chance.low))
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -82,17 +27,25 @@ class Plan:
     """The answer of `plan`.
 
     Attributes:
-        results: The simulations by name: the planned algorithm's, then "uniform". There are none
-            if the pilot cannot tell the arms apart to within `epsilon`.
-        arms: What was simulated.
-        deconvolved: Whether those arms' means are the pilot's with its noise taken out.
+        arms: The arms as given or, if `deconvolved`, with means typical of those simulated.
+        deconvolved: Whether each trial had its own true means, plausible given the pilot's.
     """
 
     _question: Question
-    results: dict[str, Any]
+    _algorithm: Algorithm
+    _budgets: dict[str, OneAtATime | ByThePlate]
     arms: Arms
     deconvolved: bool
-    _hidden_gap: float | None = None  # `Pilot.hidden_gap`
+    _hidden_gap: float | None  # `Truths.hidden_gap`
+    _source: tuple[str, ...]  # as `_commands.commands` takes it
+
+    @property
+    def results(self) -> dict[str, Any]:
+        """The simulations by name: the planned algorithm's, then "uniform".
+
+        There are none if the pilot cannot tell the arms apart to within `epsilon`.
+        """
+        return {name: budget.result for name, budget in self._budgets.items()}
 
     @property
     def pulls(self) -> int | None:
@@ -100,107 +53,178 @@ class Plan:
         needed = self.interval().value if self._question.has_goal else math.inf
         return int(needed) if math.isfinite(needed) else None
 
+    @property
+    def plates(self) -> int | None:
+        """`pulls` in plates; None also in a plan without `plate`."""
+        return self.pulls and self._question.plate and self.pulls // self._question.plate
+
+    @property
+    def chance_possible(self) -> float:
+        """The probability that any budget could reach the goal: that there are `k` real hits."""
+        return self._question.possible(self._result) if self._budgets else 1.0
+
+    @property
+    def commands(self) -> list[str]:
+        """The shell commands that run `plates`, or else the budget's, as a live experiment."""
+        plate, pulls = self._question.plate, self.pulls or self._question.budget
+        if not (plate and pulls and self._budgets):
+            return []
+        return _commands.commands(self._algorithm, self.arms, self._source, plate, pulls // plate)
+
     def interval(self, name: str | None = None) -> Estimate:
         """`pulls` with its 95% interval, for one of `results`. What is not known is inf."""
         if not self._question.has_goal:
             raise ValueError("this plan has no goal: give k or epsilon")
-        if not self.results:
+        if not self._budgets:
             return Estimate(math.inf, 1.0, math.inf)
-        return self._question.pulls_needed(self.results[name or next(iter(self.results))])
+        return self._budgets[name or next(iter(self._budgets))].needed()
 
     def summary(self) -> str:
-        question = self._question
-        lines = [f"Plan for {_text.printable(self.arms.name)} ({self.arms.n:,} arms)"]
-        lines.append(
-            "The pilot's means were deconvolved, as their noise overstates the spread."
-            if self.deconvolved
-            else "The means were taken as exact. If they are noisy, this plan is too hopeful."
-        )
-        if warning := self._warning():
-            lines.append(f"\n{textwrap.fill(warning, _text.WIDTH, break_on_hyphens=False)}")
-        if not self.results:
-            return "\n".join(lines)
-        if question.has_goal:
-            lines.append(
-                f"\nMeasurements for {question.goal}, with probability {question.probability:g}:"
-            )
-            lines += [f"  {name:<18}{self._needed(name)}" for name in self.results]
-        if question.budget:
-            lines.append(f"\nWith {question.budget:,} measurements:")
-            for name, result in self.results.items():
-                bought = (f"{what} {_text.estimate(x)}" for what, x in self._buys(result).items())
-                lines.append(f"  {name:<18}{', '.join(bought).replace('_', ' ')}")
-        trials = next(iter(self.results.values())).trials
-        lines.append(f"\nBrackets hold 95% intervals over {trials:,} simulated trials;")
-        lines.append("they do not cover what the pilot leaves uncertain about the true means.")
-        return "\n".join(lines)
+        heading = f"Plan for {_text.printable(self.arms.name)} ({self.arms.n:,} arms)"
+        parts = [f"{heading}\n{_wrapped(self._premises())}", _wrapped(self._warning() or "")]
+        if self._budgets:
+            trials = f"Brackets hold 95% intervals over {self._result.trials:,} simulated trials."
+            parts += [self._goal_text(), self._budget_text(), trials, self._commands_text()]
+        return "\n\n".join(filter(None, parts))
 
     def to_dict(self) -> dict[str, Any]:
         """The question and its answers as JSON values; null stands for "not known"."""
-        answers: dict[str, dict[str, Any]] = {name: {} for name in self.results}
-        for name, result in self.results.items():
+        answers: dict[str, dict[str, Any]] = {name: {} for name in self._budgets}
+        for name, budget in self._budgets.items():
             if self._question.has_goal:
-                seen = min(self._question.pulls_seen(result).value, result.pulls)
-                answers[name]["pulls"] = self.interval(name)._asdict() | {"at_least": seen}
+                answers[name]["pulls"] = budget.needed()._asdict() | {"at_least": budget.at_least()}
             if self._question.budget:
-                answers[name] |= {what: x._asdict() for what, x in self._buys(result).items()}
+                bought = self._buys(budget.budget_run)
+                answers[name] |= {what: x._asdict() for what, x in bought.items()}
         about = {
             "arms": self.arms.name,
             "deconvolved": self.deconvolved,
             "warning": self._warning(),
+            **self._question._asdict(),
+            "chance_possible": self.chance_possible,
+            "plates": self.plates,
+            "commands": self.commands,
         }
-        return _text.strict_json({**about, **self._question._asdict(), "algorithms": answers})
+        return _text.strict_json({**about, "algorithms": answers})
 
     def plot(self, ax: Axes | None = None) -> Axes:
-        """The chance of the goal against the budget; without a goal, what each budget buys."""
-        if not self.results:
+        """The chance of the goal against the budget; without a goal, what each budget buys.
+
+        With plates and a goal, each point is a run of just that many plates.
+        """
+        if not self._budgets:
             raise ValueError(f"there is nothing to plot. {self._warning()}")
         ax, question = style.axes(ax), self._question
-        for name, result in self.results.items():
+        for name, budget in self._budgets.items():
             if question.has_goal:
-                times = np.union1d(result.times, question.times(result))
-                curve, quantity = question.chance(result, times), f"Chance of {question.goal}"
+                (times, curve), quantity = budget.chances(), f"Chance of {question.goal}"
             else:
-                times, metric = result.times, _main_metric(result)
-                curve = result.estimate(metric, t=times)
+                times, metric = budget.result.times, _main_metric(budget.result)
+                curve = budget.result.estimate(metric, t=times)
                 quantity = f"Mean {metric.replace('_', ' ')}"
-            style.band(ax, times, curve, label=name)
+            points = bool(question.has_goal and question.plate)
+            style.band(ax, times, curve, label=name, points=points)
         if question.has_goal:
             ax.axhline(question.probability, color="grey", linewidth=0.8)
         if question.budget:
             ax.axvline(question.budget, color="grey", linewidth=0.8)
-        ax.set_xscale("log")
-        return style.finish(ax, "Measurements", quantity, f"{self.arms.name}; 95% bands")
+        unit = "Measurements" + (f", in plates of {question.plate:,}" if question.plate else "")
+        least, most = ax.dataLim.intervalx
+        ax.set_xscale(
+            "linear" if question.plate and most < 100 * max(least, question.plate) else "log"
+        )
+        return style.finish(ax, unit, quantity, f"{self.arms.name}; 95% intervals")
+
+    @property
+    def _result(self) -> Any:
+        return next(iter(self._budgets.values())).result
+
+    def _premises(self) -> str:
+        plate = self._question.plate
+        said = [
+            "Each trial has its own true means, plausible given the pilot's noisy ones, so the "
+            "probabilities cover what the pilot leaves uncertain."
+            if self.deconvolved
+            else "The means were taken as exact. If they are noisy, this plan is too hopeful.",
+            f"Answers come back in plates of {plate:,}, on which an arm may have several wells."
+            if plate
+            else "It assumes one answer at a time. Plates need more: give plate or --plate.",
+        ]
+        if _commands.rests_on_an_estimate(self._algorithm, self.arms):
+            said.append(
+                "The noise was only estimated, and is taken as known here. A live experiment with "
+                "this algorithm needs it stated."
+            )
+        elif self.arms._noise_is_estimated and self._algorithm.options.get("evalue") == "symmetric":
+            said.append(
+                "The noise was only estimated, so evalue_search uses the symmetric e-value, as a "
+                "live experiment would. Uniform sampling is told the estimate as if it were exact."
+            )
+        return " ".join(said)
 
     def _warning(self) -> str | None:
-        if self._hidden_gap is None:
-            return None
-        finding = (
-            "This pilot cannot tell the arms apart: its means differ no more than noise would make "
-            f"them, and that noise could hide gaps of about {self._hidden_gap:.2g}."
-        )
-        if self.results:
-            return f"{finding} The plan treats the arms as nearly equal, which they may not be."
-        assert self._question.epsilon is not None
-        return (
-            f"{finding} So it gives no budget for {self._question.goal}. Measure each arm about "
-            f"{math.ceil((self._hidden_gap / self._question.epsilon) ** 2):,} times as often, or "
-            "plan on means that you assume, with deconvolve=False or --exact-means."
-        )
+        question, said = self._question, []
+        if self._hidden_gap is not None:
+            said.append(
+                "This pilot cannot tell the arms apart: its means differ no more than noise would "
+                f"make them, and that noise could hide gaps of about {self._hidden_gap:.2g}."
+            )
+        if not self._budgets:
+            assert self._hidden_gap and question.epsilon
+            said.append(
+                f"So it is too thin to give a budget for {question.goal}. Measure each arm about "
+                f"{math.ceil((self._hidden_gap / question.epsilon) ** 2):,} times as often, or "
+                "plan on means that you assume, with deconvolve=False or --exact-means."
+            )
+        elif 1 - question.probability < self.chance_possible < question.probability:
+            said.append(
+                f"The pilot is too thin to show that {question.goal} can be made. Measure each arm "
+                "more often, ask for fewer, or see what a budget buys."
+            )
+        return " ".join(said) or None
 
-    def _needed(self, name: str) -> str:
-        result, needed = self.results[name], self.interval(name)
-        if self._question.impossible(result):
-            return f"never: only {result.positives.sum():,} arms are beyond the threshold"
-        seen, limit = self._question.pulls_seen(result), f"the search limit of {result.pulls:,}"
-        if math.isinf(seen.value):
-            return f"not reached within {limit}"
-        if math.isinf(needed.value):
-            return f"≥{seen.value:,.0f}: too near {limit} to show that it lasts"
-        high = f"{needed.high:,.0f}"
-        if math.isinf(needed.high):
-            high = _text.lower_bound(seen.high, result.pulls)
-        return f"{needed.value:,.0f} [{needed.low:,.0f}, {high}]"
+    def _goal_text(self) -> str:
+        question = self._question
+        if not question.has_goal:
+            return ""
+        lines = [f"Measurements for {question.goal}, with probability {question.probability:g}:"]
+        if question.k is not None:
+            hits = self._result._positive_counts
+            if self.deconvolved:
+                few, typical, many = np.quantile(hits, [0.05, 0.5, 0.95], method="nearest")
+                chance = (
+                    f"Chance that the goal is possible at all: {self.chance_possible:.2f}. Arms "
+                    f"beyond the threshold: about {typical:,}, and {few:,} to {many:,} in nine "
+                    "trials of ten."
+                )
+                lines.insert(0, _wrapped(chance))
+            if question.out_of_reach(self._result):
+                why = "no budget, as the arms may hold too few real hits"
+                if not self.deconvolved:
+                    why = f"never: only {hits[0]:,} arms are beyond the threshold"
+                return "\n".join([*lines, f"  {why}"])
+        lines += [f"  {name:<18}{budget.text()}" for name, budget in self._budgets.items()]
+        return "\n".join(lines)
+
+    def _budget_text(self) -> str:
+        pulls, plate = self._question.budget, self._question.plate
+        if not pulls:
+            return ""
+        plates = f" in {_text.count(pulls // plate, 'plate')}" if plate else ""
+        lines = [f"With {pulls:,} measurements{plates}:"]
+        for name, budget in self._budgets.items():
+            bought = self._buys(budget.budget_run).items()
+            listed = ", ".join(f"{what} {_text.estimate(x)}" for what, x in bought)
+            lines.append(f"  {name:<18}{listed.replace('_', ' ')}")
+        return "\n".join(lines)
+
+    def _commands_text(self) -> str:
+        if not (commands := self.commands):
+            return ""
+        advice = "To carry it out, repeat ask and tell for each plate, with a new file each time"
+        if not self._source:
+            advice += f" ({_commands.UNKNOWN_SOURCE} lists the arms' labels)"
+        return "\n  ".join([_wrapped(f"{advice}:"), *map(_text.printable, commands)])
 
     def _buys(self, result: Any) -> dict[str, Estimate]:
         budget, metrics = self._question.budget, [_main_metric(result)]
@@ -219,3 +243,7 @@ class Plan:
 
 def _main_metric(result: Any) -> str:
     return "true_discoveries" if "threshold" in result.settings else "simple_regret"
+
+
+def _wrapped(text: str) -> str:
+    return textwrap.fill(text, _text.WIDTH, break_on_hyphens=False)

@@ -1,22 +1,27 @@
-"""Simulate an algorithm and uniform sampling for as long as it takes to answer."""
+"""`plan`: check the question, and put it to an algorithm and to uniform sampling."""
 
 from __future__ import annotations
 
+import functools
 import os
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from jaxbandit import _checks, discovery, good_arm
+from jaxbandit._core.plates import MAX_WELLS
 from jaxbandit.arms import Arms
 from jaxbandit.engine._job import MAX_PULLS
 from jaxbandit.engine.api import simulate
-from jaxbandit.planning._answer import Plan, Question
-from jaxbandit.planning._pilot import Pilot, denoised
+from jaxbandit.planning._answer import Plan
+from jaxbandit.planning._budgets import ByThePlate, OneAtATime
+from jaxbandit.planning._question import Question
+from jaxbandit.planning._trials import simulate_truths
+from jaxbandit.planning._truths import Truths
 from jaxbandit.protocol import Algorithm
 
-_FIRST_HORIZON = 4_000
-_GROWTH = 6
+_USUAL_PULLS, _USUAL_PLATES = 10**6, 100  # at which a search ends, unless it is told otherwise
 _TIMES_PER_DECADE = 100
 
 
@@ -28,10 +33,11 @@ def plan(
     epsilon: float | None = None,
     minimize: bool = False,
     budget: float | None = None,
+    plate: float | None = None,
     probability: float = 0.9,
     algorithm: Algorithm | None = None,
     deconvolve: bool = True,
-    max_pulls: float = 1e6,
+    max_pulls: float | None = None,
     trials: float = 300,
     seed: int = 0,
     progress: bool | None = None,
@@ -45,34 +51,60 @@ def plan(
         epsilon: The goal is to recommend an arm within this of the best.
         minimize: Whether the best arm is the one with the lowest mean.
         budget: Say what this many measurements buy. Give it, a goal, or both.
+        plate: Answers come back this many at a time, as from `Experiment.ask(plate, repeats=True)`.
+            The plan is then for whole plates, and `budget` is rounded down to them.
         probability: With which the goal is to be reached.
         algorithm: By default `evalue_search` with a threshold, and otherwise `empirical_bayes`.
             It brings its own threshold, or its own `minimize`.
-        deconvolve: Whether to take the pilot's noise out of the means, where `arms.counts` is set.
-        max_pulls: Stop looking for the goal here.
+        deconvolve: Whether each trial has its own true means, plausible given the pilot's noisy
+            ones, where `arms.counts` is set. Otherwise the means are taken as exact.
+        max_pulls: Stop looking for the goal here. By default at 10⁶, or at 100 plates.
         trials: More of them narrow the intervals.
-        seed: Of the simulation.
+        seed: Of the simulation, and of those means.
         progress: As in `simulate`.
     """
     algorithm = _algorithm(algorithm, threshold, _checks.flag("minimize", minimize))
-    question = _question(algorithm, k, epsilon, budget, probability, max_pulls)
+    question = _question(algorithm, k, epsilon, budget, probability, max_pulls, plate)
     trials = _checks.integer("trials", trials, minimum=20)
-    if isinstance(arms, str | os.PathLike) or hasattr(arms, "columns"):
+    seed = _checks.integer("seed", seed, 0, 2**32 - 1)
+    source = (str(Path(arms).expanduser()),) if isinstance(arms, str | os.PathLike) else ()
+    if source or hasattr(arms, "columns"):
         from jaxbandit.data.tables import read_arms
 
         arms = read_arms(arms)
     if not isinstance(arms, Arms) or arms.means is None:
         raise ValueError("arms must be a table, or Arms with known means")
-    deconvolved = _checks.flag("deconvolve", deconvolve) and arms.counts is not None
-    arms, hidden_gap = denoised(arms) if deconvolved else Pilot(arms, None)
-    if hidden_gap and question.epsilon and question.epsilon < hidden_gap:
-        return Plan(question, {}, arms, deconvolved, hidden_gap)
+    algorithm, truths, hidden_gap = _as_run_live(algorithm, arms), None, None
+    if _checks.flag("deconvolve", deconvolve) and arms.counts is not None:
+        truths = Truths(arms, algorithm.params.get("threshold"), seed)
+        arms, hidden_gap = truths.typical(), truths.hidden_gap()
 
-    rivals = {algorithm.name.rpartition(".")[2]: algorithm}
-    rivals.setdefault("uniform", _uniform_like(algorithm))
-    job = {"trials": trials, "seed": seed, "progress": progress}
-    results = {name: _long_enough(rival, arms, question, job) for name, rival in rivals.items()}
-    return Plan(question, results, arms, deconvolved, hidden_gap)
+    def run(rival: Algorithm, pulls: int) -> Any:
+        at = [t for t in (*_times(pulls), question.budget) if t and t <= pulls]
+        # Uniform sampling waits for no answer, so plates would only slow its simulation.
+        job: Any = {
+            "pulls": pulls,
+            "at": at,
+            "plate": question.plate if rival is algorithm else None,
+        }
+        job |= {"trials": trials, "seed": seed, "progress": progress}
+        return simulate_truths(rival, truths, **job) if truths else simulate(rival, arms, **job)
+
+    too_thin = hidden_gap and question.epsilon and question.epsilon < hidden_gap
+    search = ByThePlate if question.plate else OneAtATime
+    budgets = {
+        name: search(question, functools.partial(run, rival))
+        for name, rival in ({} if too_thin else _rivals(algorithm)).items()
+    }
+    return Plan(question, algorithm, budgets, arms, truths is not None, hidden_gap, source)
+
+
+def _as_run_live(algorithm: Algorithm, arms: Arms) -> Algorithm:
+    """An estimated σ backs no guarantee, so a live experiment uses an e-value that needs none."""
+    is_open = algorithm.name == "discovery.evalue_search" and algorithm.options["evalue"] == "auto"
+    if is_open and arms._noise_is_estimated and arms.kind != "bernoulli":
+        return discovery.evalue_search(**algorithm.settings | {"evalue": "symmetric"})
+    return algorithm
 
 
 def _algorithm(given: Any, threshold: float | None, minimize: bool) -> Algorithm:
@@ -95,7 +127,13 @@ def _algorithm(given: Any, threshold: float | None, minimize: bool) -> Algorithm
 
 
 def _question(
-    algorithm: Algorithm, k: Any, epsilon: Any, budget: Any, probability: Any, max_pulls: Any
+    algorithm: Algorithm,
+    k: Any,
+    epsilon: Any,
+    budget: Any,
+    probability: Any,
+    max_pulls: Any,
+    plate: Any,
 ) -> Question:
     if algorithm.goal == "discovery" and epsilon is not None:
         raise ValueError("epsilon is for a good arm, so it does not go with a threshold")
@@ -103,14 +141,32 @@ def _question(
         raise ValueError("k counts discoveries, so it needs a threshold")
     if k is None and epsilon is None and budget is None:
         raise ValueError("a plan needs k (with a threshold), epsilon or budget")
+    budget = None if budget is None else _checks.integer("budget", budget, maximum=MAX_PULLS)
+    plate = None if plate is None else _checks.integer("plate", plate, maximum=MAX_WELLS)
+    if max_pulls is None:
+        max_pulls = min(_USUAL_PLATES * plate, MAX_PULLS) if plate else _USUAL_PULLS
+    max_pulls = _checks.integer("max_pulls", max_pulls, maximum=MAX_PULLS)
+    if plate:
+        for name, pulls in {"budget": budget, "max_pulls": max_pulls}.items():
+            if pulls and pulls < plate:
+                raise ValueError(f"{name} must be at least one plate of {plate:,}, got {pulls:,}")
+        budget = budget and budget - budget % plate
     return Question(
         k=None if k is None else _checks.integer("k", k),
         epsilon=None if epsilon is None else _checks.positive("epsilon", epsilon),
         minimize=bool(algorithm.settings.get("minimize")),
-        budget=None if budget is None else _checks.integer("budget", budget, maximum=MAX_PULLS),
+        budget=budget,
         probability=_checks.probability("probability", probability),
-        max_pulls=_checks.integer("max_pulls", max_pulls, maximum=MAX_PULLS),
+        max_pulls=max_pulls,
+        plate=plate,
     )
+
+
+def _rivals(algorithm: Algorithm) -> dict[str, Algorithm]:
+    rivals = {algorithm.name.rpartition(".")[2]: algorithm}
+    if not algorithm.settings.get("two_sided"):  # which uniform sampling cannot be
+        rivals.setdefault("uniform", _uniform_like(algorithm))
+    return rivals
 
 
 def _uniform_like(algorithm: Algorithm) -> Algorithm:
@@ -121,18 +177,6 @@ def _uniform_like(algorithm: Algorithm) -> Algorithm:
     return discovery.uniform(
         control="fdr" if settings.get("control") == "fdr" else "fwer", **shared
     )
-
-
-def _long_enough(algorithm: Algorithm, arms: Arms, question: Question, job: dict[str, Any]) -> Any:
-    budgets = [question.budget] if question.budget else []
-    horizon = max([*budgets, min(_FIRST_HORIZON, question.max_pulls) * question.has_goal])
-    while True:
-        result = simulate(algorithm, arms, pulls=horizon, at=[*_times(horizon), *budgets], **job)
-        if not question.has_goal or horizon >= question.max_pulls or question.impossible(result):
-            return result
-        if np.isfinite(question.pulls_needed(result).high):
-            return result
-        horizon = min(horizon * _GROWTH, question.max_pulls)
 
 
 def _times(horizon: int) -> list[int]:
