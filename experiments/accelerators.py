@@ -83,6 +83,7 @@ def algorithms() -> dict[str, jb.Algorithm]:
         "index_policy-ucb": jb.index_policy(ucb_index),
         "good_arm.infinite_lucb-independent": jb.good_arm.infinite_lucb(draw="independent"),
         "good_arm.lucb-epsilon": jb.good_arm.lucb(0.1),
+        "discovery.evalue_search-symmetric": jb.discovery.evalue_search(0.0, evalue="symmetric"),
         "discovery.infinite_ucb-nested": jb.discovery.infinite_ucb(0.0, draw="nested"),
         "discovery.infinite_ucb-fwpd": jb.discovery.infinite_ucb(0.0, control="fwer-fwpd"),
     }

@@ -117,6 +117,7 @@ def speed(args: argparse.Namespace) -> None:
     """Each run of an algorithm comes straight after one of the baseline, on the same arms."""
     captions, screen = jb.datasets.caption_contest(641), jb.datasets.drosophila()
     good, find = jb.good_arm, jb.discovery
+    symmetric = find.evalue_search(0, evalue="symmetric")
     rows: dict[str, tuple[jb.Algorithm, dict[str, Any]]] = {
         "good_arm.ucb()": (good.ucb(), {}),
         "good_arm.ucb(), with fan_out=16": (good.ucb(), {"fan_out": 16, "pulls": 2e4}),
@@ -124,6 +125,8 @@ def speed(args: argparse.Namespace) -> None:
         'good_arm.infinite_lucb(draw="independent")': (good.infinite_lucb(draw="independent"), {}),
         "good_arm.empirical_bayes()": (good.empirical_bayes(), {}),
         "discovery.evalue_search(0)": (find.evalue_search(0), {}),
+        "discovery.evalue_search(0), with plate=5_000": (find.evalue_search(0), {"plate": 5_000}),
+        'discovery.evalue_search(0, evalue="symmetric")': (symmetric, {}),
         "discovery.ucb(0)": (find.ucb(0), {}),
         'discovery.infinite_ucb(0, draw="nested")': (find.infinite_ucb(0, draw="nested"), {}),
         "discovery.infinite_ucb(0)": (find.infinite_ucb(0), {}),
