@@ -5,7 +5,7 @@ import io
 import math
 import sys
 import time
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -38,6 +38,15 @@ def run(
     RESULTS.mkdir(parents=True, exist_ok=True)
     result.save(path)
     return result
+
+
+def run_sections(*sections: Callable[[], None]) -> None:
+    """Those that the command line names, or else all."""
+    named = {section.__name__: section for section in sections}
+    if unknown := set(sys.argv[1:]) - set(named):
+        sys.exit(f"sections are {', '.join(named)}; got {', '.join(sorted(unknown))}")
+    for chosen in sys.argv[1:] or named:
+        named[chosen]()
 
 
 def cell(estimate: Estimate, form: str = ",.0f") -> str:

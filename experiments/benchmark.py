@@ -151,7 +151,7 @@ def speed(args: argparse.Namespace) -> None:
     print("| algorithm | ns a pull | the baseline's | times as fast |\n|---|--:|--:|--:|")
     for name, (algorithm, options) in rows.items():
         arms = captions if algorithm.goal == "good_arm" else screen
-        rate(algorithm, arms, **options | {"pulls": 2e3})  # compiles
+        rate(algorithm, arms, **options)  # compiles
         row(f"`{name}`", functools.partial(rate, algorithm, arms, **options), arms)
     if args.smpybandits:
         means = json.dumps(np.asarray(captions.means).tolist())

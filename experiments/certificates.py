@@ -3,12 +3,10 @@
 python -m experiments.certificates [contest] [errors]
 """
 
-import sys
-
 import numpy as np
 
 import jaxbandit as jb
-from experiments._shared import cell, run, table
+from experiments._shared import cell, run, run_sections, table
 
 EPSILON, NEAR_TIES, ITEMS = 0.1, 10, 400
 
@@ -60,8 +58,4 @@ def errors() -> None:
 
 
 if __name__ == "__main__":
-    sections = {section.__name__: section for section in (contest, errors)}
-    if unknown := set(sys.argv[1:]) - set(sections):
-        sys.exit(f"sections are {', '.join(sections)}; got {', '.join(sorted(unknown))}")
-    for chosen in sys.argv[1:] or sections:
-        sections[chosen]()
+    run_sections(contest, errors)

@@ -1,6 +1,8 @@
-"""Error rates under real noise, discoveries with no σ, and what few rounds of plates find."""
+"""Error rates under real noise, discoveries with no σ, and what few rounds of plates find.
 
-import argparse
+python -m experiments.lab [errors] [screens] [plates]
+"""
+
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -10,7 +12,7 @@ import numpy as np
 from scipy import stats
 
 import jaxbandit as jb
-from experiments._shared import cell, table
+from experiments._shared import cell, run_sections, table
 from jaxbandit.discovery import evalue_search
 from jaxbandit.live._trial import Trial
 from jaxbandit.results import intervals
@@ -87,7 +89,7 @@ def on_plates(counted: bool, controlled: bool, seed: int) -> np.ndarray:
     return trial.report().accepted_at
 
 
-def errors(trials: int) -> None:
+def errors(trials: int = 2_000) -> None:
     def runs() -> Iterator[tuple[str, str, np.ndarray]]:
         for name in NOISES:
             yield name, "known σ", under_noise(name, evalue_search(0.0), trials)
@@ -107,7 +109,7 @@ def errors(trials: int) -> None:
     table(f"False discovery rates at δ = 0.05, in {trials:,} trials", header, rows)
 
 
-def screens(trials: int) -> None:
+def screens(trials: int = 1_000) -> None:
     fly, crispr = jb.datasets.drosophila(), jb.datasets.crispr_screen()
     rows = []
     for arms, threshold, pulls in (fly, 0.0, 25_000), (crispr, 1.0, 50_000):
@@ -132,7 +134,7 @@ def two_stages(means: np.ndarray, rng: np.random.Generator) -> int:
     return int((top[stats.false_discovery_control(p_values) <= 0.05] > 0).sum())
 
 
-def plates(trials: int) -> None:
+def plates(trials: int = 100) -> None:
     fly, rng, rows = jb.datasets.drosophila(), np.random.default_rng(0), []
     for rounds, size in (3, 8_333), (5, 5_000), (5, 7_628), (65, 384):
         results = (
@@ -147,14 +149,5 @@ def plates(trials: int) -> None:
     table("True discoveries on the Drosophila arms", ["plates", "σ known", "symmetric"], rows)
 
 
-def main() -> None:
-    parts = {"errors": (errors, 2_000), "screens": (screens, 200), "plates": (plates, 100)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", metavar="|".join(parts))
-    for name in parser.parse_args().parts or parts:
-        run, trials = parts[name]
-        run(trials)
-
-
 if __name__ == "__main__":
-    main()
+    run_sections(errors, screens, plates)

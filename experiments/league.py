@@ -2,23 +2,26 @@
 
 Each runs at its defaults. Where a setting serves a rival better, it is entered with that too.
 
-python -m experiments.league [good_arm] [discovery] [longer] [clicks]
+python -m experiments.league [good_arm] [discovery] [replays] [longer] [clicks]
 """
 
-import sys
-from collections.abc import Mapping
+import os
+from collections.abc import Iterable, Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from scipy import stats
 
 import jaxbandit as jb
-from experiments._shared import cell, panels, run, save, table
-from jaxbandit.results import intervals, style
+from experiments._shared import cell, panels, run, run_sections, save, table
+from jaxbandit.results import Estimate, intervals, style
 
 PULLS, TRIALS, EARLY = 100_000, 100, 10_000
 LONG_TIMES = (1_000, 10_000, 100_000, 1_000_000)
 CLICK_PULLS, CLICK_RANKS = 400_000, (1, 5, 10)
+SHARES, REPLAYS = (0.02, 0.05), 2_000
+TOP_TWO_ARMS = 2_000  # at most, as its every pull scans them all
 
 
 def two_level(n: int, m: int, baseline: float, good: float) -> tuple[jb.Arms, float]:
@@ -47,8 +50,8 @@ def good_arm_instances() -> dict[str, jb.Arms]:
     return contests | {name: arms for name, (arms, _) in FAMILIES.items()} | tails
 
 
-def standings(name: str, metric: str, form: str, results: Mapping[str, Mapping[str, Any]]) -> None:
-    """Print and draw `results[instance][algorithm]`. The best mean of a column is bold."""
+def draw(name: str, metric: str, results: Mapping[str, Mapping[str, Any]]) -> None:
+    """`results[instance][algorithm]`."""
     figure, axes = panels(-(-len(results) // 3), 3)
     for ax, (instance, column) in zip(axes, results.items(), strict=False):
         for algorithm, result in column.items():
@@ -59,22 +62,26 @@ def standings(name: str, metric: str, form: str, results: Mapping[str, Mapping[s
         ax.get_legend().remove()
     for spare in axes[len(results) :]:
         spare.axis("off")
-    axes[-1].legend(*axes[0].get_legend_handles_labels(), loc="center", handlelength=4)
+    fullest = max(axes, key=lambda ax: len(ax.lines))
+    axes[-1].legend(*fullest.get_legend_handles_labels(), loc="center", handlelength=4)
     save(figure, f"league_{name}")
 
-    for t in (EARLY, PULLS):
-        columns = []
-        for column in results.values():
-            means = [result.estimate(metric, t=t).value for result in column.values()]
-            best = f"{min(means) if name == 'good_arm' else max(means):{form}}"
-            texts = [f"{mean:{form}}" for mean in means]
-            columns.append([f"**{x}**" if x == best and len(set(texts)) > 1 else x for x in texts])
-        rows = zip(column, *columns, strict=True)
-        table(f"Mean {metric} at {t:,} pulls", ["algorithm", *results], rows)
+
+def standings(metric: str, form: str, t: int, results: Mapping[str, Mapping[str, Any]]) -> None:
+    """The best mean of a column is bold."""
+    entries, columns = max(results.values(), key=len), []
+    for column in results.values():
+        texts = {name: f"{x.estimate(metric, t=t).value:{form}}" for name, x in column.items()}
+        best = (min if metric == "simple_regret" else max)(texts.values(), key=float)
+        if len({*texts.values()}) > 1:
+            texts |= {name: f"**{best}**" for name in texts if texts[name] == best}
+        columns.append([texts.get(name, "") for name in entries])
+    rows = zip(entries, *columns, strict=True)
+    table(f"Mean {metric} at {t:,} pulls", ["algorithm", *results], rows)
 
 
 def play(
-    defaults: list[jb.Algorithm], tuned: Mapping[str, jb.Algorithm], arms: jb.Arms
+    defaults: Iterable[jb.Algorithm], tuned: Mapping[str, jb.Algorithm], arms: jb.Arms
 ) -> dict[str, Any]:
     entries = {one.name.partition(".")[2]: one for one in defaults} | dict(tuned)
     return {name: run(one, arms, pulls=PULLS, trials=TRIALS) for name, one in entries.items()}
@@ -83,21 +90,30 @@ def play(
 def good_arm() -> None:
     algorithms = [
         jb.good_arm.empirical_bayes(),
+        jb.good_arm.certify(0.01),  # ε has no default; this is below every family's gap
         jb.good_arm.infinite_lucb(),
         jb.good_arm.infinite_ucb(),
         jb.good_arm.lucb(),
         jb.good_arm.ucb(),
         jb.good_arm.uniform(),
         jb.good_arm.bracketed_halving(),
-        jb.good_arm.best_of_both(0.01),  # ε has no default; this is below every family's gap
+        jb.good_arm.best_of_both(0.01),
     ]
     tuned = {
         "infinite_lucb, half bonus": jb.good_arm.infinite_lucb(exploration=0.5),
         "lucb, lower bound": jb.good_arm.lucb(recommend="lower-bound"),
         "best_of_both, shared": jb.good_arm.best_of_both(0.01, share_samples=True),
     }
-    results = {name: play(algorithms, tuned, arms) for name, arms in good_arm_instances().items()}
-    standings("good_arm", "simple_regret", ".3f", results)
+    instances, results = good_arm_instances(), {}
+    for name, arms in instances.items():
+        slow = {"top_two": jb.good_arm.top_two(0.01)} if arms.n <= TOP_TWO_ARMS else {}
+        results[name] = play(algorithms, tuned | slow, arms)
+    draw("good_arm", "simple_regret", results)
+    for t in (EARLY, PULLS):
+        for name, arms in instances.items():
+            told = run(jb.good_arm.successive_rejects(t), arms, pulls=t, trials=TRIALS)
+            results[name]["successive_rejects"] = told
+        standings("simple_regret", ".3f", t, results)
 
 
 def discovery() -> None:
@@ -115,10 +131,53 @@ def discovery() -> None:
             "ucb, tight": jb.discovery.ucb(threshold, bound=bound),
         }
         results[instance] = play(defaults, tuned, arms)
-    standings("discovery", "true_discoveries", ".1f", results)
+    draw("discovery", "true_discoveries", results)
+    for t in (EARLY, PULLS):
+        standings("true_discoveries", ".1f", t, results)
     entries = results["Drosophila"]
     rates = [f"{max(column[name].fdr() for column in results.values()):.4f}" for name in entries]
     table(f"Largest FDR on any instance at {PULLS:,} pulls", entries, [rates])
+
+
+def matrices() -> dict[str, np.ndarray]:
+    """[arms, items] scores. ARC is not for download, and is used if JAXBANDIT_DATA holds it."""
+    found: dict[str, Any] = {"SWE-bench": jb.datasets.swe_bench().scores}
+    if (arc := Path(os.environ.get("JAXBANDIT_DATA", ""), "arc_challenge_scores.csv")).exists():
+        found["ARC"] = jb.replay(arc).scores
+    rng = np.random.default_rng(0)
+    graded = rng.normal(0, 0.3, (1_000, 1)) + rng.normal(size=200) + rng.normal(size=(1_000, 200))
+    return found | {"graded": stats.norm.cdf(graded)}
+
+
+def replays() -> None:
+    """Only successive_rejects is told the budget."""
+    good, columns, header, certified = jb.good_arm, [], ["algorithm"], []
+    for name, scores in matrices().items():
+        shared = jb.replay(scores, name=name)
+        apart = jb.replay(scores, replace=True, name=f"{name}, resampled")
+        budgets = [round(share * scores.size) for share in SHARES]
+        for share, budget in zip(SHARES, budgets, strict=True):
+            entries = {
+                "paired": (good.paired(), shared),
+                "certify(0.02)": (good.certify(0.02), shared),
+                "successive_rejects": (good.successive_rejects(budget), shared),
+                "empirical_bayes": (good.empirical_bayes(), shared),
+                "infinite_lucb": (good.infinite_lucb(), shared),
+                "uniform": (good.uniform(), shared),
+                "empirical_bayes, independent items": (good.empirical_bayes(), apart),
+            }
+            results = (
+                run(*pair, pulls=budgets[-1], trials=REPLAYS, at=budgets)
+                for pair in entries.values()
+            )
+            points = (100 * np.array(x.estimate("simple_regret", t=budget)) for x in results)
+            columns.append([cell(Estimate(*x), ".2f") for x in points])
+            header.append(f"{name}, {share:.0%}")
+        stops = run(good.certify(0.02), shared, pulls=scores.size, trials=TRIALS)
+        median = Estimate(*np.array(stops.estimate("stopping_time")) / scores.size)
+        certified.append([name, cell(median, ".1%"), int((stops.simple_regret() > 0.02).sum())])
+    table("Mean regret in points", header, zip(entries, *columns, strict=True))
+    table("Certifying ε = 0.02", ["matrix", "median share of it", "wrong stops"], certified)
 
 
 def longer() -> None:
@@ -157,8 +216,4 @@ def clicks() -> None:
 
 
 if __name__ == "__main__":
-    sections = {section.__name__: section for section in (good_arm, discovery, longer, clicks)}
-    if unknown := set(sys.argv[1:]) - set(sections):
-        sys.exit(f"sections are {', '.join(sections)}; got {', '.join(sorted(unknown))}")
-    for chosen in sys.argv[1:] or sections:
-        sections[chosen]()
+    run_sections(good_arm, discovery, replays, longer, clicks)

@@ -1,18 +1,23 @@
-"""Whether plans come true: budgets from noisy pilots, tried on the truths behind those pilots."""
+"""Whether plans come true: budgets from noisy pilots, tried on the truths behind those pilots.
 
-import argparse
+python -m experiments.plans [budgets] [plates]
+"""
+
+import sys
+import tempfile
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, NamedTuple
 from unittest import mock
 
 import numpy as np
 
 import jaxbandit as jb
-from experiments._shared import cell, table
+from experiments._shared import cell, run_sections, table
 from jaxbandit.planning import _search
 from jaxbandit.results import intervals
 
-ARMS, K, MAX_PULLS = 300, 10, 144_000
+ARMS, K, MAX_PULLS, PLATE = 300, 10, 144_000, 384
 
 
 class Family(NamedTuple):
@@ -37,10 +42,10 @@ FAMILIES = {
 
 
 def pilot_of(truth: jb.Arms, count: int, rng: np.random.Generator) -> jb.Arms:
-    counts = np.full(truth.n, count)
+    means, counts = np.asarray(truth.means), np.full(truth.n, count)
     if truth.kind == "bernoulli":
-        return jb.bernoulli(rng.binomial(count, truth.means) / count, counts=counts)
-    return jb.gaussian(rng.normal(truth.means, count**-0.5), counts=counts)
+        return jb.bernoulli(rng.binomial(count, means) / count, counts=counts)
+    return jb.gaussian(rng.normal(means, count**-0.5), counts=counts)
 
 
 def plan(arms: jb.Arms, **question: Any) -> Any:
@@ -49,7 +54,7 @@ def plan(arms: jb.Arms, **question: Any) -> Any:
         return jb.plan(arms, max_pulls=MAX_PULLS, progress=False, **question)
 
 
-def budgets(truths: int, seed: int) -> None:
+def budgets(truths: int = 20, seed: int = 0) -> None:
     rows, pooled = [], []
     for number, (name, family) in enumerate(FAMILIES.items()):
         goals: dict[str, dict[str, Any]] = {
@@ -70,6 +75,7 @@ def budgets(truths: int, seed: int) -> None:
                         tried[size].append((success(truth, goal, pulls, trial_seed), pulls / need))
             for size, pairs in tried.items():
                 rows.append([name, title, size, *judged(pairs, truths)])
+                print(*rows[-1], sep=", ", file=sys.stderr)
                 pooled += pairs
     header = ["family", "goal", "pilot", "no budget", "success", "median budget / need"]
     every = ["all", "", "", *judged(pooled, truths * len(rows))]
@@ -94,13 +100,32 @@ def judged(pairs: list[tuple[float, float]], asked: int) -> list[Any]:
     return [asked - len(pairs), success, f"{np.median(ratios):.2f}"]
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--truths", type=int, default=20)
-    parser.add_argument("--seed", type=int, default=0)
-    args = parser.parse_args()
-    budgets(args.truths, args.seed)
+def live_run(truth: jb.Arms, planned: Any, seed: int) -> int:
+    """The true discoveries of a real experiment that does as the plan says."""
+    means, rng = np.asarray(truth.means), np.random.default_rng(seed)
+    with tempfile.TemporaryDirectory() as folder:
+        search, path = jb.discovery.evalue_search(0.0), Path(folder, "screen.db")
+        experiment = jb.Experiment.create(path, search, truth, rounds=planned.plates, seed=seed)
+        for _ in range(planned.plates):
+            plate = experiment.ask(PLATE, repeats=True)
+            experiment.tell({request: rng.normal(means[request.arm]) for request in plate})
+        return int((means[list(map(int, experiment.status().discoveries or []))] > 0).sum())
+
+
+def plates(runs: int = 300) -> None:
+    truth = jb.gaussian(np.repeat([1.5, 0.0], [100, 1_900]))
+    planned = plan(truth, threshold=0.0, k=2 * K, plate=PLATE, trials=1_000)
+    found = {
+        "planned": planned.results["planned"].true_discoveries(),
+        "live": np.array([live_run(truth, planned, seed) for seed in range(runs)]),
+    }
+    rows = (
+        [name, len(x), cell(intervals.mean(x), ".1f"), cell(intervals.rate(x >= 2 * K), ".2f")]
+        for name, x in found.items()
+    )
+    header = ["", "runs", "true discoveries", f"chance of {2 * K}"]
+    table(f"{planned.plates} plates of {PLATE}", header, rows)
 
 
 if __name__ == "__main__":
-    main()
+    run_sections(budgets, plates)

@@ -1,11 +1,13 @@
 import gc
 import os
+import signal
 from unittest import mock
 
 import matplotlib
 import pytest
 
 matplotlib.use("Agg")
+signal.signal(signal.SIGINT, signal.default_int_handler)  # A shell's background jobs ignore it.
 gc.set_threshold(200_000)  # tracing makes many objects, but little garbage
 
 

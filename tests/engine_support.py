@@ -79,13 +79,8 @@ def chunks(interrupt_at=None):
             signal.raise_signal(signal.SIGINT)
         return advance(batches, end, threads)
 
-    # A shell starts background jobs with Ctrl-C ignored.
-    before = signal.signal(signal.SIGINT, signal.default_int_handler)
-    try:
-        with mock.patch.object(_runner, "advance", logged):
-            yield log
-    finally:
-        signal.signal(signal.SIGINT, before)
+    with mock.patch.object(_runner, "advance", logged):
+        yield log
 
 
 def pulls_in(log):

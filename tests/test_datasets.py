@@ -198,3 +198,18 @@ def test_the_real_screens_fit_meets_the_optimality_conditions():
     likelihood = stats.norm.pdf(scores[:, None], grid, sigma)
     slopes = (likelihood / (likelihood @ weights)[:, None]).mean(axis=0)
     np.testing.assert_allclose(weights, special.softmax(slopes / 1e-4), atol=0.005)
+
+
+@real_data
+def test_swe_bench_has_its_known_leaders():
+    arms = datasets.swe_bench()
+    assert arms.scores.shape == (134, 500) and arms.shared and arms.reward_range == (0, 1)
+    assert np.sort(arms.means)[-3:].tolist() == [0.788, 0.792, 0.792]
+
+
+@real_data
+def test_the_crispr_screens_hits_are_mostly_essential_genes():
+    arms, (essential, non_essential) = datasets.crispr_screen(), datasets.crispr_known_genes()
+    hits = set(arms.labels[arms.means > 1])
+    assert arms.scores.shape == (16_786, 12) and arms.replace and len(hits) == 1_814
+    assert (len(hits.intersection(essential)), len(hits.intersection(non_essential))) == (569, 1)

@@ -20,7 +20,7 @@ def orders(experiment, count):
     """Each arm's items, when it is run to the end."""
     met = collections.defaultdict(list)
     while plate := experiment.ask(count):
-        experiment.tell({request: 0.5 for request in plate})
+        experiment.tell(dict.fromkeys(plate, 0.5))
         for request in plate:
             met[request.arm].append(request.item)
     return list(met.values())

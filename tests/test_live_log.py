@@ -22,6 +22,7 @@ WRITES = {
     "add": "e.add(range(300, 400))",
     "fail": "e._fail(11, 'no signal')",
     "retire": "e._retire(0)",
+    "call": "e._note_call(11, 'timed out')",
     "convert": "e.cancel(209)",
 }
 
@@ -86,7 +87,7 @@ def test_two_writers_lose_nothing_and_double_nothing(path):
 e, me, done = jb.Experiment(sys.argv[1]), int(sys.argv[2]), 0
 for i in range(60):
     done += e.tell({11 + i: (i, 100)}).recorded + e.correct({1 + i % 10: 1}).recorded
-    e.cancel(131 + i), e._fail(191 + i, "lost"), e._retire(i)
+    e.cancel(131 + i), e._fail(191 + i, "lost"), e._retire(i), e._note_call(300, "slow")
     try:
         e.add(f"{me} {i}")
     except ValueError:
@@ -100,6 +101,7 @@ print(done)
         assert ledger.answered == list(range(1, 71)) and ledger.measured == 10 + 6000
         assert ledger.earlier == {ticket: [(0, 1)] for ticket in range(1, 11)}
         assert (len(ledger.failures), len(ledger.retired), len(ledger.labels)) == (60, 60, 400)
+        assert ledger.calls == {300: ["slow"] * 120}
         seats = [seat for seat, _ in ledger.pending.values()]
         assert len(seats) == len(set(seats)) == 290 - 180 + 120
 

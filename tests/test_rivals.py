@@ -29,6 +29,14 @@ def test_successive_rejects_follows_the_reference(platform):
         assert_follows(trace, *rivals.successive_rejects(order, 200, sign * trace.rewards))
 
 
+def test_successive_rejects_spends_on_early_phases_what_shared_items_save():
+    arms = jb.replay(np.random.default_rng(0).normal(MEANS[:, None], 1, (7, 30)))
+    trace = jb.trace(jb.good_arm.successive_rejects(170), arms, pulls=300)
+    order = brackets_of(trace.initial_state.arms)[0].tolist()
+    assert_follows(trace, *rivals.successive_rejects(order, 170, trace.rewards, items=30))
+    assert trace.stopped_at > 163 and np.bincount(trace.arms[: trace.stopped_at]).max() == 30
+
+
 @each_platform
 def test_top_two_follows_the_reference(platform):
     for seed, sign in enumerate([1, -1, 1]):

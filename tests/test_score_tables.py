@@ -88,7 +88,7 @@ def test_what_is_left_out_or_doubtful_is_said(read, text, options, scores, warni
         (LONG + "NA,d,1\n", {}, "missing, first '007' on 'd'; give allow_missing"),
         (LONG + "NA,a,1\n", {}, "rows 5 and 8 both score 'NA' on 'a'"),
         (LONG + "NA,,1\n", {}, "row 8, column 'question'"),
-        ("a,b,c\n" + ROWS, {}, "label could be any of the columns 'a', 'b'"),
+        ("a,b,c\n" + ROWS.replace("007", "x"), {}, "label could be any of the columns 'a', 'b'"),
         ("model,score\na,1\na,0\nb,1\nb,1\n", {}, "none was found for item"),
         ("model,score\na,1\nb,0\n", {}, "two or more columns of scores"),
         ("item,a,b\nx,1,0\ny,0,1\n", {}, "give arm_per='column' or arm_per='row'"),

@@ -218,4 +218,7 @@ def test_fingerprints_tell_different_things_apart_and_equal_ones_not():
     assert [x.digest for x in first] == [x.digest for x in second]
     assert len({x.digest for x in first}) == len(first)
     assert Fingerprint({"a": 1, "b": 2}).digest == Fingerprint({"b": np.int8(2), "a": 1}).digest
-    assert [Fingerprint(x).unread for x in (object(), Model(sys.stdin))] == [["object"], ["Model"]]
+    assert [Fingerprint(x).unread for x in (object(), Model(threading.Lock()))] == [
+        ["object"],
+        ["Model"],
+    ]

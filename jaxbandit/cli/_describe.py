@@ -14,6 +14,7 @@ def register(commands: Any) -> None:
         "jaxbandit describe ads.csv --label headline --successes clicks --count views",
     )
     _sources.add_source(parser)
+    _sources.add_replay(parser)
     parser.add_argument("--top", type=int, default=10, help="best arms to list; --json has all")
     parser.set_defaults(handler=_describe)
 

@@ -19,6 +19,7 @@ def register(commands: Any) -> None:
         "jaxbandit run caption:641 --algorithm infinite-lucb --algorithm lucb --pulls 1e6",
     )
     _sources.add_source(run)
+    _sources.add_replay(run)
     _options.add_algorithm(run, many=True)
     run.set_defaults(handler=_run)
 
@@ -29,6 +30,7 @@ def register(commands: Any) -> None:
         "jaxbandit sweep synthetic:captions --algorithm infinite-lucb --grid exploration=0.5,1",
     )
     _sources.add_source(sweep, many=True)
+    _sources.add_replay(sweep)
     _options.add_algorithm(sweep)
     sweep.add_argument(
         "--grid", action="append", default=[], metavar="KEY=A,B,...", help="an axis; may repeat"

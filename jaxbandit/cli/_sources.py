@@ -62,11 +62,13 @@ def add_source(
     for name, keywords in _TABLE_FLAGS.items():
         group.add_argument(f"--{name.replace('_', '-')}", **keywords)
     parser.set_defaults(replay=False, item=None, order=None)
-    if not parser.prog.endswith("live init"):  # A real experiment replays nothing.
-        group = parser.add_argument_group("replaying recorded scores")
-        group.add_argument("--replay", action="store_true", help="read an arms x items matrix")
-        group.add_argument("--item", metavar="COLUMN", help="names of the items")
-        group.add_argument("--order", choices=_ORDERS, help="of the items; by default shared")
+
+
+def add_replay(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("replaying recorded scores")
+    group.add_argument("--replay", action="store_true", help="read an arms x items matrix")
+    group.add_argument("--item", metavar="COLUMN", help="names of the items")
+    group.add_argument("--order", choices=_ORDERS, help="of the items; by default shared")
 
 
 def table_settings(args: argparse.Namespace) -> dict[str, Any]:

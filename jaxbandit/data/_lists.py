@@ -30,7 +30,8 @@ def read_labels(source: Any, label: str | None = None, **form: Any) -> tuple[lis
         if not named:
             cells.ask_which("label", columns)
     elif not named and cells.format == "xlsx":
-        cells = read_cells(source, **{"header_row": 0} | form)
+        form.setdefault("header_row", 0)
+        cells = read_cells(source, **form)
     if not len(cells):
         cells.refuse("the table has a header but no rows")
     labels = list(_rows.name_arms(cells, column := (named or [0])[0], pooled=False)[1])

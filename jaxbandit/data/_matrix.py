@@ -39,6 +39,9 @@ def read_matrix(
     """`names` are the columns that the caller gave for each part."""
     cells = _cells(source, [name for part in names.values() for name in part], form)
     columns = {part: [cells.column(name) for name in listed] for part, listed in names.items()}
+    used = [column for part in columns.values() for column in part]
+    if len(set(used)) < len(used):
+        cells.refuse(f"column {cells.titles([max(used, key=used.count)])} is used twice")
     says_wide = arm_per is not None or "replicates" in columns
     if says_wide and "reward" in columns:
         cells.refuse("reward is for a long table, and replicates and arm_per for a wide one")
@@ -46,9 +49,6 @@ def read_matrix(
         matrix, items = _long(cells, columns, unwanted, allow_missing)
     else:
         matrix, items = _wide(cells, columns, arm_per, unwanted, allow_missing)
-    used = [column for part in columns.values() for column in part]
-    if len(set(used)) < len(used):
-        cells.refuse(f"column {cells.titles([max(used, key=used.count)])} is used twice")
     return _complete(cells, matrix, items, allow_missing), cells, columns
 
 
@@ -70,7 +70,7 @@ def _cells(source: Any, given: list[str], form: dict[str, Any]) -> Cells:
 def _is_wide(cells: Cells, columns: Columns) -> bool:
     """In a long table both the arms and the items repeat, unless there is only one of either."""
     keys = [*columns.get("label", ()), *columns.get("item", ())] or _keys(cells)
-    return not keys or not all(cells.repeats(column, 0.5) for column in keys[:2])
+    return not keys or not all(cells.repeats(column, 0.75) for column in keys[:2])
 
 
 def _keys(cells: Cells) -> list[int]:
@@ -157,7 +157,7 @@ def _wide(
 
     scores = np.array([cells.numbers(i, allow_missing=allow_missing) for i in chosen])
     beyond = ((scores < 0) | (scores > 1)).any(axis=1)
-    if "replicates" not in columns and 0 < beyond.sum() <= len(beyond) // 4:
+    if "replicates" not in columns and 0 < beyond.sum() <= len(chosen) // 4:
         odd = cells.titles(np.array(chosen)[beyond])
         cells.warnings.append(
             f"only {odd} go(es) beyond [0, 1]; if that is no score, give replicates"
@@ -189,7 +189,7 @@ def _complete(cells: Cells, matrix: Matrix, items: Any, allow_missing: bool) -> 
         cells.refuse(f"{problem}, and no item has a score from every arm: exclude some arms")
     if not allow_missing:
         cells.ask(problem, {"allow_missing": True})
-    cells.warnings.append(f"{problem}, so {(~kept).sum():,} of {len(kept):,} items were left out")
+    cells.warnings.append(f"{problem}, so {(~kept).sum():,} of {kept.size:,} items were left out")
     return scores[:, kept], labels
 
 

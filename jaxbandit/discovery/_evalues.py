@@ -232,7 +232,7 @@ def _learnt(scale: Scale, arm: Evidence, reward: Array) -> Scale:
 class Weighed(NamedTuple):
     """An arm's wells on a closed plate, set against the reference's by `_reference.weigh`."""
 
-    count: Any  # [] int32  # type: ignore[assignment]
+    count: Any  # [] int32
     total: Any  # [] of its rewards less the reference's level
     factors: Any  # [sides · bets] logs
     scale: Any  # [] that later plates will bet by

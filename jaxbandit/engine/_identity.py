@@ -26,7 +26,7 @@ def identify(algorithm: Algorithm) -> Hashable:
     It looks through a user's functions to what they hold. The name is not trusted.
     """
 
-    def key(value: Any, depth: int) -> Hashable:
+    def key(value: Any, depth: int) -> Any:
         if value is None or isinstance(value, str | int | float | np.generic):
             return type(value), value
         if isinstance(value, np.ndarray):

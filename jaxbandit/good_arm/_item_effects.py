@@ -95,7 +95,7 @@ class ItemEffects(NamedTuple):
 
         answers, levels = self.answers.all()
         levels, known = (levels - self.center) / unit, answers / (answers + self.item_strength)
-        effects, before = _solved(*ends, answers, self.item_strength, levels)
+        effects, before = _solved(ends, answers, self.item_strength, levels)
         baselines = (before + effects) / jnp.arange(1, context.items + 1, dtype=jnp.float32)
         leads = trust * (means - take(baselines, place))
 
@@ -119,12 +119,10 @@ class ItemEffects(NamedTuple):
         )
 
 
-def _solved(
-    doubt: Array, trust: Array, pull: Array, answers: Array, strength: Array, levels: Array
-) -> tuple[Array, Array]:
+def _solved(ends: Any, answers: Array, strength: Array, levels: Array) -> tuple[Array, Array]:
     """[items] each place's effect, and the sum of those before it.
 
-    The first three arguments total the arms whose last place is each one. The effects of all the
+    `ends` holds three totals over the arms whose last place is each one. The effects of all the
     arms that have seen place i add up to `offset` - `slope` · (the sum before it). Their number is
     kept as `slack` + i · `slope`, since float32 would lose the slack in a difference.
     """
@@ -144,6 +142,7 @@ def _solved(
         return before + effect, (effect, before)
 
     zero, places = jnp.float32(0), jnp.arange(len(levels), dtype=jnp.float32)
+    doubt, trust, pull = ends
     columns = doubt, pull, trust / (places + 1), places, answers, levels
     return lax.scan(up, zero, lax.scan(down, (zero, zero, zero), columns, reverse=True)[1])[1]
 

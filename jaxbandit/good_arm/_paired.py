@@ -118,7 +118,8 @@ class _Paired(Steps):
         return Recommendation(state.arms.arm_in(slot), mean, lower, state.stopped)
 
     def init(self, context: Context, key: Array) -> State:
-        zero, scores, certificate = jnp.int32(0), {"index": 0.0, "mean": -jnp.inf}, None
+        zero, certificate = jnp.int32(0), None
+        scores: dict[str, Any] = {"index": 0.0, "mean": -jnp.inf}
         if self.certifies:
             scores["upper"] = context.high
             certificate = Certificate(jnp.float32(-jnp.inf), zero)

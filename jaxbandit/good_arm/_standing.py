@@ -32,7 +32,10 @@ class LearntPrior(NamedTuple):
     evidence: _prior.Evidence
     level: Array  # [] of the indices
 
-    overall = 0.0  # what `scores` leaves out of a mean
+    @property
+    def overall(self) -> float:
+        """What `scores` leaves out of a mean."""
+        return 0.0
 
     @classmethod
     def start(cls, context: Context) -> LearntPrior:

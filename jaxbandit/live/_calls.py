@@ -102,7 +102,8 @@ class Calls:
 @functools.lru_cache(maxsize=64)
 def _compiled(code: Any, name: str, state: Form, given: Form) -> tuple[Any, Form, Form]:
     """The program, with the forms of its result and of its next state."""
-    method, is_kernel, forms = getattr(code, name), code.style.one_kernel and name in _LOOPS, []
+    method, is_kernel = getattr(code, name), code.style.one_kernel and name in _LOOPS
+    forms: list[Form] = []
 
     def run(before: Parcel, arguments: Parcel) -> list[Parcel | None]:
         outputs = method(state.unpacked(before), *given.unpacked(arguments))

@@ -24,6 +24,8 @@ def about(ledger: Ledger) -> list[str]:
     setup = ledger.setup
     if setup.reference:
         return _unjudged(ledger)
+    if setup.claims_nothing:
+        return []
     rows = ledger.answers()
     rows = rows[rows["count"] == 1]
     rows = rows[np.argsort(rows["arm"], kind="stable")]

@@ -60,7 +60,7 @@ class Experiment:
         Args:
             algorithm: From `good_arm` or `discovery`.
             arms: Labels, or `Arms` for their labels, range and scale. A scale that was estimated
-                from a table is not used.
+                from a table backs no guarantee, and serves only algorithms that cannot do without.
             sigma: The sub-Gaussian scale of a measurement, if it is known: one, or one an arm.
             reward_range: The lowest and highest possible reward.
             reference: The labels of controls, which `ask` puts on each plate. The threshold is

@@ -29,7 +29,7 @@ def of(
     setup, nothing = ledger.setup, np.full(len(means), np.nan)
     if setup.reference:
         return nothing, nothing, "Means are relative to each plate's reference, with no intervals."
-    if setup.sigma is setup.reward_range is None and (setup.learns_scale or setup.items):
+    if setup.claims_nothing or (setup.items and setup.sigma is setup.reward_range is None):
         return nothing, nothing, "There are no intervals, as no sigma or range was stated."
     delta = setup.settings.get("delta", 0.05)
     chosen = max(discoveries, 1) if setup.settings.get("control") == "fdr" else 1
@@ -48,7 +48,8 @@ def of(
     if setup.items:
         meaning += f" A true mean is that over the {len(setup.items):,} items."
     meaning += " They allow for adaptive sampling, and assume what the guarantee does."
-    return *np.where(counts > 0, [lower, upper], np.nan), meaning
+    lower, upper = np.where(counts > 0, [lower, upper], np.nan)
+    return lower, upper, meaning
 
 
 def _end(setup: Setup, counts: NDArray[np.int64], means: Floats, level: float, side: int) -> Floats:

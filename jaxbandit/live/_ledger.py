@@ -99,7 +99,8 @@ class Ledger:
         return request
 
     def _on_create(self, setup: dict[str, Any], label: list[str]) -> None:
-        self.setup = Setup(**{"capacity": len(label)} | setup)
+        fields: dict[str, Any] = {"capacity": len(label), **setup}  # Version 1 has no capacity.
+        self.setup = Setup(**fields)
         self.items = Items(self.setup) if self.setup.items else None
         self._on_add(label)
 

@@ -23,6 +23,10 @@ _NOTHING_PROVEN = (
     "No sigma or range was stated, so it steers by a scale that is learnt from the answers. It "
     "claims no bound, and the recommendation may be luck."
 )
+_ESTIMATED = (
+    "Nothing is proven, and errors may be frequent: this algorithm needs a sigma, and the one that "
+    "it runs on was only estimated from a table. State sigma or a range, or use evalue_search."
+)
 _threads = threading.local()
 
 
@@ -32,6 +36,7 @@ class Setup:
 
     Attributes:
         sigma: One scale or one for each arm, as stated or as half the range; or None.
+        noise_is_estimated: Whether σ and the range came from a table's values, and so back nothing.
         capacity: How many arms the algorithm is built for.
         seats: [capacity] the algorithm's numbers for the arms as they join, unless 0, 1, 2, ...
         reference: The labels of the controls.
@@ -50,6 +55,7 @@ class Setup:
     max_observations: int
     version: str
     capacity: int
+    noise_is_estimated: bool = False
     seats: Sequence[int] = ()
     reference: Sequence[str] = ()
     rounds: int | None = None
@@ -69,6 +75,10 @@ class Setup:
     @property
     def learns_scale(self) -> bool:
         return self.sigma is None and self.goal == "good_arm"
+
+    @property
+    def claims_nothing(self) -> bool:
+        return self.learns_scale or self.noise_is_estimated
 
     @property
     def states_sigma(self) -> bool:
@@ -114,7 +124,9 @@ class Setup:
 
         claim = guarantee_on_items(self.built()) if self.items else self.built().guarantee
         parts = [claim, self._assumption(), self.pilot, _CONDITIONS]
-        return " ".join(filter(None, [_NOTHING_PROVEN, self.pilot] if self.learns_scale else parts))
+        if self.claims_nothing:
+            parts = [_NOTHING_PROVEN if self.learns_scale else _ESTIMATED]
+        return " ".join(filter(None, parts))
 
     def _assumption(self) -> str:
         """What was stated of the noise. An e-value's guarantee names the rest."""

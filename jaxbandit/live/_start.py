@@ -40,8 +40,11 @@ def first_entries(
     algorithm_called(
         getattr(algorithm, "name", repr(algorithm)), getattr(algorithm, "settings", {})
     )
-    if isinstance(arms, Arms) and sigma is reward_range is None and not arms._noise_is_estimated:
-        sigma, reward_range = arms.sigma, arms.reward_range
+    is_estimate = False
+    if isinstance(arms, Arms) and sigma is reward_range is None:
+        is_estimate = arms._noise_is_estimated and _cannot_do_without_sigma(algorithm)
+        if is_estimate or not arms._noise_is_estimated:
+            sigma, reward_range = arms.sigma, arms.reward_range
     labels, controls = texts(arms.labels if isinstance(arms, Arms) else arms), texts(reference)
     n = len(labels) - sum(map(set(controls).__contains__, labels))
     if not n:
@@ -57,6 +60,7 @@ def first_entries(
         settings=algorithm.settings,
         sigma=noise.sigma.tolist() if uses_sigma else None,
         reward_range=noise.reward_range,
+        noise_is_estimated=is_estimate,
         seed=_checks.integer("seed", seed, 0, 2**32 - 1),
         max_observations=_checks.integer("max_observations", max_observations, 1, MAX_OBSERVATIONS),
         version=__version__,
@@ -67,7 +71,14 @@ def first_entries(
         shares_items=items is not None and may_share_items(algorithm),
         digest=digest,
     )
-    _check_noise(setup, algorithm)
+    if algorithm.needs_range and setup.reward_range is None:
+        raise ValueError(f"reward_range is needed by the bound of {algorithm.name}")
+    if not is_stated and _cannot_do_without_sigma(algorithm):
+        other = "search without epsilon" if setup.certifies else "use evalue_search as it comes"
+        raise ValueError(
+            f"sigma or reward_range is needed: {algorithm.name} rests its guarantee on it. State "
+            f"one, or {other}"
+        )
     if setup.capacity > n:
         _check_room(setup, algorithm)
     if items is not None and (not setup.items or controls or algorithm.withhold is None):
@@ -96,19 +107,10 @@ def _with_its_evalue(algorithm: Algorithm, is_stated: bool, has_reference: bool)
     return algorithm_called(algorithm.name, algorithm.settings | {"evalue": chosen})
 
 
-def _check_noise(setup: Setup, algorithm: Algorithm) -> None:
-    if algorithm.needs_range and setup.reward_range is None:
-        raise ValueError(f"reward_range is needed by the bound of {algorithm.name}")
-    if setup.sigma is not None or setup.evalue in _NEED_NO_SIGMA:
-        return
-    if setup.goal == "discovery" or setup.certifies:
-        claim, other = "its certificate", "search without epsilon"
-        if setup.goal == "discovery":
-            claim, other = "its error rate", "use evalue_search with its evalue left at 'auto'"
-        raise ValueError(
-            f"sigma or reward_range is needed: {algorithm.name} rests {claim} on it, and an "
-            f"estimate from a table will not do. State one, or {other}"
-        )
+def _cannot_do_without_sigma(algorithm: Algorithm) -> bool:
+    if algorithm.goal == "discovery":
+        return algorithm.options.get("evalue") not in ("auto", *_NEED_NO_SIGMA)
+    return algorithm.needs_range or algorithm.settings.get("epsilon") is not None
 
 
 def _check_room(setup: Setup, algorithm: Algorithm) -> None:

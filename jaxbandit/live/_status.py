@@ -67,7 +67,7 @@ class Findings:
     def _recommendation(self) -> dict[str, Any]:
         if self.recommended is None:
             return {}
-        bound = -math.inf if self._replay.setup.learns_scale else self._report.lower_bound
+        bound = -math.inf if self._replay.setup.claims_nothing else self._report.lower_bound
         mean, bound = self._frame.outward([self._report.mean, bound]).tolist()
         minimizes = self._frame.sign < 0  # The bound is then on the negated mean.
         return {

@@ -20,7 +20,7 @@ from jaxbandit._core.steps import Steps, steps_of
 from jaxbandit._jax import on_the_cpu
 from jaxbandit.discovery._evalues import Weighed
 from jaxbandit.engine import _kernel, _world
-from jaxbandit.live._calls import CHUNK, Calls
+from jaxbandit.live._calls import CHUNK, Calls, Parcel
 from jaxbandit.protocol import NO_ARM, Algorithm, Context, Pull
 
 Pulls = Sequence[tuple[int, int]] | np.ndarray  # [pulls] (arm, tag)
@@ -113,6 +113,8 @@ class Trial:
         frame: Of its reports. Where neither a threshold nor a range says what rewards are like, it
             is put around `typical`.
     """
+
+    _state: Parcel
 
     def __init__(
         self,

@@ -153,7 +153,7 @@ class Plan:
         if _commands.rests_on_an_estimate(self._algorithm, self.arms):
             said.append(
                 "The noise was only estimated, and is taken as known here. A live experiment with "
-                "this algorithm needs it stated."
+                "this algorithm needs it stated, or else it claims nothing."
             )
         elif self.arms._noise_is_estimated and self._algorithm.options.get("evalue") == "symmetric":
             said.append(

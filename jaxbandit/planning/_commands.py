@@ -46,7 +46,7 @@ def word(value: Any) -> str:
 
 
 def rests_on_an_estimate(algorithm: Algorithm, arms: Arms) -> bool:
-    """Whether its guarantee needs a σ that nobody stated, which a live experiment refuses."""
+    """Whether its guarantee needs a σ that nobody stated, and so is not claimed when live."""
     claims = algorithm.goal == "discovery" or algorithm.settings.get("epsilon") is not None
     needs_sigma = claims and algorithm.settings.get("evalue") != "symmetric"
     return needs_sigma and arms._noise_is_estimated and arms.kind != "bernoulli"

@@ -59,7 +59,8 @@ class Means:
         from scipy.special import ndtr
 
         ends = (self.places - 4 * self.errors).min(), (self.places + 4 * self.errors).max()
-        even = np.linspace(*np.clip(ends, *self.limits), _EVEN_CELLS + 1)
+        low, high = np.clip(ends, *self.limits)
+        even = np.linspace(low, high, _EVEN_CELLS + 1)
         blurred = rng.normal(self.places, self.errors, (1 + 20_000 // len(self.places), len(self)))
         crowded = np.quantile(blurred, ndtr(np.linspace(-3, 3, _CROWDED_CELLS)))
         return np.union1d(even, crowded.clip(even[0], even[-1]))

@@ -65,7 +65,7 @@ class Family:
         # The mean and the deviation are what a pilot pins down, so skew and tail leave them alone.
         first, second = (gamma(k / power) / gamma(1 / power) for k in (2, 3))
         scale = deviation / np.sqrt((1 + 3 * skew**2) * second - (2 * skew * first) ** 2)
-        mode, left, right, power = (
+        mode, left, right, exponent = (
             x.astype(np.float32)[:, None]
             for x in (
                 mean - 2 * skew * first * scale,
@@ -75,7 +75,7 @@ class Family:
             )
         )
         offsets = centres - mode
-        depths = np.exp(power * np.log(np.maximum(offsets / right, offsets / -left) + 1e-6))
+        depths = np.exp(exponent * np.log(np.maximum(offsets / right, offsets / -left) + 1e-6))
         masses = widths * np.exp(np.maximum(depths.min(axis=1, keepdims=True) - depths, -30))
         return masses / masses.sum(axis=1, keepdims=True)
 

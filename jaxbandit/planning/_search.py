@@ -103,7 +103,8 @@ def _as_run_live(algorithm: Algorithm, arms: Arms) -> Algorithm:
     """An estimated σ backs no guarantee, so a live experiment uses an e-value that needs none."""
     is_open = algorithm.name == "discovery.evalue_search" and algorithm.options["evalue"] == "auto"
     if is_open and arms._noise_is_estimated and arms.kind != "bernoulli":
-        return discovery.evalue_search(**algorithm.settings | {"evalue": "symmetric"})
+        settings: dict[str, Any] = {**algorithm.settings, "evalue": "symmetric"}
+        return discovery.evalue_search(**settings)
     return algorithm
 
 

@@ -9,13 +9,19 @@ from fractions import Fraction
 from reference.good_arm import Stats, assert_best
 
 
-def successive_rejects(order, budget, rewards):
+def successive_rejects(order, budget, rewards, items=math.inf):
     """The arms that it pulls, and the one that it is left with."""
     n, survivors, pulled = len(order), list(order), []
     stats, rewards = {arm: Stats() for arm in order}, iter(rewards)
     log_bar = Fraction(1, 2) + sum(Fraction(1, i) for i in range(2, n + 1))
-    for phase in range(1, n):
-        quota = max(math.ceil((budget - n) / (log_bar * (n + 1 - phase))), 1)
+
+    def quotas(scale):
+        return [min(max(math.ceil(scale / left), 1), items) for left in range(n, 1, -1)]
+
+    scale = (budget - n) / log_bar
+    if scale > 2 * items:  # A quota changes only where the scale passes a whole number.
+        scale = max(x for x in range(n * items + 1) if sum(quotas(x)) + quotas(x)[-1] <= budget)
+    for quota in quotas(scale):
         while stats[arm := min(survivors, key=lambda arm: stats[arm].count)].count < quota:
             stats[arm].add(next(rewards))
             pulled.append(arm)
