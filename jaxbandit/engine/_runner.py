@@ -61,7 +61,7 @@ def run(job: Job, options: Options) -> tuple[dict[int, tuple[int, Rows]], bool]:
     with (
         _deferred_interrupt() as interrupt,
         ThreadPoolExecutor(_devices.usable_cores(), "jaxbandit") as threads,
-        _progress_bar(left, bool(options.progress)) as bar,
+        _progress_bar(left, options.progress) as bar,
     ):
         while True:
             # Hosts agree at every chunk, so that none is left waiting for one that has stopped.
@@ -112,8 +112,9 @@ def _checked(options: Options) -> Options:
         if (size := getattr(options, name)) is not None:
             checked: Any = {name: _checks.integer(name, size)}
             options = options._replace(**checked)
-    shown = watched if options.progress is None else _checks.flag("progress", options.progress)
-    return options._replace(progress=shown)
+    if options.progress is not None:
+        return options._replace(progress=_checks.flag("progress", options.progress))
+    return options if watched else options._replace(progress=False)
 
 
 def _queued(job: Job, progress: Progress, options: Options, checkpoint: Checkpoint | None) -> Queue:
@@ -179,7 +180,9 @@ def _deferred_interrupt() -> Iterator[threading.Event]:
         signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
-def _progress_bar(pulls: int, shown: bool) -> Any:
+def _progress_bar(pulls: int, wanted: bool | None) -> Any:
+    """One that nobody asked for appears only if there is a wait, as a plan makes many runs."""
     from tqdm import tqdm  # as text in notebooks too, where a widget would need ipywidgets
 
-    return tqdm(total=pulls, unit=" pulls", unit_scale=True, disable=not (shown and pulls))
+    hidden, delay = wanted is False or not pulls, 0.0 if wanted else 1.0
+    return tqdm(total=pulls, unit=" pulls", unit_scale=True, disable=hidden, delay=delay)

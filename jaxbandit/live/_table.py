@@ -87,7 +87,10 @@ def plot(setup: Setup, frame: pd.DataFrame, ax: Axes | None) -> Axes:
     _name(ax, found)
     meaning = "mean less the reference on the same plate" if setup.reference else "mean"
     title = f"{len(frame):,} of {arms_in_all:,} arms, in {frame['count'].sum():,} measurements"
-    return style.finish(ax, "measurements of the arm", meaning, title)
+    legend = style.finish(ax, "measurements of the arm", meaning, title).get_legend()
+    if legend and setup.goal == "good_arm":  # Left to itself, it may cover the winner's interval.
+        legend.set_loc("upper right" if setup.settings.get("minimize") else "lower right")
+    return ax
 
 
 def _name(ax: Axes, found: pd.DataFrame) -> None:
