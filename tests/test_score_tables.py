@@ -68,6 +68,7 @@ def test_frames_and_what_they_write_keep_every_row_and_column(read, tmp_path):
     [
         ("model,a,b,c,Mean\n007,1,0,1,.7\nNA,0,0,1,.3\n", {}, SCORES, "no scores were read"),
         ("model,lab,a,b,c\n007,x,1,0,1\nNA,x,0,0,1\n", {}, SCORES, "'lab'"),
+        (WIDE + "Total:,1,0,2\n", {}, SCORES, "from the row 'Total:'"),
         ("1,0,1\n0,0,1\n", {}, SCORES, "no header"),
         ("model,size,a,b,c\nx,70,1,0,1\n", {}, [[70, 1, 0, 1]], "only 'size'"),
         (WIDE + "z,1,,0\n", {"allow_missing": True}, [[1, 1], [0, 1], [1, 0]], "1 of 3 items"),

@@ -149,6 +149,8 @@ def _wide(
         chosen = [i for i in chosen if i not in left_out]
     elif unwanted:
         _rows.exclude(cells, key or None, set(map(plain_spaces, unwanted)))
+    if key and len(cells):
+        _drop_summaries(cells, key[0])
     if len(chosen) < 2 or not len(cells):
         cells.refuse(
             "a replay needs rows with two or more columns of scores, or else columns of labels, "
@@ -166,6 +168,14 @@ def _wide(
     if by_column:
         return (scores, titles), [f"row {number}" for number in cells.row_numbers]
     return (scores.T, _rows.name_arms(cells, key[0], False)[1] if key else None), titles
+
+
+def _drop_summaries(cells: Cells, key: int) -> None:
+    """A row of totals would otherwise be the best arm."""
+    names = map(plain_spaces, cells.groups(key)[1])
+    if found := {name for name in names if _SUMMARY.fullmatch(re.sub(r"\W", "", name.lower()))}:
+        _rows.exclude(cells, [key], found)
+        cells.warnings.append(f"no scores were read from the row {min(found)!r}")
 
 
 def _score_columns(cells: Cells, keys: set[int]) -> list[int]:
