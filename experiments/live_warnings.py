@@ -5,23 +5,22 @@ as warned if any of ten looks, up to 7,680 measurements, would warn.
 """
 
 import argparse
-from collections.abc import Callable
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
+from scipy import stats
 
 import jaxbandit as jb
 from jaxbandit.live import _doubts
 
-MEANS, PLATE, PULLS = np.repeat([1.5, 0.0], [100, 1900]), 384, 7680
-NOISES: dict[str, Callable[[Any, Any], Any]] = {
-    "normal": lambda key, arm: jax.random.normal(key),
-    "t3": lambda key, arm: jax.random.t(key, 3) / 3**0.5,
-    "unequal": lambda key, arm: jax.random.normal(key) * (0.25 + arm % 8 / 4),
-    "exponential": lambda key, arm: jax.random.exponential(key) - 1,
-    "mirrored exponential": lambda key, arm: 1 - jax.random.exponential(key),
+MEANS, PLATE, PULLS = np.repeat([[1.5], [0.0]], [100, 1900], axis=0), 384, 7680
+LEVELS = (np.arange(1_000) + 0.5) / 1_000  # A replay resamples these quantiles of the noise.
+NOISES = {
+    "normal": stats.norm.ppf(LEVELS),
+    "t3": stats.t.ppf(LEVELS, 3) / 3**0.5,
+    "unequal": stats.norm.ppf(LEVELS) * np.resize(np.arange(1, 9) / 4, MEANS.shape),
+    "exponential": stats.expon.ppf(LEVELS) - 1,
+    "mirrored exponential": 1 - stats.expon.ppf(LEVELS),
 }
 
 
@@ -50,15 +49,11 @@ def main() -> None:
         shares = (share_warned(algorithm, arms, plate, trials) for plate in (None, PLATE))
         print("{:44} {:6.1%} singly, {:6.1%} on plates".format(name, *shares), flush=True)
 
-    functions = {
-        name: lambda key, arm, noise=noise: jnp.asarray(MEANS)[arm] + noise(key, arm)
-        for name, noise in NOISES.items()
-    }
     for ratio in 1, 1.25, 1.5:
-        arms = jb.from_function(functions["normal"], sigma=1 / ratio, means=MEANS)
+        arms = jb.replay(MEANS + NOISES["normal"], replace=True, sigma=1 / ratio)
         show(f"normal noise, {ratio} times the stated sigma", "normal", arms)
-    for name, function in functions.items():
-        arms = jb.from_function(function, sigma=1, means=MEANS)
+    for name, noise in NOISES.items():
+        arms = jb.replay(MEANS + noise, replace=True)
         show(f"{name} noise, taken as symmetric", "symmetric", arms)
 
 

@@ -14,7 +14,7 @@ import numpy as np
 import pytest
 
 import jaxbandit as jb
-from jaxbandit.engine import _kernel, _placement, _runner
+from jaxbandit.engine import _kernel, _runner
 from jaxbandit.protocol import Pull, Recommendation
 
 ARMS = jb.bernoulli(np.linspace(0.2, 0.8, 7))
@@ -95,11 +95,7 @@ def cores(count):
 def as_on(platform):
     """Run on the CPU the layout and the loop that are built for a platform."""
     usual = _kernel.style_for
-    unoptimised = {} if platform == "cpu" else {"cpu": [{"xla_backend_optimization_level": 0}] * 2}
-    with (
-        mock.patch.object(_kernel, "style_for", lambda _, *rest: usual(platform, *rest)),
-        mock.patch.dict(_placement._OPTIONS, unoptimised),  # which compiles twice as fast
-    ):
+    with mock.patch.object(_kernel, "style_for", lambda _, *rest: usual(platform, *rest)):
         yield
 
 

@@ -1,5 +1,6 @@
 """Look inside the compiled loop of an algorithm."""
 
+import compiling
 import jax
 import numpy as np
 
@@ -21,6 +22,7 @@ def exported(algorithm, arms):
 def state_copies(algorithm, arms, fan_out=None):
     """Instructions within a step on the CPU that write out an array that grows with the arms."""
     job = _job.build([(algorithm, arms)], pulls=30_000, fan_out=fan_out)
-    placement = place(job, job.groups[0], 4, tuple(jax.devices("cpu")[:1]))
+    with compiling.options(compiling.EMITTERS, {}):  # XLA's own passes are then as shipped.
+        placement = place(job, job.groups[0], 4, tuple(jax.devices("cpu")[:1]))
     trials = 1 if placement.compiled.program.style.one_kernel else placement.batch
     return Loop(placement.compiled.advance.as_text()).large_writes(trials * arms.n / 2)

@@ -4,6 +4,7 @@ import inspect
 import json
 import re
 
+import compiling
 import hlo
 import jax
 import jax.export
@@ -11,8 +12,6 @@ import numpy as np
 import pytest
 
 import jaxbandit as jb
-
-pytestmark = pytest.mark.usefixtures("quickly_compiled")
 
 REQUIRED = {"threshold": 0.5, "epsilon": 0.5, "budget": 3_000}
 
@@ -49,10 +48,10 @@ def test_settings_are_json_and_rebuild_the_algorithm(algorithm):
 
 
 @each_default
-@pytest.mark.many_pulls
 def test_it_solves_an_easy_problem_alike_alone_or_in_a_batch_with_x64_on_or_off(algorithm):
     arms = jb.bernoulli([0.1] * 9 + [0.95] + [0.2] * 3)
-    result = jb.simulate(algorithm, arms, pulls=3_000, trials=6, seed=3)
+    with compiling.options(*compiling.SHIPPED):
+        result = jb.simulate(algorithm, arms, pulls=3_000, trials=6, seed=3)
     with x64(True):
         alone = jb.trace(algorithm, arms, pulls=3_000, seed=3, trial=5)
     if algorithm.goal == "good_arm":
@@ -78,8 +77,8 @@ def test_the_loop_lowers_cleanly_for_accelerators(algorithm):
     assert not re.findall(
         r"custom_call @\w*callback|stablehlo\.(?:send|recv|infeed|outfeed)", module
     )
-    assert not re.findall(r".*tensor<[\dx]+xf64>.*", module)
-    assert not re.findall(r".*tensor<[\dx]+x128xi64>.*", module)
+    assert not re.findall(r"tensor<[\dx]+xf64>", module)
+    assert not re.findall(r"tensor<[\dx]+x128xi64>", module)
 
 
 def test_the_copy_check_catches_a_pass_over_all_arms():
@@ -94,7 +93,6 @@ def test_the_copy_check_catches_a_pass_over_all_arms():
 
 
 @pytest.mark.parametrize("enabled", [False, True])
-@pytest.mark.many_pulls
 def test_small_gaps_survive_a_large_offset(enabled):
     arms = jb.gaussian([1e4, 1e4 + 0.004, 1e4 - 0.3], 0.1)
     with x64(enabled):
@@ -106,7 +104,6 @@ def test_small_gaps_survive_a_large_offset(enabled):
 @pytest.mark.parametrize(
     ("arm", "enabled"), [(jb.bernoulli([0.7]), False), (jb.gaussian([1e4 + 0.004], 0.1), True)]
 )
-@pytest.mark.many_pulls
 def test_a_mean_is_accurate_after_a_hundred_million_pulls(arm, enabled):
     with x64(enabled):
         result = jb.simulate(jb.good_arm.uniform(), arm, pulls=1e8, trials=1)

@@ -8,8 +8,6 @@ import jaxbandit as jb
 from jaxbandit._core import brackets
 from jaxbandit.good_arm import bracketed_halving
 
-pytestmark = pytest.mark.usefixtures("quickly_compiled")
-
 
 @pytest.mark.parametrize(
     ("n", "options", "fan_out", "platform"),

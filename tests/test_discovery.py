@@ -16,8 +16,6 @@ from jaxbandit.discovery._acceptance import StepUp
 from jaxbandit.engine import _world as world
 from jaxbandit.protocol import NO_ARM, TRIAL_AXIS, Context
 
-pytestmark = pytest.mark.usefixtures("quickly_compiled")
-
 
 def mixed(n, hits, gap=1.2, sigma=1.0):
     return jb.gaussian(np.where(np.arange(n) < hits, gap, 0.0), sigma=sigma)
@@ -84,7 +82,6 @@ def test_pulls_and_sets_match_the_reference(case, platform):
 
 
 @pytest.mark.skipif("JAXBANDIT_DATA" not in os.environ, reason="needs the real data")
-@pytest.mark.many_pulls
 def test_the_papers_algorithm_does_not_stall_on_the_screen():
     result = jb.simulate(infinite_ucb(0), jb.datasets.drosophila(), pulls=1e5, trials=16)
     assert (result.true_discoveries([25_000, 100_000]).mean(0) >= [95, 290]).all()

@@ -29,8 +29,6 @@ from jaxbandit.engine._batch import Batch
 from jaxbandit.engine._identity import identify
 from jaxbandit.protocol import Discoveries, Pull
 
-pytestmark = pytest.mark.usefixtures("quickly_compiled")
-
 
 @functools.cache
 def plain_run():

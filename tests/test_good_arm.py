@@ -7,8 +7,6 @@ from reference.good_arm import Bracketed, CertifyingLucb, assert_best
 import jaxbandit as jb
 from jaxbandit import good_arm
 
-pytestmark = pytest.mark.usefixtures("quickly_compiled")
-
 RNG = np.random.default_rng(0)
 INSTANCES = {
     "one": jb.bernoulli([0.4]),
@@ -166,7 +164,6 @@ def noisy_means(key, arm):
     ],
     ids=str,
 )
-@pytest.mark.many_pulls
 def test_certificates_hold_their_error_rate_unless_the_bound_is_too_narrow(algorithm, allowed):
     assert wrong_certificates(algorithm, claimed_sigma=1.0) <= allowed
     assert wrong_certificates(algorithm, claimed_sigma=0.05) > allowed

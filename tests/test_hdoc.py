@@ -6,8 +6,6 @@ from reference import evalue_search as reference
 import jaxbandit as jb
 from jaxbandit.discovery import hdoc
 
-pytestmark = pytest.mark.usefixtures("quickly_compiled")
-
 
 @pytest.mark.parametrize(
     ("n", "below", "platform"),
@@ -27,7 +25,6 @@ def test_it_matches_the_reference_pull_for_pull(n, below, platform):
     assert (trace.arms[stop:] == -1).all()
 
 
-@pytest.mark.many_pulls
 def test_arms_at_the_threshold_are_rarely_accepted():
     result = jb.simulate(hdoc(0.0, delta=0.5), jb.gaussian(np.zeros(5)), pulls=500, trials=2000)
     assert 0 < result.fwer() <= 0.5

@@ -53,6 +53,7 @@ def test_the_readme_lists_every_page():
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=by_name)
 def test_notebooks_run_and_draw(path, monkeypatch):
     monkeypatch.delenv("MPLBACKEND", raising=False)
+    monkeypatch.delenv("XLA_FLAGS")  # They make too many pulls for unoptimised code.
     notebook = NotebookClient(nbformat.read(path, as_version=4), timeout=600).execute()
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert any("image/png" in output.get("data", {}) for output in outputs)

@@ -11,8 +11,6 @@ import jaxbandit as jb
 from experiments import certificates
 from jaxbandit.confidence import Samples, _population
 
-pytestmark = pytest.mark.usefixtures("quickly_compiled")
-
 N, ITEMS = 9, 60
 rng = np.random.default_rng(0)
 SCORES = special.expit(
@@ -81,7 +79,6 @@ def test_the_bound_from_sigma_holds_and_is_not_far_from_failing():
     assert found[:, -1] == pytest.approx(0.5, abs=1e-5)
 
 
-@pytest.mark.many_pulls
 @pytest.mark.parametrize("arms", certificates.near_ties()[:3:2], ids=lambda arms: arms.name)
 def test_certificates_hold_among_near_ties(arms):
     algorithm = jb.good_arm.certify(certificates.EPSILON, delta=0.5)

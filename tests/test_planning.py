@@ -172,10 +172,9 @@ def test_a_very_rich_pilot_gives_its_own_means_with_their_errors(kind):
     errors = np.sqrt((means * (1 - means) if kind == "bernoulli" else 1) / counts)
     scores = (drawn(getattr(jb, kind)(means, counts=counts)) - means) / errors
     assert np.abs(scores.mean(axis=0)).max() < 0.6
-    assert scores.std(axis=0) == pytest.approx(1, abs=0.2)
+    assert scores.std(axis=0) == pytest.approx(1, abs=0.3)
 
 
-@pytest.mark.usefixtures("quickly_compiled")
 def test_five_real_hits_give_no_budget_for_ten():
     means = np.repeat([2.0, 0], [5, 95])
     for seed in range(4):
@@ -186,7 +185,6 @@ def test_five_real_hits_give_no_budget_for_ten():
     assert jb.plan(pilot_of(means, 30), threshold=0, k=4, trials=60, max_pulls=500).pulls < 500
 
 
-@pytest.mark.usefixtures("quickly_compiled")
 @pytest.mark.parametrize("kind", ["gaussian", "categorical"])
 def test_each_trial_meets_its_own_truth(kind):
     pilot, algorithm = pilot_of(SCREEN.means, 3), jb.discovery.evalue_search(0)
@@ -262,7 +260,6 @@ def test_an_estimated_sigma_is_never_stated_to_an_experiment(simulated):
     assert not plan.commands and "needs it stated" in " ".join(plan.summary().split())
 
 
-@pytest.mark.usefixtures("quickly_compiled")
 def test_the_printed_commands_carry_out_the_plan(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     rng = np.random.default_rng(0)

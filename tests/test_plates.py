@@ -11,7 +11,6 @@ import jaxbandit as jb
 from jaxbandit.discovery import evalue_search
 from jaxbandit.live._trial import Trial
 
-pytestmark = pytest.mark.usefixtures("quickly_compiled")
 ARMS = jb.gaussian(np.repeat([0.0, 1.0, 2.0], [50, 6, 4]))
 
 

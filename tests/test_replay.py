@@ -10,8 +10,6 @@ from scipy import stats
 import jaxbandit as jb
 from jaxbandit.protocol import Pull, Recommendation
 
-pytestmark = pytest.mark.usefixtures("quickly_compiled")
-
 ARMS, ITEMS = 40, 5
 NUMBERED = np.arange(ARMS)[:, None] * 10.0 + np.arange(ITEMS) ** 2  # a score names its cell
 UNIFORM = jb.good_arm.uniform()

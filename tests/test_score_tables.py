@@ -103,7 +103,7 @@ def test_a_table_that_is_incomplete_or_unclear_is_refused(read, text, options, m
         read(text, **options)
 
 
-def test_the_command_runs_a_replay(tmp_path, capsys, quickly_compiled):
+def test_the_command_runs_a_replay(tmp_path, capsys):
     (path := tmp_path / "scores.csv").write_text(LONG)
     flags = ["--algorithm", "uniform", "--pulls", "6", "--output", str(tmp_path / "out"), "--json"]
     assert main(["run", str(path), "--replay", *flags]) == 0

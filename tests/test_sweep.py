@@ -10,8 +10,6 @@ import jaxbandit as jb
 from jaxbandit.engine import _placement
 from jaxbandit.protocol import Pull
 
-pytestmark = pytest.mark.usefixtures("quickly_compiled")
-
 OTHER = jb.bernoulli(ARMS.means[::-1] / 2, name="halved")
 
 

@@ -14,7 +14,6 @@ from jaxbandit.discovery._evalues import Scale
 from jaxbandit.discovery._reference import Wells, weigh
 from jaxbandit.live._trial import Trial
 
-pytestmark = pytest.mark.usefixtures("quickly_compiled")
 UNIT = Scale(1.0, 10.0, 0.0)
 
 
@@ -33,7 +32,6 @@ def test_the_symmetric_evalue_matches_the_reference_pull_for_pull(platform, sign
         np.testing.assert_array_equal(trace.report.below, log_evalues.argmax(axis=1))
 
 
-@pytest.mark.many_pulls
 def test_the_symmetric_evalue_holds_under_heavy_tails_where_a_stated_sigma_fails():
     name = "Student's t₃, its sd stated"
     *ours, true = lab.error_rates(lab.under_noise(name, lab.SYMMETRIC, 500))
@@ -51,7 +49,6 @@ def test_an_outlier_makes_no_discovery_and_holds_no_attention():
     assert not trial.report().accepted_at.any() and pulled.count(pulled[0]) < 60
 
 
-@pytest.mark.many_pulls
 def test_both_sides_are_found_and_errors_stay_rare():
     arms = jb.bernoulli([0.02, 0.6] + [0.2] * 10)
     result = jb.simulate(evalue_search(0.2, two_sided=True), arms, pulls=3_000, trials=500)
@@ -138,7 +135,6 @@ def test_on_items_it_matches_the_reference_and_stops_when_all_is_settled():
     assert 0 < trace.stopped_at == stopped_at < 0.8 * scores.size
 
 
-@pytest.mark.many_pulls
 def test_on_items_errors_are_controlled_with_nulls_at_the_threshold():
     arms = jb.replay(np.tile(np.arange(200) < 60, (10, 1)).astype(float))
     result = jb.simulate(evalue_search(0.3), arms, pulls=2_000, trials=2_000)

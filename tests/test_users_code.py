@@ -11,8 +11,6 @@ from test_all_algorithms import DEFAULTS
 
 import jaxbandit as jb
 
-pytestmark = pytest.mark.usefixtures("quickly_compiled")
-
 GENERATOR = np.random.default_rng(0)
 
 
