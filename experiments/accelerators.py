@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import numpy as np
 from jax.experimental import topologies
 
 import jaxbandit as jb
@@ -33,7 +34,11 @@ MOST_KERNELS = {
     "discovery.evalue_search": 16,
     "discovery.infinite_ucb": 30,
 }
-ROOMIER = {"discovery.infinite_ucb-fwpd": 2.5}  # it builds four rankings afresh between blocks
+ROOMIER = {  # They pass over all the arms between blocks, to build rankings or a plate.
+    "discovery.infinite_ucb-fwpd": 2.5,
+    "good_arm.certify": 2.25,
+    "discovery.evalue_search-plates": 2.25,
+}
 LEAST_T4_BATCH = 15_000  # trials of ILUCB
 MOST_TPU_MEMORY = 2.0  # times the state without padding
 
@@ -84,6 +89,8 @@ def algorithms() -> dict[str, jb.Algorithm]:
         "good_arm.infinite_lucb-independent": jb.good_arm.infinite_lucb(draw="independent"),
         "good_arm.lucb-epsilon": jb.good_arm.lucb(0.1),
         "discovery.evalue_search-symmetric": jb.discovery.evalue_search(0.0, evalue="symmetric"),
+        "discovery.evalue_search-plates": jb.discovery.evalue_search(0.0),
+        "good_arm.certify-items": jb.good_arm.certify(0.02),
         "discovery.infinite_ucb-nested": jb.discovery.infinite_ucb(0.0, draw="nested"),
         "discovery.infinite_ucb-fwpd": jb.discovery.infinite_ucb(0.0, control="fwer-fwpd"),
     }
@@ -102,12 +109,15 @@ def absent(name: str) -> Any:
     return topologies.get_topology_desc("v5e:2x2", "tpu").devices[0]
 
 
-def placed(algorithm: jb.Algorithm, device: str, trials: int = TRIALS) -> Placement:
+def placed(name: str, algorithm: jb.Algorithm, device: str, trials: int = TRIALS) -> Placement:
     """As `simulate` would compile it, on as many arms as the paper's two data sets have."""
     arms = (
         jb.synthetic.captions(9061) if algorithm.goal == "good_arm" else jb.synthetic.screen(13071)
     )
-    job = _job.build([(algorithm, arms)], pulls=PULLS, trials=trials)
+    if name.endswith("-items"):
+        arms = jb.replay(np.eye(arms.n, 500))
+    plate = 5_000 if name.endswith("-plates") else None
+    job = _job.build([(algorithm, arms)], pulls=PULLS, trials=trials, plate=plate)
     budget = MEMORY[device] * (_JAX_GPU_SHARE if device in GPUS else 1) * _memory.ACCELERATOR_SHARE
     return place(job, job.groups[0], trials, (absent(device),), memory=int(budget))
 
@@ -125,7 +135,7 @@ def unpadded_bytes(placement: Placement) -> int:
 
 def examine(name: str, algorithm: jb.Algorithm, device: str) -> list[str]:
     """Print a row of the table, and give the limits that were passed."""
-    placement = placed(algorithm, device)
+    placement = placed(name, algorithm, device)
     program, peak = placement.compiled.advance.as_text(), placement.compiled.peak
     (OUTPUT / device).mkdir(parents=True, exist_ok=True)
     (OUTPUT / device / f"{name}.txt").write_text(program, "utf-8")
@@ -169,7 +179,7 @@ def main() -> None:
         x for device in args.devices for name in names for x in examine(name, known[name], device)
     ]
     if "t4" in args.devices and "good_arm.infinite_lucb" in names:
-        batch = placed(known["good_arm.infinite_lucb"], "t4", trials=10**6).batch
+        batch = placed("", known["good_arm.infinite_lucb"], "t4", trials=10**6).batch
         print(f"\nA T4 takes {batch:,} trials of ILUCB in a batch.")
         faults += [f"that is under {LEAST_T4_BATCH:,}"] * (batch < LEAST_T4_BATCH)
     sys.exit("\n".join(faults) or None)

@@ -21,7 +21,7 @@ def _share_compiled_programs(tmp_path_factory):
     settings = {
         "jax_compilation_cache_dir": str(folder),
         "jax_compilation_cache_max_size": 2**32,  # a limit makes JAX lock the folder
-        "jax_persistent_cache_min_compile_time_secs": 0.1,
+        "jax_persistent_cache_min_compile_time_secs": 0.25,
         "jax_traceback_in_locations_limit": 0,  # under pytest they are long, and slow to lower
     }
     for name, value in settings.items():

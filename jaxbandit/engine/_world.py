@@ -131,8 +131,8 @@ class Sampler:
 
         if self.function is not None:
             return (entry(0, 0) * (self.function(noise, arm) - entry(1, 0))).astype(jnp.float32)
-        if self.items:
-            return entry(noise, arm)
+        if self.items:  # A TPU would lay so large a table out afresh at each pull, to flatten it.
+            return jax.lax.dynamic_slice(table, (instance, noise, arm), (1, 1, 1)).reshape(())
         first = entry(0, arm) if drawn is None else take(drawn, arm)
         if self.kind == "gaussian":
             return first + entry(1, arm) * noise
