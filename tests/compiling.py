@@ -14,8 +14,8 @@ import jax
 from jaxbandit.engine import _kernel, _placement, _runner
 
 LONG = 10**6  # pulls, over all trials
-# The older code generator is several times as quick, where there still is one.
-EMITTERS = {"xla_cpu_use_fusion_emitters": True} if jax.__version_info__ < (0, 11) else {}
+# XLA's older code generator is several times as quick. In 0.7.2 it errs, and by 0.12 it is gone.
+EMITTERS = {"xla_cpu_use_fusion_emitters": True} if jax.__version_info__[:2] == (0, 10) else {}
 OPTIMISED = {"xla_backend_optimization_level": 3, **EMITTERS}
 SHIPPED = OPTIMISED, _kernel.ONCE | EMITTERS
 
