@@ -174,7 +174,8 @@ def timings() -> None:
     rows = []
     for name, items in (("none", None), ("1,000", range(1_000))):
         timed = functools.partial(seconds, items=items, reward_range=(0, 1))
-        start, each = timed(evaluate, 10), timed(evaluate, 5_000) / 5_000
+        start = timed(evaluate, 10)
+        each = np.median([timed(evaluate, 3_000) for _ in range(5)]) / 3_000
         with tempfile.TemporaryDirectory() as folder:
             kept = timed(evaluate, 1_000, path=Path(folder, "search.db")) / 1_000
         speedup = timed(slow, 320) / timed(slow, 320, workers=8)

@@ -113,8 +113,8 @@ def test_every_kind_of_operation_that_is_let_into_the_kernel_runs_there():
         few = jnp.arange(32.0) * x
         parts = [
             table[n.astype(jnp.int32)], jnp.abs(x), jnp.arctan(x), jnp.ceil(x), jnp.cos(x),
-            special.digamma(n), special.erf(x), special.erfinv(x / 2), special.erfc(x),
-            special.gammaln(n), jnp.exp2(x), jnp.expm1(x), jnp.floor(x), x**3, x**n, n % 3,
+            special.erf(x), special.erfinv(x / 2), special.erfc(x),
+            jnp.exp2(x), jnp.expm1(x), jnp.floor(x), x**3, x**n, n % 3,
             jnp.round(x), jax.lax.rsqrt(n), jnp.sign(x), jnp.sin(x), jnp.tanh(x), jnp.log1p(n),
             few.max(), few.min(), few.sum(), few.argmax(), jax.nn.relu(x), jnp.square(x),
             jax.lax.fori_loop(0, 3, lambda _, y: y / 2 + 0.1, x),

@@ -21,8 +21,8 @@ _LOOKUPS = {"dynamic_slice", "gather", "jit", "pjit", "slice"}  # may read a tab
 _IN_A_KERNEL = _LOOKUPS | {
     "abs", "add", "and", "argmax", "argmin", "atan", "bitcast_convert_type", "broadcast_in_dim",
     "ceil", "clamp", "concatenate", "cond", "convert_element_type", "copy", "cos",
-    "custom_jvp_call", "digamma", "div", "eq", "erf", "erf_inv", "erfc", "exp", "exp2", "expm1",
-    "floor", "ge", "gt", "integer_pow", "iota", "is_finite", "le", "lgamma", "log", "log1p",
+    "custom_jvp_call", "div", "eq", "erf", "erf_inv", "erfc", "exp", "exp2", "expm1",
+    "floor", "ge", "gt", "integer_pow", "iota", "is_finite", "le", "log", "log1p",
     "logistic", "lt", "max", "min", "mul", "ne", "neg", "not", "or", "pow", "reduce_max",
     "reduce_min", "reduce_sum", "rem", "reshape", "round", "rsqrt", "scan", "select_n",
     "shift_left", "shift_right_arithmetic", "sign", "sin", "sqrt", "square", "squeeze",

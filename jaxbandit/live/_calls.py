@@ -20,7 +20,8 @@ from jaxbandit.protocol import TRIAL_AXIS
 
 CHUNK = 1024
 """Pulls a call: fixed, so that each function compiles once. Larger arrays travel on their own."""
-_LOOPS = ("observe", "judge", "choose")
+_WORD = np.dtype(np.int32)
+_LOOPS = ("observe", "judge", "choose", "observe_and_choose")
 
 Parcel = list[Any]  # the large arrays of a tree, and last the int32 words of the small ones
 
@@ -47,11 +48,12 @@ class Form(NamedTuple):
         return self.structure.unflatten(leaves)
 
 
-def _packed(tree: Any, library: Any) -> Parcel:
-    large, small = [], [np.zeros(0, np.int32)]
+def _packed(tree: Any, library: Any, after: Parcel | None = None) -> Parcel:
+    *large, words = after or [np.zeros(0, np.int32)]
+    small = [words]
     for leaf in jax.tree.leaves(tree):
         if _is_small(leaf.size, leaf.dtype):
-            small.append(_cast(leaf.ravel(), np.dtype(np.int32)))
+            small.append(_cast(leaf.ravel(), _WORD))
         else:
             large.append(leaf)
     return [*large, library.concatenate(small)]
@@ -63,6 +65,8 @@ def _is_small(size: int, dtype: np.dtype) -> bool:
 
 def _cast(values: Any, dtype: np.dtype) -> Any:
     """The same bits, or the same truth."""
+    if values.dtype == dtype:
+        return values
     if values.dtype.itemsize != dtype.itemsize:
         return values.astype(dtype)
     is_host = isinstance(values, np.ndarray)
@@ -79,7 +83,7 @@ class Calls:
     """
 
     def __init__(self, code: Any, known: Any, seed: np.uint32) -> None:
-        self._code, self._known = code, known
+        self._code, self._known, self._packed_known = code, known, _packed(known, np)
         self._programs: dict[str, tuple[Any, Form, Form]] = {}
         self._form = Form.of(None)
         self.first, _ = self("start", _packed(None, np), seed)
@@ -87,12 +91,12 @@ class Calls:
 
     def __call__(self, name: str, state: Parcel, *arguments: Any) -> tuple[Parcel, Any]:
         """The `arguments` and the result are NumPy's."""
-        given = self._known, *arguments
         with self._code.style.scope(), on_the_cpu():
             if name not in self._programs:
-                self._programs[name] = _compiled(self._code, name, self._form, Form.of(given))
+                given = Form.of((self._known, *arguments))
+                self._programs[name] = _compiled(self._code, name, self._form, given)
             program, form, _ = self._programs[name]
-            state, result = program(state, _packed(given, np))
+            state, result = program(state, _packed(arguments, np, self._packed_known))
         return state, form.unpacked(list(map(np.asarray, result))) if result else None
 
     def opened(self, state: Parcel) -> Any:

@@ -27,6 +27,7 @@ _SCHEMA = (
 
 Link = tuple[int, str]  # the number of an entry, and the digest of all entries up to it
 _START: Link = (0, "")
+_encoded = json.JSONEncoder(separators=(",", ":")).encode
 
 
 class Log:
@@ -171,7 +172,7 @@ def _fill(database: sqlite3.Connection, entries: Iterable[Entry]) -> None:
 
 
 def _insert(database: sqlite3.Connection, last: Link, entry: Entry) -> Link:
-    text = json.dumps(entry, separators=(",", ":"))
+    text = _encoded(entry)
     link = _after(last, text.encode())
     database.execute("INSERT INTO log (number, digest, entry) VALUES (?, ?, ?)", (*link, text))
     database.execute("UPDATE head SET number = ?, digest = ?", link)

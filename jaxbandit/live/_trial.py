@@ -87,6 +87,10 @@ class _LoneTrial:
         state, *made = plates.distinct(self.steps, self._at(known, done), state, coins, given, size)
         return state, made
 
+    def observe_and_choose(self, state: Any, known: Any, answers: Any, plate: Any) -> Any:
+        state, _ = self.observe(state, known, *answers)
+        return state, self.choose(state, known, *plate)[1]
+
     def allot(
         self, state: Any, known: Any, done: Array, size: Array, rounds: Array, free: Array
     ) -> Any:
@@ -115,6 +119,7 @@ class Trial:
     """
 
     _state: Parcel
+    _unseen: tuple[Any, ...] = ()  # the last answers, which may share a call with the next choice
 
     def __init__(
         self,
@@ -153,18 +158,22 @@ class Trial:
             arms, tags, bits, places = _padded(part := table[:, start : start + CHUNK])
             moment, size = (np.int32(self.done), self._coins(self.done)), part.shape[1]
             answers = Pull(arms, tags), bits.view(np.float32), places, np.int32(size)
-            self._state, _ = self._call("observe", self._state, *moment, *answers)
-            self.done += size
+            self._level()
+            self._unseen, self.done = (*moment, *answers), self.done + size
 
     def choose(self, pending: Pulls, count: int) -> list[tuple[int, int]]:
         """Up to `count` pulls of distinct arms, none of which is `pending`."""
-        state = self._state
+        state = self._level() if len(pending) + count > CHUNK else self._state
         chosen: list[tuple[int, int]] = []
         for start in range(0, len(pending) + count, CHUNK):
             given = Pull(*_padded(_columns(pending[start : start + CHUNK])))
             size = np.int32(min(CHUNK, len(pending) + count - start))
-            moment = np.int32(self.done), self._coins(self.done + start)
-            state, (made, pulls) = self._call("choose", state, *moment, given, size)
+            plate = np.int32(self.done), self._coins(self.done + start), given, size
+            if self._unseen:
+                after, (made, pulls) = self._call("observe_and_choose", state, self._unseen, plate)
+                self._state, self._unseen = after, ()
+            else:
+                state, (made, pulls) = self._call("choose", state, *plate)
             chosen += zip(pulls.arm[:made].tolist(), pulls.tag[:made].tolist(), strict=True)
             if made < size:
                 break
@@ -178,7 +187,7 @@ class Trial:
             free = np.ones(self._code.n, bool)
             free[[arm for arm, _ in pending]] = False
             plate = np.int32(count), np.float32(rounds or plates.USUAL_ROUNDS), free
-            _, (pulls, wells) = self._call("allot", self._state, np.int32(self.done), *plate)
+            _, (pulls, wells) = self._call("allot", self._level(), np.int32(self.done), *plate)
             rows = np.column_stack([*pulls, wells])
             return [(arm, tag, wells) for arm, tag, wells in rows[rows[:, 2] > 0].tolist()]
         chosen = self.choose(pending, count)
@@ -214,7 +223,13 @@ class Trial:
             )
 
     def report(self) -> Any:
-        return self._call("report", self._state, np.int32(self.done))[1]
+        return self._call("report", self._level(), np.int32(self.done))[1]
+
+    def _level(self) -> Parcel:
+        """The state, with every answer in it."""
+        if self._unseen:
+            self._state, self._unseen = self._call("observe", self._state, *self._unseen)[0], ()
+        return self._state
 
     def _start(self, style: _kernel.Style) -> None:
         self._code = dataclasses.replace(self._code, style=style)
