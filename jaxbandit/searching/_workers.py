@@ -65,7 +65,7 @@ class Workers:
         self.size = _checks.integer("workers", workers, maximum=MAX_WORKERS)
         if self.size > 1 and not is_async:
             threads = self._own = concurrent.futures.ThreadPoolExecutor(self.size, "search")
-            self._submit = lambda *call: threads.submit(contextvars.copy_context().run, *call)
+            self._submit = functools.partial(_in_this_context, threads)
 
     def start(self, request: Request, arguments: tuple[Any, ...]) -> None:
         self.running += 1
@@ -122,6 +122,10 @@ class Workers:
             if not self.host and isinstance(error, RuntimeError) and "different" in str(error):
                 error.add_note("If a client is bound to your loop, use `await jb.search_async`.")
             return Outcome(request, error=error)
+
+
+def _in_this_context(threads: Any, *call: Any) -> Future[Any]:
+    return threads.submit(contextvars.copy_context().run, *call)
 
 
 def _submitter(executor: Any) -> tuple[Callable[..., Future[Any]], int]:
