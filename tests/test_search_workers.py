@@ -27,8 +27,13 @@ def test_more_workers_than_candidates_are_all_kept_busy(items):
 
 
 def test_workers_do_not_flatten_the_shares_of_few_candidates():
-    counts = search(Recorded(), workers=N).table()["count"]
-    assert counts[2] > 1.5 * counts.mean()
+    class AtOnce(concurrent.futures.Executor):  # Threads would finish in no set order.
+        def submit(self, function, *arguments):
+            (future := concurrent.futures.Future()).set_result(function(*arguments))
+            return future
+
+    counts = search(Recorded(), workers=AtOnce(), in_flight=N).table()["count"]
+    assert counts[2] > 1.25 * counts.mean() and counts[2] > 2 * counts[4]
 
 
 def test_scores_count_in_the_order_of_their_calls(tmp_path):
