@@ -135,6 +135,8 @@ def test_a_whole_pilot_is_evidence_and_a_part_of_one_only_steers(create, pilot):
     assert (part.status().observations, part.status().discoveries) == (0, [])
     assert "10 of its arms are left out" in part.status().guarantee
     assert {request.label for request in part.ask(2)} == HITS
+    unbounded = create(GENES[:30], jb.good_arm.empirical_bayes(), pilot=pilot).status().guarantee
+    assert "claims no bound" in unbounded and "10 of its arms are left out" in unbounded
 
 
 def test_arms_that_are_added_later_face_the_bar_of_the_whole_capacity(create):

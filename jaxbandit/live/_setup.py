@@ -125,7 +125,7 @@ class Setup:
         claim = guarantee_on_items(self.built()) if self.items else self.built().guarantee
         parts = [claim, self._assumption(), self.pilot, _CONDITIONS]
         if self.claims_nothing:
-            parts = [_NOTHING_PROVEN if self.learns_scale else _ESTIMATED]
+            parts = [_NOTHING_PROVEN if self.learns_scale else _ESTIMATED, self.pilot]
         return " ".join(filter(None, parts))
 
     def _assumption(self) -> str:
