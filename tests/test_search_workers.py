@@ -33,7 +33,7 @@ def test_workers_do_not_flatten_the_shares_of_few_candidates():
             return future
 
     counts = search(Recorded(), workers=AtOnce(), in_flight=N).table()["count"]
-    assert counts[2] > 1.25 * counts.mean() and counts[2] > 2 * counts[4]
+    assert counts[2] > 1.5 * counts.mean() and counts[2] > 2 * counts[4]
 
 
 def test_scores_count_in_the_order_of_their_calls(tmp_path):
