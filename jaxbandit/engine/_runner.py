@@ -106,15 +106,19 @@ def in_notebook() -> bool:
     return hasattr(ipython and ipython.get_ipython(), "kernel")
 
 
+def is_watched() -> bool:
+    """Whether someone would see a progress bar."""
+    return in_notebook() or bool(sys.stderr and sys.stderr.isatty())
+
+
 def _checked(options: Options) -> Options:
-    watched = in_notebook() or bool(sys.stderr and sys.stderr.isatty())
     for name in ("batch_size", "chunk_size"):
         if (size := getattr(options, name)) is not None:
             checked: Any = {name: _checks.integer(name, size)}
             options = options._replace(**checked)
     if options.progress is not None:
         return options._replace(progress=_checks.flag("progress", options.progress))
-    return options if watched else options._replace(progress=False)
+    return options if is_watched() else options._replace(progress=False)
 
 
 def _queued(job: Job, progress: Progress, options: Options, checkpoint: Checkpoint | None) -> Queue:

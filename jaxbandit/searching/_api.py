@@ -6,7 +6,6 @@ import asyncio
 import contextlib
 import inspect
 import os
-import sys
 import threading
 import warnings
 from collections.abc import Callable, Iterable
@@ -14,7 +13,8 @@ from concurrent.futures import Executor
 from typing import Any
 
 from jaxbandit import _checks, discovery, good_arm
-from jaxbandit.engine._runner import _deferred_interrupt, in_notebook
+from jaxbandit.engine._runner import _deferred_interrupt, in_notebook, is_watched
+from jaxbandit.engine._world import negates
 from jaxbandit.protocol import Algorithm
 from jaxbandit.searching._calls import Calls
 from jaxbandit.searching._found import Found
@@ -78,8 +78,7 @@ def search(
 
     _check_signature(evaluate, items is not None)
     budget, retries = _checks.integer("budget", budget), _checks.integer("retries", retries, 0)
-    watched = in_notebook() or bool(sys.stderr and sys.stderr.isatty())
-    shown = watched if progress is None else _checks.flag("progress", progress)
+    shown = is_watched() if progress is None else _checks.flag("progress", progress)
     minimize = _checks.flag("minimize", minimize)
     if algorithm is None:
         algorithm = _default(items is not None, minimize, epsilon, threshold, delta)
@@ -161,7 +160,7 @@ def _check_alone(algorithm: Algorithm, minimize: bool, **settings: float | None)
     for name, value in settings.items():
         if value is not None and value != algorithm.settings.get(name):
             raise ValueError(f"with an algorithm, {name} is a setting of that algorithm")
-    if minimize and not (algorithm.options.get("minimize") or algorithm.options.get("below")):
+    if minimize and not negates(algorithm):
         keyword = "minimize" if algorithm.goal == "good_arm" else "below"
         raise ValueError(f"to minimize with an algorithm, give that algorithm {keyword}=True")
 
