@@ -54,10 +54,12 @@ def allotted(demand: Demand, size: Array, free: Array | None = None) -> tuple[Pu
         middle = (ends[0] + ends[1]) / 2
         return either(asked(middle).sum() >= room, (middle, ends[1]), (ends[0], middle))
 
-    low, high = lax.fori_loop(np.int32(0), np.int32(_HALVINGS), halve, (demand.low, demand.high))
+    ends = lax.fori_loop(np.int32(0), np.int32(_HALVINGS), halve, (demand.low, demand.high))
+    # In a loop, or XLA may work them out anew for each use, and round a well in or out.
+    most, sure = lax.map(asked, jnp.stack(ends))
     slots = jnp.arange(len(wanted), dtype=jnp.int32)
     pulls = Pull(jnp.where(wanted, demand.arms, NO_ARM), slots)
-    return pulls, stretched(asked(low), size, asked(high))
+    return pulls, stretched(most, size, sure)
 
 
 def stretched(wells: Array, size: Array, sure: Array | float = 0.0) -> Array:

@@ -31,6 +31,9 @@ class Gpu(InStep):
     def highest(self, nodes: Node, valid: Array | bool, axes: Sequence[int]) -> Node:
         return (jnp.where(valid, nodes[0], np.int64(-(2**63))).max(tuple(axes)),)
 
+    def winners(self, rows: Node) -> Node:
+        return self.highest(rows, True, [1])
+
     def stack(self, arrays: Sequence[Array], axis: int) -> Array:
         """`jnp.stack`, in a form that XLA merges into its neighbours' kernels."""
         stacked = jnp.expand_dims(arrays[0], axis)

@@ -78,11 +78,18 @@ class InStep(Layout):
         return either((a[0] > b[0]) | ((a[0] == b[0]) & (a[1] < b[1])), a, b)
 
     def highest(self, nodes: Node, valid: Array | bool, axes: Sequence[int]) -> Node:
-        """The best of the `valid` nodes along some axes."""
+        """The best of the `valid` nodes along some axes. They must have been read from memory."""
         # Not one reduction of both, on which XLA's compilers can crash.
         keys = jnp.where(valid, nodes[0], _NOBODY[0])
         top = keys.max(axes, keepdims=True)
         return top.squeeze(tuple(axes)), jnp.where(keys == top, nodes[1], _NOBODY[1]).min(axes)
+
+    def winners(self, rows: Node) -> Node:
+        """[rows] the best of [rows, width] nodes that were just worked out, in order of slot."""
+        # XLA may work a key out anew for each use, and round it otherwise: none need equal the top.
+        keys, slots = rows
+        wins = lax.argmax(keys, 1, jnp.int32)[:, None] == np.arange(keys.shape[1], dtype=np.int32)
+        return keys.max(1), jnp.where(wins, slots, _NOBODY[1]).min(1)
 
     def when(self, wanted: Array, work: Callable[[State], State], state: State) -> State:
         return masked(wanted, work, state)
@@ -159,7 +166,7 @@ class Wide(Ranking):
             for size in np.diff(self.tree.starts):
                 pairs = zip(level, layout.node(*map(jnp.asarray, _NOBODY)), strict=True)
                 levels.append([jnp.pad(x, (0, size - len(x)), constant_values=y) for x, y in pairs])
-                level = layout.highest(tuple(x.reshape(-1, width) for x in levels[-1]), True, [1])
+                level = layout.winners(tuple(x.reshape(-1, width) for x in levels[-1]))
             return tuple(map(jnp.concatenate, zip(*levels, strict=True)))
 
         return dataclasses.replace(

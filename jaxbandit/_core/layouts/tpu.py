@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxbandit._core.arrays import take, window
 from jaxbandit._core.layouts.in_step import InStep
@@ -38,7 +38,9 @@ class Tpu(InStep):
     def argmin(self, data: Array, fields: int, size: int, of: Callable[..., Array]) -> Array:
         index = jnp.arange(data.size // fields, dtype=jnp.int32).reshape(-1, LANES)
         values = jnp.where(index < size, of(index, jnp.split(data, fields)), jnp.inf)
-        return jnp.where(values == values.min(), index, size - 1).min()
+        row = lax.argmin(values.min(1), 0, jnp.int32)
+        lanes = jnp.where(index >> 7 == row, values, jnp.inf).min(0)
+        return row * LANES + lax.argmin(lanes, 0, jnp.int32)
 
     def window(self, data: Array, fields: int, start: Array, size: int) -> list[Array]:
         rows = min(-(-size // LANES) + 1, len(data) // fields)
