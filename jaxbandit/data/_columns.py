@@ -69,10 +69,14 @@ def assign(cells: Cells, given: Columns, excluded: Collection[str]) -> tuple[str
         columns[part] = _obvious(cells, part, columns)
         if not columns[part]:
             cells.refuse(f"successes need count or failures; the columns are {cells.titles()}")
+    check_used_once(cells, columns)
+    return layout, columns
+
+
+def check_used_once(cells: Cells, columns: Columns) -> None:
     used = collections.Counter(column for part in columns.values() for column in part)
     if repeated := [column for column in used if used[column] > 1]:
         cells.refuse(f"column {cells.titles(repeated[:1])} is used twice")
-    return layout, columns
 
 
 def beside_means(cells: Cells, part: str, columns: Columns) -> Columns:

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from jaxbandit.arms import MAX_SCORES
 from jaxbandit.data import _labels, _rows
 from jaxbandit.data._cells import Cells
-from jaxbandit.data._columns import Columns
+from jaxbandit.data._columns import Columns, check_used_once
 from jaxbandit.data._formats import read_cells
 from jaxbandit.data._header import LABEL_NAMES, plain_spaces
 from jaxbandit.data._numbers import Floats
@@ -23,7 +23,7 @@ _ARM, _ITEM = (
     re.compile(rf"({'|'.join(names)})(id|name|index|no|number)?")
     for names in (_ARM_NAMES, (*_ITEM_NAMES, "testcase", "sample", "seed", "q"))
 )
-_SUMMARY = re.compile(r"(mean|average|avg|total|sum|overall|rank)(score|accuracy)?|accuracy")
+_SUMMARY = re.compile(rf"({'|'.join(_rows.SUMMARY_LABELS)}|avg|rank)(score|accuracy)?|accuracy")
 
 Matrix = tuple[Floats, NDArray[np.object_] | None]  # [arms, items] scores, and [arms] labels
 
@@ -39,9 +39,7 @@ def read_matrix(
     """`names` are the columns that the caller gave for each part."""
     cells = _cells(source, [name for part in names.values() for name in part], form)
     columns = {part: [cells.column(name) for name in listed] for part, listed in names.items()}
-    used = [column for part in columns.values() for column in part]
-    if len(set(used)) < len(used):
-        cells.refuse(f"column {cells.titles([max(used, key=used.count)])} is used twice")
+    check_used_once(cells, columns)
     says_wide = arm_per is not None or "replicates" in columns
     if says_wide and "reward" in columns:
         cells.refuse("reward is for a long table, and replicates and arm_per for a wide one")
@@ -70,6 +68,7 @@ def _cells(source: Any, given: list[str], form: dict[str, Any]) -> Cells:
 def _is_wide(cells: Cells, columns: Columns) -> bool:
     """In a long table both the arms and the items repeat, unless there is only one of either."""
     keys = [*columns.get("label", ()), *columns.get("item", ())] or _keys(cells)
+    keys = [column for column in keys if cells.samples[column]]
     return not keys or not all(cells.repeats(column, 0.75) for column in keys[:2])
 
 

@@ -15,7 +15,7 @@ from jaxbandit.data._numbers import FAILED, Floats
 
 _COUNTS = ("successes", "failures", "ratings", "count")
 _FINISHED = {"complete", "completed", "finished", "done", "terminated", "ok"}
-_SUMMARY_LABELS = ("total", "totals", "grandtotal", "sum", "average", "mean", "overall")
+SUMMARY_LABELS = ("total", "totals", "grandtotal", "sum", "average", "mean", "overall")
 
 
 def numbers(cells: Cells, columns: Columns, *parts: str, allow_missing: bool) -> list[Floats]:
@@ -91,7 +91,7 @@ def name_arms(cells: Cells, column: int, pooled: bool) -> Coded:
     """[rows] arms and [arms] labels, with a warning for labels that suggest a mistake."""
     arm, names = cells.groups(column) if pooled else (np.arange(len(cells)), cells.texts(column))
     for row in {0, len(cells) - 1}:
-        if bare(label := names[arm[row]]) in _SUMMARY_LABELS and (names == label)[arm].sum() == 1:
+        if bare(label := names[arm[row]]) in SUMMARY_LABELS and (names == label)[arm].sum() == 1:
             advice = "was read as an arm; exclude it if it sums up the others"
             cells.warnings.append(f"{cells.where(row, column)}: {label!r} {advice}")
     if cells.format == "xlsx":
