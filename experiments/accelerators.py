@@ -11,7 +11,7 @@ import re
 import socket
 import sys
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -74,7 +74,13 @@ GPUS = {
 _JAX_GPU_SHARE = 0.75  # of a GPU's memory, which JAX reserves by default
 
 
-def algorithms() -> dict[str, jb.Algorithm]:
+class Case(NamedTuple):
+    algorithm: jb.Algorithm
+    plate: int | None = None
+    items: int = 0  # of a replay
+
+
+def cases() -> dict[str, Case]:
     """Every algorithm with its defaults, and the variants that take other code."""
     needed = {"threshold": 0.0, "epsilon": 0.1, "budget": PULLS}
     found = {}
@@ -84,15 +90,17 @@ def algorithms() -> dict[str, jb.Algorithm]:
         keywords = inspect.signature(factory).parameters.values()
         algorithm = factory(**{x.name: needed[x.name] for x in keywords if x.default is x.empty})
         found[algorithm.name] = algorithm
-    return found | {
+    found |= {
         "index_policy-ucb": jb.index_policy(ucb_index),
         "good_arm.infinite_lucb-independent": jb.good_arm.infinite_lucb(draw="independent"),
         "good_arm.lucb-epsilon": jb.good_arm.lucb(0.1),
         "discovery.evalue_search-symmetric": jb.discovery.evalue_search(0.0, evalue="symmetric"),
-        "discovery.evalue_search-plates": jb.discovery.evalue_search(0.0),
-        "good_arm.certify-items": jb.good_arm.certify(0.02),
         "discovery.infinite_ucb-nested": jb.discovery.infinite_ucb(0.0, draw="nested"),
         "discovery.infinite_ucb-fwpd": jb.discovery.infinite_ucb(0.0, control="fwer-fwpd"),
+    }
+    return {name: Case(algorithm) for name, algorithm in found.items()} | {
+        "discovery.evalue_search-plates": Case(jb.discovery.evalue_search(0.0), plate=5_000),
+        "good_arm.certify-items": Case(jb.good_arm.certify(0.02), items=500),
     }
 
 
@@ -109,15 +117,13 @@ def absent(name: str) -> Any:
     return topologies.get_topology_desc("v5e:2x2", "tpu").devices[0]
 
 
-def placed(name: str, algorithm: jb.Algorithm, device: str, trials: int = TRIALS) -> Placement:
+def placed(case: Case, device: str, trials: int = TRIALS) -> Placement:
     """As `simulate` would compile it, on as many arms as the paper's two data sets have."""
-    arms = (
-        jb.synthetic.captions(9061) if algorithm.goal == "good_arm" else jb.synthetic.screen(13071)
-    )
-    if name.endswith("-items"):
-        arms = jb.replay(np.eye(arms.n, 500))
-    plate = 5_000 if name.endswith("-plates") else None
-    job = _job.build([(algorithm, arms)], pulls=PULLS, trials=trials, plate=plate)
+    is_good_arm = case.algorithm.goal == "good_arm"
+    arms = jb.synthetic.captions(9061) if is_good_arm else jb.synthetic.screen(13071)
+    if case.items:
+        arms = jb.replay(np.eye(arms.n, case.items))
+    job = _job.build([(case.algorithm, arms)], pulls=PULLS, trials=trials, plate=case.plate)
     budget = MEMORY[device] * (_JAX_GPU_SHARE if device in GPUS else 1) * _memory.ACCELERATOR_SHARE
     return place(job, job.groups[0], trials, (absent(device),), memory=int(budget))
 
@@ -133,9 +139,9 @@ def unpadded_bytes(placement: Placement) -> int:
     return placement.batch * sum(map(size, jax.tree.leaves(placement.compiled.shapes, is_records)))
 
 
-def examine(name: str, algorithm: jb.Algorithm, device: str) -> list[str]:
+def examine(name: str, case: Case, device: str) -> list[str]:
     """Print a row of the table, and give the limits that were passed."""
-    placement = placed(name, algorithm, device)
+    placement = placed(case, device)
     program, peak = placement.compiled.advance.as_text(), placement.compiled.peak
     (OUTPUT / device).mkdir(parents=True, exist_ok=True)
     (OUTPUT / device / f"{name}.txt").write_text(program, "utf-8")
@@ -161,7 +167,7 @@ def examine(name: str, algorithm: jb.Algorithm, device: str) -> list[str]:
 
 
 def main() -> None:
-    known = algorithms()
+    known = cases()
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--devices", nargs="+", choices=MEMORY, default=list(MEMORY))
     parser.add_argument(
@@ -179,7 +185,7 @@ def main() -> None:
         x for device in args.devices for name in names for x in examine(name, known[name], device)
     ]
     if "t4" in args.devices and "good_arm.infinite_lucb" in names:
-        batch = placed("", known["good_arm.infinite_lucb"], "t4", trials=10**6).batch
+        batch = placed(known["good_arm.infinite_lucb"], "t4", trials=10**6).batch
         print(f"\nA T4 takes {batch:,} trials of ILUCB in a batch.")
         faults += [f"that is under {LEAST_T4_BATCH:,}"] * (batch < LEAST_T4_BATCH)
     sys.exit("\n".join(faults) or None)

@@ -30,6 +30,7 @@ __all__ = [
 
 NO_ARM = -1
 TRIAL_AXIS = "trials"
+FREE_OF_SIGMA = ("symmetric", "reference")  # e-values
 State = TypeVar("State")
 
 
@@ -143,6 +144,13 @@ def guarantee_on_items(algorithm: Algorithm) -> str:
         "Nothing is proven where items are drawn without replacement, as here. For independent "
         f"rewards: {algorithm.guarantee}"
     )
+
+
+def needs_stated_noise(algorithm: Algorithm) -> bool:
+    """Whether it claims something that needs σ or a range, and has no way to do without them."""
+    if algorithm.goal == "discovery":
+        return algorithm.options.get("evalue") not in ("auto", *FREE_OF_SIGMA)
+    return algorithm.needs_range or algorithm.settings.get("epsilon") is not None
 
 
 def repeat_while(

@@ -23,7 +23,10 @@ SOURCES = (
     "synthetic:screen"
 )
 _DATA_SETS = {"drosophila": "drosophila", "crispr": "crispr_screen", "swe-bench": "swe_bench"}
-_ORDERS: dict[str, Any] = {"shared": {}, "own": {"shared": False}, "resampled": {"replace": True}}
+_ORDERS: dict[str, Any] = {
+    order: {"shared": order == "shared", "replace": order == "resampled"}
+    for order in ("shared", "own", "resampled")
+}
 
 
 _TABLE_FLAGS: dict[str, dict[str, Any]] = {
@@ -92,10 +95,7 @@ def built_in_arms(args: argparse.Namespace, source: str) -> jb.Arms | None:
         raise ValueError(f"source must be a file or one of {SOURCES}; got {source!r}")
     if (args.replay or args.order) and arms.scores is None:
         raise ValueError(f"{source} holds no recorded scores to replay")
-    if args.order:
-        shared, replace = args.order == "shared", args.order == "resampled"
-        arms = dataclasses.replace(arms, shared=shared, replace=replace)
-    return arms
+    return dataclasses.replace(arms, **_ORDERS[args.order]) if args.order else arms
 
 
 def load_arms(args: argparse.Namespace, source: str | None = None) -> jb.Arms:

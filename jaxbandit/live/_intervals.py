@@ -29,8 +29,9 @@ def of(
     setup, nothing = ledger.setup, np.full(len(means), np.nan)
     if setup.reference:
         return nothing, nothing, "Means are relative to each plate's reference, with no intervals."
+    exact = np.where(counts == (len(setup.items) or -1), means, np.nan)  # of those with every item
     if setup.claims_nothing or (setup.items and setup.sigma is setup.reward_range is None):
-        return nothing, nothing, "There are no intervals, as no sigma or range was stated."
+        return exact, exact, "There are no intervals, as no sigma or range was stated."
     delta = setup.settings.get("delta", 0.05)
     chosen = max(discoveries, 1) if setup.settings.get("control") == "fdr" else 1
     level = math.log(2 * setup.capacity / (delta * chosen))
@@ -48,7 +49,7 @@ def of(
     if setup.items:
         meaning += f" A true mean is that over the {len(setup.items):,} items."
     meaning += " They allow for adaptive sampling, and assume what the guarantee does."
-    lower, upper = np.where(counts > 0, [lower, upper], np.nan)
+    lower, upper = np.where((counts > 0) & np.isnan(exact), [lower, upper], exact)
     return lower, upper, meaning
 
 
@@ -63,8 +64,7 @@ def _end(setup: Setup, counts: NDArray[np.int64], means: Floats, level: float, s
     samples: Any = Samples._make(np.asarray(x, np.float32) for x in fields)
     with on_the_cpu():
         upper = _upper(samples, np.float32(level), len(setup.items), bool(setup.reward_range))
-    end = np.clip(origin + side * unit * np.asarray(upper, float), low, high)
-    return np.where(counts == len(setup.items), means, end)
+    return np.clip(origin + side * unit * np.asarray(upper, float), low, high)
 
 
 def _around_medians(

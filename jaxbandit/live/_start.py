@@ -15,9 +15,7 @@ from jaxbandit.arms import MAX_ARMS, Arms, unknown_arms
 from jaxbandit.engine._world import may_share_items
 from jaxbandit.live._ledger import Entry
 from jaxbandit.live._setup import MAX_OBSERVATIONS, Setup, algorithm_called, texts
-from jaxbandit.protocol import Algorithm
-
-_NEED_NO_SIGMA = ("symmetric", "reference")
+from jaxbandit.protocol import FREE_OF_SIGMA, Algorithm, needs_stated_noise
 
 
 def first_entries(
@@ -42,7 +40,7 @@ def first_entries(
     )
     is_estimate = False
     if isinstance(arms, Arms) and sigma is reward_range is None:
-        is_estimate = arms._noise_is_estimated and _cannot_do_without_sigma(algorithm)
+        is_estimate = arms._noise_is_estimated and needs_stated_noise(algorithm)
         if is_estimate or not arms._noise_is_estimated:
             sigma, reward_range = arms.sigma, arms.reward_range
     labels, controls = texts(arms.labels if isinstance(arms, Arms) else arms), texts(reference)
@@ -52,7 +50,7 @@ def first_entries(
     is_stated = sigma is not None or reward_range is not None
     noise = unknown_arms(len(labels), sigma if is_stated else 1, reward_range, None, None, "")
     algorithm = _with_its_evalue(algorithm, is_stated, bool(controls))
-    uses_sigma = is_stated and algorithm.options.get("evalue") not in _NEED_NO_SIGMA
+    uses_sigma = is_stated and algorithm.options.get("evalue") not in FREE_OF_SIGMA
     if max_observations is None:  # Brackets take room in proportion to it.
         max_observations = 10**7 if "first_bracket" in algorithm.options else MAX_OBSERVATIONS
     setup = Setup(
@@ -73,7 +71,7 @@ def first_entries(
     )
     if algorithm.needs_range and setup.reward_range is None:
         raise ValueError(f"reward_range is needed by the bound of {algorithm.name}")
-    if not is_stated and _cannot_do_without_sigma(algorithm):
+    if not is_stated and needs_stated_noise(algorithm):
         other = "search without epsilon" if setup.certifies else "use evalue_search as it comes"
         raise ValueError(
             f"sigma or reward_range is needed: {algorithm.name} rests its guarantee on it. State "
@@ -105,12 +103,6 @@ def _with_its_evalue(algorithm: Algorithm, is_stated: bool, has_reference: bool)
         return algorithm
     chosen = "reference" if has_reference else "symmetric"
     return algorithm_called(algorithm.name, algorithm.settings | {"evalue": chosen})
-
-
-def _cannot_do_without_sigma(algorithm: Algorithm) -> bool:
-    if algorithm.goal == "discovery":
-        return algorithm.options.get("evalue") not in ("auto", *_NEED_NO_SIGMA)
-    return algorithm.needs_range or algorithm.settings.get("epsilon") is not None
 
 
 def _check_room(setup: Setup, algorithm: Algorithm) -> None:

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxbandit import discovery, good_arm
 from jaxbandit.arms import Arms
-from jaxbandit.protocol import Algorithm
+from jaxbandit.protocol import Algorithm, needs_stated_noise
 
 UNKNOWN_SOURCE = "ARMS.csv"
 _DEFAULT_ALGORITHMS = ("evalue-search", "empirical-bayes")
@@ -45,15 +45,18 @@ def word(value: Any) -> str:
     return np.format_float_positional(value, trim="-") if isinstance(value, float) else str(value)
 
 
+def is_only_estimated(arms: Arms) -> bool:
+    """Whether a plan cannot state their noise. For successes and failures it states the range."""
+    return arms._noise_is_estimated and arms.kind != "bernoulli"
+
+
 def rests_on_an_estimate(algorithm: Algorithm, arms: Arms) -> bool:
     """Whether its guarantee needs a σ that nobody stated, and so is not claimed when live."""
-    claims = algorithm.goal == "discovery" or algorithm.settings.get("epsilon") is not None
-    needs_sigma = claims and algorithm.settings.get("evalue") != "symmetric"
-    return needs_sigma and arms._noise_is_estimated and arms.kind != "bernoulli"
+    return needs_stated_noise(algorithm) and is_only_estimated(arms)
 
 
 def _noise_flags(algorithm: Algorithm, arms: Arms, has_source: bool) -> list[str] | None:
-    if arms._noise_is_estimated and arms.kind != "bernoulli":
+    if is_only_estimated(arms):
         return None if rests_on_an_estimate(algorithm, arms) else []
     if has_source and not arms._noise_is_estimated:
         return []

@@ -16,6 +16,7 @@ from jaxbandit.engine._job import MAX_PULLS
 from jaxbandit.engine.api import simulate
 from jaxbandit.planning._answer import Plan
 from jaxbandit.planning._budgets import ByThePlate, OneAtATime
+from jaxbandit.planning._commands import is_only_estimated
 from jaxbandit.planning._question import Question
 from jaxbandit.planning._trials import simulate_truths
 from jaxbandit.planning._truths import Truths
@@ -102,7 +103,7 @@ def plan(
 def _as_run_live(algorithm: Algorithm, arms: Arms) -> Algorithm:
     """An estimated σ backs no guarantee, so a live experiment uses an e-value that needs none."""
     is_open = algorithm.name == "discovery.evalue_search" and algorithm.options["evalue"] == "auto"
-    if is_open and arms._noise_is_estimated and arms.kind != "bernoulli":
+    if is_open and is_only_estimated(arms):
         settings: dict[str, Any] = {**algorithm.settings, "evalue": "symmetric"}
         return discovery.evalue_search(**settings)
     return algorithm

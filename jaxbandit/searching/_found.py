@@ -118,7 +118,6 @@ class Found:
         frame["candidate"] = np.fromiter(candidates.values, object, len(frame))
         is_open = frame["verdict"] == "undecided"
         is_exact = frame["count"] == (len(setup.items) or -1)
-        frame.loc[is_exact, "lower"] = frame.loc[is_exact, "upper"] = frame["mean"]
         if setup.goal == "discovery" and not setup.settings.get("two_sided"):
             excess = sign * (frame["mean"] - setup.settings["threshold"])
             is_beyond = excess > 1e-12 * frame["mean"].abs()  # more than a sum's rounding
