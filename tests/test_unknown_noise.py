@@ -56,6 +56,20 @@ def test_both_sides_are_found_and_errors_stay_rare():
     assert "away from 0.2" in result.summary()
 
 
+def test_a_discovery_on_the_wrong_side_is_false(tmp_path):
+    arms = jb.bernoulli([0.02, 0.6] + [0.2001] * 10)  # none is null, but ten may seem to be below
+    run = jb.simulate(evalue_search(0.2, delta=0.5, two_sided=True), arms, pulls=3_000, trials=500)
+    run.save(tmp_path / "run.npz")
+    result = jb.load(tmp_path / "run.npz")
+    (trial, arm, _), below = result.record.accepted, result.record.below
+    assert below[arm == 0].all() and not below[arm == 1].any()
+    wrong = np.bincount(trial[below & (arm > 1)], minlength=500)
+    assert result.positives.all() and wrong.any()
+    np.testing.assert_array_equal(result.false_discoveries(), wrong)
+    table = result.accepted(wrong.argmax())
+    assert table["positive"].tolist() == (table["below"] == (table["arm"] == 0)).tolist()
+
+
 @pytest.mark.parametrize(
     ("settings", "cause"),
     [({"below": True}, "below"), ({"evalue": "reference"}, "must not be negative")],

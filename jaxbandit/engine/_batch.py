@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from jaxbandit.engine._job import Indices
 from jaxbandit.engine._placement import Placement
 from jaxbandit.engine._program import FAULTS, Outcome, Trial
-from jaxbandit.engine._rows import Rows, harvest, truth
+from jaxbandit.engine._rows import Rows, harvest
 
 
 class Pending(NamedTuple):
@@ -67,9 +67,7 @@ class Batch:
             return self._compiled.finish(self._on_device(), self._lanes)
 
     def rows(self, until: int) -> Rows:
-        group: Any = self.placement.group
-        rows = harvest(self.cell, self.trial, self.outcome(), group.shared.times, until)
-        return rows | truth(group, rows)
+        return harvest(self.placement.group, self.cell, self.trial, self.outcome(), until)
 
     def copy(self) -> Trial:
         """The trials, on the host."""

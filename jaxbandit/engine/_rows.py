@@ -18,7 +18,7 @@ Rows = dict[str, NDArray[Any]]
 which are [events]: each trial's `events` entries in turn."""
 
 
-def harvest(cell: Indices, trial: Indices, outcome: Outcome, times: Indices, until: int) -> Rows:
+def harvest(group: Group, cell: Indices, trial: Indices, outcome: Outcome, until: int) -> Rows:
     """The rows at pull `until` of a batch's first trials, which have stopped if they made fewer."""
     report, made, stopped_at, when, recommended, _, counts = jax.tree.map(
         lambda x: np.asarray(x)[: len(cell)], outcome
@@ -31,7 +31,7 @@ def harvest(cell: Indices, trial: Indices, outcome: Outcome, times: Indices, unt
     else:
         when, final = when.copy(), np.clip(report.arm, 0, when.shape[1] - 1).astype(np.int32)
         when[np.arange(len(final)), final] = until
-        times = times[: np.searchsorted(times, until) + 1]
+        times = group.shared.times[: np.searchsorted(group.shared.times, until) + 1]
         rows["recommended"] = np.where(
             times > made[:, None], final[:, None], recommended[:, : len(times)]
         )
@@ -42,10 +42,12 @@ def harvest(cell: Indices, trial: Indices, outcome: Outcome, times: Indices, unt
     rows["event_arm"], rows["event_time"] = arm.astype(np.int32), when[lane, arm].astype(np.int32)
     if getattr(report, "log_evalue", None) is not None:
         rows["event_log_evalue"] = report.log_evalue[lane, arm].astype(np.float64)
-    return rows
+    if group.members[0].algorithm.options.get("two_sided"):
+        rows["event_below"] = report.below[lane, arm]
+    return rows | _truth(group, rows)
 
 
-def truth(group: Group, rows: Rows) -> Rows:
+def _truth(group: Group, rows: Rows) -> Rows:
     """What results keep of the means that a prior gave some `rows`: see `records.Drawn`."""
     draws = list(group.draws(rows["cell"], rows["trial"]))
     if not draws:

@@ -230,6 +230,7 @@ def _result(job: _job.Job, cell: int, pulls: int, rows: Rows) -> GoodArmResult |
     drawn: Any = prior and Drawn._make(map(rows.get, Drawn._fields))
     kept: dict[str, Any] = {"counts": rows.get("counts"), "drawn": drawn}
     if algorithm.goal == "discovery":
+        kept["below"] = rows.get("event_below")
         found = DiscoveryRecord(events, rows.get("event_log_evalue"), rows["stopped_at"], **kept)
         return DiscoveryResult(setup, found)
     times = np.append(job.times[job.times < pulls], np.int32(pulls))

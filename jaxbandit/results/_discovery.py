@@ -64,7 +64,7 @@ class DiscoveryResult(Result):
         return self._count(self._keys, t)
 
     def true_discoveries(self, t: ArrayLike | None = None) -> NDArray[np.int64]:
-        """[trials] the number of `positives` accepted within `t` pulls."""
+        """[trials] the number of `positives` accepted within `t` pulls, on their own side."""
         return self._count(self._true_keys, t)
 
     def false_discoveries(self, t: ArrayLike | None = None) -> NDArray[np.int64]:
@@ -98,7 +98,8 @@ class DiscoveryResult(Result):
         """The arms that one trial accepted within `t` pulls, earliest first.
 
         The columns are label, arm and time; then evalue and log_evalue at acceptance, if the
-        algorithm keeps them; then mean and positive, if the means are known.
+        algorithm keeps them; below, if it is two-sided; then mean and positive, if the means are
+        known. An arm that was accepted on the wrong side is not positive.
         """
         import pandas as pd
 
@@ -112,9 +113,11 @@ class DiscoveryResult(Result):
         if (log_evalue := self.record.log_evalue) is not None:
             with np.errstate(over="ignore"):
                 columns |= {"evalue": np.exp(log_evalue[rows]), "log_evalue": log_evalue[rows]}
+        if self.record.below is not None:
+            columns["below"] = self.record.below[rows]
         if self._knows_truth:
             means = self._event_means(events, _JUDGING)[rows]
-            columns |= {"mean": means, "positive": beyond(means, self.settings)}
+            columns |= {"mean": means, "positive": self._is_true[rows]}
         return pd.DataFrame(columns)
 
     @functools.cached_property
@@ -123,8 +126,16 @@ class DiscoveryResult(Result):
 
     @functools.cached_property
     def _true_keys(self) -> NDArray[np.int64]:
-        means = self._event_means(self.record.accepted, _JUDGING)
-        return self._sorted_keys(beyond(means, self.settings))
+        return self._sorted_keys(self._is_true)
+
+    @functools.cached_property
+    def _is_true(self) -> NDArray[np.bool_]:
+        """[events] whether the arm is beyond the threshold, on the side that was claimed."""
+        means, below = self._event_means(self.record.accepted, _JUDGING), self.record.below
+        is_beyond = beyond(means, self.settings)
+        if below is None:
+            return is_beyond
+        return is_beyond & (below == (means < self.settings["threshold"]))
 
     @property
     def _positive_counts(self) -> NDArray[np.integer]:
@@ -165,9 +176,10 @@ class DiscoveryResult(Result):
 
     def _own_scale(self, metric: Metric) -> Scale:
         most = self.setup.n
-        if metric.name != "discoveries":
-            true = self._positive_counts
-            most = (true if metric.name == "true_discoveries" else most - true).max()
+        if metric.name == "true_discoveries":
+            most = self._positive_counts.max()
+        elif metric.name != "discoveries" and self.record.below is None:
+            most -= self._positive_counts.min()
         return Scale((0, most), step=1)
 
     def _own_headline(self, goals: ArrayLike | None) -> list[Query]:

@@ -144,7 +144,7 @@ def _is_sound(cell: Cell) -> bool:
         ranges += [(record.recommended, setup.n), (record.times, setup.pulls + 1)]
     else:
         events = record.accepted
-        shapes.append((record.log_evalue, events.time.shape))
+        shapes += [(record.log_evalue, events.time.shape), (record.below, events.time.shape)]
     if record.counts is not None:
         ranges.append((record.counts, setup.pulls + 1))
     if (drawn := record.drawn) is not None:

@@ -65,3 +65,4 @@ class DiscoveryRecord(NamedTuple):
     stopped_at: NDArray[np.int32]  # [trials] the pull after which no arm was left to pull, or 0
     counts: NDArray[np.int32] | None = None  # [trials, n] pulls, with keep_counts
     drawn: Drawn | None = None
+    below: NDArray[np.bool_] | None = None  # [events] the side that was claimed, if two_sided
