@@ -96,6 +96,20 @@ def test_the_tabulated_logarithm_has_float32_precision():
     np.testing.assert_allclose(iterated_log(jnp.asarray(counts)), exact, rtol=4e-7, atol=2e-7)
 
 
+@pytest.mark.parametrize("partitionable", [True, False])
+def test_a_shuffle_draws_what_stored_experiments_were_made_with(partitionable):
+    sizes = 1, 3, 9_061, 2**16, 10**6
+
+    def both(key):
+        pivot_key, salt_key = jax.random.split(key)
+        salts = jax.random.bits(salt_key, (48,), jnp.uint32)
+        expected = [(jax.random.randint(pivot_key, (48,), 0, n, jnp.int32), salts) for n in sizes]
+        return [shuffle.drawn_rounds(key, n) for n in sizes], expected
+
+    with jax.threefry_partitionable(partitionable):
+        np.testing.assert_array_equal(*jax.jit(both)(jax.random.key(5)))
+
+
 def permutations(n, count):
     keys = jax.random.split(jax.random.key(0), count)
     return np.asarray(jax.vmap(lambda key: shuffle.shuffled(key, n, [n])[0])(keys))

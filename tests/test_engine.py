@@ -24,7 +24,7 @@ from engine_support import (
 import jaxbandit as jb
 from jaxbandit._core.steps import steps_of
 from jaxbandit._jax import with_x64
-from jaxbandit.engine import _job, _kernel, _memory, _placement
+from jaxbandit.engine import _job, _kernel, _memory, _placement, _program
 from jaxbandit.engine._batch import Batch
 from jaxbandit.engine._identity import identify
 from jaxbandit.protocol import Discoveries, Pull
@@ -201,6 +201,23 @@ def test_room_for_more_brackets_changes_no_pull():
     short, long = (jb.trace(algorithm, ARMS, pulls=pulls) for pulls in (250, 1_100))
     assert short.initial_state.arms.plan.count < long.initial_state.arms.plan.count
     np.testing.assert_array_equal(short.arms, long.arms[:250])
+
+
+@pytest.mark.parametrize(
+    ("algorithm", "arms", "plate"),
+    [
+        (jb.good_arm.infinite_lucb(first_bracket=2, draw="independent"), ARMS, None),
+        (jb.good_arm.empirical_bayes(), jb.from_prior(lambda k: jax.random.normal(k, (7,))), None),
+        (jb.discovery.evalue_search(0), jb.gaussian(np.arange(7) - 4, np.arange(1, 8)), 50),
+    ],
+    ids=["bernoulli", "prior", "plates"],
+)
+def test_means_kept_in_the_order_of_the_slots_change_nothing(algorithm, arms, plate):
+    expected = jb.simulate(algorithm, arms, plate=plate, **RUN)
+    with mock.patch.object(_program, "MANY_ARMS", 7), mock.patch.dict(_placement._kept, clear=True):
+        assert_same(jb.simulate(algorithm, arms, plate=plate, **RUN), expected)
+        compiled = next(x for x in _placement._kept.values() if isinstance(x, _placement.Compiled))
+    assert compiled.shapes.by_tag is not None
 
 
 @pytest.mark.parametrize("how", NO_KERNEL)

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 _ROUNDS = 48
@@ -26,10 +27,22 @@ def shuffled(keys: Array, n: int, lengths: Sequence[int]) -> list[Array]:
 
 
 def drawn_rounds(key: Array, n: int) -> tuple[Array, Array]:
-    """[_ROUNDS] the pivots and the salts of a shuffle of n."""
-    pivot_key, salt_key = jax.random.split(key)
-    pivots = jax.random.randint(pivot_key, (_ROUNDS,), 0, n, jnp.int32)
-    return pivots, jax.random.bits(salt_key, (_ROUNDS,), jnp.uint32)
+    """[_ROUNDS] the pivots and the salts of a shuffle of n.
+
+    The pivots are those of `jax.random.randint`. Spelt out, they stay so whatever becomes of it,
+    and the generator, which is slow to compile, appears twice in the program and not five times.
+    """
+
+    def halves(key: Array, _: None) -> tuple[Array, Array]:
+        first, second = jax.random.split(key)
+        return first, second
+
+    first, seconds = lax.scan(halves, key, length=2)
+    keys = jnp.concatenate([first[None], seconds])
+    high, salts, low = jax.vmap(lambda key: jax.random.bits(key, (_ROUNDS,), jnp.uint32))(keys)
+    span, weight = np.uint32(n), np.uint32((2**16 % n) ** 2 % 2**32 % n)
+    pivots = lax.rem(lax.rem(high, span) * weight + lax.rem(low, span), span)
+    return pivots.astype(jnp.int32), salts
 
 
 def shuffled_entry(

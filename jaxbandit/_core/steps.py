@@ -30,8 +30,9 @@ class Steps(abc.ABC):
     the arms. So only `refresh` has a loop, and an accelerator can run it between blocks of pulls.
     For those last four functions `context.pulls` counts the reward that was absorbed.
 
-    Two more functions are optional. `withhold` is as in `Algorithm`, and lets a plate hold distinct
-    arms. `demand(context, state, size, rounds)` gives a `plates.Demand`, for plates with repeats.
+    Three more functions are optional. `withhold` is as in `Algorithm`, and lets a plate hold
+    distinct arms. `demand(context, state, size, rounds)` gives a `plates.Demand`, for plates with
+    repeats. `tagged(state)` gives the arm of each tag, where a tag stands for one arm throughout.
     """
 
     @abc.abstractmethod

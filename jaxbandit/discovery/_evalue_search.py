@@ -68,6 +68,9 @@ class _Search(Steps):
     def select(self, context: Context, state: _State) -> Pull:
         return state.arms.pull(state.arms.best("evalue" if self.evalue.is_the_score else "score"))
 
+    def tagged(self, state: _State) -> Array:
+        return state.arms.all().arm
+
     def absorb(self, context: Context, state: _State, pull: Pull, reward: Any) -> _State:
         before = state.arms[pull.tag]
         common, evidence = self._evalue(context).add(context, state.common, before.evidence, reward)

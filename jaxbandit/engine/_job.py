@@ -47,9 +47,10 @@ class Group:
     key: Hashable | None  # equal if programs can be exchanged; None if they hold a user's code
     ours: bool  # whether all its code may run in the layouts that are made for the package's
     n: int
+    seed: int
     cells: Indices  # [C] increasing positions in `Job.cells`
     members: list[Cell]  # [C] those cells
-    each_cell: Lane  # [C] the lanes of their first trials
+    each_cell: Lane  # [C] their lanes, but for what `lanes` gives each trial
     shared: Shared
 
     def lanes(self, cell: Indices, trial: Indices, size: int) -> Lane:
@@ -59,7 +60,8 @@ class Group:
         if lanes.drawn is not None:
             for own, member, means in self.draws(cell, trial):
                 lanes.drawn[own] = _world.first_column(member.arms, member.frame, means)
-        return lanes._replace(trial=trial[places], real=np.arange(size) < len(cell))
+        keys = _world.key_words(self.seed, trial)[places]
+        return lanes._replace(keys=keys, real=np.arange(size) < len(cell))
 
     def draws(self, cell: Indices, trial: Indices) -> Iterator[tuple[Any, Cell, NDArray[Any]]]:
         """For each cell with a prior: where its trials are, the cell, and their means."""
@@ -186,12 +188,11 @@ def _grouped(
         steps, pulls = steps_of(algorithm), int(times[-1])
         horizon = steps.horizon(arms.n, pulls) if steps else pulls
         lanes: Any = (
-            np.full(len(rows), seed, np.uint32),
-            np.zeros(len(rows), np.int32),
+            np.zeros((len(rows), 3, 2), np.uint32),
             np.array([numbers[instance] for instance in instances], np.int32),
             np.ones(len(rows), bool),
             jax.tree.map(lambda *values: np.stack(values), *knowns),
-            prior and np.broadcast_to(np.float32(0), (len(rows), arms.n)),  # see `Group.lanes`
+            prior and np.broadcast_to(np.float32(0), (len(rows), arms.n)),
         )
         shared: Any = (
             np.stack([worlds[instance][1] for instance in numbers]),
@@ -206,6 +207,7 @@ def _grouped(
             key=(key, horizon, len(numbers), len(padded), keep_counts, plate) if reusable else None,
             ours=reusable and (index is None or index.fits_a_kernel),
             n=arms.n,
+            seed=seed,
             cells=np.array(positions, np.int32),
             members=[cells[position] for position in positions],
             each_cell=Lane(*lanes),

@@ -47,7 +47,7 @@ def in_step(
         with jax.named_scope("each_pull"):
             return lax.fori_loop(start, stop, lambda i, x: each(x, lanes, *drawn, first, i), trials)
 
-    keys = over(_world.streams)(lanes.seed, lanes.trial)
+    keys = over(_world.streams)(lanes.keys)
     return lax.fori_loop(begin // BLOCK, (end - 1) // BLOCK + 1, run_block, trials)
 
 
@@ -88,7 +88,7 @@ def in_fixed_blocks(
         return recorded(does(steps.settle, asks(steps.owes, trial, lane), trial, lane), lane)
 
     def draw(trial: Trial, lane: Lane) -> tuple[Array, ...]:
-        keys, block = _world.streams(lane.seed, lane.trial), trial.pulls // BLOCK
+        keys, block = _world.streams(lane.keys), trial.pulls // BLOCK
         both = jax.vmap(program.drawn, (None, 0))(keys, block + np.arange(2, dtype=np.int32))
         return *(numbers.reshape(-1) for numbers in both), block * BLOCK
 

@@ -179,8 +179,7 @@ def _traced(group: Group, style: Style) -> tuple[Program, Trial]:
 @_recalled
 def _compiled(group: Group, style: Style, devices: Devices, per_device: int) -> Compiled:
     (program, shapes), mesh = _traced(group, style), Mesh(np.array(devices), ("devices",))
-    if index_of(program.algorithm):  # an earlier job's may read an array that has since changed
-        program = group.program(style)
+    is_users = group.key is None or index_of(program.algorithm) is not None
     split, whole = NamedSharding(mesh, _SPLIT), NamedSharding(mesh, _WHOLE)
 
     def lowered(method: Any, batched: tuple[Any, ...], shared: tuple[Any, ...], **jit: Any) -> Any:
@@ -195,7 +194,7 @@ def _compiled(group: Group, style: Style, devices: Devices, per_device: int) -> 
 
     def lower_all() -> tuple[Any, Any, Any]:
         both, pull = (shapes, group.each_cell), np.int32(0)
-        fresh = program if group.key else dataclasses.replace(program)  # to be traced again
+        fresh = group.program(style) if is_users else program  # What it reads may have changed.
         return (
             lowered(fresh.start, (group.each_cell,), (group.shared,)),
             lowered(fresh.advance, both, (group.shared, pull, pull), donate_argnums=0),

@@ -103,7 +103,7 @@ def _going_round(
     most = min(program.plate or 0, program.n)
     block, offset = jnp.divmod(context.pulls, _world.BLOCK)
     blocks = block + jnp.arange(most // _world.BLOCK + 2, dtype=jnp.int32)
-    coins = jax.vmap(_world.coins, (None, 0))(_world.streams(lane.seed, lane.trial).coins, blocks)
+    coins = jax.vmap(_world.coins, (None, 0))(_world.streams(lane.keys).coins, blocks)
 
     def choose(state: Any, context: Context, coins: Array, room: Array) -> tuple[Any, Array, Pull]:
         none = jnp.full(most, NO_ARM, jnp.int32)

@@ -27,12 +27,15 @@ FAULTS = (
     "index of {name} gave NaN: look for 0/0, or for the root or logarithm of a negative number",
 )
 
+MANY_ARMS = 2**18
+"""So many arms' means overflow a CPU's cache. Pulls tend to go through an algorithm's slots in
+order, but those hold the arms shuffled, so each trial then keeps the means in that order too."""
+
 
 class Lane(NamedTuple):
     """What tells one trial of a batch from another. Batched, each field gains a leading [B]."""
 
-    seed: Array  # [] uint32
-    trial: Array  # [] int32
+    keys: Array  # [3, 2] uint32, from `_world.key_words`
     instance: Array  # [] int32, which of the stacked reward tables
     real: Array  # [] bool; the others only fill the batch
     known: dict[str, Any]  # from `_world.known_to`
@@ -61,6 +64,7 @@ class Trial(NamedTuple):
     counts: Records | None  # [n] each arm's pulls before the stop, if they are kept
     deal: Deal | None = None  # where items run out
     plate: _plates.Plate | None = None
+    by_tag: Records | None = None  # [tags] `Sampler.own` of each tag's arm, among `MANY_ARMS`
 
 
 class Outcome(NamedTuple):
@@ -90,15 +94,13 @@ class Program:
 
     def start(self, lanes: Lane, shared: Shared) -> Trial:
         """Trials before their first pull."""
-
-        first = functools.partial(self._first_traced_once, times=len(shared.times))
+        first = self._first_traced_once
         if not self.style.one_kernel:
-            return _loops.over_trials(first)(lanes)
-        shapes = jax.eval_shape(first, jax.tree.map(lambda x: x[0], lanes))
+            return _loops.over_trials(first, (0, None))(lanes, shared)
+        shapes = jax.eval_shape(first, jax.tree.map(lambda x: x[0], lanes), shared)
         blank = jax.tree.map(lambda x: jnp.zeros((len(lanes.real), *x.shape), x.dtype), shapes)
-        return as_one_kernel(
-            functools.partial(_loops.in_turn, lambda _, lane: first(lane)), blank, lanes
-        )
+        each = functools.partial(_loops.in_turn, lambda _, *inputs: first(*inputs))
+        return as_one_kernel(each, blank, lanes, shared)
 
     def advance(
         self, trials: Trial, lanes: Lane, shared: Shared, begin: Array, end: Array
@@ -140,11 +142,11 @@ class Program:
 
     @functools.cached_property
     def _first_traced_once(self) -> Any:
-        return jax.jit(self._first, static_argnames="times", inline=True)
+        return jax.jit(self._first, inline=True)
 
-    def _first(self, lane: Lane, times: int) -> Trial:
-        zero, none = jnp.int32(0), jnp.int32(NO_ARM)
-        context, keys = self.context(lane, zero), _world.streams(lane.seed, lane.trial)
+    def _first(self, lane: Lane, shared: Shared) -> Trial:
+        zero, none, times = jnp.int32(0), jnp.int32(NO_ARM), len(shared.times)
+        context, keys = self.context(lane, zero), _world.streams(lane.keys)
         state = self.algorithm.init(context, keys.init)
         records = functools.partial(Records.of, layout_of(context))
         good_arm = self.algorithm.goal == "good_arm"
@@ -153,9 +155,18 @@ class Program:
         counts = records(self.n, zero) if self.keep_counts else None
         deal = Deal.of(context, keys.rewards) if self.sampler.runs_out else None
         plate = _plates.Plate.empty(context, self.plate) if self.plate else None
-        return Trial(
-            state, zero, jnp.bool_(False), zero, (none, none), zero, kept, log, counts, deal, plate
-        )
+        progress = zero, jnp.bool_(False), zero, (none, none), zero
+        by_tag = self._by_tag(context, state, lane, shared)
+        return Trial(state, *progress, kept, log, counts, deal, plate, by_tag)
+
+    def _by_tag(self, context: Context, state: Any, lane: Lane, shared: Shared) -> Records | None:
+        tagged = getattr(steps_of(self.algorithm), "tagged", None)
+        if not (tagged and self.style.one_kernel and self.n >= MANY_ARMS):
+            return None
+        arms = jnp.maximum(tagged(state), 0)
+        own = self.sampler.own(shared.tables, lane.instance, lane.drawn, arms)
+        is_light = 0 < len(own) <= 2  # Many ratings would outweigh the state.
+        return Records.of(layout_of(context), len(arms), own) if is_light else None
 
     def pull(
         self, observe: Any, trial: Trial, lane: Lane, shared: Shared, noise: Array, coin: Array
@@ -171,7 +182,11 @@ class Program:
         if trial.deal is not None:
             deal, place, noise = trial.deal.next(context, arm, pull.arm != NO_ARM)
             trial, context = trial._replace(deal=deal), dataclasses.replace(context, item=place)
-        reward = self.sampler.reward(shared.tables, lane.instance, lane.drawn, arm, noise)
+        if trial.by_tag is None:
+            own = self.sampler.own(shared.tables, lane.instance, lane.drawn, arm)
+        else:
+            own = trial.by_tag[pull.tag]
+        reward = self.sampler.reward(shared.tables, lane.instance, own, arm, noise)
         trial = self._checked(trial, 1, pull.arm)
         if self.sampler.function is not None:
             valid = jnp.isfinite(reward) & (reward >= context.low) & (reward <= context.high)

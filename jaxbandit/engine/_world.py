@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -13,7 +14,9 @@ from jax import Array
 from numpy.typing import NDArray
 
 from jaxbandit._core.arrays import take
+from jaxbandit._jax import on_the_cpu
 from jaxbandit.arms import Arms
+from jaxbandit.engine._kernel import ONCE
 from jaxbandit.engine._users_code import sample_of
 from jaxbandit.protocol import Algorithm, guarantee_on_items
 
@@ -82,10 +85,26 @@ class Streams(NamedTuple):
     coins: Array
 
 
-def streams(seed: Array, trial: Array) -> Streams:
-    """`seed` is a uint32."""
-    root = jax.random.wrap_key_data(jnp.stack([seed * 0, seed]), impl="threefry2x32")
-    return Streams(*jax.random.split(jax.random.fold_in(root, trial), 3))
+def streams(words: Array) -> Streams:
+    """From one trial's row of `key_words`."""
+    return Streams(*(jax.random.wrap_key_data(row, impl="threefry2x32") for row in words))
+
+
+def key_words(seed: int, trials: NDArray[np.int32]) -> NDArray[np.uint32]:
+    """[trials, 3, 2] their keys. Every program that derived its own would be slower to compile."""
+    rows = np.resize(trials, (-(-len(trials) // BLOCK), BLOCK))
+    return np.concatenate([_deriving()(np.uint32(seed), row) for row in rows])[: len(trials)]
+
+
+@functools.cache
+def _deriving() -> Any:
+    def derive(seed: Array, trial: Array) -> Array:
+        root = jax.random.wrap_key_data(jnp.stack([seed * 0, seed]), impl="threefry2x32")
+        return jax.random.key_data(jax.random.split(jax.random.fold_in(root, trial), 3))
+
+    with on_the_cpu():
+        lowered = jax.jit(jax.vmap(derive, (None, 0))).lower(np.uint32(0), np.zeros(BLOCK, "i4"))
+        return lowered.compile(ONCE)
 
 
 def coins(key: Array, block: Array) -> Array:
@@ -118,30 +137,34 @@ class Sampler:
             return jax.random.randint(key, (BLOCK,), 0, self.items, jnp.int32)
         return coins(key, block)
 
-    def reward(
-        self, table: Array, instance: Array, drawn: Array | None, arm: Array, noise: Array
-    ) -> Array:
-        """A reward in the working frame, from the stacked `table` [instances, columns, rows].
+    def own(self, table: Array, instance: Array, drawn: Array | None, arm: Array) -> list[Array]:
+        """The entries of the stacked `table` [instances, columns, rows] that are an arm's own.
 
         Under a prior, `drawn` [n] is the trial's own first column.
         """
+        count = {"gaussian": 2, "discrete": table.shape[1] // 2}.get(self.kind, 0)
+        entries = [_entry(table, instance, column, arm) for column in range(count)]
+        return entries if drawn is None else [take(drawn, arm), *entries[1:]]
 
-        def entry(column: Array | int, row: Array | int) -> Array:
-            return take(table.ravel(), (instance * table.shape[1] + column) * table.shape[2] + row)
-
+    def reward(
+        self, table: Array, instance: Array, own: list[Array], arm: Array, noise: Array
+    ) -> Array:
+        """A reward in the working frame."""
+        common = functools.partial(_entry, table, instance, row=0)  # These stay in the cache.
         if self.function is not None:
-            return (entry(0, 0) * (self.function(noise, arm) - entry(1, 0))).astype(jnp.float32)
+            return (common(0) * (self.function(noise, arm) - common(1))).astype(jnp.float32)
         if self.items:  # A TPU would lay so large a table out afresh at each pull, to flatten it.
             return jax.lax.dynamic_slice(table, (instance, noise, arm), (1, 1, 1)).reshape(())
-        first = entry(0, arm) if drawn is None else take(drawn, arm)
         if self.kind == "gaussian":
-            return first + entry(1, arm) * noise
-        edges = table.shape[1] // 2
-        reward = entry(2 * edges, 0)  # all arms have the same rewards, so these stay in the cache
-        for rating in reversed(range(edges)):
-            edge = entry(rating, arm) if rating else first
-            reward = jnp.where(noise < edge, entry(edges + rating, 0), reward)
+            return own[0] + own[1] * noise
+        reward = common(2 * len(own))
+        for rating in reversed(range(len(own))):
+            reward = jnp.where(noise < own[rating], common(len(own) + rating), reward)
         return reward
+
+
+def _entry(table: Array, instance: Array, column: int, row: Array | int) -> Array:
+    return take(table.ravel(), (instance * table.shape[1] + column) * table.shape[2] + row)
 
 
 def first_column(arms: Arms, frame: Frame, means: NDArray[np.floating]) -> NDArray[np.floating]:

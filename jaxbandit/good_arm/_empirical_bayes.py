@@ -46,6 +46,9 @@ class _EmpiricalBayes(Steps):
         follows = jnp.where(led, context.n == 1, due)
         return state.arms.pull(either(follows, leader, hopeful))
 
+    def tagged(self, state: State) -> Array:
+        return state.arms.all().arm
+
     def absorb(self, context: Context, state: State, pull: Pull, reward: Array) -> State:
         before = state.arms[pull.tag]
         count, weight = (

@@ -45,6 +45,9 @@ class Search(Steps):
         arms, bracket = state.arms, state.schedule.bracket
         return arms.pull(self.sampling.choose(arms, bracket, state.challenging, state.first))
 
+    def tagged(self, state: State) -> Array:
+        return state.arms.all().arm
+
     def absorb(self, context: Context, state: State, pull: Pull, reward: Array) -> State:
         seen = state.arms[pull.tag].add(reward)
         place = state.arms.sharing(seen.arm, pull.tag)

@@ -82,11 +82,11 @@ class Calls:
         first: The state that `code.start` gives.
     """
 
-    def __init__(self, code: Any, known: Any, seed: np.uint32) -> None:
+    def __init__(self, code: Any, known: Any, keys: np.ndarray) -> None:
         self._code, self._known, self._packed_known = code, known, _packed(known, np)
         self._programs: dict[str, tuple[Any, Form, Form]] = {}
         self._form = Form.of(None)
-        self.first, _ = self("start", _packed(None, np), seed)
+        self.first, _ = self("start", _packed(None, np), keys)
         self._form = self._programs["start"][2]
 
     def __call__(self, name: str, state: Parcel, *arguments: Any) -> tuple[Parcel, Any]:

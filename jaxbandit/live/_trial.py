@@ -38,8 +38,8 @@ class _LoneTrial:
     shared_items: bool
     style: _kernel.Style
 
-    def start(self, _: None, known: Any, seed: Array) -> Any:
-        return self.steps.init(self._at(known, 0), _world.streams(seed, jnp.int32(0)).init), None
+    def start(self, _: None, known: Any, keys: Array) -> Any:
+        return self.steps.init(self._at(known, 0), _world.streams(keys).init), None
 
     def observe(
         self,
@@ -144,7 +144,7 @@ class Trial:
             self.frame = self.frame._replace(center=0.0 if self._is_referenced else typical)
         self._margin = self.frame.inward(typical)
         self._known = _world.known_to(algorithm, self.frame, scale, reward_range)
-        self._seed, self.done = np.uint32(seed), 0
+        self._seed, self.done = seed, 0
         horizon, bounded = steps.horizon(n, max_observations), reward_range is not None
         self._code = _LoneTrial(steps, n, horizon, bounded, items, shared_items, _kernel.ONE_KERNEL)
         _kernel.or_in_step(self._start, _kernel.ONE_KERNEL)
@@ -233,25 +233,29 @@ class Trial:
 
     def _start(self, style: _kernel.Style) -> None:
         self._code = dataclasses.replace(self._code, style=style)
-        self._call = Calls(self._code, self._known, self._seed)
+        self._call = Calls(self._code, self._known, _keys(self._seed))
         self._state = self._call.first
         self.choose([], 1)  # to find out now whether a kernel can be made
 
     def _coins(self, first: int) -> np.ndarray:
         block, offset = divmod(first, _world.BLOCK)
-        return _coins_from(int(self._seed), block)[offset : offset + CHUNK]
+        return _coins_from(self._seed, block)[offset : offset + CHUNK]
+
+
+def _keys(seed: int) -> np.ndarray:
+    return _world.key_words(seed, np.zeros(1, np.int32))[0]
 
 
 @functools.lru_cache(maxsize=4)
 def _coins_from(seed: int, block: int) -> np.ndarray:
     blocks = np.arange(block, block + CHUNK // _world.BLOCK + 1, dtype=np.int32)
     with on_the_cpu():
-        return np.ravel(_blocks_of_coins(np.uint32(seed), blocks))
+        return np.ravel(_blocks_of_coins(_keys(seed), blocks))
 
 
 @jax.jit
-def _blocks_of_coins(seed: Array, blocks: Array) -> Array:
-    return jax.vmap(_world.coins, (None, 0))(_world.streams(seed, jnp.int32(0)).coins, blocks)
+def _blocks_of_coins(keys: Array, blocks: Array) -> Array:
+    return jax.vmap(_world.coins, (None, 0))(_world.streams(keys).coins, blocks)
 
 
 def _columns(pulls: Pulls) -> np.ndarray:
