@@ -10,23 +10,17 @@ import pytest
 compiling.be_quick()
 matplotlib.use("Agg")
 signal.signal(signal.SIGINT, signal.default_int_handler)  # A shell's background jobs ignore it.
-gc.set_threshold(200_000)  # tracing makes many objects, but little garbage
+gc.set_threshold(200_000, 100)  # tracing makes many objects, but little garbage
+jax.config.update("jax_traceback_in_locations_limit", 0)  # here they are long, and slow to lower
 
 
 @pytest.fixture(autouse=True, scope="session")
 def _share_compiled_programs(tmp_path_factory):
-    """Workers, and the processes that tests start, compile many of the same programs."""
-    base = tmp_path_factory.getbasetemp()
-    folder = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "programs"
-    settings = {
-        "jax_compilation_cache_dir": str(folder),
-        "jax_compilation_cache_max_size": 2**32,  # a limit makes JAX lock the folder
-        "jax_persistent_cache_min_compile_time_secs": 0.25,
-        "jax_traceback_in_locations_limit": 0,  # under pytest they are long, and slow to lower
-    }
-    for name, value in settings.items():
-        jax.config.update(name, value)
-        os.environ[name.upper()] = str(value)
+    """The processes that tests start compile many of the same programs. The tests do not."""
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = str(tmp_path_factory.mktemp("programs"))
+    os.environ["JAX_COMPILATION_CACHE_MAX_SIZE"] = str(2**32)  # a limit makes JAX lock the folder
+    os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.1"
+    os.environ["JAX_TRACEBACK_IN_LOCATIONS_LIMIT"] = "0"
 
 
 @pytest.fixture(autouse=True, scope="module")

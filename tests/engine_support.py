@@ -129,7 +129,7 @@ def trace_as_on(platform, *arguments, **options):
 def brackets_of(table):
     """The arms of each bracket, in the order of their slots."""
     with _kernel.ONE_KERNEL.scope():
-        arms = np.asarray(jax.tree.map(jnp.asarray, table).all().arm)
+        arms = np.asarray(jax.jit(lambda table: table.all().arm)(table))
     segments = zip(table.plan.segments.first, table.plan.sizes, strict=True)
     return [arms[first : first + size] for first, size in segments]
 

@@ -6,23 +6,31 @@ import numpy as np
 
 from experiments._hlo import Loop
 from jaxbandit.engine import _job, _kernel
-from jaxbandit.engine._placement import place
+
+TRIALS = 4
+
+
+def loop(algorithm, arms, platform, fan_out=None):
+    """The style, the jitted loop over pulls, and arguments for it."""
+    (group,) = _job.build([(algorithm, arms)], pulls=30_000).groups
+    program = group.program(_kernel.style_for(platform, group.ours, arms.n, fan_out))
+    lanes = group.lanes(np.zeros(TRIALS, np.int32), np.arange(TRIALS, dtype=np.int32), TRIALS)
+    with program.style.scope():
+        trials = jax.eval_shape(program.start, lanes, group.shared)
+    arguments = trials, lanes, group.shared, np.int32(0), np.int32(1)
+    return program.style, jax.jit(program.advance, donate_argnums=0), arguments
 
 
 def exported(algorithm, arms):
     """The loop that is built for a TPU, lowered for accelerators. `make accelerators` compiles."""
-    (group,) = _job.build([(algorithm, arms)], pulls=30_000).groups
-    program = group.program(_kernel.style_for("tpu", True, arms.n))
-    lanes = group.lanes(np.zeros(4, np.int32), np.arange(4, dtype=np.int32), 4)
-    trials = jax.eval_shape(program.start, lanes, group.shared)
-    export = jax.export.export(jax.jit(program.advance), platforms=["cuda", "tpu"])
-    return export(trials, lanes, group.shared, np.int32(0), np.int32(1)).mlir_module()
+    _, advance, arguments = loop(algorithm, arms, "tpu")
+    return jax.export.export(advance, platforms=["cuda", "tpu"])(*arguments).mlir_module()
 
 
 def state_copies(algorithm, arms, fan_out=None):
     """Instructions within a step on the CPU that write out an array that grows with the arms."""
-    job = _job.build([(algorithm, arms)], pulls=30_000, fan_out=fan_out)
-    with compiling.options(compiling.EMITTERS, {}):  # XLA's own passes are then as shipped.
-        placement = place(job, job.groups[0], 4, tuple(jax.devices("cpu")[:1]))
-    trials = 1 if placement.compiled.program.style.one_kernel else placement.batch
-    return Loop(placement.compiled.advance.as_text()).large_writes(trials * arms.n / 2)
+    style, advance, arguments = loop(algorithm, arms, "cpu", fan_out)
+    build = _kernel.compiled_kernel if style.one_kernel else jax.stages.Lowered.compile
+    with style.scope():  # XLA's own passes are as shipped.
+        compiled = build(advance.lower(*arguments), compiling.EMITTERS)
+    return Loop(compiled.as_text()).large_writes((1 if style.one_kernel else TRIALS) * arms.n / 2)

@@ -141,13 +141,13 @@ def test_best_of_both_matches_the_reference(arms, settings, platform):
     assert len(set(trace.recommended[trace.stopped_at - 1 :])) == 1
 
 
-def wrong_certificates(algorithm, claimed_sigma):
-    """The share of trials that stop with one of the arms that just miss being 0.5-good."""
+def wrong_certificates(algorithm, *claimed_sigmas):
+    """For each, the share of trials that stop with one of the arms that just miss being good."""
     means = np.array([0.51, 0, 0, 0, 0])
-    arms = jb.from_function(noisy_means, means=means, sigma=claimed_sigma)
-    result = jb.simulate(algorithm, arms, pulls=30_000, trials=400)
-    assert result.stopped.all()
-    return np.mean(result.simple_regret() >= 0.5)
+    arms = {str(x): jb.from_function(noisy_means, means=means, sigma=x) for x in claimed_sigmas}
+    for result in jb.compare([algorithm], arms, pulls=30_000, trials=400).results:
+        assert result.stopped.all()
+        yield np.mean(result.simple_regret() >= 0.5)
 
 
 def noisy_means(key, arm):
@@ -165,8 +165,8 @@ def noisy_means(key, arm):
     ids=str,
 )
 def test_certificates_hold_their_error_rate_unless_the_bound_is_too_narrow(algorithm, allowed):
-    assert wrong_certificates(algorithm, claimed_sigma=1.0) <= allowed
-    assert wrong_certificates(algorithm, claimed_sigma=0.05) > allowed
+    honest, too_narrow = wrong_certificates(algorithm, 1.0, 0.05)
+    assert honest <= allowed < too_narrow
 
 
 def test_only_the_printed_algorithm_claims_the_theorem():
