@@ -16,15 +16,17 @@ from jaxbandit.engine import _kernel, _placement, _runner
 LONG = 10**6  # pulls, over all trials
 # XLA's older code generator is several times as quick. In 0.7.2 it errs, and by 0.12 it is gone.
 EMITTERS = {"xla_cpu_use_fusion_emitters": True} if jax.__version_info__[:2] == (0, 10) else {}
-OPTIMISED = {"xla_backend_optimization_level": 3, **EMITTERS}
-SHIPPED = OPTIMISED, _kernel.ONCE | EMITTERS
+THOROUGH = {"xla_llvm_disable_expensive_passes": False, **EMITTERS}
+OPTIMISED = {"xla_backend_optimization_level": 3, **THOROUGH}
+SHIPPED = OPTIMISED, _kernel.ONCE | THOROUGH
 
 _kept = collections.defaultdict(collections.OrderedDict)
 
 
 def be_quick():
     """Call it before JAX starts."""
-    flags = ["--xla_backend_optimization_level=0", *(f"--{name}=false" for name in EMITTERS)]
+    flags = ["--xla_backend_optimization_level=0", "--xla_cpu_parallel_codegen_split_count=1"]
+    flags += [f"--{name}={str(not usual).lower()}" for name, usual in THOROUGH.items()]
     os.environ["XLA_FLAGS"] = " ".join([*flags, os.environ.get("XLA_FLAGS", "")])
     _kernel.ONCE.clear()
     usual = _runner.place

@@ -1,6 +1,7 @@
 import gc
 import os
 import signal
+from pathlib import Path
 
 import compiling
 import jax
@@ -9,6 +10,7 @@ import pytest
 
 compiling.be_quick()
 matplotlib.use("Agg")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # Each worker has but one core.
 signal.signal(signal.SIGINT, signal.default_int_handler)  # A shell's background jobs ignore it.
 gc.set_threshold(200_000, 100)  # tracing makes many objects, but little garbage
 jax.config.update("jax_traceback_in_locations_limit", 0)  # here they are long, and slow to lower
@@ -25,6 +27,8 @@ def _share_compiled_programs(tmp_path_factory):
 
 @pytest.fixture(autouse=True, scope="module")
 def _release_compiled_programs():
-    """Thousands of live executables exhaust a process's memory maps."""
+    """Thousands of live executables exhaust the 65,530 memory maps of a process on Linux."""
     yield
-    jax.clear_caches()
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 20_000:
+        jax.clear_caches()

@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pytest
 from engine_support import trace_as_on
@@ -24,8 +25,9 @@ def test_matches_the_reference_pull_for_pull(n, options, fan_out, platform):
     arms = jb.bernoulli(np.linspace(0.2, 0.8, n))
     trace = trace_as_on(platform, algorithm, arms, pulls=pulls, fan_out=fan_out)
     plan = brackets.Brackets.of(brackets.resolve("theory", **options)).plan(n, pulls)
+    slots = np.asarray(jax.jit(lambda arms: arms.all())(trace.initial_state.arms))
     members = [
-        trace.initial_state.arms.all()[2 * start :][:size].tolist()
+        slots[2 * start :][:size].tolist()
         for start, size in zip(plan.segments.first, plan.sizes, strict=True)
     ]
     assert [len(set(bracket)) for bracket in members] == plan.sizes.tolist()

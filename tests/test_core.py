@@ -34,7 +34,7 @@ def test_a_tables_leaders_are_the_first_argmax(layout, fan_out, plan):
     )
     context = Context(n=plan.n, fan_out=fan_out, layout=layout, **unused)
     choices = np.array([-np.inf, -2.5, -0.0, 0.0, 1e-30, 1.0, np.inf], np.float32)
-    arms = np.asarray(plan.draw(jax.random.key(0)))
+    arms = np.asarray(jax.jit(plan.draw)(jax.random.key(0)))
     slots = rng.choice(np.flatnonzero(arms >= 0), (rounds, 2)).astype(np.int32)
     asked = rng.integers(plan.count, size=rounds, dtype=np.int32)
     news, wanted = rng.choice(choices, (rounds, 2)), rng.random(rounds) < 0.9
@@ -112,7 +112,7 @@ def test_a_shuffle_draws_what_stored_experiments_were_made_with(partitionable):
 
 def permutations(n, count):
     keys = jax.random.split(jax.random.key(0), count)
-    return np.asarray(jax.vmap(lambda key: shuffle.shuffled(key, n, [n])[0])(keys))
+    return np.asarray(jax.jit(jax.vmap(lambda key: shuffle.shuffled(key, n, [n])[0]))(keys))
 
 
 @pytest.mark.parametrize("n", [2, 3, 4, 5])

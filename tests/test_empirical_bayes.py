@@ -148,14 +148,15 @@ def test_fills_plates_and_takes_their_answers_in_any_order():
 
         return jax.tree.map(lambda x: x[0], jax.vmap(run, axis_name=TRIAL_AXIS)(jnp.zeros(1)))
 
-    state, fill = algorithm.init(fixed, jax.random.key(0)), jax.jit(plate, static_argnums=1)
+    state = jax.jit(algorithm.init)(fixed, jax.random.key(0))
+    fill = jax.jit(plate, static_argnums=1)
     for made in range(0, 12 * 384, 384):
         order = rng.permutation(384)
         pulls = jax.tree.map(lambda x, order=order: np.asarray(x)[order], fill(state, 384))
         assert len(set(pulls.arm.tolist()) - {NO_ARM}) == 384
         rewards = rng.normal(means[pulls.arm]).astype(np.float32)
         state = answer(state, made + np.arange(384, dtype=np.int32), pulls, rewards)
-    assert algorithm.report(fixed, state).arm == 499
+    assert jax.jit(algorithm.report)(fixed, state).arm == 499
     assert sorted(fill(state, 501).arm.tolist()) == [NO_ARM, *range(500)]
 
 

@@ -97,28 +97,29 @@ class ByHand:
     """One trial of three arms with σ = 1, driven as a live experiment drives it."""
 
     def __init__(self, algorithm):
-        self.algorithm = algorithm
+        functions = algorithm.select, algorithm.withhold, algorithm.report
+        self.select, self.withhold, self.report = map(jax.jit, functions)
         params = {name: np.float32(value) for name, value in algorithm.params.items()}
         sigma, low, high, coin = np.float32([1, -np.inf, np.inf, 0])
         self.context = Context(
             **{"n": 3, "horizon": 100, "fan_out": 2, "bounded": False, "params": params},
             **{"sigma": sigma, "low": low, "high": high, "pulls": np.int32(0), "coin": coin},
         )
-        self.state = algorithm.init(self.context, jax.random.key(0))
+        self.state = jax.jit(algorithm.init)(self.context, jax.random.key(0))
         self.observe = jax.jit(jax.vmap(algorithm.observe, (None, None, None, 0), 0, TRIAL_AXIS))
 
     def plate(self, size):
         scratch, pulls = self.state, []
         for _ in range(size):
-            pulls.append(self.algorithm.select(self.context, scratch))
-            scratch = self.algorithm.withhold(self.context, scratch, pulls[-1])
+            pulls.append(self.select(self.context, scratch))
+            scratch = self.withhold(self.context, scratch, pulls[-1])
         return pulls
 
     def tell(self, pull, reward):
         batch = self.observe(self.context, self.state, pull, np.float32([reward]))
         self.state = jax.tree.map(lambda x: x[0], batch)
         self.context = dataclasses.replace(self.context, pulls=self.context.pulls + 1)
-        return jax.device_get(self.algorithm.report(self.context, self.state))
+        return jax.device_get(self.report(self.context, self.state))
 
 
 @pytest.mark.parametrize("factory", [evalue_search, hdoc])

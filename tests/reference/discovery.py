@@ -1,22 +1,23 @@
 """The discovery algorithms in plain NumPy: dense argmaxes, and Benjamini-Hochberg by sorting."""
 
 import numpy as np
+from scipy.optimize import brentq
 
 from .bounds import radius
 
 TOLERANCE = 2e-5
 
 
-def pvalues(bound, counts, gaps):
-    """The least δ at which gap ≥ U(count, δ), by bisection; gaps are in units of σ."""
-    low, high = np.full(len(gaps), 2.0), np.full(len(gaps), 600.0)
-    if bound != "lil":
-        low[:] = 1e-9
-    for _ in range(45):
-        middle = (low + high) / 2
-        clears = gaps >= radius(bound, counts, np.exp(-middle))
-        low, high = np.where(clears, middle, low), np.where(clears, high, middle)
-    return np.exp(-low)
+def pvalue(bound, count, gap):
+    """The least δ at which gap ≥ U(count, δ), by a search; the gap is in units of σ."""
+
+    def excess(level):
+        return radius(bound, count, np.exp(-level)) - gap
+
+    low, high = 2.0 if bound == "lil" else 1e-9, 600.0
+    if excess(low) >= 0 or excess(high) <= 0:
+        return np.exp(-low if excess(low) >= 0 else -high)
+    return np.exp(-brentq(excess, low, high))
 
 
 def step_up(pvalues, level):
@@ -117,7 +118,7 @@ class Reference:
         self.pulled_by[r, arm] += 1
         gap, count = self.gaps(r, [arm]) / self.sigma[arm], self.counts[r, arm]
         possible = gap[0] >= radius(self.bound, count, self.delta)
-        self.pvalues[rows, arm] = pvalues(self.bound, count, gap)[0] if possible else 1
+        self.pvalues[rows, arm] = pvalue(self.bound, count, gap[0]) if possible else 1
         first_of_round = not self.listed[arm] and count > 1
         self.test(r)
 
