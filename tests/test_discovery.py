@@ -1,6 +1,7 @@
 import itertools
 import os
 
+import compiling
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -71,7 +72,9 @@ ON_ACCELERATORS = ["practical", "theory fwpd", "ucb", "uniform", "elimination"]
 )
 def test_pulls_and_sets_match_the_reference(case, platform):
     algorithm, arms, events = CASES[case]
-    trace = trace_as_on(platform, algorithm, arms, pulls=2500, seed=1)
+    is_slow = platform == "tpu" and "first_bracket" in algorithm.settings
+    with compiling.options({"xla_backend_optimization_level": int(is_slow)}, {}):
+        trace = trace_as_on(platform, algorithm, arms, pulls=2500, seed=1)
     reference = reference_for(algorithm, arms, trace.initial_state)
     for pull in zip(trace.arms, trace.rewards, trace.coins, strict=True):
         reference.follow(*pull)
