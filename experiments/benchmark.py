@@ -195,9 +195,11 @@ def waiting(args: argparse.Namespace) -> None:
 
 
 def scale(args: argparse.Namespace) -> None:
-    for checkout in args.checkouts:
-        _, few, _, many = map(float, python(["-c", SCALE], 2, checkout).split())
-        print(f"{checkout}: 10^6 arms take {many:.2f} s, {many / few:.2f} times as long as 10^4.")
+    runs = [[python(["-c", SCALE], 2, x).split() for x in args.checkouts] for _ in range(RUNS)]
+    for checkout, (_, few, _, many) in zip(
+        args.checkouts, np.array(runs, float).transpose(1, 2, 0), strict=True
+    ):
+        print(f"{checkout}: 10^6 arms take {spread(many)} s, {spread(many / few)} times 10^4.")
 
 
 def sweep(_: argparse.Namespace) -> None:
