@@ -47,9 +47,10 @@ for n in 10**4, 10**4, 10**6, 10**6:
     print(time.perf_counter() - began)
 """
 MEMORY = """
-import resource, sys, jaxbandit as jb
+import re, sys, jaxbandit as jb
 jb.simulate(jb.good_arm.ucb(), jb.datasets.caption_contest(641), pulls=int(sys.argv[1]), trials=1e4)
-print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)
+# Not getrusage, whose peak starts from the parent's.
+print(int(re.search("VmHWM:(.*) kB", open("/proc/self/status").read())[1]) / 1024)
 """
 SMPYBANDITS = """
 import json, sys, time, numpy as np
