@@ -10,7 +10,6 @@ import functools
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -103,12 +102,12 @@ def _going_round(
     most = min(program.plate or 0, program.n)
     block, offset = jnp.divmod(context.pulls, _world.BLOCK)
     blocks = block + jnp.arange(most // _world.BLOCK + 2, dtype=jnp.int32)
-    coins = jax.vmap(_world.coins, (None, 0))(_world.streams(lane.keys).coins, blocks)
+    coins = _world.coins_of_blocks(lane.keys, blocks)
 
     def choose(state: Any, context: Context, coins: Array, room: Array) -> tuple[Any, Array, Pull]:
         none = jnp.full(most, NO_ARM, jnp.int32)
         return plates.distinct(program.algorithm, context, state, coins, Pull(none, none), room)
 
-    inputs = state, context, window(coins.ravel(), offset, most), jnp.minimum(room, most)
+    inputs = state, context, window(coins, offset, most), jnp.minimum(room, most)
     _, made, pulls = as_one_kernel(choose, *inputs) if program.style.one_kernel else choose(*inputs)
     return pulls, plates.stretched(jnp.arange(most, dtype=jnp.int32) < made, room)

@@ -22,6 +22,7 @@ from jaxbandit.protocol import Algorithm, guarantee_on_items
 
 BLOCK = 256
 """Pulls whose random numbers are drawn together. Changing it changes every result."""
+_KEYS_A_CALL = 256
 _SIGMA_RANGE = (1e-30, 1e30)
 
 
@@ -92,7 +93,7 @@ def streams(words: Array) -> Streams:
 
 def key_words(seed: int, trials: NDArray[np.int32]) -> NDArray[np.uint32]:
     """[trials, 3, 2] their keys. Every program that derived its own would be slower to compile."""
-    rows = np.resize(trials, (-(-len(trials) // BLOCK), BLOCK))
+    rows = np.resize(trials, (-(-len(trials) // _KEYS_A_CALL), _KEYS_A_CALL))
     return np.concatenate([_deriving()(np.uint32(seed), row) for row in rows])[: len(trials)]
 
 
@@ -103,13 +104,18 @@ def _deriving() -> Any:
         return jax.random.key_data(jax.random.split(jax.random.fold_in(root, trial), 3))
 
     with on_the_cpu():
-        lowered = jax.jit(jax.vmap(derive, (None, 0))).lower(np.uint32(0), np.zeros(BLOCK, "i4"))
-        return lowered.compile(ONCE)
+        blank = np.uint32(0), np.zeros(_KEYS_A_CALL, np.int32)
+        return jax.jit(jax.vmap(derive, (None, 0))).lower(*blank).compile(ONCE)
 
 
 def coins(key: Array, block: Array) -> Array:
     """[BLOCK] uniform numbers, for pulls block · BLOCK onward."""
     return jax.random.uniform(jax.random.fold_in(key, block), (BLOCK,), jnp.float32)
+
+
+def coins_of_blocks(words: Array, blocks: Array) -> Array:
+    """[blocks · BLOCK] the coins of the trial that has this row of `key_words`."""
+    return jax.vmap(coins, (None, 0))(streams(words).coins, blocks).ravel()
 
 
 @dataclasses.dataclass(frozen=True)

@@ -24,6 +24,7 @@ from jaxbandit.live._calls import CHUNK, Calls, Parcel
 from jaxbandit.protocol import NO_ARM, Algorithm, Context, Pull
 
 Pulls = Sequence[tuple[int, int]] | np.ndarray  # [pulls] (arm, tag)
+_coins_of_blocks = jax.jit(_world.coins_of_blocks)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -242,6 +243,7 @@ class Trial:
         return _coins_from(self._seed, block)[offset : offset + CHUNK]
 
 
+@functools.lru_cache(maxsize=4)
 def _keys(seed: int) -> np.ndarray:
     return _world.key_words(seed, np.zeros(1, np.int32))[0]
 
@@ -250,12 +252,7 @@ def _keys(seed: int) -> np.ndarray:
 def _coins_from(seed: int, block: int) -> np.ndarray:
     blocks = np.arange(block, block + CHUNK // _world.BLOCK + 1, dtype=np.int32)
     with on_the_cpu():
-        return np.ravel(_blocks_of_coins(_keys(seed), blocks))
-
-
-@jax.jit
-def _blocks_of_coins(keys: Array, blocks: Array) -> Array:
-    return jax.vmap(_world.coins, (None, 0))(_world.streams(keys).coins, blocks)
+        return np.asarray(_coins_of_blocks(_keys(seed), blocks))
 
 
 def _columns(pulls: Pulls) -> np.ndarray:
