@@ -5,11 +5,15 @@ BIN := $(VENV)/bin
 COMPILERS ?= .venv-accelerators
 JAX ?= jax
 
-.PHONY: demo test lint test-versions test-oldest test-newest accelerators
+.PHONY: demo check test lint test-versions test-oldest test-newest accelerators
 
 demo: $(VENV)/.package
 	$(BIN)/jaxbandit run synthetic:captions --algorithm infinite-lucb --algorithm lucb \
 		--algorithm empirical-bayes --pulls 5e4 --trials 64 --output output/demo
+
+# The linters and the quick tier, which has a reference case for each algorithm.
+check: lint
+	$(BIN)/python -m pytest -q -n auto -m quick
 
 test: $(VENV)/.tools
 	$(BIN)/python -m pytest -q -n auto

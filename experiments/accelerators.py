@@ -142,7 +142,7 @@ def unpadded_bytes(placement: Placement) -> int:
 def examine(name: str, case: Case, device: str) -> list[str]:
     """Print a row of the table, and give the limits that were passed."""
     placement = placed(case, device)
-    program, peak = placement.compiled.advance.as_text(), placement.compiled.peak
+    program, peak = placement.compiled.advance.as_text() or "", placement.compiled.peak
     (OUTPUT / device).mkdir(parents=True, exist_ok=True)
     (OUTPUT / device / f"{name}.txt").write_text(program, "utf-8")
     loop, ratio = Loop(program), peak / unpadded_bytes(placement)

@@ -14,7 +14,7 @@ from scipy import stats
 import jaxbandit as jb
 from experiments._shared import cell, run_sections, table
 from jaxbandit.discovery import evalue_search
-from jaxbandit.live._trial import Trial
+from jaxbandit.live._trial import LiveTrial
 from jaxbandit.results import intervals
 
 MEANS = np.repeat([0.0, 1.0], [97, 3])
@@ -65,7 +65,7 @@ def on_plates(counted: bool, controlled: bool, seed: int) -> np.ndarray:
     algorithm = evalue_search(0.0, evalue="reference") if controlled else evalue_search(threshold)
     stated: Any = {"sigma": 0.5, "reward_range": (0, 1)} if counted else {"sigma": 1.0}
     stated = {"reward_range": None} | ({"sigma": None} if controlled else stated)
-    trial = Trial(algorithm, len(MEANS), seed=seed, max_observations=10**6, **stated)
+    trial = LiveTrial(algorithm, len(MEANS), seed=seed, max_observations=10**6, **stated)
     for rounds in range(4, 0, -1):
         if not (plate := trial.allot([], size, rounds)):
             break
@@ -76,14 +76,14 @@ def on_plates(counted: bool, controlled: bool, seed: int) -> np.ndarray:
             rates = np.minimum(rate * (1 + MEANS[arm]), 1)
             if controlled:
                 clicks = rng.binomial(wells, rates)
-                trial.judge(pulls, clicks, wells, rng.binomial(controls, [rate]), controls)
+                trial.observe_plate(pulls, clicks, wells, rng.binomial(controls, [rate]), controls)
                 continue
             rewards = rng.random(size) < rates.repeat(wells)
         else:
             rewards = MEANS[arm].repeat(wells) + offset + rng.exponential(size=size) - 1
         if controlled:
             blanks = offset + rng.exponential(size=controls) - 1
-            trial.judge(pulls.repeat(wells, axis=0), rewards, 1, blanks, 1)
+            trial.observe_plate(pulls.repeat(wells, axis=0), rewards, 1, blanks, 1)
         else:
             trial.observe(pulls.repeat(wells, axis=0), rewards)
     return trial.report().accepted_at

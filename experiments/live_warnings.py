@@ -11,7 +11,7 @@ import numpy as np
 from scipy import stats
 
 import jaxbandit as jb
-from jaxbandit.live import _doubts
+from jaxbandit.live import _diagnostics
 
 MEANS, PLATE, PULLS = np.repeat([[1.5], [0.0]], [100, 1900], axis=0), 384, 7680
 LEVELS = (np.arange(1_000) + 0.5) / 1_000  # A replay resamples these quantiles of the noise.
@@ -33,9 +33,9 @@ def share_warned(algorithm: jb.Algorithm, arms: jb.Arms, plate: int | None, tria
         looks = (rows[:end] for end in range(PULLS // 10, PULLS + 1, PULLS // 10))
         by_arm = (look[np.argsort(look["arm"], kind="stable")] for look in looks)
         if algorithm.options["evalue"] == "symmetric":
-            warned += any(map(_doubts.skew, by_arm))
+            warned += any(map(_diagnostics.skew, by_arm))
         else:
-            warned += any(_doubts.excess_noise(look, arms.sigma) for look in by_arm)
+            warned += any(_diagnostics.excess_noise(look, arms.sigma) for look in by_arm)
     return warned / trials
 
 

@@ -14,7 +14,7 @@ import numpy as np
 
 import jaxbandit as jb
 from experiments._shared import cell, run_sections, table
-from jaxbandit.planning import _search
+from jaxbandit.planning import _api
 from jaxbandit.results import intervals
 
 ARMS, K, MAX_PULLS, PLATE = 300, 10, 144_000, 384
@@ -50,7 +50,7 @@ def pilot_of(truth: jb.Arms, count: int, rng: np.random.Generator) -> jb.Arms:
 
 def plan(arms: jb.Arms, **question: Any) -> Any:
     """`jb.plan` without its comparison with uniform sampling, which takes most of its time."""
-    with mock.patch.object(_search, "_rivals", lambda algorithm: {"planned": algorithm}):
+    with mock.patch.object(_api, "_rivals", lambda algorithm: {"planned": algorithm}):
         return jb.plan(arms, max_pulls=MAX_PULLS, progress=False, **question)
 
 

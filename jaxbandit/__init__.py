@@ -21,9 +21,7 @@ if TYPE_CHECKING:
     )
     from jaxbandit.arms import Arms, bernoulli, categorical, from_function, from_prior, gaussian
     from jaxbandit.custom import ArmTable, index_policy
-    from jaxbandit.data.deconvolution import deconvolve
-    from jaxbandit.data.scores import replay
-    from jaxbandit.data.tables import read_arms
+    from jaxbandit.deconvolution import deconvolve
     from jaxbandit.engine.api import compare, simulate, sweep
     from jaxbandit.engine.trace import trace
     from jaxbandit.live import Experiment
@@ -31,6 +29,8 @@ if TYPE_CHECKING:
     from jaxbandit.protocol import Algorithm
     from jaxbandit.results import DiscoveryResult, GoodArmResult, Result, Sweep, load
     from jaxbandit.searching import search, search_async
+    from jaxbandit.tables.reading import read_arms
+    from jaxbandit.tables.scores import replay
 
 _MODULES = (
     "complexity",
@@ -45,9 +45,9 @@ _MODULES = (
 _HOMES = {
     "arms": ("Arms", "bernoulli", "categorical", "from_function", "from_prior", "gaussian"),
     "custom": ("ArmTable", "index_policy"),
-    "data.deconvolution": ("deconvolve",),
-    "data.scores": ("replay",),
-    "data.tables": ("read_arms",),
+    "deconvolution": ("deconvolve",),
+    "tables.scores": ("replay",),
+    "tables.reading": ("read_arms",),
     "engine.api": ("compare", "simulate", "sweep"),
     "engine.trace": ("trace",),
     "live": ("Experiment",),

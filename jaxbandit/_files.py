@@ -1,38 +1,49 @@
 """Writing a file whole or not at all, and never over work that cannot be made again."""
 
-import codecs
+from __future__ import annotations
+
 import contextlib
-import csv
 import glob
-import gzip
-import io
 import os
 import re
 import shutil
 import uuid
-import warnings
 import zipfile
 import zlib
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import IO, Any, BinaryIO
+from typing import TYPE_CHECKING, BinaryIO
 
-REWARD_NAMES = ("reward", "value", "result", "measurement")
-"""What a plate may call its column of answers."""
-SUCCESS_NAMES = ("successes", "clicks", "conversions")
-COUNT_NAMES = ("count", "counts", "trials", "attempts", "views", "impressions", "visitors")
-"""What it may call the two columns that stand for many rewards of 0 and 1."""
+from jaxbandit.tables.names import ANSWERS, SUCCESSES, key
+
+if TYPE_CHECKING:
+    from jaxbandit.tables.cells import Cells
 
 IsTold = Callable[[int, str | None, float], bool]
 """Whether an experiment has this ticket, for this label if there is one, with this reward."""
 
-_ANSWER_NAMES = (*REWARD_NAMES, *SUCCESS_NAMES)
-_OWN_NAMES = ("ticket", "label", "reward", "count", "plate", "item", "earlier", "message")
+APPLICATION_ID = b"JXBD"
+"""Marks an SQLite file as an experiment."""
+
+_APPLICATION_ID_AT = slice(68, 72)  # in SQLite's header
+_ANSWER_NAMES = {*map(key, ANSWERS.all + SUCCESSES.all)}
+_PLATE_NAMES = {"ticket", "label", *_ANSWER_NAMES}
+_OWN_NAMES = (
+    "ticket",
+    "label",
+    "reward",
+    "count",
+    "plate",
+    "item",
+    "earlier",
+    "message",
+    "successes",
+)
 _CHECKPOINT = "a checkpoint"
 _HEAD_BYTES = 2**16  # enough to hold whatever marks a file's kind
-_TOP_ROWS = 100  # a title may have been typed above the header
-_DAMAGE = EOFError, OSError, RuntimeError, zipfile.BadZipFile, zlib.error
+_DAMAGE = EOFError, KeyError, OSError, RuntimeError, zipfile.BadZipFile, zlib.error
 _NUMBER = re.compile(r"[-+]?\d*[.,]?\d+(e[-+]?\d+)?", re.IGNORECASE)
+_PICTURES = b"\x89PNG", b"%PDF", b"<?xml"
 
 
 @contextlib.contextmanager
@@ -75,8 +86,7 @@ def check_replaceable(
         return
     if not target.is_file():
         raise OSError(f"{path} cannot be written: it is a folder, a pipe or a device")
-    with target.open("rb") as file:
-        kind = _protected_kind(file, is_told)
+    kind = _protected_kind(target, is_told)
     if kind and not (checkpoint and kind == _CHECKPOINT):
         raise FileExistsError(f"{path} is {kind}, which is never replaced: choose another name")
 
@@ -88,88 +98,52 @@ def clear_leftovers(target: Path) -> None:
             leftover.unlink()
 
 
-def _protected_kind(file: IO[bytes], is_told: IsTold | None) -> str | None:
-    head = file.read(_HEAD_BYTES)
+def _protected_kind(path: Path, is_told: IsTold | None) -> str | None:
+    """What the file is, in words, if it must be kept."""
+    with path.open("rb") as file:
+        head = file.read(_HEAD_BYTES)
     if head.startswith(b"SQLite format 3\0"):
-        return "an experiment" if head[68:72] == b"JXBD" else None  # SQLite's application id
+        return "an experiment" if head[_APPLICATION_ID_AT] == APPLICATION_ID else None
+    is_own_archive = False
     if head.startswith(b"PK\x03\x04"):
         # A damaged archive is judged by its first bytes, where a checkpoint has its header.
-        with contextlib.suppress(KeyError, *_DAMAGE), zipfile.ZipFile(file).open("header.npy") as f:
-            head = f.read(_HEAD_BYTES)
+        with contextlib.suppress(*_DAMAGE), zipfile.ZipFile(path) as archive:
+            head, is_own_archive = archive.open("header.npy").read(_HEAD_BYTES), True
         if b'"format": "jaxbandit checkpoint"' in head:
             return _CHECKPOINT
-    try:
-        is_plate = _holds_answers(file, is_told)
-    except csv.Error:  # It has a plate's header, and what cannot be read may hold answers.
-        is_plate = True
-    except _DAMAGE:
-        is_plate = False
-    return "a plate with answers" if is_plate else None
+    if not head or is_own_archive or head.startswith(_PICTURES):  # with no need to load pandas
+        return None
+    return "a plate with answers" if _holds_answers(path, is_told) else None
 
 
-def _holds_answers(file: Any, is_told: IsTold | None) -> bool:
-    """In any form that `tell` reads, but for an array."""
-    file.seek(0)
-    head = file.read(_HEAD_BYTES)
-    file.seek(0)
-    if head.startswith(b"\x1f\x8b"):
-        return _holds_answers(gzip.GzipFile(fileobj=file), is_told)
-    if head.startswith(b"PK\x03\x04"):
-        names = (archive := zipfile.ZipFile(file)).namelist()
-        if "xl/workbook.xml" in names:
-            return any(_has_untold(rows, is_told) for rows in _sheets(file))
-        tables = [name for name in names if not name.endswith(".npy")]
-        return any(_holds_answers(archive.open(name), is_told) for name in tables)
-    if re.match(rb'PAR1|(\xef\xbb\xbf)?[\s[]*\{\s*"', head):  # Parquet, JSON: names decide.
-        return bool(re.search("|".join(["ticket", *_ANSWER_NAMES]).encode(), file.read().lower()))
-    wide = head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    with io.TextIOWrapper(file, "utf-16" if wide else "utf-8-sig", errors="replace") as lines:
-        top = lines.read(_HEAD_BYTES).split("\n")[:_TOP_ROWS]
-        for delimiter in ",;\t| ":
-            found = max(_plate_names(line.split(delimiter)) for line in top)
-            lines.seek(0)
-            is_table = found > (delimiter == " ")  # Prose may hold one such word.
-            if is_table and _has_untold(csv.reader(lines, delimiter=delimiter), is_told):
+def _holds_answers(path: Path, is_told: IsTold | None) -> bool:
+    """Whether any table in the file, opened as `tell` would open it, has an untold answer."""
+    from jaxbandit.tables.opening import every_table
+
+    with contextlib.suppress(ValueError):  # A damaged archive holds nothing that can be told.
+        for table in every_table(path, _PLATE_NAMES):
+            if isinstance(table, bytes):  # What cannot be read may hold answers, if it has tickets.
+                if b"ticket" in table[:_HEAD_BYTES].replace(b"\0", b"").lower():
+                    return True
+            elif table.format != "npy" and _has_untold(table, is_told):
                 return True
     return False
 
 
-def _sheets(file: IO[bytes]) -> list[Iterable[Sequence[Any]]]:
-    """With their formulas, which are work too. A damaged workbook has none."""
-    import openpyxl
-
-    damage = KeyError, SyntaxError, TypeError, ValueError
-    with warnings.catch_warnings(action="ignore"), contextlib.suppress(*damage):
-        return [page.values for page in openpyxl.load_workbook(file).worksheets]
-    return []
-
-
-def _name(title: str) -> str:
-    return re.sub(r"\(.*\)|\[.*\]|\W", "", title.lower())
-
-
-def _plate_names(row: Sequence[str]) -> int:
-    """How many of a plate's column names the row holds."""
-    return len({"ticket", "label", *_ANSWER_NAMES} & {*map(_name, row)}) if row[1:] else 0
-
-
-def _has_untold(rows: Iterable[Sequence[Any]], is_told: IsTold | None) -> bool:
-    """Whether a row holds a reward, or any number beside a ticket, not known to be told."""
-    names: list[str] = []
-    for number, row in enumerate(rows):
-        texts = ["" if cell is None else str(cell).strip() for cell in row]
-        if number < _TOP_ROWS and _plate_names(texts) > _plate_names(names):  # More than a title.
-            names = list(map(_name, texts))
-            continue
-        cells = dict(zip(names, texts, strict=False))
-        ticket, is_exported = cells.get("ticket", ""), cells.get("status") == "answered"
-        for name, text in zip(names, texts, strict=False):
+def _has_untold(cells: Cells, is_told: IsTold | None) -> bool:
+    """Whether a row holds a reward, or any number beside a ticket, that is not known to be told."""
+    names = cells.names
+    if len(names) < 2 or not _PLATE_NAMES.intersection(names):
+        return False
+    for texts in zip(*map(cells.texts, range(len(names))), strict=True):
+        row = dict(zip(names, texts, strict=True))
+        ticket, is_exported = row.get("ticket", ""), row.get("status") == "answered"
+        for name, text in zip(names, texts, strict=True):
             is_number = bool(_NUMBER.fullmatch(text))
             is_reward = ("reward" in name or name in _ANSWER_NAMES) and not is_exported
-            is_other = ticket and is_number and name not in (*_OWN_NAMES, "successes")
-            if (is_reward and text) or is_other:
-                if not (is_told and is_number and ticket.isdecimal() and len(row) <= len(names)):
+            if (is_reward and text) or (ticket and is_number and name not in _OWN_NAMES):
+                if not (is_told and is_number and ticket.isdecimal()):
                     return True
-                if not is_told(int(ticket), cells.get("label"), float(text.replace(",", "."))):
+                if not is_told(int(ticket), row.get("label"), float(text.replace(",", "."))):
                     return True
     return False

@@ -1,5 +1,6 @@
 """What differs between versions of JAX, and thread-local settings. No global one is changed."""
 
+from contextlib import AbstractContextManager
 from typing import Any
 
 import jax
@@ -19,7 +20,7 @@ def marked(results: Any, **attributes: str) -> Any:
     return set_xla_metadata(results, **attributes)
 
 
-def with_x64() -> Any:
+def with_x64() -> AbstractContextManager[object]:
     """A context in which JAX has 64-bit types. JAX 0.7 keeps it in `jax.experimental`."""
     home: Any = jax if hasattr(jax, "enable_x64") else jax.experimental
     return home.enable_x64(True)
@@ -33,6 +34,6 @@ def devices_of(platform: str) -> tuple[Any, ...]:
         return ()
 
 
-def on_the_cpu() -> Any:
+def on_the_cpu() -> AbstractContextManager[object]:
     """A context for work that cannot repay an accelerator, unless JAX has nothing else."""
     return jax.default_device(next(iter(devices_of("cpu")), None))

@@ -88,7 +88,15 @@ def bernoulli(
     """
     checked = _checks.array("means", means)
     _checks.every("means", checked, (checked >= 0) & (checked <= 1), "in [0, 1]")
-    return _arms("bernoulli", len(checked), checked, None, (0.0, 1.0), labels, name, counts)
+    return _arms(
+        "bernoulli",
+        len(checked),
+        checked,
+        reward_range=(0.0, 1.0),
+        labels=labels,
+        name=name,
+        counts=counts,
+    )
 
 
 def gaussian(
@@ -101,7 +109,9 @@ def gaussian(
 ) -> Arms:
     """Arms with normal rewards. `sigma` is one standard deviation, or one for each arm."""
     checked = _checks.array("means", means)
-    return _arms("gaussian", len(checked), checked, sigma, None, labels, name, counts)
+    return _arms(
+        "gaussian", len(checked), checked, sigma=sigma, labels=labels, name=name, counts=counts
+    )
 
 
 def categorical(
@@ -130,7 +140,9 @@ def categorical(
         raise ValueError("values must hold at least two different rewards")
     span = (float(rewards.min()), float(rewards.max()))
     means = _checks.array("means", table @ rewards)
-    arms = _arms("categorical", len(table), means, None, span, labels, name, counts)
+    arms = _arms(
+        "categorical", len(table), means, reward_range=span, labels=labels, name=name, counts=counts
+    )
     return dataclasses.replace(arms, probabilities=table, values=rewards)
 
 
@@ -152,7 +164,9 @@ def from_function(
     """
     if not callable(function):
         raise ValueError(f"function must be a callable of (key, arm), got {function!r}")
-    arms = unknown_arms(n, sigma, reward_range, means, labels, name)
+    arms = unknown_arms(
+        n, sigma=sigma, reward_range=reward_range, means=means, labels=labels, name=name
+    )
     return dataclasses.replace(arms, function=function)
 
 
@@ -188,7 +202,7 @@ def from_prior(
     if getattr(drawn, "ndim", 0) != 1 or not drawn.size:
         raise ValueError(f"prior must return an array of one mean for each arm, got {drawn}")
     scale, span = (None, (0.0, 1.0)) if bounded else (1.0 if sigma is None else sigma, None)
-    arms = _arms(kind, drawn.size, None, scale, span, labels, name, None)
+    arms = _arms(kind, drawn.size, None, sigma=scale, reward_range=span, labels=labels, name=name)
     return dataclasses.replace(arms, prior=prior)
 
 
@@ -218,7 +232,9 @@ def recorded(
     span = _checked_range(usual if reward_range is None else reward_range)
     _checks.every("scores", table, (table >= span[0]) & (table <= span[1]), "in reward_range")
     means = _checks.array("means", np.clip(table.mean(axis=1), *span))
-    arms = _arms("replay", len(table), means, sigma, span, labels, name, None)
+    arms = _arms(
+        "replay", len(table), means, sigma=sigma, reward_range=span, labels=labels, name=name
+    )
     return dataclasses.replace(
         arms, scores=table, shared=shared, replace=replace, _noise_is_estimated=not known
     )
@@ -226,11 +242,12 @@ def recorded(
 
 def unknown_arms(
     n: int | None,
+    *,
     sigma: ArrayLike | None,
     reward_range: tuple[float, float] | None,
-    means: ArrayLike | None,
-    labels: Iterable[Any] | None,
-    name: str,
+    means: ArrayLike | None = None,
+    labels: Iterable[Any] | None = None,
+    name: str = "",
 ) -> Arms:
     """Check what is said of arms whose distributions are not known."""
     if sigma is None and reward_range is None:
@@ -244,7 +261,34 @@ def unknown_arms(
     span = None if reward_range is None else _checked_range(reward_range)
     if span is not None and known is not None:
         _checks.every("means", known, (known >= span[0]) & (known <= span[1]), "in reward_range")
-    return _arms("function", _checks.integer("n", n), known, sigma, span, labels, name, None)
+    return _arms(
+        "function",
+        _checks.integer("n", n),
+        known,
+        sigma=sigma,
+        reward_range=span,
+        labels=labels,
+        name=name,
+    )
+
+
+def noise_is_estimated(arms: Arms) -> bool:
+    """Whether nobody stated σ or the range, so that they were estimated from a table or assumed."""
+    return arms._noise_is_estimated
+
+
+def with_estimated_noise(arms: Arms, is_estimated: bool = True) -> Arms:
+    return dataclasses.replace(arms, _noise_is_estimated=is_estimated)
+
+
+def given_labels(arms: Arms) -> NDArray[np.object_] | None:
+    """[n] the labels, or None for arms that go by their numbers."""
+    return arms._labels
+
+
+def renamed(arms: Arms, name: str, labels: NDArray[np.object_] | None) -> Arms:
+    """The arms with another name, and with [n] `labels` that are text already."""
+    return dataclasses.replace(arms, name=name, _labels=labels)
 
 
 def _checked_range(reward_range: ArrayLike) -> tuple[float, float]:
@@ -258,11 +302,12 @@ def _arms(
     kind: str,
     n: int,
     means: NDArray[np.float64] | None,
-    sigma: Any,
-    reward_range: tuple[float, float] | None,
+    *,
+    sigma: Any = None,
+    reward_range: tuple[float, float] | None = None,
     labels: Iterable[Any] | None,
     name: str,
-    counts: ArrayLike | None,
+    counts: ArrayLike | None = None,
 ) -> Arms:
     if n > MAX_ARMS:
         raise ValueError(f"n must be at most {MAX_ARMS:,} arms, got {n:,}")

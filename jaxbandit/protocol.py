@@ -17,6 +17,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxbandit import _checks
+from jaxbandit._claims import Claim, Promise
+from jaxbandit._objective import Objective
+from jaxbandit._traits import Traits
 
 __all__ = [
     "NO_ARM",
@@ -30,8 +33,8 @@ __all__ = [
 
 NO_ARM = -1
 TRIAL_AXIS = "trials"
-FREE_OF_SIGMA = ("symmetric", "reference")  # e-values
 State = TypeVar("State")
+_STATIC = {"static": True}  # marks a field as known while tracing
 
 
 @jax.tree_util.register_dataclass
@@ -39,15 +42,13 @@ State = TypeVar("State")
 class Context:
     """What an algorithm may know. It never holds the arms' means."""
 
-    n: int = dataclasses.field(metadata={"static": True})
-    horizon: int = dataclasses.field(metadata={"static": True})  # to size arrays, not to steer by
-    fan_out: int = dataclasses.field(metadata={"static": True})  # of tournament trees
-    bounded: bool = dataclasses.field(metadata={"static": True})  # whether low and high are finite
-    layout: str = dataclasses.field(
-        default="in_step", metadata={"static": True}
-    )  # of per-arm state
-    items: int = dataclasses.field(default=0, metadata={"static": True})  # 0 if they never run out
-    shared_items: bool = dataclasses.field(default=False, metadata={"static": True})  # one order
+    n: int = dataclasses.field(metadata=_STATIC)
+    horizon: int = dataclasses.field(metadata=_STATIC)  # to size arrays, not to steer by
+    fan_out: int = dataclasses.field(metadata=_STATIC)  # of tournament trees
+    bounded: bool = dataclasses.field(metadata=_STATIC)  # whether low and high are finite
+    layout: str = dataclasses.field(default="in_step", metadata=_STATIC)  # of per-arm state
+    items: int = dataclasses.field(default=0, metadata=_STATIC)  # 0 if they never run out
+    shared_items: bool = dataclasses.field(default=False, metadata=_STATIC)  # one order
     params: dict[str, Array]  # [] float32 each: `Algorithm.params`, traced
     sigma: Array  # [] or [n] sub-Gaussian scale
     low: Array  # [] least possible reward, or -inf
@@ -120,6 +121,8 @@ class Algorithm:
     guarantee: str = "Nothing is proven for this algorithm."
     item_guarantee: str | None = None
     needs_range: bool = False
+    _traits: Traits | None = None  # declared by the package's own algorithms: see `traits_of`
+    _steps: object = None  # and the `Steps` behind their functions
 
     def __post_init__(self) -> None:
         _checks.choice("goal", self.goal, ("good_arm", "discovery"))
@@ -138,19 +141,25 @@ class Algorithm:
         return f"<code>{html.escape(repr(self))}</code><p>{html.escape(self.guarantee)}</p>"
 
 
-def guarantee_on_items(algorithm: Algorithm) -> str:
-    """What may be claimed where items run out, so that an arm's rewards are not independent."""
-    return algorithm.item_guarantee or (
-        "Nothing is proven where items are drawn without replacement, as here. For independent "
-        f"rewards: {algorithm.guarantee}"
+def objective_of(algorithm: Algorithm) -> Objective:
+    return Objective.of(algorithm.settings)
+
+
+def traits_of(algorithm: Algorithm) -> Traits:
+    """What an algorithm declared. A guarantee that a user wrote is passed on, and not analysed."""
+
+    def claim_for(guarantee: str, declared: Claim | None) -> Claim:
+        if declared is not None and declared.text == guarantee:
+            return declared
+        return Claim(Promise.OTHER, None, guarantee)
+
+    traits = algorithm._traits or Traits(claim=Claim.nothing(""))
+    on_items = algorithm.item_guarantee
+    return dataclasses.replace(
+        traits,
+        claim=claim_for(algorithm.guarantee, traits.claim),
+        item_claim=claim_for(on_items, traits.item_claim) if on_items else None,
     )
-
-
-def needs_stated_noise(algorithm: Algorithm) -> bool:
-    """Whether it claims something that needs σ or a range, and has no way to do without them."""
-    if algorithm.goal == "discovery":
-        return algorithm.options.get("evalue") not in ("auto", *FREE_OF_SIGMA)
-    return algorithm.needs_range or algorithm.settings.get("epsilon") is not None
 
 
 def repeat_while(

@@ -1,12 +1,29 @@
+import contextlib
 import gc
 import os
 import signal
 from pathlib import Path
 
-import compiling
 import jax
 import matplotlib
 import pytest
+
+from tests.support import ROOT, compiling
+
+QUICK = (
+    "jaxbandit/",  # its doctests
+    "tests/cli/test_commands.py",
+    "tests/complexity/",
+    "tests/confidence/",
+    "tests/live/test_answer_files.py",
+    "tests/live/test_screens.py",
+    "tests/results/",
+    "tests/searching/test_search.py",
+    "tests/tables/",
+    "tests/test_architecture.py",
+    "tests/test_overwrite_guard.py",
+)
+"""What `make check` runs, besides the tests that are marked `quick` or `shipped`."""
 
 compiling.be_quick()
 matplotlib.use("Agg")
@@ -32,3 +49,24 @@ def _release_compiled_programs():
     maps = Path("/proc/self/maps")
     if maps.exists() and maps.read_bytes().count(b"\n") > 20_000:
         jax.clear_caches()
+
+
+def is_shipped(item):
+    """`@pytest.mark.shipped(platform=["cpu"])` picks the cases whose `platform` is "cpu"."""
+    mark = item.get_closest_marker("shipped")
+    return mark and all(item.callspec.params[name] in x for name, x in mark.kwargs.items())
+
+
+@pytest.fixture(autouse=True)
+def _compile_as_shipped(request):
+    """Optimisation changes rounding, so each algorithm meets its reference once as users run it."""
+    shipped = is_shipped(request.node)
+    with compiling.options(*compiling.SHIPPED) if shipped else contextlib.nullcontext():
+        yield
+
+
+@pytest.hookimpl(tryfirst=True)  # before `-m quick` selects
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if is_shipped(item) or item.path.relative_to(ROOT).as_posix().startswith(QUICK):
+            item.add_marker("quick")

@@ -1,31 +1,17 @@
 """What every algorithm must do. A new factory in `good_arm` or `discovery` is picked up here."""
 
-import inspect
 import json
 import re
 
-import compiling
-import hlo
 import jax
 import jax.export
 import numpy as np
 import pytest
 
 import jaxbandit as jb
+from tests.support import compiling, hlo
+from tests.support.algorithms import DEFAULTS
 
-REQUIRED = {"threshold": 0.5, "epsilon": 0.5, "budget": 3_000}
-
-
-def with_defaults(factory):
-    parameters = inspect.signature(factory).parameters.values()
-    return factory(**{p.name: REQUIRED[p.name] for p in parameters if p.default is p.empty})
-
-
-DEFAULTS = [
-    with_defaults(getattr(family, name))
-    for family in (jb.good_arm, jb.discovery)
-    for name in family.__all__
-]
 OTHER_PATHS = {
     "theory": jb.good_arm.infinite_ucb(preset="theory"),
     "independent": jb.good_arm.infinite_lucb(draw="independent"),

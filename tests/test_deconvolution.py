@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy import optimize, special, stats
 
-from jaxbandit.data import deconvolution
-from jaxbandit.data.deconvolution import deconvolve
+from jaxbandit import deconvolution
+from jaxbandit.deconvolution import deconvolve
 
 GRID = np.linspace(-2, 4, 13)
 

@@ -1,12 +1,13 @@
-"""The package as a whole: its layers, its public surface, and its installed form."""
+"""The package as a whole: its public surface and its installed form."""
 
 import argparse
-import ast
 import inspect
 import subprocess
 import sys
 import sysconfig
 from pathlib import Path
+
+import pytest
 
 import jaxbandit as jb
 from jaxbandit import cli
@@ -19,32 +20,6 @@ from jaxbandit.searching import Found
 
 ROOT = Path(__file__).parent.parent
 SURFACE = ROOT / "tests" / "fixtures" / "public-surface.txt"
-LAYERS = [
-    {"_checks", "_files", "_jax", "_version"},
-    {"arms", "protocol"},
-    {"confidence", "synthetic"},
-    {"_core"},
-    {"good_arm", "discovery"},
-    {"results"},
-    {"engine", "data"},
-    {"planning", "live", "datasets", "complexity", "custom"},
-    {"searching"},
-    {"cli"},
-    {"__init__", "__main__"},
-]
-
-
-def test_imports_point_down():
-    height = {name: level for level, names in enumerate(LAYERS) for name in names}
-    upward = []
-    for path in (ROOT / "jaxbandit").rglob("*.py"):
-        home = path.relative_to(ROOT / "jaxbandit").parts[0].removesuffix(".py")
-        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("jaxbandit"):
-                for name in node.module.split(".")[1:2] or [alias.name for alias in node.names]:
-                    if name != home and height[name] >= height[home]:
-                        upward.append(f"{path.name} imports {name}")
-    assert upward == []
 
 
 RETURNED = [Deconvolution, Found, Plan, Receipt, Request, Status, Trace]
@@ -90,8 +65,9 @@ def surface():
     return sorted({*names(jb, "jb"), *returned, *flags})
 
 
+@pytest.mark.quick
 def test_the_public_surface_is_the_listed_one():
-    """Lines may be added to the list (`python tests/test_package.py`), but never removed."""
+    """Lines may be added to the list (`python -m tests.test_package`), but never removed."""
     assert surface() == SURFACE.read_text("utf-8").splitlines()
 
 

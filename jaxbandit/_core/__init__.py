@@ -1,1 +1,1 @@
-"""Building blocks that the algorithms share. Private."""
+"""Building blocks that the algorithms, the simulator and live experiments share. Private."""

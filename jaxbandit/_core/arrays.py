@@ -1,4 +1,4 @@
-"""Small array helpers: unchecked indexing, ordered keys, and sets held as bits."""
+"""Small array helpers: unchecked indexing, floats as ordered integers, and sets held as bits."""
 
 import functools
 from typing import TypeVar
@@ -37,7 +37,7 @@ def window(array: Array, start: Array | int, size: int) -> Array:
 
 
 def put(array: Array, index: Array | int, row: Array) -> Array:
-    """`array` with `row` at one `index`."""
+    """`array` with `array[index]` replaced by `row`."""
     return lax.dynamic_update_index_in_dim(array, row, index, 0, allow_negative_indices=False)
 
 
@@ -47,6 +47,7 @@ def either(first: Array, a: Tree, b: Tree) -> Tree:
 
 
 def power_of_two(at_least: int) -> int:
+    """The least power of two that is `at_least` this."""
     return 1 << (at_least - 1).bit_length()
 
 
@@ -57,6 +58,7 @@ def key_of(score: ArrayLike) -> Array:
 
 
 def score_of(key: Array) -> Array:
+    """The float32 score that `key_of` turned into `key`."""
     return lax.bitcast_convert_type(lax.select(key < 0, _SIGN - key, key), jnp.float32)
 
 

@@ -1,8 +1,13 @@
-"""Brackets: growing random subsets of the arms, and the slots in which they lie.
+"""Brackets: growing random subsets of the arms, and the slots of a `Table` in which they lie.
 
-Independent brackets each own a segment of slots. Nested bracket r is the first r segments of one
-permutation, so that an arm has one slot however many brackets hold it. Experiments store slots, so
-neither this layout nor the shuffle may change.
+Bracket r, from 0, holds `first`·2^r arms. With first = 2 and n = 10:
+
+    independent   slots 0-1 | 4-7 | 8-15     each bracket is a random subset of its own, so an
+                                             arm may lie in several slots
+    nested        slots 0-1, 0-3, 0-7        each bracket is a prefix of one random permutation,
+                                             so an arm has one slot however many brackets hold it
+
+Experiments store slots, so neither this layout nor the shuffle may change.
 """
 
 from __future__ import annotations
@@ -46,6 +51,7 @@ PRESETS: dict[str, dict[str, Any]] = {
 
 def resolve(
     preset: str,
+    *,
     first_bracket: int | None = None,
     share: bool | None = None,
     draw: str | None = None,
@@ -76,7 +82,7 @@ def resolve(
 
 @dataclasses.dataclass(frozen=True)
 class Brackets:
-    """The choices that `resolve` checks. By default there is one bracket, of all arms."""
+    """The choices that `resolve` checks, before n is known. By default: one bracket of all arms."""
 
     first: int = MAX_ARMS
     shared: bool = True
@@ -89,14 +95,18 @@ class Brackets:
         first, nested = options["first_bracket"], options["draw"] == "nested"
         return cls(first, options["share"], nested, options["stop_at_n"], options["prune"])
 
-    def plan(self, n: int, horizon: int, *, early: bool = False) -> Plan:
-        """With `early`, leave room for the brackets that open when all others are spent."""
+    def plan(self, n: int, horizon: int, *, early: bool = False) -> BracketPlan:
+        """The brackets that can open within `horizon` pulls of n arms.
+
+        With `early`, it also has room for those that open before their round, as happens in a
+        screen once every arm of the open brackets has been accepted.
+        """
         width, count = self.first, 1
         while width < n or not self.stop_at_n:
             if _due(width) > horizon and not (early and width < n and width <= horizon):
                 break
             width, count = 2 * width, count + 1
-        return Plan(n, self.first, count, self.nested or count == 1, self.shared)
+        return BracketPlan(n, self.first, count, self.nested or count == 1, self.shared)
 
     def horizon(self, n: int, pulls: int) -> int:
         """See `Steps.horizon`."""
@@ -105,12 +115,12 @@ class Brackets:
 
 
 def _due(width: int) -> int:
-    """The round in which the bracket after one of 2^ℓ arms opens: ℓ·2^ℓ."""
+    """The round in which the next bracket opens, after one of `width` = 2^ℓ arms: ℓ·2^ℓ."""
     return width * (width.bit_length() - 1)
 
 
 @dataclasses.dataclass(frozen=True)
-class Plan:
+class BracketPlan:
     """Where the R brackets that can open within the horizon lie. It is known while tracing."""
 
     n: int
@@ -149,6 +159,7 @@ class Plan:
         return int(self.segments.first[-1] + self.sizes[-1])
 
     def segment(self, bracket: Array | None) -> Segment:
+        """The slots of one bracket, or of the last if `bracket` is None."""
         if bracket is None or self.count == 1:
             return Segment(*(part[-1] for part in self.segments))
         bits = jnp.minimum(bracket + self.segments.bits[0], self.segments.bits[-1])

@@ -1,25 +1,25 @@
-"""A user's index as part of a sampling rule, whose table ranks the arms by "priority"."""
+"""A user's index as a sampling rule, whose table ranks the arms by "priority"."""
 
 from __future__ import annotations
 
-import dataclasses
-from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.core import eval_jaxpr
+from jax.extend.core import Literal
 
-from jaxbandit._core import tabulated
+from jaxbandit._core.arrays import take
 from jaxbandit._core.layouts import layout_of
-from jaxbandit._core.steps import steps_of
+from jaxbandit._core.layouts.base import Layout
+from jaxbandit._core.steps import Index
 from jaxbandit._core.table import Table
 from jaxbandit._core.tally import Tally
 from jaxbandit.confidence import Samples
-from jaxbandit.protocol import Algorithm, Context
+from jaxbandit.protocol import Context
 
-Index = Callable[[Samples, Mapping[str, Array]], Any]
 _LARGEST = np.finfo(np.float32).max
 
 
@@ -35,7 +35,7 @@ def priority(index: Index, context: Context, seen: Tally) -> Array:
         value = jax.vmap(of)(arm)
     elif context.layout == "cpu" and (jaxpr := getattr(index, "jaxpr", None)):
         numbers = jax.tree.leaves((arm, context.params))
-        value = jnp.float32(tabulated.evaluate(jaxpr, layout_of(context), *numbers))
+        value = jnp.float32(_evaluate_with_tables(jaxpr, layout_of(context), *numbers))
     else:
         value = of(arm)
     value = jnp.where(jnp.isnan(value), np.float32(np.nan), jnp.clip(value, -_LARGEST, _LARGEST))
@@ -43,22 +43,50 @@ def priority(index: Index, context: Context, seen: Tally) -> Array:
 
 
 def has_nan(arms: Table) -> Array:
+    """Whether the index has given any arm NaN, which would then lead."""
     leaders = arms.best("priority") if arms.plan.nested else arms.leaders("priority")
     return jnp.isnan(leaders.score).any()
 
 
-def index_of(algorithm: Algorithm) -> Any:
-    """The index by which an algorithm samples, or None."""
-    return getattr(getattr(steps_of(algorithm), "sampling", None), "index", None)
+_COUNTS = 4096  # that are looked up; larger ones are worked out
 
 
-def with_sampling(algorithm: Algorithm, sampling: Any) -> Algorithm:
-    """A `Search` or a `Screen` with another sampling rule."""
-    steps = dataclasses.replace(steps_of(algorithm), sampling=sampling)  # type: ignore[type-var]
-    names = "init", "select", "observe", "report", "withhold"
-    return dataclasses.replace(algorithm, **{name: getattr(steps, name) for name in names})
+def _evaluate_with_tables(closed: Any, layout: Layout, count: Array, *others: Array) -> Array:
+    """Evaluate an index's `closed` jaxpr, looking up the part that depends on the count alone.
+
+    In one CPU kernel each pull waits for the last, and UCB's two logarithms of the count would make
+    that wait half as long again. `count` is the jaxpr's first argument, a whole float32.
+    """
+    jaxpr, consts = closed.jaxpr, closed.consts
+    early, late, terms = _split(jaxpr)
+    if not terms or any(term.aval.shape for term in terms) or jaxpr.effects:
+        return eval_jaxpr(jaxpr, consts, count, *others)[0]
+
+    def worked_out(count: Array) -> list[Array]:
+        part = jaxpr.replace(invars=jaxpr.invars[:1], eqns=early, outvars=terms)
+        return eval_jaxpr(part, consts, count)
+
+    with jax.ensure_compile_time_eval():
+        tables = jax.vmap(worked_out)(jnp.arange(1, _COUNTS + 1, dtype=jnp.float32))
+    row = count.astype(jnp.int32) - 1
+    found = [take(np.asarray(table), jnp.minimum(row, _COUNTS - 1)) for table in tables]
+    _, values = layout.when(
+        row >= _COUNTS, lambda both: (both[0], worked_out(both[0])), (count, found)
+    )
+    rest = jaxpr.replace(invars=[*jaxpr.invars, *terms], eqns=late)
+    return eval_jaxpr(rest, consts, count, *others, *values)[0]
 
 
-def with_index(algorithm: Algorithm, index: Index) -> Algorithm:
-    steps: Any = steps_of(algorithm)
-    return with_sampling(algorithm, dataclasses.replace(steps.sampling, index=index))
+def _split(jaxpr: Any) -> tuple[list[Any], list[Any], list[Any]]:
+    """The equations that need only the count, the others, and the terms that pass between them."""
+    made: dict[Any, None] = {}  # as an ordered set
+    given, early, late = {jaxpr.invars[0], *jaxpr.constvars}, [], []
+    for step in jaxpr.eqns:
+        if all(isinstance(x, Literal) or x in given or x in made for x in step.invars):
+            early.append(step)
+            made |= dict.fromkeys(step.outvars)
+        else:
+            late.append(step)
+    read = {id(x) for x in (*jaxpr.outvars, *(x for step in late for x in step.invars))}
+    slow = any(step.primitive.name in ("log", "log1p", "exp", "pow") for step in early)
+    return early, late, [x for x in made if slow and id(x) in read]

@@ -93,7 +93,10 @@ def _words(leaves: list[Array]) -> list[Array]:
 
 
 def guarded(wanted: Array, work: Callable[[State], State], state: State) -> State:
-    """`work(state)`, in which records are written only where that is `wanted`."""
+    """`work(state)`, with each write to `Records` dropped unless it is `wanted`.
+
+    The other arrays of the state change in any case. `masked` puts them back too.
+    """
 
     def guard(old: Any) -> Any:
         if not is_records(old):

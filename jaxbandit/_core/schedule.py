@@ -1,4 +1,7 @@
-"""Which bracket's turn it is: opening, going round, and pruning. Sets of brackets are bits."""
+"""Which bracket's turn it is: opening brackets, going round them, and pruning.
+
+A set of brackets is an int32, with bit r for bracket r.
+"""
 
 from __future__ import annotations
 
@@ -8,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxbandit._core.arrays import as_bits, bits_below, lowest_bit, take
-from jaxbandit._core.brackets import Plan
+from jaxbandit._core.brackets import BracketPlan
 
 
 class Schedule(NamedTuple):
@@ -21,7 +24,7 @@ class Schedule(NamedTuple):
     def start(cls, bracket: int = 0) -> Schedule:
         return cls(jnp.int32(1), jnp.int32(1), jnp.int32(bracket), jnp.int32(0))
 
-    def next_round(self, plan: Plan) -> Schedule:
+    def next_round(self, plan: BracketPlan) -> Schedule:
         """Count a round, and open the bracket that is due in the next."""
         if plan.count == 1:
             return self._replace(round=self.round + 1)
@@ -29,7 +32,9 @@ class Schedule(NamedTuple):
         return self._replace(round=self.round + 1, opened=self.opened + due)
 
     def reaching(self, bracket: Array) -> Schedule:
-        """Open a bracket before its time, as happens when those before it have no arm to offer."""
+        """Open all brackets up to this one, early if need be, as when the open ones have no arm
+        left.
+        """
         return self._replace(opened=jnp.maximum(self.opened, bracket + 1))
 
     def usable(self, has_arms: Array | int = -1) -> Array:
@@ -43,7 +48,7 @@ class Schedule(NamedTuple):
         return jnp.maximum(lowest_bit(jnp.where(later != 0, later, usable)), 0)
 
 
-def outdone(plan: Plan, merit: Array) -> Array:
-    """The set of brackets with less `merit` [R] than a larger one: the rule for pruning."""
+def outperformed(plan: BracketPlan, merit: Array) -> Array:
+    """The set of brackets whose `merit` [R] is beaten by a larger bracket: the rule for pruning."""
     larger = jnp.asarray(plan.sizes[None, :] > plan.sizes[:, None])
     return as_bits((larger & (merit[None, :] > merit[:, None])).any(axis=1))

@@ -57,10 +57,12 @@ def shuffled_entry(
 
 
 def _swap_or_not(n: int, here: Array, pivot: Array, salt: Array) -> Array:
+    """One round: pair each place with `pivot` - place (mod n), and swap them on a hashed coin."""
     partner = jnp.where(pivot >= here, pivot - here, pivot - here + n)
     return jnp.where(_mixed(jnp.maximum(here, partner), salt) >> 31 == 1, partner, here)
 
 
 def _mixed(number: Array, salt: Array) -> Array:
+    """A quick hash of a number, whose top bit serves as the coin."""
     mixed = (number.astype(jnp.uint32) ^ salt) * jnp.uint32(0x85EBCA6B)
     return (mixed ^ (mixed >> 15)) * jnp.uint32(0xC2B2AE35)

@@ -1,4 +1,11 @@
-"""The arm table: all that an algorithm keeps for each arm, and who leads."""
+"""The arm table: all that an algorithm keeps for each arm, and which arm leads by each score.
+
+    seen = arms[slot].add(reward)                         # read a record
+    arms = arms.set(slot, seen, upper=..., lower=...)     # write it, with its scores
+    leader = arms.best("upper", within=bracket)           # ask who leads
+
+Ties go to the lowest slot. An arm that is out of the running scores -inf.
+"""
 
 from __future__ import annotations
 
@@ -11,7 +18,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxbandit._core.arrays import as_bits, take
-from jaxbandit._core.brackets import Plan
+from jaxbandit._core.brackets import BracketPlan
 from jaxbandit._core.layouts import layout_of
 from jaxbandit._core.layouts.base import Layout, Leader, Ranking
 from jaxbandit._core.records import STATIC, Records
@@ -39,12 +46,18 @@ class Table:
     records: Records
     ranking: Ranking
     index: Records | None  # [n] each arm's slots, if they must be found from the arm
-    plan: Plan = dataclasses.field(metadata=STATIC)
+    plan: BracketPlan = dataclasses.field(metadata=STATIC)
     names: tuple[str, ...] = dataclasses.field(metadata=STATIC)
 
     @classmethod
     def of(
-        cls, context: Context, plan: Plan, records: Any, *, indexed: bool = False, **scores: Any
+        cls,
+        context: Context,
+        plan: BracketPlan,
+        records: Any,
+        *,
+        indexed: bool = False,
+        **scores: Any,
     ) -> Table:
         """A table of [slots] `records`, ranked by `scores` that all arms begin with."""
         layout, index = layout_of(context), None
@@ -65,7 +78,7 @@ class Table:
     ) -> Table:
         """One bracket of `size` arms in random order, which is the order that breaks ties."""
         (arms,) = shuffled(key, context.n, [size])
-        return cls.of(context, Plan(size, size), record(arms), **scores)
+        return cls.of(context, BracketPlan(size, size), record(arms), **scores)
 
     @property
     def layout(self) -> Layout:
@@ -156,17 +169,19 @@ class Table:
         return Place(slot, self.plan.bracket_of(slot)) if self.plan.nested else self.find(arm)
 
     def sharing(self, arm: Array, slot: Array) -> Place:
-        """The slots that see a reward of the `arm` in `slot`."""
+        """The slots that a reward of the `arm` in `slot` updates: all of its slots, if samples are
+        shared.
+        """
         if self.plan.shared:
             return self.everywhere(arm, slot)
         return Place(slot, self.plan.bracket_of(slot))
 
     def slot_within(self, place: Place, bracket: Array) -> Array:
-        """The slot to leave out, for a bracket's leader to be another arm."""
+        """The arm's slot in one bracket, such as to leave it out of that bracket's ranking."""
         return take(place.slot, bracket) if place.slot.ndim else place.slot
 
     def holders(self, place: Place) -> Array:
-        """[R] whether each bracket holds a place."""
+        """[R] whether each bracket holds the arm at `place`."""
         if place.slot.ndim:
             return place.slot >= 0
         return (
@@ -181,5 +196,6 @@ class Table:
         return jnp.zeros(n, values.dtype).at[jnp.where(arm < 0, n, arm)].set(values, mode="drop")
 
 
-def _places(plan: Plan) -> int:
+def _places(plan: BracketPlan) -> int:
+    """The most slots that one arm can have."""
     return 1 if plan.nested else plan.count

@@ -1,4 +1,4 @@
-"""What has been seen of an arm."""
+"""The count and the sum of an arm's rewards."""
 
 from __future__ import annotations
 
@@ -28,8 +28,13 @@ class Tally(NamedTuple):
         return self.total / jnp.maximum(self.count, 1).astype(jnp.float32)
 
     @property
-    def neglect(self) -> Array:
-        """A score that falls with each pull. A count's bits order floats exactly, past 2²⁴ too."""
+    def least_pulled_score(self) -> Array:
+        """A score that is highest for the arm with the fewest pulls.
+
+        It is not -count, since float32 cannot tell counts past 2²⁴ apart. Positive floats are
+        ordered as their bits are, so the count is used as the bits, kept between the least normal
+        float and infinity.
+        """
         bits = jnp.minimum(self.count, 0x7E000000) + 0x00800000
         return -lax.bitcast_convert_type(bits, jnp.float32)
 

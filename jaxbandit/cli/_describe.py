@@ -23,7 +23,7 @@ def _describe(args: argparse.Namespace) -> None:
     import numpy as np
 
     from jaxbandit import _checks
-    from jaxbandit.results._text import printable, shorten
+    from jaxbandit._text import printable, shorten
 
     top = _checks.integer("top", args.top, minimum=0)
     account: dict[str, Any] = {}

@@ -79,6 +79,8 @@ def register(commands: Any) -> None:
 
 
 def _init(args: argparse.Namespace) -> None:
+    from jaxbandit.live.session import Session
+
     (algorithm,) = _options.build_algorithms(args)
     sigma = args.sigma if isinstance(args.sigma, int | float) else None
     pilot = None if args.pilot is None else _table(args, args.pilot or args.source)
@@ -96,7 +98,7 @@ def _init(args: argparse.Namespace) -> None:
         pilot=pilot,
         **options,
     )
-    guarantee = experiment._setup.guarantee()
+    guarantee = Session.open(args.experiment).design.claim().text
     data = {"arms": len(arms), "algorithm": algorithm.name, "guarantee": guarantee}
     _options.emit(args, f"Created {experiment}\n{guarantee}", data)
 
@@ -122,14 +124,14 @@ def _table(args: argparse.Namespace, source: str) -> Any:
 
 
 def _announced(args: argparse.Namespace, table: Any) -> Any:
-    from jaxbandit.live._pilot import doubts
-
-    _sources.announce(args, table.account["name"], table.account["columns"], doubts(table))
+    _sources.announce(
+        args, table.account["name"], table.account["columns"], table.warnings_apart_from_noise
+    )
     return table
 
 
 def _labels(args: argparse.Namespace, source: str, **reading: Any) -> list[str]:
-    from jaxbandit.data._lists import read_labels
+    from jaxbandit.tables.lists import read_labels
 
     with _sources.remedies_as_flags():
         labels, account = read_labels(source, **reading)
@@ -145,7 +147,7 @@ def _add(args: argparse.Namespace) -> None:
 
 def _ask(args: argparse.Namespace) -> None:
     from jaxbandit._files import replacing
-    from jaxbandit.live._export import blank_plate
+    from jaxbandit.live.export import blank_plate
 
     if args.output:
         args.output = args.output.expanduser()
@@ -175,7 +177,7 @@ def _correct(args: argparse.Namespace) -> None:
 
 
 def _record(args: argparse.Namespace, method: Any, words: dict[str, str]) -> None:
-    from jaxbandit.live._answers import read_plate
+    from jaxbandit.live.answers import read_plate
 
     with _sources.remedies_as_flags():
         plate = read_plate(args.answers, **_options.given(args, [*_COLUMNS, *_FORM]))
@@ -185,7 +187,7 @@ def _record(args: argparse.Namespace, method: Any, words: dict[str, str]) -> Non
 
 
 def _status(args: argparse.Namespace) -> None:
-    from jaxbandit.live._export import write_table
+    from jaxbandit.live.export import write_table
 
     experiment, files = jb.Experiment(args.experiment), _options.given(args, ["table", "plot"])
     if args.table and args.table.suffix.lower() != ".csv":

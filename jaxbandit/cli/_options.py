@@ -103,24 +103,27 @@ def factories(
     args: argparse.Namespace, swept: Collection[str] = (), optional: Collection[str] = ()
 ) -> list[functools.partial[jb.Algorithm]]:
     """Each algorithm's factory with the flags that it takes. `optional` flags may go unused."""
+    from jaxbandit import _catalog
+
     flags = given(args, _SETTING_FLAGS)
     discovers = "threshold" in flags or "threshold" in swept
     if discovers and "minimize" in flags:
         raise ValueError("--minimize is for a good arm: with --threshold, use --below")
     if not discovers and "below" in flags:
         raise ValueError("--below needs --threshold: to seek the lowest mean, use --minimize")
-    family = jb.discovery if discovers else jb.good_arm
-    specs = args.algorithm or ["evalue-search" if discovers else "empirical-bayes"]
+    known = _catalog.factories("discovery" if discovers else "good_arm")
+    default = _catalog.default_factory(discovers=discovers).__name__
+    specs = args.algorithm or [default.replace("_", "-")]
     if len(specs) > 1 and not args.many_algorithms:
         raise ValueError("--algorithm can be given only once here")
     built, used = [], set(optional)
     for spec in specs:
         name, _, listed = spec.partition(":")
-        if name.replace("-", "_") not in family.__all__:
-            known = ", ".join(family.__all__).replace("_", "-")
+        if name.replace("-", "_") not in known:
+            names = ", ".join(known).replace("_", "-")
             side = "with" if discovers else "without"
-            raise ValueError(f"--algorithm {side} --threshold must be one of {known}; got {name!r}")
-        factory = getattr(family, name.replace("-", "_"))
+            raise ValueError(f"--algorithm {side} --threshold must be one of {names}; got {name!r}")
+        factory = known[name.replace("-", "_")]
         taken = inspect.signature(factory).parameters
         settings = {key: value for key, value in flags.items() if key in taken}
         used |= set(settings)

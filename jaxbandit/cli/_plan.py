@@ -1,7 +1,6 @@
 """`jaxbandit plan`."""
 
 import argparse
-import dataclasses
 from pathlib import Path
 from typing import Any
 
@@ -32,6 +31,8 @@ def register(commands: Any) -> None:
 
 
 def _plan(args: argparse.Namespace) -> None:
+    from jaxbandit.planning import with_source
+
     (factory,) = _options.factories(args, optional=["epsilon"])
     if args.plot.suffix.lower() not in (".png", ".pdf", ".svg"):
         raise ValueError(f"--plot must end in .png, .pdf or .svg, got {args.plot}")
@@ -49,7 +50,7 @@ def _plan(args: argparse.Namespace) -> None:
         seed=args.seed,
         deconvolve=not args.exact_means,
     )
-    plan = dataclasses.replace(plan, _source=_source_words(args))
+    plan = with_source(plan, _source_words(args))
     if not plan.results:  # the pilot was too thin to simulate
         _options.emit(args, plan.summary(), {**plan.to_dict(), "files": {}})
         return
@@ -60,7 +61,7 @@ def _plan(args: argparse.Namespace) -> None:
 
 def _source_words(args: argparse.Namespace) -> tuple[str, ...]:
     """The source and the flags that read it, for the commands that carry the plan out."""
-    from jaxbandit.planning._commands import word
+    from jaxbandit.planning.commands import word
 
     words = [args.source]
     for name, value in _sources.table_settings(args).items():

@@ -16,7 +16,7 @@ import jaxbandit as jb
 from jaxbandit.cli._options import given, literal
 
 if TYPE_CHECKING:
-    from jaxbandit.data.tables import Table
+    from jaxbandit.tables.reading import LoadedArms
 
 SOURCES = (
     "caption:641, caption:652, caption:559, drosophila, crispr, swe-bench, synthetic:captions, "
@@ -107,9 +107,9 @@ def load_arms(args: argparse.Namespace, source: str | None = None) -> jb.Arms:
     return table.arms
 
 
-def load_table(args: argparse.Namespace, source: str) -> Table:
-    from jaxbandit.data.scores import TABLE_OPTIONS, read_scores
-    from jaxbandit.data.tables import read_table
+def load_table(args: argparse.Namespace, source: str) -> LoadedArms:
+    from jaxbandit.tables.reading import read_table
+    from jaxbandit.tables.scores import TABLE_OPTIONS, read_scores
 
     settings = table_settings(args)
     with remedies_as_flags():
@@ -143,7 +143,7 @@ def columns_used(columns: dict[str, list[str]]) -> str:
 @contextlib.contextmanager
 def remedies_as_flags() -> Iterator[None]:
     """Word the reader's remedies so that they can be pasted onto the command."""
-    from jaxbandit.data._cells import Unclear
+    from jaxbandit.tables.cells import Unclear
 
     def flags(options: dict[str, Any]) -> str:
         words = []

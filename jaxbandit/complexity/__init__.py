@@ -17,8 +17,9 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from jaxbandit import _checks
+from jaxbandit._checks import Floats
 from jaxbandit.arms import Arms
-from jaxbandit.complexity._levels import Floats, Levels
+from jaxbandit.complexity._levels import Levels
 
 __all__ = [
     "Complexity", "h_best", "h_fdr", "h_fdr_tilde", "h_fwer", "h_low", "pac_all", "pac_one", "v_k",

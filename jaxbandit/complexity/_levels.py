@@ -5,13 +5,12 @@ from __future__ import annotations
 import dataclasses
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from jaxbandit import _checks
+from jaxbandit._checks import Floats
+from jaxbandit._objective import exceeds
 from jaxbandit.arms import Arms, gaussian
-from jaxbandit.results._metrics import exceeds
-
-Floats = NDArray[np.float64]
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

@@ -3,16 +3,13 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 from jaxbandit import _checks, discovery, good_arm
 from jaxbandit._core.brackets import PRESETS
-from jaxbandit._core.index import Index, with_sampling
-from jaxbandit.discovery import _sampling as screening
-from jaxbandit.discovery._factories import guarantee_of
-from jaxbandit.engine._traced import check_index
-from jaxbandit.good_arm import _sampling as searching
-from jaxbandit.good_arm._settings import minimizing, only_the_bound
+from jaxbandit._core.steps import Index
+from jaxbandit.engine.user_code import check_index
 from jaxbandit.protocol import Algorithm
 
 _GOOD_ARM, _DISCOVERY = ("recommend", "minimize"), ("control", "bh_level", "greedy", "below")
@@ -91,13 +88,7 @@ def _search(index: Index, settings: dict[str, Any]) -> Algorithm:
     if bracketed and settings.pop("recommend", "lower-bound") != "lower-bound":
         raise ValueError("recommend must be 'lower-bound' with brackets, which are compared by it")
     ucb = good_arm.infinite_ucb(**settings) if bracketed else good_arm.ucb(**settings)
-    delta = ucb.params["delta"]
-    guarantee = only_the_bound(2 * delta if bracketed else delta)
-    return dataclasses.replace(
-        with_sampling(ucb, searching.ByIndex(index)),
-        params={"delta": delta},
-        guarantee=minimizing(guarantee) if "minimize" in settings else guarantee,
-    )
+    return good_arm.sampled_by_index(index, ucb)
 
 
 def _screen(index: Index, threshold: float, settings: dict[str, Any]) -> Algorithm:
@@ -105,9 +96,6 @@ def _screen(index: Index, threshold: float, settings: dict[str, Any]) -> Algorit
     bracketed = "preset" in settings
     if "greedy" in settings and not bracketed:
         raise ValueError("greedy needs brackets, among which it chooses")
-    factory: Any = discovery.infinite_ucb if bracketed else discovery.ucb
+    factory: Callable[..., Algorithm] = discovery.infinite_ucb if bracketed else discovery.ucb
     ucb = factory(threshold, **settings)
-    return dataclasses.replace(
-        with_sampling(ucb, screening.ByIndex(index)),
-        guarantee=guarantee_of(ucb.settings, bracketed=bracketed, by_ucb=False),
-    )
+    return discovery.sampled_by_index(index, ucb)

@@ -11,7 +11,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxbandit import _checks
-from jaxbandit._core.brackets import Plan
+from jaxbandit._core.brackets import BracketPlan
 from jaxbandit._core.table import Table
 from jaxbandit.protocol import Context
 
@@ -40,7 +40,7 @@ class ArmTable:
         """
         if not scores or not jax.tree.leaves(record):
             raise ValueError("an ArmTable needs a record and at least one score, such as mean=0.0")
-        plan = Plan(context.n, context.n)
+        plan = BracketPlan(context.n, context.n)
         rows = _Row(plan.draw(key), jax.tree.map(_word, record))
         return cls(Table.of(context, plan, rows, indexed=True, **scores))
 

@@ -1,1 +1,1 @@
-"""Real data: the data sets, users' tables and deconvolution."""
+"""Import paths of earlier releases. The code is in `tables/` and `deconvolution.py`."""

@@ -81,7 +81,7 @@ def drosophila(*, raw: bool = False) -> Arms:
     Smoothing smears the spike of nulls around 0, so means within 0.25 of it are set to exactly 0,
     which leaves 389 hits. `raw=True` keeps the fit as it is, with 1,059 nulls just above 0.
     """
-    from jaxbandit.data.deconvolution import deconvolve
+    from jaxbandit.deconvolution import deconvolve
 
     raw = _checks.flag("raw", raw)
     genes, scores = _screen()

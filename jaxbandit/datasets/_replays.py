@@ -1,14 +1,13 @@
 """Data sets that hold every measurement, and so are replayed."""
 
-import dataclasses
 import json
 from typing import Any
 
 import numpy as np
 
-from jaxbandit.arms import Arms
-from jaxbandit.data.scores import replay
+from jaxbandit.arms import Arms, with_estimated_noise
 from jaxbandit.datasets._download import PinnedFile, fetch
+from jaxbandit.tables.scores import replay
 
 _SWE_BENCH = PinnedFile(
     "https://raw.githubusercontent.com/dariakryvosheieva/agent-psychometrics/"
@@ -64,7 +63,7 @@ def crispr_screen() -> Arms:
     scores = falls[order[sizes[gene[order]] == _GUIDES]].reshape(-1, _GUIDES * falls.shape[1])
     sigma, labels = np.ptp(scores, axis=1).max() / 2, genes[sizes == _GUIDES]
     arms = replay(scores, replace=True, sigma=sigma, labels=labels, name="HAP1 CRISPR screen")
-    return dataclasses.replace(arms, _noise_is_estimated=True)
+    return with_estimated_noise(arms)
 
 
 def crispr_known_genes() -> tuple[list[str], list[str]]:

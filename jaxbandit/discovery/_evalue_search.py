@@ -1,4 +1,8 @@
-"""Pull the arm with the most evidence, and accept by e-BH."""
+"""`evalue_search`: pull the arm with the most evidence, and accept by e-BH.
+
+e-BH is Benjamini-Hochberg for e-values. With K arms accepted, the next needs an e-value of n / (δ(K
++ 1)), which is called the *bar* here.
+"""
 
 from __future__ import annotations
 
@@ -11,29 +15,49 @@ import numpy as np
 from jax import Array
 
 from jaxbandit import _checks
+from jaxbandit._claims import Claim, Promise, Standing, Topic
 from jaxbandit._core.arrays import either
-from jaxbandit._core.plates import Demand
+from jaxbandit._core.plates import Demand, Wells
 from jaxbandit._core.steps import Steps
 from jaxbandit._core.table import Table
-from jaxbandit.discovery import _bets
-from jaxbandit.discovery._evalues import Evalue, Evidence, Exhaustible, Known, Referenced, Symmetric
+from jaxbandit._traits import NoiseModel, Traits
+from jaxbandit.discovery import _evalues
+from jaxbandit.discovery._evalues import (
+    AgainstReference,
+    ArmEvidence,
+    Evalue,
+    FiniteItems,
+    KnownNoise,
+    PlateEvidence,
+    SymmetricNoise,
+)
 from jaxbandit.protocol import NO_ARM, Algorithm, Context, Discoveries, Pull
 
 _LIKELY = 4.0  # a log score at which a plate counts on an arm to lower the bar
 _HOPELESS = -30.0  # a log score below which a plate tells no arms apart
 _PRIOR_PULLS = 3.0  # at an effect of one scale, toward which an arm's is shrunk
 _ASSUMPTIONS = {
-    "auto": " It assumes that σ, and the range if there is one, are right.",
-    "normal": " It assumes that the noise is sub-Gaussian, with a scale of at most σ.",
-    "bernoulli": " It assumes that rewards lie in their range.",
-    "symmetric": " It assumes that a null arm's rewards are symmetric about their centre.",
-    "reference": " It assumes that within a plate a null arm's wells, less the margin, are"
-    " interchangeable with the reference's, or tend to fall short of them.",
+    "auto": (Topic.NOISE, "It assumes that σ, and the range if there is one, are right."),
+    "normal": (
+        Topic.NOISE,
+        "It assumes that the noise is sub-Gaussian, with a scale of at most σ.",
+    ),
+    "bernoulli": (Topic.RANGE, "It assumes that rewards lie in their range."),
+    "symmetric": (
+        Topic.SYMMETRY,
+        "It assumes that a null arm's rewards are symmetric about their centre.",
+    ),
+    "reference": (
+        Topic.EXCHANGEABILITY,
+        "It assumes that within a plate a null arm's wells, less the margin, are"
+        " interchangeable with the reference's, or tend to fall short of them.",
+    ),
 }
+_SCALE_FREE = {"symmetric": NoiseModel.SYMMETRIC, "reference": NoiseModel.REFERENCE}
 
 
-class _Candidate(NamedTuple):
-    evidence: Evidence
+class _EvalueArm(NamedTuple):
+    evidence: ArmEvidence
     log_evalue: Any = np.float32(0)  # [] of the better side, less the log of the number of sides
     accepted_at: Any = np.int32(0)  # [] or 0
     score: Any = None  # [] unless the e-value is the score
@@ -44,7 +68,7 @@ class _Candidate(NamedTuple):
         return self.evidence.seen.arm
 
 
-class _Sided(NamedTuple):
+class _TwoSidedDiscoveries(NamedTuple):
     """`Discoveries`, where both sides are sought."""
 
     accepted_at: Array
@@ -53,7 +77,7 @@ class _Sided(NamedTuple):
     below: Array  # [n] bool, the side of each arm's evidence
 
 
-class _State(NamedTuple):
+class _EvalueState(NamedTuple):
     arms: Table  # of candidates, ranked until they are accepted
     accepted: Array  # [] int32
     bar: Array  # [] the log e-value that the next acceptance needs
@@ -61,55 +85,57 @@ class _State(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class _Search(Steps):
+class _EvalueSearch(Steps):
     evalue: Evalue
-    lowers_the_bar: bool  # with each acceptance: e-BH, and not Bonferroni
+    steps_up: bool  # with each acceptance: e-BH, and not Bonferroni
 
-    def select(self, context: Context, state: _State) -> Pull:
+    def select(self, context: Context, state: _EvalueState) -> Pull:
         return state.arms.pull(state.arms.best("evalue" if self.evalue.is_the_score else "score"))
 
-    def tagged(self, state: _State) -> Array:
+    def arms_by_tag(self, state: _EvalueState) -> Array:
         return state.arms.all().arm
 
-    def absorb(self, context: Context, state: _State, pull: Pull, reward: Any) -> _State:
+    def absorb(
+        self, context: Context, state: _EvalueState, pull: Pull, reward: Any
+    ) -> _EvalueState:
         before = state.arms[pull.tag]
         common, evidence = self._evalue(context).add(context, state.common, before.evidence, reward)
         frozen = before.accepted_at > 0  # as for a late answer
-        after = either(frozen, before, self._judged(context, common, evidence))
+        after = either(frozen, before, self._scored(context, common, evidence))
         scores = {"evalue": after.log_evalue, "score": after.score}
         scores = {name: jnp.where(frozen, -jnp.inf, scores[name]) for name in state.arms.names}
         return state._replace(arms=state.arms.set(pull.tag, after, **scores), common=common)
 
-    def owes(self, context: Context, state: _State) -> Array:
+    def has_pending_work(self, context: Context, state: _EvalueState) -> Array:
         return state.arms.best("evalue").score >= state.bar
 
-    def settle(self, context: Context, state: _State) -> _State:
+    def do_pending_step(self, context: Context, state: _EvalueState) -> _EvalueState:
         """Accept the leader. That lowers the bar, which others may then clear."""
         slot, accepted = state.arms.best("evalue").slot, state.accepted + 1
         record = state.arms[slot]._replace(accepted_at=context.pulls)
         arms = state.arms.set(slot, record, evalue=-jnp.inf, score=-jnp.inf)
-        return _State(arms, accepted, self._bar(context, accepted), state.common)
+        return _EvalueState(arms, accepted, self._bar(context, accepted), state.common)
 
-    def report(self, context: Context, state: _State) -> Discoveries | _Sided:
+    def report(self, context: Context, state: _EvalueState) -> Discoveries | _TwoSidedDiscoveries:
         arms, is_over = state.arms.all(), state.accepted == context.n
         accepted_at, log_evalue = (
             state.arms.by_arm(context.n, x) for x in (arms.accepted_at, arms.log_evalue)
         )
-        if isinstance(self._evalue(context), Exhaustible):
+        if isinstance(self._evalue(context), FiniteItems):
             is_over = state.arms.best("evalue").score == -jnp.inf
         if arms.below is None:
             return Discoveries(accepted_at, is_over, log_evalue)
-        return _Sided(
+        return _TwoSidedDiscoveries(
             accepted_at, is_over, log_evalue, state.arms.by_arm(context.n, arms.below) > 0
         )
 
-    def init(self, context: Context, key: Array) -> _State:
+    def init(self, context: Context, key: Array) -> _EvalueState:
         common, none = self._evalue(context).start(context), jnp.int32(0)
         fresh = -math.log(len(self.evalue.signs))
         scores = {"evalue": fresh} if self.evalue.is_the_score else {"evalue": fresh, "score": 0}
 
-        def unpulled(arm: Array) -> _Candidate:
-            return _Candidate(
+        def unpulled(arm: Array) -> _EvalueArm:
+            return _EvalueArm(
                 self._evalue(context).unpulled(arm),
                 np.float32(fresh),
                 score=None if self.evalue.is_the_score else np.float32(0),
@@ -117,13 +143,17 @@ class _Search(Steps):
             )
 
         arms = Table.shuffled(context, key, context.n, unpulled, **scores)
-        return _State(arms, none, self._bar(context, none), common)
+        return _EvalueState(arms, none, self._bar(context, none), common)
 
-    def withhold(self, context: Context, state: _State, pull: Pull) -> _State:
+    def withhold(self, context: Context, state: _EvalueState, pull: Pull) -> _EvalueState:
         return state._replace(arms=state.arms.without(pull.tag))
 
-    def demand(self, context: Context, state: _State, size: Array, rounds: Array) -> Demand:
-        """An arm asks for the wells that would take it up to the bar or down to the level."""
+    def demand(self, context: Context, state: _EvalueState, size: Array, rounds: Array) -> Demand:
+        """An arm wants the wells that would take its e-value up to the bar, or down to the level.
+
+        The first is what it needs if its effect is real, and the second is when to give up if it is
+        not. Its effect is estimated with a prior of a few pulls.
+        """
         arms = state.arms.all()
         seen, is_open = arms.evidence.seen, (arms.accepted_at == 0) & (arms.log_evalue > -jnp.inf)
         excess = self._evalue(context).excess(context, state.common, seen)
@@ -147,13 +177,24 @@ class _Search(Steps):
             jnp.float32(-_HOPELESS),
         )
 
-    def _evalue(self, context: Context) -> Evalue:
-        runs_out = context.items and context.bounded and isinstance(self.evalue, Known)
-        return Exhaustible(self.evalue.signs) if runs_out else self.evalue
+    def weigh_plate(
+        self, state: _EvalueState, wells: Wells, controls: Wells, margin: float, sign: float
+    ) -> PlateEvidence:
+        from jaxbandit.discovery._reference import weigh  # which loads SciPy
 
-    def _judged(self, context: Context, common: Any, evidence: Evidence) -> _Candidate:
+        return weigh(wells, controls, state.common, margin, sign, self.evalue.signs)
+
+    def _evalue(self, context: Context) -> Evalue:
+        """The kind of e-value: a sharper one where scores in a known range are on items that run
+        out.
+        """
+        runs_out = context.items and context.bounded and isinstance(self.evalue, KnownNoise)
+        return FiniteItems(self.evalue.signs) if runs_out else self.evalue
+
+    def _scored(self, context: Context, common: Any, evidence: ArmEvidence) -> _EvalueArm:
+        """An arm's record, with the e-value and the score that its evidence gives."""
         best, *other = self._evalue(context).log_evalues(context, common, evidence)
-        judged = _Candidate(evidence, best)
+        judged = _EvalueArm(evidence, best)
         if other:  # each side of each arm is a hypothesis, so there are 2n
             judged = judged._replace(
                 log_evalue=jnp.maximum(best, *other) - math.log(2),
@@ -163,11 +204,11 @@ class _Search(Steps):
             return judged
         excess = self._evalue(context).excess(context, common, evidence.seen)
         count = evidence.seen.count.astype(jnp.float32)
-        return judged._replace(score=_bets.log_mixture(excess, count))
+        return judged._replace(score=_evalues.log_mixture(excess, count))
 
     def _bar(self, context: Context, accepted: Array) -> Array:
         bonferroni = math.log(context.n) - jnp.log(context.params["delta"])
-        return bonferroni - self.lowers_the_bar * jnp.log((accepted + 1).astype(jnp.float32))
+        return bonferroni - self.steps_up * jnp.log((accepted + 1).astype(jnp.float32))
 
 
 def evalue_search(
@@ -212,20 +253,35 @@ def evalue_search(
             raise ValueError("two_sided seeks both sides, so it does not go with below")
         if evalue == "reference" and threshold < 0:
             raise ValueError("threshold is a margin on both sides, so it must not be negative")
-    known = Known(signs, evalue != "bernoulli", evalue != "normal")
-    kind = {"symmetric": Symmetric(signs), "reference": Referenced(signs)}.get(evalue, known)
-    what = {
-        "fdr": "At any stopping time the false discovery rate",
-        "fwer": "The probability of ever making a false discovery",
-    }
-    promised = f"{what[control]} is at most {delta:g}."
-    return _Search(kind, control == "fdr").algorithm(
+    known = KnownNoise(
+        signs, relies_on_sigma=evalue != "bernoulli", relies_on_range=evalue != "normal"
+    )
+    kind = {"symmetric": SymmetricNoise(signs), "reference": AgainstReference(signs)}.get(
+        evalue, known
+    )
+    return _EvalueSearch(kind, steps_up=control == "fdr").algorithm(
         "discovery.evalue_search",
+        _traits(control, evalue, delta),
         params={"threshold": threshold, "delta": delta},
         options=options,
-        guarantee=promised + _ASSUMPTIONS[evalue],
-        item_guarantee=None
-        if kind is not known
-        else f"{promised} This is of the mean over all items, and needs scores in a known range.",
         needs_range=evalue == "bernoulli",
+    )
+
+
+def _traits(control: str, evalue: str, delta: float) -> Traits:
+    promise, error = {
+        "fdr": (Promise.FDR, "At any stopping time the false discovery rate"),
+        "fwer": (Promise.FWER, "The probability of ever making a false discovery"),
+    }[control]
+    promised = Claim(promise, delta, f"{error} is at most {delta:g}.")
+    topic, assumption = _ASSUMPTIONS[evalue]
+    claim = promised.assuming(topic, Standing.STATED, assumption)
+    if evalue in _SCALE_FREE:
+        return Traits(claim=claim, noise=_SCALE_FREE[evalue])
+    on_items = "This is of the mean over all items, and needs scores in a known range."
+    variants = {model: {"evalue": name} for name, model in _SCALE_FREE.items()}
+    return Traits(
+        claim=claim,
+        item_claim=promised.assuming(Topic.RANGE, Standing.STATED, on_items),
+        variants=variants if evalue == "auto" else {},
     )

@@ -1,5 +1,8 @@
 """The e-values of `evalue_search`: for known noise, for symmetric noise, and against a reference.
 
+Each is the wealth of a gambler who bets that an arm's mean is beyond the threshold. If it is not,
+the wealth is not expected to grow. The effect is unknown, so the wealth is split over 16 bets.
+
 An arm has a *score*, which decides whom to pull and may be anything, and an *e-value* for each side
 of the threshold, which decides acceptance and must be valid. With known noise they are the same.
 """
@@ -8,28 +11,70 @@ from __future__ import annotations
 
 import abc
 import dataclasses
+import functools
 import math
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxbandit._core.tally import Tally
-from jaxbandit.discovery import _bets
 from jaxbandit.protocol import Context
+
+# The bets λσ, each best for an effect of that many σ. They run from 4 to 0.0005, closest together
+# among strong effects. Their weights are a half-normal density of scale 2 times their spacing.
+_STEPS = np.arange(16)
+EFFECTS = (4 * np.exp(-0.3 * _STEPS - 0.02 * _STEPS**2)).astype(np.float32)
+_WEIGHTS = np.exp(-(EFFECTS**2) / 8) * EFFECTS * (0.3 + 0.04 * _STEPS)
+LOG_WEIGHTS = np.log(_WEIGHTS / _WEIGHTS.sum()).astype(np.float32)
+NORMAL_COSTS = EFFECTS**2 / 2
+_EXP2_SERIES: Any = [math.log(2) ** k / math.factorial(k) for k in range(6, -1, -1)]
+
+
+def log_mixture(excess: Array, count: Array, costs: Any = NORMAL_COSTS) -> Array:
+    """The log e-value of `count` rewards whose sum passes the threshold's by `excess` σ."""
+    return log_sum(EFFECTS * excess + (LOG_WEIGHTS - count * costs))
+
+
+def log_sum(terms: Array) -> Array:
+    """ln Σ exp(terms), for a power of two of them."""
+    top = _pairwise(lambda a, b: jnp.where(a > b, a, b), terms)
+    return top + jnp.log(_pairwise(jnp.add, exp(terms - top)))
+
+
+def exp(x: Array) -> Array:
+    """e^x for x ≤ 0, to float32 precision. Unlike `jnp.exp`, a CPU kernel takes it 8 at a time."""
+    twos = jnp.maximum(x, -80) * math.log2(math.e)
+    whole = jnp.floor(twos + 0.5)
+    rest = twos - whole
+    odd, even = (
+        functools.reduce(lambda total, term: total * rest**2 + term, terms)
+        for terms in (_EXP2_SERIES[1::2], _EXP2_SERIES[::2])
+    )
+    series = even + rest * odd  # two short chains, which overlap
+    return series * lax.bitcast_convert_type((whole.astype(jnp.int32) + 127) << 23, jnp.float32)
+
+
+def _pairwise(combine: Callable[[Array, Array], Array], terms: Array) -> Array:
+    """Reduce by halves, whose steps overlap, where XLA would take one term after another."""
+    while len(terms) > 1:
+        terms = combine(*jnp.split(terms, 2))
+    return terms[0]
+
 
 # At an end of the range a null's bets are free, so its e-value would stay at 1, level with the
 # unpulled arms'. A higher cost keeps an e-value valid, and this share makes it fall.
 _LEAST_COST = 1e-5
 CLIP = 4.0  # scales from the threshold
 MEDIAN_GAP = 0.9539  # between two draws of a standard normal
-_CERTAIN = 500.0  # a log e-value
+_CERTAIN = 500.0  # a log e-value that clears any bar
 _ROUNDING = 2.0**-22  # of a float32 mean
 _SCALES = 1e-30, 1e30
 
 
-class Evidence(NamedTuple):
+class ArmEvidence(NamedTuple):
     """What an arm's rewards have shown."""
 
     seen: Tally
@@ -37,7 +82,7 @@ class Evidence(NamedTuple):
     last: Any = None  # [] the latest reward, where a scale is learnt from them
 
 
-class Scale(NamedTuple):
+class NoiseScale(NamedTuple):
     """A scale of the noise that is learnt from the rewards so far."""
 
     value: Array  # [] 0 until there is one
@@ -47,40 +92,41 @@ class Scale(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Evalue(abc.ABC):
-    """Its `common` state serves all arms."""
+    """One kind of e-value. `common` is its state that serves all arms, such as a learnt scale."""
 
     signs: tuple[int, ...]  # of the sides that are sought
     is_the_score: ClassVar[bool] = False
 
     @abc.abstractmethod
     def add(
-        self, context: Context, common: Any, arm: Evidence, reward: Any
-    ) -> tuple[Any, Evidence]: ...
+        self, context: Context, common: Any, arm: ArmEvidence, reward: Any
+    ) -> tuple[Any, ArmEvidence]:
+        """The common state and the arm's evidence, after one more reward."""
 
     @abc.abstractmethod
     def excess(self, context: Context, common: Any, seen: Tally) -> Array:
-        """By how many scales the sum of the rewards passes the threshold, on the nearer side."""
+        """By how many scales the sum of the rewards passes the threshold, on the better side."""
 
     def start(self, context: Context) -> Any:
-        return Scale(jnp.float32(0), jnp.float32(0), context.params["threshold"])
+        return NoiseScale(jnp.float32(0), jnp.float32(0), context.params["threshold"])
 
-    def unpulled(self, arm: Array) -> Evidence:
-        return Evidence(Tally(arm), tuple(np.tile(_bets.LOG_WEIGHTS, len(self.signs))))
+    def unpulled(self, arm: Array) -> ArmEvidence:
+        return ArmEvidence(Tally(arm), tuple(np.tile(LOG_WEIGHTS, len(self.signs))))
 
-    def log_evalues(self, context: Context, common: Any, arm: Evidence) -> list[Array]:
-        """One for each side."""
-        return [_bets.log_sum(x) for x in jnp.split(jnp.stack(arm.wealth), len(self.signs))]
+    def log_evalues(self, context: Context, common: Any, arm: ArmEvidence) -> list[Array]:
+        """The arm's log e-value for each side that is sought."""
+        return [log_sum(x) for x in jnp.split(jnp.stack(arm.wealth), len(self.signs))]
 
     def growth(self, effect: Array) -> Array:
         """About what a pull adds to the log e-value of an arm with an `effect`, in scales."""
         return jnp.minimum(jnp.log1p(effect**2) / 2, math.log(2))
 
-    def _nearer(self, excess: Array) -> Array:
+    def _on_better_side(self, excess: Array) -> Array:
         return jnp.abs(excess) if len(self.signs) > 1 else excess
 
 
 @dataclasses.dataclass(frozen=True)
-class Known(Evalue):
+class KnownNoise(Evalue):
     """A mixture of exp(N·(λ·(mean - threshold) - cost(λ))) over the bets λ.
 
     The cost bounds the log moment-generating function of a null arm's reward less the threshold.
@@ -92,26 +138,26 @@ class Known(Evalue):
     is_the_score = True
 
     def add(
-        self, context: Context, common: Any, arm: Evidence, reward: Array
-    ) -> tuple[Any, Evidence]:
-        return common, Evidence(arm.seen.add(reward))
+        self, context: Context, common: Any, arm: ArmEvidence, reward: Array
+    ) -> tuple[Any, ArmEvidence]:
+        return common, ArmEvidence(arm.seen.add(reward))
 
     def excess(self, context: Context, common: Any, seen: Tally) -> Array:
-        return self._nearer(self._above(context, seen))
+        return self._on_better_side(self._above(context, seen))
 
     def start(self, context: Context) -> Any:
         return self._costs(context, self._sigma(context, jnp.int32(0)))
 
-    def unpulled(self, arm: Array) -> Evidence:
-        return Evidence(Tally(arm))
+    def unpulled(self, arm: Array) -> ArmEvidence:
+        return ArmEvidence(Tally(arm))
 
-    def log_evalues(self, context: Context, common: Any, arm: Evidence) -> list[Array]:
+    def log_evalues(self, context: Context, common: Any, arm: ArmEvidence) -> list[Array]:
         seen, costs = arm.seen, common
         if context.sigma.ndim:
             costs = self._costs(context, self._sigma(context, seen.arm))
         excess, count = self._above(context, seen), seen.count.astype(jnp.float32)
         sides = zip(self.signs, costs, strict=True)
-        return [_bets.log_mixture(sign * excess, count, cost) for sign, cost in sides]
+        return [log_mixture(sign * excess, count, cost) for sign, cost in sides]
 
     def growth(self, effect: Array) -> Array:
         return effect**2 / 2
@@ -125,7 +171,7 @@ class Known(Evalue):
 
     def _costs(self, context: Context, sigma: Array) -> list[Array]:
         """[bets] the sub-Gaussian cost or, if it is less, that of rewards at the range's ends."""
-        normal = jnp.asarray(_bets.NORMAL_COSTS)
+        normal = jnp.asarray(NORMAL_COSTS)
         if not (self.relies_on_range and context.bounded):
             return [normal for _ in self.signs]
         span, threshold = context.high - context.low, context.params["threshold"]
@@ -134,14 +180,18 @@ class Known(Evalue):
 
 
 def _two_point_costs(rate: Array, span: Array | float) -> Array:
-    """[bets] for rewards in a range of `span` σ, whose mean is at a `rate` of the way up it."""
-    rate, tilts = jnp.clip(rate, 1e-20, 1), _bets.EFFECTS * span
+    """[bets] the log moment-generating function of a centred reward that is at an end of its range.
+
+    No reward in that range with that mean has a larger one. The range is `span` σ wide, and the
+    mean is a share `rate` of the way up it.
+    """
+    rate, tilts = jnp.clip(rate, 1e-20, 1), EFFECTS * span
     exact = jnp.log1p(rate * jnp.expm1(tilts)) - rate * tilts
-    return jnp.clip(exact, _LEAST_COST * _bets.NORMAL_COSTS, _bets.NORMAL_COSTS)
+    return jnp.clip(exact, _LEAST_COST * NORMAL_COSTS, NORMAL_COSTS)
 
 
 @dataclasses.dataclass(frozen=True)
-class Exhaustible(Evalue):
+class FiniteItems(Evalue):
     """For scores in a known range on items that run out.
 
     A pull is set against the mean that a null arm's remaining items could have at most. Once the
@@ -151,12 +201,10 @@ class Exhaustible(Evalue):
     is_the_score = True
 
     def add(
-        self, context: Context, common: Any, arm: Evidence, reward: Array
-    ) -> tuple[Any, Evidence]:
-        span, left = (
-            context.high - context.low,
-            (context.items - arm.seen.count).astype(jnp.float32),
-        )
+        self, context: Context, common: Any, arm: ArmEvidence, reward: Array
+    ) -> tuple[Any, ArmEvidence]:
+        span = context.high - context.low
+        left = (context.items - arm.seen.count).astype(jnp.float32)
         share = (reward - context.low) / span
         spare = context.items * (context.params["threshold"] - context.low) / span - arm.seen.total
         rounding = (
@@ -168,50 +216,52 @@ class Exhaustible(Evalue):
         ):
             own, allowed = (share, spare) if sign > 0 else (1 - share, left - spare)
             rate = jnp.clip((allowed + rounding) / jnp.maximum(left, 1), 0, 1)
-            moved = wealth + 2 * _bets.EFFECTS * (own - rate) - _two_point_costs(rate, 2.0)
+            moved = wealth + 2 * EFFECTS * (own - rate) - _two_point_costs(rate, 2.0)
             moved = jnp.where(own + (left - 1) <= allowed + rounding, -(_CERTAIN**2), moved)
             moved = jnp.where(own > allowed + rounding, _CERTAIN, moved)
             sides.append(jnp.where(left > 0, moved, wealth))
-        return common, Evidence(arm.seen.add(share), tuple(jnp.concatenate(sides)))
+        return common, ArmEvidence(arm.seen.add(share), tuple(jnp.concatenate(sides)))
 
     def excess(self, context: Context, common: Any, seen: Tally) -> Array:
         rate = (context.params["threshold"] - context.low) / (context.high - context.low)
-        return self._nearer(2 * (seen.total - seen.count.astype(jnp.float32) * rate))
+        return self._on_better_side(2 * (seen.total - seen.count.astype(jnp.float32) * rate))
 
-    def log_evalues(self, context: Context, common: Any, arm: Evidence) -> list[Array]:
+    def log_evalues(self, context: Context, common: Any, arm: ArmEvidence) -> list[Array]:
         logs = super().log_evalues(context, common, arm)
         return [jnp.where(x < -(_CERTAIN**2) / 2, -jnp.inf, x) for x in logs]
 
 
 @dataclasses.dataclass(frozen=True)
-class Symmetric(Evalue):
+class SymmetricNoise(Evalue):
     """A pull multiplies a bet's wealth by 1 + tanh(λu), where u is its excess in learnt scales.
 
     The tally is of u, which is clipped, so that no outlier holds the search's attention.
     """
 
-    def unpulled(self, arm: Array) -> Evidence:
+    def unpulled(self, arm: Array) -> ArmEvidence:
         return super().unpulled(arm)._replace(last=np.float32(0))
 
-    def excess(self, context: Context, common: Scale, seen: Tally) -> Array:
-        return self._nearer(seen.total)
+    def excess(self, context: Context, common: NoiseScale, seen: Tally) -> Array:
+        return self._on_better_side(seen.total)
 
     def add(
-        self, context: Context, common: Scale, arm: Evidence, reward: Array
-    ) -> tuple[Scale, Evidence]:
+        self, context: Context, common: NoiseScale, arm: ArmEvidence, reward: Array
+    ) -> tuple[NoiseScale, ArmEvidence]:
         threshold, scale = context.params["threshold"], common.value
         excess = jnp.where(
             scale > 0,
             jnp.clip((reward - threshold) / scale, -CLIP, CLIP),
             jnp.sign(reward - threshold),
         )
-        stakes = 2 * np.outer(self.signs, _bets.EFFECTS).astype(np.float32).ravel() * excess
-        factors = jnp.minimum(stakes, 0) - jnp.log((1 + _bets.exp(-jnp.abs(stakes))) / 2)
+        stakes = 2 * np.outer(self.signs, EFFECTS).astype(np.float32).ravel() * excess
+        factors = jnp.minimum(stakes, 0) - jnp.log((1 + exp(-jnp.abs(stakes))) / 2)
         wealth = tuple(jnp.stack(arm.wealth) + factors)
-        return _learnt(common, arm, reward), Evidence(arm.seen.add(excess), wealth, reward)
+        return _updated_scale(common, arm, reward), ArmEvidence(
+            arm.seen.add(excess), wealth, reward
+        )
 
 
-def _learnt(scale: Scale, arm: Evidence, reward: Array) -> Scale:
+def _updated_scale(scale: NoiseScale, arm: ArmEvidence, reward: Array) -> NoiseScale:
     """A step toward the median absolute deviation, which needs no store of deviations.
 
     A reward is set against its arm's last or, if it is the first, against another arm's first.
@@ -222,37 +272,39 @@ def _learnt(scale: Scale, arm: Evidence, reward: Array) -> Scale:
     step = 1 + 2 / (root * jnp.sqrt(root))
     stepped = jnp.where(size > scale.value, scale.value * step, scale.value / step)
     value = jnp.clip(jnp.where(scale.value > 0, stepped, size), *_SCALES)
-    return Scale(
+    return NoiseScale(
         jnp.where(gap > 0, value, scale.value),  # ties would take it to 0
         jnp.where(gap > 0, weight, scale.weight),
         jnp.where(arm.seen.pulled, scale.last, reward),
     )
 
 
-class Weighed(NamedTuple):
+class PlateEvidence(NamedTuple):
     """An arm's wells on a closed plate, set against the reference's by `_reference.weigh`."""
 
     count: Any  # [] int32
     total: Any  # [] of its rewards less the reference's level
     factors: Any  # [sides · bets] logs
     scale: Any  # [] that later plates will bet by
-    weight: Any  # [] `Scale.weight`
+    weight: Any  # [] `NoiseScale.weight`
 
 
 @dataclasses.dataclass(frozen=True)
-class Referenced(Evalue):
-    """Its rewards are `Weighed`, and the threshold is a margin over the reference."""
+class AgainstReference(Evalue):
+    """Its rewards are `PlateEvidence`, and the threshold is a margin over the reference."""
 
     def add(
-        self, context: Context, common: Scale, arm: Evidence, reward: Weighed
-    ) -> tuple[Scale, Evidence]:
+        self, context: Context, common: NoiseScale, arm: ArmEvidence, reward: PlateEvidence
+    ) -> tuple[NoiseScale, ArmEvidence]:
         seen = arm.seen.add(reward.total)._replace(count=arm.seen.count + reward.count)
         wealth = tuple(jnp.stack(arm.wealth) + reward.factors)
-        return Scale(reward.scale, reward.weight, common.last), Evidence(seen, wealth)
+        return NoiseScale(reward.scale, reward.weight, common.last), ArmEvidence(seen, wealth)
 
-    def excess(self, context: Context, common: Scale, seen: Tally) -> Array:
+    def excess(self, context: Context, common: NoiseScale, seen: Tally) -> Array:
         margin = seen.count.astype(jnp.float32) * context.params["threshold"]
-        return (self._nearer(seen.total) - margin) / jnp.where(common.value > 0, common.value, 1)
+        return (self._on_better_side(seen.total) - margin) / jnp.where(
+            common.value > 0, common.value, 1
+        )
 
     def growth(self, effect: Array) -> Array:
         return effect**2 / 3  # the reference's wells are noisy too

@@ -1,19 +1,33 @@
 """The paper's algorithm for discoveries, and the baselines that it is compared with."""
 
+import dataclasses
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 from jaxbandit import _checks, confidence
+from jaxbandit._claims import Claim, Promise
 from jaxbandit._core import brackets
 from jaxbandit._core.brackets import Brackets
+from jaxbandit._core.steps import Index, steps_of
+from jaxbandit._traits import Traits
 from jaxbandit.discovery._acceptance import Bonferroni, StepUp
-from jaxbandit.discovery._sampling import Elimination, Ucb, Uniform
-from jaxbandit.discovery._screen import Screen
+from jaxbandit.discovery._screen import AllInTurn, EligibleInTurn, Screen, UpperBoundPriority
 from jaxbandit.discovery._shortlist import ShortlistScreen
-from jaxbandit.protocol import Algorithm
+from jaxbandit.protocol import Algorithm, traits_of
 
 CONTROLS = ("fdr", "fwer", "fwer-fwpd")
 DELTA_RANGE = (1e-20, 0.999)  # in which float32 holds |A_r| over a level, and tells it from |A_r|
+
+
+class _TestSettings(NamedTuple):
+    """The keywords that decide which arms are accepted, as every factory here takes them."""
+
+    threshold: float
+    delta: float
+    control: str
+    bh_level: str
+    bound: str | None
+    below: bool
 
 
 def infinite_ucb(
@@ -63,13 +77,19 @@ def infinite_ucb(
     if control == "fwer-fwpd" and draw == "nested":
         raise ValueError("draw must be 'independent' with control='fwer-fwpd', got 'nested'")
     draw = "independent" if draw is None else draw
-    layout = brackets.resolve(preset, first_bracket, share, draw, stop_at_n, prune)
+    layout = brackets.resolve(
+        preset,
+        first_bracket=first_bracket,
+        share=share,
+        draw=draw,
+        stop_at_n=stop_at_n,
+        prune=prune,
+    )
     default_level, default_share = ("deflated", 0.0) if preset == "theory" else ("nominal", 0.9)
     bh_level = default_level if bh_level is None else bh_level
     greedy = _checks.probability("greedy", default_share if greedy is None else greedy, closed=True)
-    return _build(
-        "infinite_ucb", Ucb(), threshold, delta, control, bh_level, bound, below, layout, greedy
-    )
+    test = _TestSettings(threshold, delta, control, bh_level, bound, below)
+    return _build("infinite_ucb", UpperBoundPriority(), test, layout, greedy)
 
 
 def ucb(
@@ -85,7 +105,8 @@ def ucb(
 
     It pulls every arm once, then always the unaccepted one with the largest mean + U(N, δ).
     """
-    return _build("ucb", Ucb(), threshold, delta, control, bh_level, bound, below)
+    test = _TestSettings(threshold, delta, control, bh_level, bound, below)
+    return _build("ucb", UpperBoundPriority(), test)
 
 
 def uniform(
@@ -98,7 +119,8 @@ def uniform(
     below: bool = False,
 ) -> Algorithm:
     """Pull all arms in turn, accepted ones too, and test as `ucb` does under "fdr" or "fwer"."""
-    return _build("uniform", Uniform(), threshold, delta, control, bh_level, bound, below)
+    test = _TestSettings(threshold, delta, control, bh_level, bound, below)
+    return _build("uniform", AllInTurn(), test)
 
 
 def elimination(
@@ -111,22 +133,21 @@ def elimination(
     below: bool = False,
 ) -> Algorithm:
     """Pull the unaccepted arms in turn, and test as `ucb` does under "fdr" or "fwer"."""
-    return _build("elimination", Elimination(), threshold, delta, control, bh_level, bound, below)
+    test = _TestSettings(threshold, delta, control, bh_level, bound, below)
+    return _build("elimination", EligibleInTurn(), test)
 
 
 def _build(
     name: str,
-    sampling: Ucb,
-    threshold: float,
-    delta: float,
-    control: str,
-    bh_level: str,
-    bound: str | None,
-    below: bool,
+    sampling: UpperBoundPriority,
+    test: _TestSettings,
     layout: Mapping[str, Any] | None = None,
     greedy: float | None = None,
 ) -> Algorithm:
-    control = _checks.choice("control", control, CONTROLS if sampling == Ucb() else CONTROLS[:2])
+    threshold, delta, control, bh_level, bound, below = test
+    control = _checks.choice(
+        "control", control, CONTROLS if sampling == UpperBoundPriority() else CONTROLS[:2]
+    )
     delta = _checks.probability("delta", delta)
     if not DELTA_RANGE[0] <= delta <= DELTA_RANGE[1]:
         raise ValueError(f"delta must be in {list(DELTA_RANGE)}, got {delta:g}")
@@ -148,16 +169,34 @@ def _build(
         Bonferroni() if control == "fwer" else StepUp(deflated=bh_level == "deflated"),
         confidence.BOUNDS[options["bound"]],
     )
+    bracketed = layout is not None
+    traits = Traits(
+        claim=_claim({**params, **options}, bracketed=bracketed), has_brackets=bracketed
+    )
     return screen.algorithm(
         f"discovery.{name}",
+        traits,
         params=params,
         options=options,
-        guarantee=guarantee_of({**params, **options}, bracketed=layout is not None),
         needs_range=screen.bound.needs_range,
     )
 
 
-def guarantee_of(settings: Mapping[str, Any], *, bracketed: bool, by_ucb: bool = True) -> str:
+def sampled_by_index(index: Index, ucb: Algorithm) -> Algorithm:
+    """`ucb` or `infinite_ucb` with a user's index, which leaves only the error rate proven."""
+    steps, traits = steps_of(ucb), traits_of(ucb)
+    assert steps is not None
+    claim = _claim(ucb.settings, bracketed=traits.has_brackets, by_ucb=False)
+    return steps.with_index(index).algorithm(
+        ucb.name,
+        dataclasses.replace(traits, claim=claim),
+        params=ucb.params,
+        options=ucb.options,
+        needs_range=ucb.needs_range,
+    )
+
+
+def _claim(settings: Mapping[str, Any], *, bracketed: bool, by_ucb: bool = True) -> Claim:
     """Bounds on errors hold however a bracket is sampled, and bounds on time only `by_ucb`."""
     delta, control = settings["delta"], settings["control"]
     printed = not bracketed or (
@@ -171,7 +210,7 @@ def guarantee_of(settings: Mapping[str, Any], *, bracketed: bool, by_ucb: bool =
     speed = "; a bound on the time to k discoveries is not proven." if bracketed else "."
     if control == "fwer":  # a union bound, which holds however the arms are sampled
         order = "; the mean time to k discoveries is of the order of H_FWER·log H_FWER."
-        return family_wise.format(risk) + (order if timed else speed)
+        return Claim(Promise.FWER, risk, family_wise.format(risk) + (order if timed else speed))
 
     rate = "false discovery rate" if control == "fdr" else "family-wise error rate"
     in_range = delta <= 0.025 if control == "fdr" else delta < 1 / 600
@@ -181,8 +220,11 @@ def guarantee_of(settings: Mapping[str, Any], *, bracketed: bool, by_ucb: bool =
         "delta ≤ 0.025" if control == "fdr" else "delta < 1/600": in_range,
     }
     if missing := [need for need, met in needs.items() if not met]:
-        return f"Control of the {rate} is not proven: the proof needs {' and '.join(missing)}."
+        return Claim.nothing(
+            f"Control of the {rate} is not proven: the proof needs {' and '.join(missing)}."
+        )
     if control == "fwer-fwpd":
-        return family_wise.format(10 * delta) + "."
+        return Claim(Promise.FWER, 10 * delta, family_wise.format(10 * delta) + ".")
     order = "; the mean time to k discoveries is of the order of H_FDR·log H_FDR."
-    return f"At every time the {rate} is at most {risk:g}" + (order if timed else speed)
+    statement = f"At every time the {rate} is at most {risk:g}" + (order if timed else speed)
+    return Claim(Promise.FDR, risk, statement)

@@ -11,15 +11,17 @@ import numpy as np
 from jax import Array
 
 from jaxbandit import _checks
+from jaxbandit._claims import Claim, Promise
 from jaxbandit._core.steps import Steps
 from jaxbandit._core.table import Table
 from jaxbandit._core.tally import Tally
+from jaxbandit._traits import Traits
 from jaxbandit.protocol import Algorithm, Context, Discoveries, Pull
 
 _OPEN, _DISCARDED = np.int32(0), np.int32(-1)
 
 
-class _Candidate(NamedTuple):
+class _HdocArm(NamedTuple):
     seen: Tally
     verdict: Any = _OPEN  # [] or _DISCARDED, or the pull of acceptance
 
@@ -28,17 +30,17 @@ class _Candidate(NamedTuple):
         return self.seen.arm
 
 
-class _State(NamedTuple):
+class _HdocState(NamedTuple):
     arms: Table  # of candidates, ranked by the sampling index while they are open
     epoch: Array  # [] int32; the index takes t to be 2**epoch
 
 
 @dataclasses.dataclass(frozen=True)
 class _Hdoc(Steps):
-    def select(self, context: Context, state: _State) -> Pull:
+    def select(self, context: Context, state: _HdocState) -> Pull:
         return state.arms.pull(state.arms.best("index"))
 
-    def absorb(self, context: Context, state: _State, pull: Pull, reward: Array) -> _State:
+    def absorb(self, context: Context, state: _HdocState, pull: Pull, reward: Array) -> _HdocState:
         seen, earlier = state.arms[pull.tag]
         seen = seen.add(reward)
         level = math.log(4 * context.n) - jnp.log(context.params["delta"])
@@ -47,29 +49,31 @@ class _Hdoc(Steps):
         verdict = jnp.where(
             gap >= width, context.pulls + 1, jnp.where(gap < -width, _DISCARDED, _OPEN)
         )
-        arm = _Candidate(seen, jnp.where(earlier == _OPEN, verdict, earlier))
+        arm = _HdocArm(seen, jnp.where(earlier == _OPEN, verdict, earlier))
         return state._replace(
             arms=state.arms.set(pull.tag, arm, index=_index(context, arm, state.epoch))
         )
 
-    def stale(self, context: Context, state: _State) -> Array:
+    def is_stale(self, context: Context, state: _HdocState) -> Array:
         return context.pulls >> state.epoch > 0
 
-    def refresh(self, context: Context, state: _State) -> _State:
+    def refresh(self, context: Context, state: _HdocState) -> _HdocState:
         indices = _index(context, state.arms.all(), state.epoch + 1)
-        return _State(state.arms.rescored(index=indices), state.epoch + 1)
+        return _HdocState(state.arms.rescored(index=indices), state.epoch + 1)
 
-    def report(self, context: Context, state: _State) -> Discoveries:
+    def report(self, context: Context, state: _HdocState) -> Discoveries:
         accepted_at = state.arms.by_arm(context.n, jnp.maximum(state.arms.all().verdict, 0))
         return Discoveries(accepted_at, state.arms.best("index").score == -jnp.inf)
 
-    def init(self, context: Context, key: Array) -> _State:
+    def init(self, context: Context, key: Array) -> _HdocState:
         arms = Table.shuffled(
-            context, key, context.n, lambda arm: _Candidate(Tally(arm)), index=jnp.inf
+            context, key, context.n, lambda arm: _HdocArm(Tally(arm)), index=jnp.inf
         )
-        return _State(arms, jnp.int32(context.n.bit_length()))  # until then, some arm is unpulled
+        return _HdocState(
+            arms, jnp.int32(context.n.bit_length())
+        )  # until then, some arm is unpulled
 
-    def withhold(self, context: Context, state: _State, pull: Pull) -> _State:
+    def withhold(self, context: Context, state: _HdocState, pull: Pull) -> _HdocState:
         return state._replace(arms=state.arms.without(pull.tag))
 
 
@@ -77,7 +81,7 @@ def _radius(context: Context, seen: Tally, level: Array) -> Array:
     return context.sigma_of(seen.arm) * jnp.sqrt(2 * level / seen.count.astype(jnp.float32))
 
 
-def _index(context: Context, arm: _Candidate, epoch: Array) -> Array:
+def _index(context: Context, arm: _HdocArm, epoch: Array) -> Array:
     index = arm.seen.mean + _radius(context, arm.seen, epoch.astype(jnp.float32) * math.log(2))
     return jnp.where(arm.verdict == _OPEN, index, -jnp.inf)
 
@@ -95,9 +99,10 @@ def hdoc(threshold: float, *, delta: float = 0.05, below: bool = False) -> Algor
         below: Seek means below the threshold instead.
     """
     delta = _checks.probability("delta", delta)
+    statement = f"The probability of ever making a false discovery is at most {delta:g}."
     return _Hdoc().algorithm(
         "discovery.hdoc",
+        Traits(claim=Claim(Promise.FWER, delta, statement)),
         params={"threshold": _checks.number("threshold", threshold), "delta": delta},
         options={"below": _checks.flag("below", below)},
-        guarantee=f"The probability of ever making a false discovery is at most {delta:g}.",
     )

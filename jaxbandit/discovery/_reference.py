@@ -6,37 +6,33 @@ all ways to take k of its own and the reference's values. It is in NumPy, as pla
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 from scipy.special import gammaln, logsumexp
 
-from jaxbandit.discovery._bets import EFFECTS
-from jaxbandit.discovery._evalues import CLIP, MEDIAN_GAP, Scale, Weighed
-
-Floats = NDArray[np.float64]
-
-
-class Wells(NamedTuple):
-    """A row is one reward, or else the successes among `count` rewards that are 0 or 1."""
-
-    arm: NDArray[np.int64]  # [rows] numbered from 0 in order, with none left out
-    total: Floats  # [rows]
-    count: NDArray[np.int64]  # type: ignore[assignment]  # [rows]
-
-    @classmethod
-    def of(cls, arm: ArrayLike, total: ArrayLike, count: ArrayLike) -> Wells:
-        """The rows in the order of their arms."""
-        arm, total, count = np.broadcast_arrays(arm, np.asarray(total, float), count)
-        order = np.argsort(arm, kind="stable")
-        return cls(arm[order], total[order], count[order])
+from jaxbandit._checks import Floats
+from jaxbandit._core.plates import Wells
+from jaxbandit.discovery._evalues import CLIP, EFFECTS, MEDIAN_GAP, NoiseScale, PlateEvidence
 
 
 def weigh(
-    wells: Wells, controls: Wells, known: Scale, margin: float, sign: float, signs: tuple[int, ...]
-) -> Weighed:
-    """[arms] what a plate shows, in the frame in which `sign` times a reward is to be high."""
+    wells: Wells,
+    controls: Wells,
+    known: NoiseScale,
+    margin: float,
+    sign: float,
+    signs: tuple[int, ...],
+) -> PlateEvidence:
+    """[arms] what a plate shows about each arm.
+
+    Args:
+        known: The scale that earlier plates showed, by which this one's bets are sized.
+        margin: By how much an arm must beat the controls.
+        sign: -1 if low rewards are sought, and otherwise 1.
+        signs: The sides that are tested, after multiplying by `sign`.
+    """
     counts = np.bincount(wells.arm, wells.count).astype(int)
     totals, directions = np.bincount(wells.arm, wells.total).astype(float), sign * np.array(signs)
     if max(wells.count.max(), controls.count.max()) > 1:
@@ -55,17 +51,21 @@ def weigh(
             for side, direction in enumerate(directions):
                 own = wells._replace(total=direction * wells.total - margin)
                 factors[arms, side] = _permuted(own, arms, direction * values, bets)
-        scale, weight = _learnt(known, wells, values)
+        scale, weight = _updated_scale(known, wells, values)
         reach = abs(margin) + CLIP * (scale or 1)  # so that no outlier holds the search's attention
         gains = wells.total - np.clip(values, -reach, reach).mean()
         gains = np.bincount(wells.arm, np.clip(gains, -reach, reach))
     scales = np.full(len(counts), scale), np.full(len(counts), weight)
     shown = sign * gains, factors.reshape(len(counts), -1), *scales
-    return Weighed(counts.astype(np.int32), *(x.astype(np.float32) for x in shown))
+    return PlateEvidence(counts.astype(np.int32), *(x.astype(np.float32) for x in shown))
 
 
 def _scales_to_bet_by(wells: Wells, known: float) -> list[tuple[NDArray[np.int64], float]]:
-    """No bet may look at its own arm or the reference, so at first each half asks the other."""
+    """Groups of arms, each with the scale that sizes its bets.
+
+    A bet may not depend on its own arm's wells or on the controls. So on the first plate, the
+    even-numbered arms take their scale from the odd ones, and the odd from the even.
+    """
     arms = np.arange(wells.arm[-1] + 1)
     if known:
         return [(arms, known)]
@@ -73,7 +73,7 @@ def _scales_to_bet_by(wells: Wells, known: float) -> list[tuple[NDArray[np.int64
     return [(own, scale) for own, scale in halves if scale and len(own)]
 
 
-def _learnt(known: Scale, wells: Wells, controls: Floats) -> tuple[float, float]:
+def _updated_scale(known: NoiseScale, wells: Wells, controls: Floats) -> tuple[float, float]:
     """The scale and its weight, with this plate's differences between wells that should agree."""
     gaps = np.append(np.diff(wells.total)[np.diff(wells.arm) == 0], np.diff(controls))
     if not (spread := _spread(gaps)):

@@ -12,28 +12,30 @@ from numpy.typing import NDArray
 
 from jaxbandit.engine._job import Indices
 from jaxbandit.engine._placement import Placement
-from jaxbandit.engine._program import FAULTS, Outcome, Trial
-from jaxbandit.engine._rows import Rows, harvest
+from jaxbandit.engine._rows import Rows, rows_of
+from jaxbandit.engine._step import FAULT_MESSAGES, Fault, TrialOutcome, TrialState
 
 
-class Pending(NamedTuple):
+class PendingTrials(NamedTuple):
     """Trials of one group, on the host, that have all come to the same pull."""
 
     cell: Indices  # [trials]
     trial: Indices  # [trials]
     pulls: int = 0
     layout: str = ""  # says how to read `state`
-    state: tuple[NDArray[Any], ...] = ()  # [trials, ...] each leaf of a `Trial`; none at pull 0
+    state: tuple[
+        NDArray[Any], ...
+    ] = ()  # [trials, ...] each leaf of a `TrialState`; none at pull 0
 
-    def take(self, which: Any) -> Pending:
+    def take(self, which: Any) -> PendingTrials:
         state = tuple(leaf[which] for leaf in self.state)
         return self._replace(cell=self.cell[which], trial=self.trial[which], state=state)
 
 
 class Batch:
-    """Nothing is put on a device until it is needed, which is on the batch's own thread."""
+    """Trials that run together. They reach a device at first use, on the batch's own thread."""
 
-    def __init__(self, placement: Placement, pending: Pending) -> None:
+    def __init__(self, placement: Placement, pending: PendingTrials) -> None:
         self.placement, self.stopped = placement, False
         self.cell, self.trial, self.pulls, _, self._stored = pending
         self._compiled, self._trials = placement.compiled, None
@@ -56,27 +58,28 @@ class Batch:
         if fault.max() >= 0:
             program, worst = self._compiled.program, fault.argmax()
             raise ValueError(
-                FAULTS[fault[worst]].format(
+                FAULT_MESSAGES[Fault(fault[worst])].format(
                     arm[worst], name=program.algorithm.name, last=program.n - 1
                 )
             )
         return time.perf_counter() - began
 
-    def outcome(self) -> Outcome:
+    def outcome(self) -> TrialOutcome:
         with self._compiled.scope():
             return self._compiled.finish(self._on_device(), self._lanes)
 
     def rows(self, until: int) -> Rows:
-        return harvest(self.placement.group, self.cell, self.trial, self.outcome(), until)
+        return rows_of(self.placement.group, self.cell, self.trial, self.outcome(), until)
 
-    def copy(self) -> Trial:
+    def copy(self) -> TrialState:
         """The trials, on the host."""
         with self._compiled.scope():
             return jax.tree.map(lambda leaf: _plain(leaf)[self._real].copy(), self._on_device())
 
-    def pause(self) -> Pending:
+    def pause(self) -> PendingTrials:
+        """The trials as a checkpoint stores them."""
         state = tuple(jax.tree.leaves(self.copy()))
-        return Pending(self.cell, self.trial, self.pulls, self._compiled.layout, state)
+        return PendingTrials(self.cell, self.trial, self.pulls, self._compiled.layout, state)
 
     @property
     def _real(self) -> slice:
@@ -89,16 +92,11 @@ class Batch:
         self._lanes = jax.device_put(group.lanes(self.cell, self.trial, size), compiled.split)
         self._shared = self.placement.shared
         if self.pulls:
-            shapes, structure = (
-                jax.tree.leaves(compiled.shapes),
-                jax.tree.structure(compiled.shapes),
-            )
+            shapes, structure = jax.tree.flatten(compiled.shapes)
             places = np.minimum(np.arange(size), len(self) - 1)
             leaves = map(_restored, (leaf[places] for leaf in self._stored), shapes)
-            trials, self._stored = (
-                jax.device_put(jax.tree.unflatten(structure, leaves), compiled.split),
-                (),
-            )
+            trials = jax.device_put(jax.tree.unflatten(structure, leaves), compiled.split)
+            self._stored = ()
         else:
             trials = compiled.start(self._lanes, self._shared)
         self._trials = jax.block_until_ready(trials)

@@ -1,7 +1,11 @@
-"""A job's progress on disk: one NumPy archive, replaced whole. docs/scaling.md has the format."""
+"""A job's progress on disk, how a job is recognised, and how it is taken up again.
+
+The file is one NumPy archive, replaced whole. docs/formats.md has the format.
+"""
 
 from __future__ import annotations
 
+import functools
 import json
 import os
 import time
@@ -12,13 +16,20 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from numpy.typing import NDArray
 
 from jaxbandit import _files
+from jaxbandit._core.kernel import Style
+from jaxbandit._core.steps import index_of, steps_of
 from jaxbandit._version import __version__
-from jaxbandit.engine._batch import Pending
-from jaxbandit.engine._fingerprint import fingerprint
-from jaxbandit.engine._job import Job
+from jaxbandit.arms import Arms
+from jaxbandit.engine._batch import Batch, PendingTrials
+from jaxbandit.engine._identity import digest, traced_digest
+from jaxbandit.engine._job import Group, Job
+from jaxbandit.engine._placement import Placement
 from jaxbandit.engine._rows import Rows, merged
+from jaxbandit.engine.priors import PriorDraws
+from jaxbandit.engine.user_code import TracedFunction
 
 FORMAT = "jaxbandit checkpoint"
 VERSION = 1
@@ -30,7 +41,7 @@ _WORK_PER_WRITE = 20  # a slow disk is written to less often, to cost about a tw
 
 class Progress(NamedTuple):
     finished: list[Rows]
-    paused: list[Pending]
+    paused: list[PendingTrials]
     same_code: bool = True  # or else a user's code could not be compared with what was stored
 
 
@@ -154,5 +165,117 @@ def _parse(file: Any) -> tuple[dict[str, Any], Progress]:
     for i, paused in enumerate(header["running"]):
         names = "cell", "trial", *range(paused["leaves"])
         cell, trial, *state = (members[f"running/{i}/{name}"] for name in names)
-        progress.paused.append(Pending(cell, trial, paused["pulls"], paused["layout"], (*state,)))
+        progress.paused.append(
+            PendingTrials(cell, trial, paused["pulls"], paused["layout"], (*state,))
+        )
     return header, progress
+
+
+def fingerprint(job: Job) -> dict[str, Any]:
+    """All that decides a job's trials, so that a checkpoint never continues another job.
+
+    The keys are what a refusal calls each part. Labels, names and the number of trials are left
+    out.
+    """
+    arms_digest = functools.cache(_arms_digest)
+    settings = (json.dumps(c.algorithm.settings, sort_keys=True, default=str) for c in job.cells)
+    indices = [index_of(cell.algorithm) for cell in job.cells]
+    index_digests = [index.digest for index in indices if isinstance(index, TracedFunction)]
+    counted = ["kept"] * job.keep_counts  # also with the times, for releases that keep no counts
+    plated = [job.plate] * bool(job.plate)  # likewise
+    return {
+        "algorithm": digest(cell.algorithm.name for cell in job.cells),
+        "settings": digest(settings),
+        "arms": digest(arms_digest(cell.arms, cell.prior) for cell in job.cells),
+        "pulls": job.pulls,
+        "keep_counts": counted or None,
+        "plate": job.plate,
+        "at": digest([job.times, *counted, *plated]),
+        "seed": job.seed,
+        "code": digest([*map(_algorithm_code, users_groups(job)), *index_digests]),
+    }
+
+
+def users_groups(job: Job) -> list[Group]:
+    """Those whose algorithm is not one of the package's."""
+    return [group for group in job.groups if not steps_of(job.cells[group.cells[0]].algorithm)]
+
+
+def _arms_digest(arms: Arms, prior: PriorDraws | None) -> str:
+    data: list[Any] = [arms.kind, arms.n, arms.sigma, arms.reward_range]
+    if arms.function is not None:
+        data.append(_code(arms.function, jax.random.key(0), np.int32(0)))
+    if prior is not None:
+        data.append(prior.traced.digest)
+    if arms.scores is not None:
+        return digest([*data, arms.scores, arms.shared, arms.replace])
+    # Means that come from a matrix product may differ in the last bit between machines.
+    data += [arms.means] if arms.probabilities is None else [arms.probabilities, arms.values]
+    return digest(data)
+
+
+def _algorithm_code(group: Group) -> str:
+    program = group.program(Style("in_step", 2))
+
+    def run(lanes: Any, shared: Any, span: Any) -> Any:
+        return program.finish(
+            program.advance(program.start(lanes, shared), lanes, shared, *span), lanes
+        )
+
+    lane = jax.tree.map(lambda x: x[:1], group.each_cell)
+    return _code(run, lane, group.shared, np.zeros(2, np.int32))
+
+
+def _code(function: Any, *arguments: Any) -> str:
+    return traced_digest(jax.jit(lambda *inputs: function(*inputs)).trace(*arguments))
+
+
+def unfinished(wanted: NDArray[np.bool_], progress: Progress) -> NDArray[np.bool_]:
+    """The `wanted` [cells, trials], less those that have finished."""
+    for rows in progress.finished:
+        asked = rows["trial"] < wanted.shape[1]
+        wanted[rows["cell"][asked], rows["trial"][asked]] = False
+    return wanted
+
+
+def take_paused(
+    placement: Placement, progress: Progress, wanted: NDArray[np.bool_]
+) -> list[PendingTrials]:
+    """Take a group's paused trials out of `progress` and of `wanted`, joined by their pull.
+
+    Those whose state has another layout stay wanted, and so start again.
+    """
+    usable, others = [], []
+    for paused in progress.paused:
+        own = np.isin(paused.cell, placement.group.cells) & (paused.trial < wanted.shape[1])
+        if own.any() and paused.layout == placement.compiled.layout:
+            usable.append(paused.take(own))
+            wanted[paused.cell[own], paused.trial[own]] = False
+        if not own.all():
+            others.append(paused.take(~own))
+    progress.paused[:] = others
+    joined = []
+    for pulls in sorted({paused.pulls for paused in usable}):
+        same = [(x.cell, x.trial, x.state) for x in usable if x.pulls == pulls]
+        cell, trial, state = jax.tree.map(lambda *parts: np.concatenate(parts), *same)
+        joined.append(PendingTrials(cell, trial, pulls, placement.compiled.layout, state))
+    return joined
+
+
+def replays(job: Job, placement: Placement, progress: Progress) -> bool:
+    """Whether running a group's first finished trial again gives what was stored.
+
+    This is how a user's code is recognised under another release, which traces it differently.
+    """
+    for rows in progress.finished:
+        for i in np.flatnonzero(np.isin(rows["cell"], placement.group.cells))[:1]:
+            batch = Batch(
+                placement, PendingTrials(rows["cell"][i : i + 1], rows["trial"][i : i + 1])
+            )
+            batch.advance(job.pulls)
+            again, end = batch.rows(job.pulls), rows["events"][: i + 1].sum()
+            events = slice(end - rows["events"][i], end)
+            return all(
+                np.array_equal(again[x], rows[x][events]) for x in ("event_arm", "event_time")
+            )
+    return True

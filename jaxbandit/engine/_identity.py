@@ -42,6 +42,7 @@ def identify(algorithm: Algorithm) -> Hashable:
 
 
 def parts_of(value: Any) -> list[Any] | None:
+    """What a container, function or dataclass holds; None for anything else."""
     if isinstance(value, tuple | list):
         return list(value)
     if isinstance(value, Mapping):

@@ -1,4 +1,8 @@
-"""A job is a list of cells. Cells that can share a compiled program form a group."""
+"""What was asked for. A job is a list of *cells*, each an algorithm on some arms.
+
+Cells that differ only in numbers, such as δ or the means, form a *group*, which shares one compiled
+program.
+"""
 
 from __future__ import annotations
 
@@ -13,30 +17,36 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxbandit import _checks
+from jaxbandit._claims import Claim
+from jaxbandit._core import randomness
 from jaxbandit._core.arrays import power_of_two
-from jaxbandit._core.index import index_of, with_index
+from jaxbandit._core.frame import Frame, static_context
+from jaxbandit._core.kernel import Style
 from jaxbandit._core.plates import MAX_WELLS
-from jaxbandit._core.steps import FOREVER, steps_of
+from jaxbandit._core.steps import FOREVER, index_of, steps_of
+from jaxbandit._noise import Noise, resolve
 from jaxbandit.arms import Arms
-from jaxbandit.engine import _world
+from jaxbandit.engine import _sampler
 from jaxbandit.engine._identity import identify
-from jaxbandit.engine._kernel import Style
-from jaxbandit.engine._prior import Prior
-from jaxbandit.engine._program import Lane, Program, Shared
-from jaxbandit.engine._traced import Traced, traced_index
-from jaxbandit.protocol import Algorithm
+from jaxbandit.engine._program import Program
+from jaxbandit.engine._step import Lane, Shared
+from jaxbandit.engine.priors import PriorDraws
+from jaxbandit.engine.user_code import TracedFunction, traced_index
+from jaxbandit.protocol import Algorithm, objective_of
 
 Indices = NDArray[np.int32]
 MAX_PULLS = 2**31 - 1024
 MAX_TRIALS = 10**8
 MAX_TIMES = 10**4
+_LEAST_TIMES = 128  # recorded times are padded to this, so that other horizons share a program
 
 
 class Cell(NamedTuple):
     algorithm: Algorithm
     arms: Arms
-    frame: _world.Frame
-    prior: Prior | None
+    frame: Frame
+    prior: PriorDraws | None
+    claim: Claim
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -45,7 +55,7 @@ class Group:
 
     program: Callable[[Style], Program]
     key: Hashable | None  # equal if programs can be exchanged; None if they hold a user's code
-    ours: bool  # whether all its code may run in the layouts that are made for the package's
+    is_builtin: bool  # whether it holds no user's code, but for an index that fits in a kernel
     n: int
     seed: int
     cells: Indices  # [C] increasing positions in `Job.cells`
@@ -54,13 +64,13 @@ class Group:
     shared: Shared
 
     def lanes(self, cell: Indices, trial: Indices, size: int) -> Lane:
-        """[size] the lanes of (cell, trial) pairs, filled up with copies of the last."""
+        """[size] the lanes of (cell, trial) pairs, padded with copies of the last."""
         places = np.minimum(np.arange(size), len(cell) - 1)
         lanes = jax.tree.map(lambda x: x[np.searchsorted(self.cells, cell[places])], self.each_cell)
         if lanes.drawn is not None:
             for own, member, means in self.draws(cell, trial):
-                lanes.drawn[own] = _world.first_column(member.arms, member.frame, means)
-        keys = _world.key_words(self.seed, trial)[places]
+                lanes.drawn[own] = _sampler.first_column(member.arms, member.frame, means)
+        keys = randomness.key_words(self.seed, trial)[places]
         return lanes._replace(keys=keys, real=np.arange(size) < len(cell))
 
     def draws(self, cell: Indices, trial: Indices) -> Iterator[tuple[Any, Cell, NDArray[Any]]]:
@@ -112,8 +122,7 @@ def build(
             raise ValueError(f"algorithm must be one such as good_arm.ucb(), got {algorithm!r}")
         if not isinstance(arms, Arms):
             raise ValueError(f"arms must be such as bernoulli(means), got {type(arms).__name__}")
-        if algorithm.options.get("evalue") == "reference":
-            raise ValueError("evalue='reference' needs a live experiment with reference=")
+
         if plate is not None and algorithm.withhold is None:
             raise ValueError(
                 f"plate does not go with {algorithm.name}, which takes one measurement at a time"
@@ -139,12 +148,12 @@ def _with_traced_indices(
     pairs: Sequence[tuple[Algorithm, Arms]],
 ) -> Iterator[tuple[Algorithm, Arms]]:
     """Each job traces an index again, since what it reads from outside may have changed."""
-    traces: dict[Hashable, Traced] = {}
+    traces: dict[Hashable, TracedFunction] = {}
     for algorithm, arms in pairs:
-        if (index := index_of(algorithm)) is not None:
+        if (steps := steps_of(algorithm)) and (index := steps.index) is not None:
             if (key := (id(index), *sorted(algorithm.params))) not in traces:
                 traces[key] = traced_index(index, algorithm.params)
-            algorithm = with_index(algorithm, traces[key])
+            algorithm = steps.with_index(traces[key]).in_place_of(algorithm)
         yield algorithm, arms
 
 
@@ -155,17 +164,23 @@ def _grouped(
     keep_counts: bool,
     plate: int | None,
 ) -> tuple[list[Cell], list[Group]]:
+    """The cells of a job, and their groups.
+
+    An *instance* is a set of arms in one frame. Its table is prepared once, however many cells use
+    it.
+    """
     cells: list[Cell] = []
-    worlds: dict[Hashable, tuple[_world.Sampler, NDArray[np.float32], _world.Frame]] = {}
+    prepared: dict[Hashable, tuple[_sampler.Sampler, NDArray[np.float32], Frame]] = {}
     members: dict[Hashable, list[tuple[int, Hashable, dict[str, Any]]]] = {}
-    prior_of = functools.cache(lambda arms: None if arms.prior is None else Prior(arms, seed))
+    prior_of = functools.cache(lambda arms: None if arms.prior is None else PriorDraws(arms, seed))
     for algorithm, arms in pairs:
-        shares = arms.shared and _world.may_share_items(algorithm)
-        instance, prior = (id(arms), _world.negates(algorithm), shares), prior_of(arms)
-        if instance not in worlds:
-            worlds[instance] = _world.prepare(algorithm, prior.example() if prior else arms)
-        sampler, table, frame = worlds[instance]
-        known = _world.known_to(algorithm, frame, arms.sigma, arms.reward_range)
+        algorithm, _, claim = resolve(algorithm, Noise.simulated(arms))
+        objective, prior = objective_of(algorithm), prior_of(arms)
+        instance = id(arms), objective.seeks_low, arms.shared and objective.may_share_items
+        if instance not in prepared:
+            prepared[instance] = _sampler.prepare(algorithm, prior.example() if prior else arms)
+        sampler, table, frame = prepared[instance]
+        known = static_context(algorithm, frame, arms.sigma, arms.reward_range)
         shapes = arms.n, table.shape, arms.sigma.shape, tuple(sorted(algorithm.params))
         key: Hashable = (
             identify(algorithm),
@@ -176,28 +191,28 @@ def _grouped(
             prior and prior.dtype,
         )
         members.setdefault(key, []).append((len(cells), instance, known))
-        cells.append(Cell(algorithm, arms, frame, prior))
+        cells.append(Cell(algorithm, arms, frame, prior, claim))
 
-    padded = np.full(max(128, power_of_two(len(times))), FOREVER, np.int32)
+    padded = np.full(max(_LEAST_TIMES, power_of_two(len(times))), FOREVER, np.int32)
     padded[: len(times)] = times
     groups = []
     for key, rows in members.items():
         positions, instances, knowns = zip(*rows, strict=True)
         numbers = {instance: i for i, instance in enumerate(dict.fromkeys(instances))}
-        (algorithm, arms, _, prior), sampler = cells[positions[0]], worlds[instances[0]][0]
+        (algorithm, arms, _, prior, _), sampler = cells[positions[0]], prepared[instances[0]][0]
         steps, pulls = steps_of(algorithm), int(times[-1])
         horizon = steps.horizon(arms.n, pulls) if steps else pulls
-        lanes: Any = (
-            np.zeros((len(rows), 3, 2), np.uint32),
-            np.array([numbers[instance] for instance in instances], np.int32),
-            np.ones(len(rows), bool),
-            jax.tree.map(lambda *values: np.stack(values), *knowns),
-            prior and np.broadcast_to(np.float32(0), (len(rows), arms.n)),
+        each_cell = Lane(
+            keys=np.zeros((len(rows), 3, 2), np.uint32),
+            instance=np.array([numbers[instance] for instance in instances], np.int32),
+            real=np.ones(len(rows), bool),
+            known=jax.tree.map(lambda *values: np.stack(values), *knowns),
+            drawn=np.broadcast_to(np.float32(0), (len(rows), arms.n)) if prior else None,
         )
-        shared: Any = (
-            np.stack([worlds[instance][1] for instance in numbers]),
-            padded,
-            plate and times[-1],
+        shared = Shared(
+            tables=np.stack([prepared[instance][1] for instance in numbers]),
+            times=padded,
+            pulls=times[-1] if plate else None,
         )
         reusable, index = steps is not None and sampler.function is None, index_of(algorithm)
         group = Group(
@@ -205,13 +220,13 @@ def _grouped(
                 Program, algorithm, sampler, arms.n, horizon, keep_counts=keep_counts, plate=plate
             ),
             key=(key, horizon, len(numbers), len(padded), keep_counts, plate) if reusable else None,
-            ours=reusable and (index is None or index.fits_a_kernel),
+            is_builtin=reusable and (not isinstance(index, TracedFunction) or index.fits_a_kernel),
             n=arms.n,
             seed=seed,
             cells=np.array(positions, np.int32),
             members=[cells[position] for position in positions],
-            each_cell=Lane(*lanes),
-            shared=Shared(*shared),
+            each_cell=each_cell,
+            shared=shared,
         )
         groups.append(group)
     return cells, groups

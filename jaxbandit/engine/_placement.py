@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import collections
+import contextlib
 import dataclasses
 import functools
 import hashlib
@@ -15,14 +16,16 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxbandit._core.index import index_of
+from jaxbandit._core import kernel
+from jaxbandit._core.kernel import Style
+from jaxbandit._core.steps import index_of
 from jaxbandit._version import __version__
-from jaxbandit.engine import _devices, _kernel, _memory
+from jaxbandit.engine import _devices, _memory
 from jaxbandit.engine._devices import Devices
 from jaxbandit.engine._job import Group, Job
-from jaxbandit.engine._kernel import Style
-from jaxbandit.engine._program import Program, Shared, Trial
-from jaxbandit.engine._users_code import refusing_frozen_draws
+from jaxbandit.engine._program import Program
+from jaxbandit.engine._step import Shared, TrialState
+from jaxbandit.engine.user_code import trace_refusing_host_randomness
 
 CPU_BATCH = 128
 """Trials to a core: enough to hide the cost of a call, few enough for the cache."""
@@ -33,14 +36,14 @@ TURN_BYTES = 2**23
 _SPLIT, _WHOLE = PartitionSpec("devices"), PartitionSpec()
 # On a GPU, XLA counts state that is updated in place twice, and would repeat writes to make room.
 _OPTIONS: dict[str, Any] = {
-    "cpu": ({}, _kernel.ONCE),
+    "cpu": ({}, kernel.ONCE),
     "gpu": ({"xla_disable_hlo_passes": "rematerialization"}, {}),
 }
 """For the compiler: of the loop over pulls, and of the rest."""
 _ADVICE = "Draw from the key that `init` is given, or use `context.coin`."
-_KEPT = 64
-_kept: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
-_kept_lock = threading.RLock()
+_CACHE_SIZE = 64
+_cache: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
+_cache_lock = threading.RLock()
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -48,13 +51,13 @@ class Compiled:
     """`Program`'s functions, for batches of one size on some devices."""
 
     program: Program
-    shapes: Trial  # of a batch of one
+    shapes: TrialState  # of a batch of one
     split: NamedSharding
-    start: Any
-    advance: Any
-    finish: Any
+    start: jax.stages.Compiled
+    advance: jax.stages.Compiled
+    finish: jax.stages.Compiled
 
-    def scope(self) -> Any:
+    def scope(self) -> contextlib.AbstractContextManager[object]:
         return self.program.style.scope()
 
     @functools.cached_property
@@ -118,7 +121,7 @@ def place(
             size = min(size, batch_size or max(1, TURN_BYTES // state))
         else:
             even = _even_share(trials, cores * len(devices), size)
-            size = min(size, _one_of_few(even) if group.key else even)
+            size = min(size, _round_batch_size(even) if group.key else even)
         while True:
             try:
                 compiled = _compiled(group, style, devices, size)
@@ -138,51 +141,58 @@ def place(
             )
         return Placement(group, devices, min(cores, allowed // needed), size, compiled)
 
-    style = _kernel.style_for(devices[0].platform, group.ours, group.n, job.fan_out)
-    return _kernel.or_in_step(in_style, style)
+    style = kernel.style_for(devices[0].platform, group.is_builtin, group.n, job.fan_out)
+    return kernel.or_in_step(in_style, style)
 
 
 def _even_share(trials: int, workers: int, most: int) -> int:
+    """The batch size, up to `most`, that splits `trials` into equal batches for all `workers`."""
     return math.ceil(trials / (workers * math.ceil(trials / (workers * most))))
 
 
-def _one_of_few(size: int) -> int:
+def _round_batch_size(size: int) -> int:
     """Round up to 1 or 1.5 times a power of two, so that like jobs share a program."""
     unit = 1 << max(size.bit_length() - 2, 0)
     return -(-size // unit) * unit
 
 
-def _recalled(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Keep results for later jobs, unless they hold a user's code: its globals may change."""
+def _cached_by_group(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Keep a function's results for later jobs, unless the group holds a user's code.
 
-    def recalling(group: Group, *arguments: Any) -> Any:
+    What that code reads from its globals may have changed by then.
+    """
+
+    def cached(group: Group, *arguments: Any) -> Any:
         if group.key is None:
             return function(group, *arguments)
         key = function, group.key, arguments, jax.dtypes.canonicalize_dtype(float)
-        with _kept_lock:
-            _kept[key] = result = _kept.pop(key, None) or function(group, *arguments)
-            if len(_kept) > _KEPT:
-                _kept.popitem(last=False)
+        with _cache_lock:
+            _cache[key] = result = _cache.pop(key, None) or function(group, *arguments)
+            if len(_cache) > _CACHE_SIZE:
+                _cache.popitem(last=False)
         return result
 
-    return recalling
+    return cached
 
 
-@_recalled
-def _traced(group: Group, style: Style) -> tuple[Program, Trial]:
+@_cached_by_group
+def _traced(group: Group, style: Style) -> tuple[Program, TrialState]:
     """A program, and the shapes of a batch of one trial."""
     program = group.program(style)
     with style.scope():
         return program, jax.eval_shape(program.start, _batch_of(1, group.each_cell), group.shared)
 
 
-@_recalled
+@_cached_by_group
 def _compiled(group: Group, style: Style, devices: Devices, per_device: int) -> Compiled:
+    """A group's `start`, `advance` and `finish`, compiled for `per_device` trials a device."""
     (program, shapes), mesh = _traced(group, style), Mesh(np.array(devices), ("devices",))
     is_users = group.key is None or index_of(program.algorithm) is not None
     split, whole = NamedSharding(mesh, _SPLIT), NamedSharding(mesh, _WHOLE)
 
-    def lowered(method: Any, batched: tuple[Any, ...], shared: tuple[Any, ...], **jit: Any) -> Any:
+    def lowered(
+        method: Any, batched: tuple[Any, ...], shared: tuple[Any, ...], **jit: Any
+    ) -> jax.stages.Lowered:
         if len(devices) > 1:
             specs = (_SPLIT,) * len(batched) + (_WHOLE,) * len(shared)
             method = jax.shard_map(
@@ -192,7 +202,7 @@ def _compiled(group: Group, style: Style, devices: Devices, per_device: int) -> 
         jitted = jax.jit(method, in_shardings=shardings, out_shardings=split, **jit)
         return jitted.lower(*_batch_of(per_device * len(devices), batched), *shared)
 
-    def lower_all() -> tuple[Any, Any, Any]:
+    def lower_all() -> tuple[jax.stages.Lowered, ...]:
         both, pull = (shapes, group.each_cell), np.int32(0)
         fresh = group.program(style) if is_users else program  # What it reads may have changed.
         return (
@@ -205,14 +215,20 @@ def _compiled(group: Group, style: Style, devices: Devices, per_device: int) -> 
         start, advance, finish = (
             lower_all()
             if group.key
-            else refusing_frozen_draws(
+            else trace_refusing_host_randomness(
                 lower_all, [program.algorithm], program.algorithm.name, _ADVICE
             )
         )
-        build = _kernel.compiled_kernel if style.one_kernel else jax.stages.Lowered.compile
+        build = kernel.compiled_kernel if style.one_kernel else jax.stages.Lowered.compile
         often, once = _OPTIONS.get(devices[0].platform, ({}, {}))
-        advance, start, finish = build(advance, often), build(start, once), finish.compile(once)
-    return Compiled(program, shapes, split, start, advance, finish)
+        return Compiled(
+            program,
+            shapes,
+            split,
+            advance=build(advance, often),
+            start=build(start, once),
+            finish=finish.compile(once),
+        )
 
 
 def _batch_of(size: int, batch: Any) -> Any:

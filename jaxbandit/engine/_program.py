@@ -1,250 +1,305 @@
-"""The compiled core: what a trial carries, and its step: select, draw, observe and record."""
+"""The compiled program: loops that take a batch of trials through their steps.
+
+| loop               | where                     | how                                        |
+|--------------------|---------------------------|--------------------------------------------|
+| `_in_turn`         | a CPU, built-in code      | one trial after another, in one kernel     |
+| `_in_step`         | users' code, or `fan_out` | the step is vmapped, and all pull together |
+| `_in_fixed_blocks` | an accelerator            | as `_in_step`, with no open-ended loop     |
+
+With plates, `_by_plates` chooses a plate's pulls, and one of those loops then takes them in order.
+"""
 
 from __future__ import annotations
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
-from jaxbandit._core.arrays import either, take
-from jaxbandit._core.index import has_nan, index_of
-from jaxbandit._core.layouts import layout_of
-from jaxbandit._core.records import Records
-from jaxbandit._core.steps import steps_of
-from jaxbandit.engine import _loops, _plates, _world
-from jaxbandit.engine._items import Deal
-from jaxbandit.engine._kernel import Style, as_one_kernel
-from jaxbandit.protocol import NO_ARM, Algorithm, Context
+from jaxbandit._core import plates, randomness
+from jaxbandit._core.arrays import put, take, window
+from jaxbandit._core.kernel import as_one_kernel
+from jaxbandit._core.randomness import BLOCK
+from jaxbandit._core.records import is_records, masked
+from jaxbandit._core.steps import Steps, steps_of
+from jaxbandit.engine._step import Lane, PlateState, Shared, Step, TrialOutcome, TrialState
+from jaxbandit.protocol import NO_ARM, TRIAL_AXIS, Context, Pull
 
-FAULTS = (
-    "function gave arm {} a reward that is not finite, or is outside reward_range",
-    "select of {name} returned arm {}, but arms go from 0 to {last} (or NO_ARM, for none)",
-    "report of {name} recommended arm {}, but arms go from 0 to {last}",
-    "index of {name} gave NaN: look for 0/0, or for the root or logarithm of a negative number",
-)
-
-MANY_ARMS = 2**18
-"""So many arms' means overflow a CPU's cache. Pulls tend to go through an algorithm's slots in
-order, but those hold the arms shuffled, so each trial then keeps the means in that order too."""
-
-
-class Lane(NamedTuple):
-    """What tells one trial of a batch from another. Batched, each field gains a leading [B]."""
-
-    keys: Array  # [3, 2] uint32, from `_world.key_words`
-    instance: Array  # [] int32, which of the stacked reward tables
-    real: Array  # [] bool; the others only fill the batch
-    known: dict[str, Any]  # from `_world.known_to`
-    drawn: Array | None = None  # [n] under a prior, from `_world.first_column`
-
-
-class Shared(NamedTuple):
-    """What all trials of a program have in common."""
-
-    tables: Array  # [instances, columns, rows] from `_world.prepare`
-    times: Array  # [T] at which to record the recommendation, sorted and padded
-    pulls: Array | None = None  # [] in all, which plates are told
-
-
-class Trial(NamedTuple):
-    """All that a trial carries from pull to pull. Batched, each field gains a leading [B]."""
-
-    state: Any
-    pulls: Array  # [] int32, made so far
-    busy: Array  # [] bool, whether the last of them has left work to do
-    stopped_at: Array  # [] int32, the pull after which it stopped, or 0
-    fault: tuple[Array, Array]  # [] each: the first of `FAULTS` in a user's code or -1, and its arm
-    column: Array  # [] int32, the first recorded time that is not past
-    recommended: Records | None  # [n + T] the two of an `Outcome`, which one write serves
-    log: Records | None  # [pulls] the arm, reward and coin of each, for `trace`
-    counts: Records | None  # [n] each arm's pulls before the stop, if they are kept
-    deal: Deal | None = None  # where items run out
-    plate: _plates.Plate | None = None
-    by_tag: Records | None = None  # [tags] `Sampler.own` of each tag's arm, among `MANY_ARMS`
-
-
-class Outcome(NamedTuple):
-    """What is kept of a trial."""
-
-    report: Any  # in the working frame
-    pulls: Array  # []
-    stopped_at: Array  # []
-    last_recommended: Array | None  # [n] the last pull after which each arm was, or 0
-    recommended: Array | None  # [T] the recommendation at each recorded time
-    log: tuple[Array, Array, Array] | None  # [pulls]
-    counts: Array | None  # [n]
+over_trials = functools.partial(jax.vmap, axis_name=TRIAL_AXIS)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Program:
-    """The static part of a run. `start`, `advance` and `finish` are pure, and take batches."""
+class Program(Step):
+    """The three functions that are compiled for a group. They are pure, and take batches."""
 
-    algorithm: Algorithm
-    sampler: _world.Sampler
-    n: int
-    horizon: int
-    style: Style
-    logged: bool = False
-    keep_counts: bool = False
-    plate: int | None = None  # its size
-
-    def start(self, lanes: Lane, shared: Shared) -> Trial:
+    def start(self, lanes: Lane, shared: Shared) -> TrialState:
         """Trials before their first pull."""
-        first = self._first_traced_once
+        initial = self._initial_traced_once
         if not self.style.one_kernel:
-            return _loops.over_trials(first, (0, None))(lanes, shared)
-        shapes = jax.eval_shape(first, jax.tree.map(lambda x: x[0], lanes), shared)
+            return over_trials(initial, (0, None))(lanes, shared)
+        shapes = jax.eval_shape(initial, jax.tree.map(lambda x: x[0], lanes), shared)
         blank = jax.tree.map(lambda x: jnp.zeros((len(lanes.real), *x.shape), x.dtype), shapes)
-        each = functools.partial(_loops.in_turn, lambda _, *inputs: first(*inputs))
+        each = functools.partial(_in_turn, lambda _, *inputs: initial(*inputs))
         return as_one_kernel(each, blank, lanes, shared)
 
     def advance(
-        self, trials: Trial, lanes: Lane, shared: Shared, begin: Array, end: Array
-    ) -> Trial:
+        self, trials: TrialState, lanes: Lane, shared: Shared, begin: Array, end: Array
+    ) -> TrialState:
         """Take trials that have made `begin` pulls to `end`. Donate `trials`."""
         if self.plate:
-            return _plates.advance(self, self._run, trials, lanes, shared, begin, end)
-        return self._run(trials, lanes, shared, begin, end)
+            return _by_plates(self, self._loop, trials, lanes, shared, begin, end)
+        return self._loop(trials, lanes, shared, begin, end)
 
-    def _run(self, trials: Trial, lanes: Lane, shared: Shared, begin: Array, end: Array) -> Trial:
+    def finish(self, trials: TrialState, lanes: Lane) -> TrialOutcome:
+        return over_trials(self.outcome)(trials, lanes)
+
+    def _loop(
+        self, trials: TrialState, lanes: Lane, shared: Shared, begin: Array, end: Array
+    ) -> TrialState:
         if self.style.one_kernel:
-            return as_one_kernel(
-                functools.partial(_loops.in_turn, functools.partial(_loops.alone, self)),
-                trials,
-                lanes,
-                shared,
-                begin,
-                end,
-            )
+            each = functools.partial(_in_turn, functools.partial(_one_trial, self))
+            return as_one_kernel(each, trials, lanes, shared, begin, end)
         if self.style.fixed_blocks and (steps := steps_of(self.algorithm)):
-            return _loops.in_fixed_blocks(self, steps, trials, lanes, shared, end)
-        return _loops.in_step(self, _loops.over_trials, trials, lanes, shared, begin, end)
-
-    def finish(self, trials: Trial, lanes: Lane) -> Outcome:
-        def one(trial: Trial, lane: Lane) -> Outcome:
-            report = self.algorithm.report(self.context(lane, trial.pulls), trial.state)
-            if trial.plate is not None and self.algorithm.goal == "discovery":
-                report = report._replace(
-                    accepted_at=trial.plate.closing(report.accepted_at, trial.pulls)
-                )
-            log = None if trial.log is None else trial.log.all()
-            kept: Any = (
-                jnp.split(trial.recommended.all(), [self.n]) if trial.recommended else (None, None)
-            )
-            counts = None if trial.counts is None else trial.counts.all()
-            return Outcome(report, trial.pulls, trial.stopped_at, kept[0], kept[1], log, counts)
-
-        return _loops.over_trials(one)(trials, lanes)
+            return _in_fixed_blocks(self, steps, trials, lanes, shared, end)
+        return _in_step(self, over_trials, trials, lanes, shared, begin, end)
 
     @functools.cached_property
-    def _first_traced_once(self) -> Any:
-        return jax.jit(self._first, inline=True)
+    def _initial_traced_once(self) -> Callable[[Lane, Shared], TrialState]:
+        return jax.jit(self.initial, inline=True)
 
-    def _first(self, lane: Lane, shared: Shared) -> Trial:
-        zero, none, times = jnp.int32(0), jnp.int32(NO_ARM), len(shared.times)
-        context, keys = self.context(lane, zero), _world.streams(lane.keys)
-        state = self.algorithm.init(context, keys.init)
-        records = functools.partial(Records.of, layout_of(context))
-        good_arm = self.algorithm.goal == "good_arm"
-        kept = records(self.n + times, zero) if good_arm else None
-        log = records(times, (none, jnp.float32(0), jnp.float32(0))) if self.logged else None
-        counts = records(self.n, zero) if self.keep_counts else None
-        deal = Deal.of(context, keys.rewards) if self.sampler.runs_out else None
-        plate = _plates.Plate.empty(context, self.plate) if self.plate else None
-        progress = zero, jnp.bool_(False), zero, (none, none), zero
-        by_tag = self._by_tag(context, state, lane, shared)
-        return Trial(state, *progress, kept, log, counts, deal, plate, by_tag)
 
-    def _by_tag(self, context: Context, state: Any, lane: Lane, shared: Shared) -> Records | None:
-        tagged = getattr(steps_of(self.algorithm), "tagged", None)
-        if not (tagged and self.style.one_kernel and self.n >= MANY_ARMS):
-            return None
-        arms = jnp.maximum(tagged(state), 0)
-        own = self.sampler.own(shared.tables, lane.instance, lane.drawn, arms)
-        is_light = 0 < len(own) <= 2  # Many ratings would outweigh the state.
-        return Records.of(layout_of(context), len(arms), own) if is_light else None
+def _in_step(
+    program: Step,
+    over: Callable[..., Callable[..., Any]],
+    trials: TrialState,
+    lanes: Lane,
+    shared: Shared,
+    begin: Array,
+    end: Array,
+) -> TrialState:
+    """The plain loop, in which a step does all its pending work before the next pull.
 
-    def pull(
-        self, observe: Any, trial: Trial, lane: Lane, shared: Shared, noise: Array, coin: Array
-    ) -> Trial:
-        context = self.context(lane, trial.pulls, coin)
-        if trial.plate is None:
-            pull = self.algorithm.select(context, trial.state)
-        else:
-            pull = trial.plate.pulls[
-                jnp.minimum(trial.pulls, trial.plate.end - 1) - trial.plate.first
-            ]
-        arm = jnp.clip(pull.arm, 0, self.n - 1).astype(jnp.int32)
-        if trial.deal is not None:
-            deal, place, noise = trial.deal.next(context, arm, pull.arm != NO_ARM)
-            trial, context = trial._replace(deal=deal), dataclasses.replace(context, item=place)
-        if trial.by_tag is None:
-            own = self.sampler.own(shared.tables, lane.instance, lane.drawn, arm)
-        else:
-            own = trial.by_tag[pull.tag]
-        reward = self.sampler.reward(shared.tables, lane.instance, own, arm, noise)
-        trial = self._checked(trial, 1, pull.arm)
-        if self.sampler.function is not None:
-            valid = jnp.isfinite(reward) & (reward >= context.low) & (reward <= context.high)
-            trial = _noting(trial, 0, arm, ~valid & (pull.arm != NO_ARM))
-        made = (pull.arm != NO_ARM) & (trial.stopped_at == 0)
-        return trial._replace(
-            counts=trial.counts and trial.counts.add(arm, jnp.int32(made)),
-            state=observe(context, trial.state, pull, reward),
-            pulls=trial.pulls + 1,
-            column=trial.column + (take(shared.times, trial.column) == trial.pulls),
-            log=trial.log and trial.log.set(trial.pulls, (jnp.int32(pull.arm), reward, coin)),
+    `over` maps a function over the trials: `vmap`, or nothing for a single trial. Random numbers
+    are drawn for a block of pulls at a time.
+    """
+
+    def step(
+        trial: TrialState, lane: Lane, noise: Array, coins: Array, first: Array, i: Array
+    ) -> TrialState:
+        trial, coin = trial._replace(pulls=first + i), take(coins, i)
+        trial = program.pull(program.algorithm.observe, trial, lane, shared, take(noise, i), coin)
+        return program.record(trial, lane, coin)
+
+    def run_block(block: Array, trials: TrialState) -> TrialState:
+        first, drawn = block * BLOCK, over(lambda key: program.drawn(key, block))(keys)
+        start, stop = jnp.maximum(begin - first, 0), jnp.minimum(end - first, BLOCK)
+        each = over(step, (0, 0, 0, 0, None, None))
+        with jax.named_scope("each_pull"):
+            return lax.fori_loop(start, stop, lambda i, x: each(x, lanes, *drawn, first, i), trials)
+
+    keys = over(randomness.streams)(lanes.keys)
+    return lax.fori_loop(begin // BLOCK, (end - 1) // BLOCK + 1, run_block, trials)
+
+
+def _one_trial(
+    program: Step, trial: TrialState, lane: Lane, shared: Shared, begin: Array, end: Array
+) -> TrialState:
+    """`_in_step` for a single trial. One that has stopped makes no more pulls."""
+    until = jnp.where(trial.stopped_at == 0, end, 0)
+    done = _in_step(program, lambda function, *_: function, trial, lane, shared, begin, until)
+    return done._replace(plate=trial.plate)  # which shows `_in_turn` that it is unchanged
+
+
+def _in_fixed_blocks(
+    program: Step, steps: Steps, trials: TrialState, lanes: Lane, shared: Shared, end: Array
+) -> TrialState:
+    """The loop for accelerators, which wait for the host at every branch and open-ended loop.
+
+    A block is a fixed number of masked steps. In each, a trial makes a pull unless it is `busy`,
+    and does one step of any pending work. So a trial may fall behind the others, and keeps its own
+    count of pulls. One that is stale sits out the rest of the block, and is refreshed before the
+    next.
+    """
+
+    def holds(question: Callable[..., Any], trial: TrialState, lane: Lane) -> Array:
+        return jnp.asarray(question(program.context(lane, trial.pulls), trial.state))
+
+    def masked_work(
+        work: Callable[..., Any], wanted: Array, trial: TrialState, lane: Lane
+    ) -> TrialState:
+        state = masked(
+            wanted, functools.partial(work, program.context(lane, trial.pulls)), trial.state
+        )
+        return trial._replace(state=state)
+
+    def recorded(trial: TrialState, lane: Lane) -> TrialState:
+        busy = holds(steps.has_pending_work, trial, lane) | holds(steps.is_stale, trial, lane)
+        return masked(~busy, lambda x: program.record(x, lane), trial._replace(busy=busy))
+
+    def step(trial: TrialState, lane: Lane, noise: Array, coins: Array, first: Array) -> TrialState:
+        drawn = (take(numbers, trial.pulls - first) for numbers in (noise, coins))
+        ready = (trial.pulls < end) & ~trial.busy
+        trial = masked(ready, lambda x: program.pull(steps.absorb, x, lane, shared, *drawn), trial)
+        return recorded(
+            masked_work(
+                steps.do_pending_step, holds(steps.has_pending_work, trial, lane), trial, lane
+            ),
+            lane,
         )
 
-    def record(self, trial: Trial, lane: Lane, coin: Array | None = None) -> Trial:
-        """Note the report. Doing so twice changes nothing."""
-        report = self.algorithm.report(self.context(lane, trial.pulls, coin), trial.state)
-        if trial.plate is not None:
-            report = trial.plate.shown(report, trial.pulls)
-        stops = (trial.stopped_at == 0) & report.stopped
-        trial = trial._replace(stopped_at=jnp.where(stops, trial.pulls, trial.stopped_at))
-        if index_of(self.algorithm) is not None:
-            trial = _noting(trial, 3, jnp.int32(NO_ARM), has_nan(trial.state.arms))
-        if trial.recommended is None:
-            return trial
-        choice = jnp.clip(report.arm, 0, self.n - 1).astype(jnp.int32)
-        places, values = (
-            jnp.stack([choice, self.n + trial.column]),
-            jnp.stack([trial.pulls, choice]),
+    def draw(trial: TrialState, lane: Lane) -> tuple[Array, ...]:
+        keys, block = randomness.streams(lane.keys), trial.pulls // BLOCK
+        both = jax.vmap(program.drawn, (None, 0))(keys, block + np.arange(2, dtype=np.int32))
+        return *(numbers.reshape(-1) for numbers in both), block * BLOCK
+
+    def run_block(trials: TrialState) -> TrialState:
+        drawn = over_trials(draw)(trials, lanes)
+        with jax.named_scope("each_pull"):
+            return _packed_loop(BLOCK, lambda x: over_trials(step)(x, lanes, *drawn), trials)
+
+    def awaits_refresh(trial: TrialState, lane: Lane) -> Array:
+        return holds(steps.is_stale, trial, lane) & ~holds(steps.has_pending_work, trial, lane)
+
+    def refresh(trial: TrialState, lane: Lane) -> TrialState:
+        return recorded(masked_work(steps.refresh, awaits_refresh(trial, lane), trial, lane), lane)
+
+    def under_way(trials: TrialState) -> Array:
+        return ((trials.pulls < end) | trials.busy).any()
+
+    def run_until_stale(trials: TrialState) -> TrialState:
+        trials = lax.while_loop(
+            lambda x: under_way(x) & ~over_trials(awaits_refresh)(x, lanes).any(), run_block, trials
         )
-        return self._checked(trial, 2, report.arm)._replace(
-            recommended=trial.recommended.set(places, values)
+        return over_trials(refresh)(trials, lanes)
+
+    return lax.while_loop(under_way, run_until_stale, trials)
+
+
+def _in_turn(
+    work: Callable[..., TrialState], trials: TrialState, lanes: Lane, *shared: Any
+) -> TrialState:
+    """`work` on one real trial after another, so that its state stays in the cache."""
+
+    def one(i: Array, trials: TrialState) -> TrialState:
+        def put_back(batch: Array, old: Array, new: Array) -> Array:
+            return batch if new is old else put(batch, i, new)  # or XLA copies the whole batch
+
+        trial, lane = jax.tree.map(lambda batch: take(batch, i), (trials, lanes))
+        return jax.tree.map(put_back, trials, trial, work(trial, lane, *shared))
+
+    return lax.fori_loop(np.int32(0), lanes.real.sum(dtype=jnp.int32), one, trials)
+
+
+def _packed_loop(
+    times: int, step: Callable[[TrialState], TrialState], trials: TrialState
+) -> TrialState:
+    """Repeat `step`, with all small arrays packed into one, which a single kernel then writes."""
+    structure: Any
+    nodes, structure = jax.tree.flatten(trials, is_records)
+    small = {i: x for i, x in enumerate(nodes) if not is_records(x)}
+    ends = np.cumsum([x[0].size for x in small.values()])
+
+    def pack(trials: TrialState) -> tuple[Array, list[Any]]:
+        nodes = structure.flatten_up_to(trials)
+        words = [_reinterpreted(nodes[i], jnp.int32).reshape(len(x), -1) for i, x in small.items()]
+        return jnp.concatenate(words, axis=1), [
+            None if i in small else x for i, x in enumerate(nodes)
+        ]
+
+    def unpack(packed: tuple[Array, list[Any]]) -> TrialState:
+        words, nodes = packed[0], list(packed[1])
+        for (i, like), end in zip(small.items(), ends, strict=True):
+            nodes[i] = _reinterpreted(words[:, end - like[0].size : end], like.dtype).reshape(
+                like.shape
+            )
+        return structure.unflatten(nodes)
+
+    return unpack(
+        lax.fori_loop(
+            np.int32(0), np.int32(times), lambda _, x: pack(step(unpack(x))), pack(trials)
         )
-
-    def drawn(self, keys: _world.Streams, block: Array) -> tuple[Array, Array]:
-        """[BLOCK] the noise and the coins of a block of pulls."""
-        return self.sampler.noise(keys.rewards, block), _world.coins(keys.coins, block)
-
-    def _checked(self, trial: Trial, fault: int, arm: Array) -> Trial:
-        if steps_of(self.algorithm):
-            return trial
-        return _noting(trial, fault, arm, (arm < NO_ARM) | (arm >= self.n))
-
-    def context(self, lane: Lane, pulls: Array, coin: Array | None = None) -> Context:
-        return Context(
-            n=self.n,
-            horizon=self.horizon,
-            fan_out=self.style.fan_out,
-            layout=self.style.layout,
-            bounded=self.sampler.bounded,
-            items=self.sampler.items if self.sampler.runs_out else 0,
-            shared_items=self.sampler.kind == "shared",
-            pulls=pulls,
-            coin=jnp.float32(0) if coin is None else coin,
-            **lane.known,
-        )
-
-
-def _noting(trial: Trial, fault: int, arm: Array, wrong: Array) -> Trial:
-    return trial._replace(
-        fault=either(wrong & (trial.fault[0] < 0), (jnp.int32(fault), jnp.int32(arm)), trial.fault)
     )
+
+
+def _reinterpreted(array: Array, dtype: Any) -> Array:
+    return (
+        array.astype(dtype)
+        if bool in (array.dtype, dtype)
+        else lax.bitcast_convert_type(array, dtype)
+    )
+
+
+def _by_plates(
+    program: Step,
+    run: Callable[..., TrialState],
+    trials: TrialState,
+    lanes: Lane,
+    shared: Shared,
+    begin: Array,
+    end: Array,
+) -> TrialState:
+    """`run(trials, lanes, shared, begin, end)` for each plate, or part of one, in turn."""
+    size = program.plate
+    assert size is not None
+
+    def next_plate(number: Array, trials: TrialState) -> TrialState:
+        first = number * size
+        fill = functools.partial(
+            _with_next_plate, program, lanes=lanes, first=first, last=shared.pulls
+        )
+        trials = lax.fori_loop(0, jnp.int32(first >= begin), lambda _, x: fill(x), trials)
+        span = jnp.maximum(first, begin), first + jnp.minimum(size, end - first)
+        return run(trials, lanes, shared, *span)
+
+    return lax.fori_loop(begin // size, (end - 1) // size + 1, next_plate, trials)
+
+
+def _with_next_plate(
+    program: Step, trials: TrialState, *, lanes: Lane, first: Array, last: Any
+) -> TrialState:
+    """The trials with their next plate, in a run of `last` pulls."""
+    steps, size = steps_of(program.algorithm), program.plate
+    assert size is not None
+    room, rounds = jnp.minimum(size, last - first), (last - first - 1) // size + 1
+
+    def fill(trial: TrialState, lane: Lane) -> TrialState:
+        assert trial.plate is not None
+        context = program.context(lane, first)
+        if steps and steps.has_demand:
+            demand = steps.demand(context, trial.state, room, rounds.astype(jnp.float32))
+            pulls, wells = plates.allotted(demand, room)
+        else:
+            pulls, wells = _distinct_arms(program, context, trial.state, lane, room)
+        laid_out = trial.plate.pulls.replaced(plates.laid_out(pulls, wells, size))
+        recommended = getattr(program.algorithm.report(context, trial.state), "arm", 0)
+        return trial._replace(
+            plate=PlateState(laid_out, first, first + room, jnp.int32(recommended))
+        )
+
+    if program.style.one_kernel:
+        return _in_turn(fill, trials, lanes)
+    return over_trials(fill)(trials, lanes)
+
+
+def _distinct_arms(
+    program: Step, context: Context, state: Any, lane: Lane, room: Array
+) -> tuple[Pull, Array]:
+    """The arms that `select` offers in turn, and the wells of each when they fill the plate."""
+    most = min(program.plate or 0, program.n)
+    block, offset = jnp.divmod(context.pulls, randomness.BLOCK)
+    blocks = block + jnp.arange(most // randomness.BLOCK + 2, dtype=jnp.int32)
+    coins = randomness.coins_of_blocks(lane.keys, blocks)
+
+    def choose(state: Any, context: Context, coins: Array, room: Array) -> tuple[Any, Array, Pull]:
+        none = jnp.full(most, NO_ARM, jnp.int32)
+        rules = plates.PlateRules(program.algorithm.select, program.algorithm.withhold)
+        return plates.distinct(rules, context, state, coins, Pull(none, none), room)
+
+    inputs = state, context, window(coins, offset, most), jnp.minimum(room, most)
+    _, made, pulls = as_one_kernel(choose, *inputs) if program.style.one_kernel else choose(*inputs)
+    return pulls, plates.stretched(jnp.arange(most, dtype=jnp.int32) < made, room)

@@ -10,16 +10,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxbandit.engine._job import Group, Indices
-from jaxbandit.engine._program import Outcome
-from jaxbandit.results._metrics import beyond
+from jaxbandit.engine._step import TrialOutcome
+from jaxbandit.protocol import objective_of
 
 Rows = dict[str, NDArray[Any]]
 """Trials' outcomes in the working frame. Fields are [trials, ...], but for those named "event_*",
 which are [events]: each trial's `events` entries in turn."""
 
 
-def harvest(group: Group, cell: Indices, trial: Indices, outcome: Outcome, until: int) -> Rows:
-    """The rows at pull `until` of a batch's first trials, which have stopped if they made fewer."""
+def rows_of(group: Group, cell: Indices, trial: Indices, outcome: TrialOutcome, until: int) -> Rows:
+    """A batch's real trials as rows, at pull `until`. A stopped trial keeps its last report."""
     report, made, stopped_at, when, recommended, _, counts = jax.tree.map(
         lambda x: np.asarray(x)[: len(cell)], outcome
     )
@@ -42,13 +42,13 @@ def harvest(group: Group, cell: Indices, trial: Indices, outcome: Outcome, until
     rows["event_arm"], rows["event_time"] = arm.astype(np.int32), when[lane, arm].astype(np.int32)
     if getattr(report, "log_evalue", None) is not None:
         rows["event_log_evalue"] = report.log_evalue[lane, arm].astype(np.float64)
-    if group.members[0].algorithm.options.get("two_sided"):
+    if objective_of(group.members[0].algorithm).two_sided:
         rows["event_below"] = report.below[lane, arm]
-    return rows | _truth(group, rows)
+    return rows | _drawn_means(group, rows)
 
 
-def _truth(group: Group, rows: Rows) -> Rows:
-    """What results keep of the means that a prior gave some `rows`: see `records.Drawn`."""
+def _drawn_means(group: Group, rows: Rows) -> Rows:
+    """What results keep of the means that a prior drew for these trials: see `records.Drawn`."""
     draws = list(group.draws(rows["cell"], rows["trial"]))
     if not draws:
         return {}
@@ -57,7 +57,7 @@ def _truth(group: Group, rows: Rows) -> Rows:
     for own, cell, drawn in draws:
         means[own] = drawn
         if cell.algorithm.goal == "discovery":
-            positives[own] = beyond(drawn, cell.algorithm.settings).sum(axis=1)
+            positives[own] = objective_of(cell.algorithm).is_beyond(drawn).sum(axis=1)
     lane = np.repeat(np.arange(len(means)), rows["events"])
     return {
         "lowest": means.min(axis=1),

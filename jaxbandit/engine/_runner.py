@@ -3,31 +3,28 @@
 from __future__ import annotations
 
 import collections
-import contextlib
 import os
-import signal
-import sys
-import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxbandit import _checks
-from jaxbandit.engine import _devices, _hosts, _memory, _resume
-from jaxbandit.engine._batch import Batch, Pending
+from jaxbandit._console import deferred_interrupt, is_watched
+from jaxbandit._core.randomness import BLOCK
+from jaxbandit.engine import _checkpoint, _devices, _hosts, _memory
+from jaxbandit.engine._batch import Batch, PendingTrials
 from jaxbandit.engine._checkpoint import Checkpoint, Progress
 from jaxbandit.engine._job import Job
 from jaxbandit.engine._placement import Placement, place
 from jaxbandit.engine._rows import Rows, by_cell
-from jaxbandit.engine._world import BLOCK
 
 CHUNK_SECONDS = 0.25
-Queue = list[tuple[Placement, Pending]]
+Queue = list[tuple[Placement, PendingTrials]]
 
 
-class Options(NamedTuple):
+class RunOptions(NamedTuple):
     """How to run, as `simulate` takes it. None of it changes a result."""
 
     checkpoint: str | os.PathLike[str] | None = None
@@ -38,7 +35,7 @@ class Options(NamedTuple):
     memory: float | str | None = None
 
 
-def run(job: Job, options: Options) -> tuple[dict[int, tuple[int, Rows]], bool]:
+def run(job: Job, options: RunOptions) -> tuple[dict[int, tuple[int, Rows]], bool]:
     """The pulls made and the rows of each cell that has any, and whether Ctrl-C was pressed."""
     options = _checked(options)
     _memory.check_records(job)
@@ -59,7 +56,7 @@ def run(job: Job, options: Options) -> tuple[dict[int, tuple[int, Rows]], bool]:
             )
 
     with (
-        _deferred_interrupt() as interrupt,
+        deferred_interrupt() as interrupt,
         ThreadPoolExecutor(_devices.usable_cores(), "jaxbandit") as threads,
         _progress_bar(left, options.progress) as bar,
     ):
@@ -82,7 +79,7 @@ def run(job: Job, options: Options) -> tuple[dict[int, tuple[int, Rows]], bool]:
             except Exception as error:
                 if not _memory.ran_out(error):
                     raise
-                queue += [(placement, Pending(batch.cell, batch.trial)) for batch in running]
+                queue += [(placement, PendingTrials(batch.cell, batch.trial)) for batch in running]
                 running, end = [], 0
                 queue = _halved(queue, placement, error)
             bar.update(size * (end - begin))
@@ -101,17 +98,7 @@ def advance(batches: list[Batch], end: int, threads: Executor) -> float:
     return max(threads.map(lambda batch: batch.advance(end), batches))
 
 
-def in_notebook() -> bool:
-    ipython = sys.modules.get("IPython")
-    return hasattr(ipython and ipython.get_ipython(), "kernel")
-
-
-def is_watched() -> bool:
-    """Whether someone would see a progress bar."""
-    return in_notebook() or bool(sys.stderr and sys.stderr.isatty())
-
-
-def _checked(options: Options) -> Options:
+def _checked(options: RunOptions) -> RunOptions:
     for name in ("batch_size", "chunk_size"):
         if (size := getattr(options, name)) is not None:
             checked: Any = {name: _checks.integer(name, size)}
@@ -121,20 +108,26 @@ def _checked(options: Options) -> Options:
     return options if is_watched() else options._replace(progress=False)
 
 
-def _queued(job: Job, progress: Progress, options: Options, checkpoint: Checkpoint | None) -> Queue:
+def _queued(
+    job: Job, progress: Progress, options: RunOptions, checkpoint: Checkpoint | None
+) -> Queue:
     """This process's trials that are still to run, each with its compiled program."""
-    wanted, queue = _resume.unfinished(_hosts.share(len(job.cells), job.trials), progress), []
+    wanted, queue = _checkpoint.unfinished(_hosts.share(len(job.cells), job.trials), progress), []
     devices = _devices.for_each_group(options.devices, job)
     for group, own in zip(job.groups, devices, strict=True):
         lanes = int(wanted[group.cells].sum())
         if not lanes and progress.same_code:
             continue
         placement = place(job, group, max(lanes, 1), own, options.batch_size, options.memory)
-        if checkpoint and not progress.same_code and not _resume.replays(job, placement, progress):
+        if (
+            checkpoint
+            and not progress.same_code
+            and not _checkpoint.replays(job, placement, progress)
+        ):
             raise checkpoint.refusal("code")
-        resumed = _resume.take_paused(placement, progress, wanted)
+        resumed = _checkpoint.take_paused(placement, progress, wanted)
         trial, member = np.nonzero(wanted[group.cells].T)
-        fresh = Pending(group.cells[member], trial.astype(np.int32))
+        fresh = PendingTrials(group.cells[member], trial.astype(np.int32))
         queue += [(placement, pending) for pending in (*resumed, fresh) if len(pending.cell)]
     return queue
 
@@ -153,6 +146,7 @@ def _next_batches(queue: Queue) -> list[Batch]:
 
 
 def _halved(queue: Queue, placement: Placement, error: Exception) -> Queue:
+    """The queue, with half the batch size for a placement that ran out of memory."""
     if placement.per_device == 1:
         raise MemoryError(f"the device cannot hold even one trial: {error}") from None
     smaller = placement.resized(placement.per_device // 2)
@@ -160,32 +154,13 @@ def _halved(queue: Queue, placement: Placement, error: Exception) -> Queue:
 
 
 def _next_chunk(chunk: int, seconds: float) -> int:
+    """The pulls that should take `CHUNK_SECONDS`, in whole blocks, growing at most fourfold."""
     aim = max(1, int(chunk * CHUNK_SECONDS / max(seconds, CHUNK_SECONDS / 4)))
     return aim - aim % BLOCK or aim
 
 
-@contextlib.contextmanager
-def _deferred_interrupt() -> Iterator[threading.Event]:
-    """Note a first Ctrl-C, for the loop to act on when its state is whole. A second one raises."""
-    interrupt = threading.Event()
-    ours = threading.current_thread() is threading.main_thread()
-    if not ours or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
-        yield interrupt
-        return
-
-    def note(*_: Any) -> None:
-        signal.signal(signal.SIGINT, signal.default_int_handler)
-        interrupt.set()
-
-    signal.signal(signal.SIGINT, note)
-    try:
-        yield interrupt
-    finally:
-        signal.signal(signal.SIGINT, signal.default_int_handler)
-
-
 def _progress_bar(pulls: int, wanted: bool | None) -> Any:
-    """One that nobody asked for appears only if there is a wait, as a plan makes many runs."""
+    """A bar that nobody asked for appears only after a second, as a plan makes many short runs."""
     from tqdm import tqdm  # as text in notebooks too, where a widget would need ipywidgets
 
     hidden, delay = wanted is False or not pulls, 0.0 if wanted else 1.0

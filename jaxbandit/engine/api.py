@@ -13,11 +13,14 @@ from typing import Any
 
 import numpy as np
 
+from jaxbandit._console import in_notebook
 from jaxbandit._version import __version__
-from jaxbandit.arms import Arms
-from jaxbandit.engine import _job, _runner, _world
+from jaxbandit.arms import Arms, given_labels
+from jaxbandit.engine import _runner
+from jaxbandit.engine._job import MAX_PULLS as MAX_PULLS
+from jaxbandit.engine._job import Job, build
 from jaxbandit.engine._rows import Rows
-from jaxbandit.engine._runner import Options
+from jaxbandit.engine._runner import RunOptions
 from jaxbandit.protocol import Algorithm
 from jaxbandit.results import DiscoveryResult, GoodArmResult, Sweep
 from jaxbandit.results.records import DiscoveryRecord, Drawn, Events, GoodArmRecord, Setup
@@ -79,7 +82,7 @@ def simulate(
     >>> result.simple_regret(200).tolist()
     [0.0, 0.0, 0.0]
     """
-    job = _job.build(
+    job = build(
         [(algorithm, arms)],
         pulls=pulls,
         trials=trials,
@@ -89,7 +92,9 @@ def simulate(
         keep_counts=keep_counts,
         plate=plate,
     )
-    return _run(job, None, Options(checkpoint, progress, batch_size, chunk_size, devices, memory))
+    return _run(
+        job, None, RunOptions(checkpoint, progress, batch_size, chunk_size, devices, memory)
+    )
 
 
 def sweep(
@@ -126,7 +131,7 @@ def sweep(
         inspect.signature(factory).bind(**settings)
     except TypeError as error:
         raise ValueError(f"grid does not fit the factory: {error}") from None
-    axes, instances = _across(settings, arms)
+    axes, instances = _with_arms_axis(settings, arms)
     if not axes:
         raise ValueError("grid is empty and there is one instance: use simulate")
     if (cells := math.prod(map(len, axes.values()))) > MAX_CELLS:
@@ -134,7 +139,7 @@ def sweep(
     points = itertools.product(*settings.values())
     algorithms = [factory(**dict(zip(settings, point, strict=True))) for point in points]
     pairs = list(itertools.product(algorithms, instances))
-    job = _job.build(
+    job = build(
         pairs,
         pulls=pulls,
         trials=trials,
@@ -144,7 +149,9 @@ def sweep(
         keep_counts=keep_counts,
         plate=plate,
     )
-    return _run(job, axes, Options(checkpoint, progress, batch_size, chunk_size, devices, memory))
+    return _run(
+        job, axes, RunOptions(checkpoint, progress, batch_size, chunk_size, devices, memory)
+    )
 
 
 def compare(
@@ -171,9 +178,9 @@ def compare(
     Several instances, as a list or by name, add a last axis "arms".
     """
     named = _named("algorithms", algorithms, Algorithm, _short_names)
-    axes, instances = _across({"algorithm": list(named)}, arms)
+    axes, instances = _with_arms_axis({"algorithm": list(named)}, arms)
     pairs = list(itertools.product(named.values(), instances))
-    job = _job.build(
+    job = build(
         pairs,
         pulls=pulls,
         trials=trials,
@@ -183,10 +190,14 @@ def compare(
         keep_counts=keep_counts,
         plate=plate,
     )
-    return _run(job, axes, Options(checkpoint, progress, batch_size, chunk_size, devices, memory))
+    return _run(
+        job, axes, RunOptions(checkpoint, progress, batch_size, chunk_size, devices, memory)
+    )
 
 
-def _across(axes: dict[str, list[Any]], arms: Any) -> tuple[dict[str, list[Any]], list[Arms]]:
+def _with_arms_axis(
+    axes: dict[str, list[Any]], arms: Any
+) -> tuple[dict[str, list[Any]], list[Arms]]:
     """The `axes`, with a last one if `arms` holds several instances; and the instances."""
     if isinstance(arms, Arms):
         return axes, [arms]
@@ -196,13 +207,13 @@ def _across(axes: dict[str, list[Any]], arms: Any) -> tuple[dict[str, list[Any]]
     return {**axes, "arms": list(named)}, list(named.values())
 
 
-def _run(job: _job.Job, axes: dict[str, list[Any]] | None, options: Options) -> Any:
+def _run(job: Job, axes: dict[str, list[Any]] | None, options: RunOptions) -> Any:
     cells, interrupted = _runner.run(job, options)
     results = {cell: _result(job, cell, *done) for cell, done in cells.items()}
-    result = results.get(0) if axes is None else _whole_part(axes, results)
+    result = results.get(0) if axes is None else _completed_subgrid(axes, results)
     if not interrupted:
         return result
-    if result is not None and _runner.in_notebook():
+    if result is not None and in_notebook():
         warnings.warn("interrupted: the result holds only what was done", stacklevel=3)
         return result
     interrupt = KeyboardInterrupt()
@@ -210,16 +221,16 @@ def _run(job: _job.Job, axes: dict[str, list[Any]] | None, options: Options) -> 
     raise interrupt
 
 
-def _result(job: _job.Job, cell: int, pulls: int, rows: Rows) -> GoodArmResult | DiscoveryResult:
-    algorithm, arms, frame, prior = job.cells[cell]
+def _result(job: Job, cell: int, pulls: int, rows: Rows) -> GoodArmResult | DiscoveryResult:
+    algorithm, arms, frame, prior, claim = job.cells[cell]
     setup = Setup(
         algorithm=algorithm.name,
         settings=algorithm.settings,
-        guarantee=_world.guarantee(algorithm, arms),
+        guarantee=claim.text,
         arms_name=arms.name,
         n=arms.n,
         means=arms.means,
-        labels=arms._labels,
+        labels=given_labels(arms),
         pulls=pulls,
         seed=job.seed,
         version=__version__,
@@ -241,8 +252,8 @@ def _result(job: _job.Job, cell: int, pulls: int, rows: Rows) -> GoodArmResult |
     return GoodArmResult(setup, record)
 
 
-def _whole_part(axes: dict[str, list[Any]], results: dict[int, Any]) -> Sweep | None:
-    """The sweep, less the emptiest axis values for as long as Ctrl-C has left a cell empty."""
+def _completed_subgrid(axes: dict[str, list[Any]], results: dict[int, Any]) -> Sweep | None:
+    """The sweep. After Ctrl-C, the emptiest axis values are dropped until no cell is empty."""
     if not results:
         return None
     axes = {name: list(values) for name, values in axes.items()}
@@ -294,10 +305,12 @@ def _short_names(algorithms: list[Algorithm]) -> list[str]:
     names = []
     for one in algorithms:
         namesakes = [other.settings for other in algorithms if other.name == one.name]
-        telling = ", ".join(
+        differences = ", ".join(
             f"{key}={value}"
             for key, value in one.settings.items()
             if any(other.get(key) != value for other in namesakes)
         )
-        names.append(one.name.removeprefix(f"{one.goal}.") + (f"({telling})" if telling else ""))
+        names.append(
+            one.name.removeprefix(f"{one.goal}.") + (f"({differences})" if differences else "")
+        )
     return names

@@ -14,7 +14,7 @@ from jaxbandit import _checks
 from jaxbandit._core.steps import rounded
 from jaxbandit.arms import Arms
 from jaxbandit.engine import _devices, _job
-from jaxbandit.engine._batch import Batch, Pending
+from jaxbandit.engine._batch import Batch, PendingTrials
 from jaxbandit.engine._placement import place
 from jaxbandit.protocol import Algorithm
 
@@ -55,7 +55,7 @@ def trace(
         shared=group.shared._replace(times=every_pull),
     )
     placement = place(job, group, 1, _devices.chosen(None, group, 1)[:1], batch_size=1)
-    batch = Batch(placement, Pending(group.cells, np.array([trial], np.int32)))
+    batch = Batch(placement, PendingTrials(group.cells, np.array([trial], np.int32)))
     initial_state = jax.tree.map(lambda x: x[0], batch.copy().state)
     batch.advance(pulls)
     outcome = jax.tree.map(lambda x: np.asarray(x)[0], batch.outcome())

@@ -16,23 +16,25 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxbandit._claims import Claim
 from jaxbandit._core import brackets
 from jaxbandit._core.arrays import either, take
-from jaxbandit._core.brackets import Brackets, Plan
+from jaxbandit._core.brackets import BracketPlan, Brackets
 from jaxbandit._core.layouts import layout_of
 from jaxbandit._core.layouts.base import Ranking, Segment
 from jaxbandit._core.records import Records
 from jaxbandit._core.schedule import Schedule
 from jaxbandit._core.steps import Steps
 from jaxbandit._core.tally import Tally
-from jaxbandit.good_arm._settings import described
+from jaxbandit._traits import Traits
+from jaxbandit.good_arm._settings import declared
 from jaxbandit.protocol import NO_ARM, Algorithm, Context, Pull, Recommendation
 
 _MAX_BUDGET = 2**30
 
 
-class Run(NamedTuple):
-    """Where a bracket stands."""
+class HalvingRun(NamedTuple):
+    """How far one bracket has come in its current run of sequential halving."""
 
     budget: Array  # [] of the current run
     stage: Array  # [] from 0
@@ -41,7 +43,7 @@ class Run(NamedTuple):
     seen: Tally  # of that arm, in this stage alone
 
 
-class State(NamedTuple):
+class HalvingState(NamedTuple):
     arms: Records  # [2 · slots] a bracket's stages follow each other, each half as wide as the last
     means: Ranking  # over the same slots
     runs: Records  # [R]
@@ -54,11 +56,19 @@ class State(NamedTuple):
 class _Halving(Steps):
     brackets: Brackets
 
-    def select(self, context: Context, state: State) -> Pull:
+    def select(self, context: Context, state: HalvingState) -> Pull:
         bracket = state.schedule.bracket
         return Pull(state.arms[state.runs[bracket].source], bracket)
 
-    def absorb(self, context: Context, state: State, pull: Pull, reward: Array) -> State:
+    def absorb(
+        self, context: Context, state: HalvingState, pull: Pull, reward: Array
+    ) -> HalvingState:
+        """Add a reward, and move on to the next arm, stage or run if this one has had its share.
+
+        `here` is the segment of the current stage, and `before` that of the previous one. An arm is
+        struck out of `before` once it is measured here, so the leader of `before` is always the
+        next arm to measure.
+        """
         plan, bracket, most = self._plan(context), pull.tag, _most_bits(self._plan(context))
         size, first, bits = (take(part, bracket) for part in (plan.sizes, *plan.segments))
         budget, stage, position, source, seen = state.runs[bracket]
@@ -78,9 +88,11 @@ class _Halving(Steps):
         arm_done = seen.count >= budget // (survivors * stages)
         stage_done = arm_done & (position + 1 == survivors)
         run_done = stage_done & (stage + 1 == stages)
-        run, fresh = Run(budget, stage, position, source, seen), Tally(pull.arm)
-        run = either(arm_done, Run(budget, stage, position + 1, following, fresh), run)
-        run = either(stage_done, Run(budget, stage + 1, jnp.int32(0), leader.slot, fresh), run)
+        run, fresh = HalvingRun(budget, stage, position, source, seen), Tally(pull.arm)
+        run = either(arm_done, HalvingRun(budget, stage, position + 1, following, fresh), run)
+        run = either(
+            stage_done, HalvingRun(budget, stage + 1, jnp.int32(0), leader.slot, fresh), run
+        )
         run = either(run_done, _new_run(2 * jnp.minimum(budget, _MAX_BUDGET // 2), first), run)
 
         won = run_done & (plan.ranks == bracket)
@@ -89,9 +101,9 @@ class _Halving(Steps):
         )
         schedule = state.schedule._replace(bracket=bracket).next_round(plan)
         schedule = schedule._replace(bracket=schedule.next_turn(schedule.usable()))
-        return State(arms, means, state.runs.set(bracket, run), *winners, schedule)
+        return HalvingState(arms, means, state.runs.set(bracket, run), *winners, schedule)
 
-    def report(self, context: Context, state: State) -> Recommendation:
+    def report(self, context: Context, state: HalvingState) -> Recommendation:
         mean = state.winning_means.max()
         return Recommendation(
             arm=take(state.winners, state.winning_means.argmax()),
@@ -100,7 +112,7 @@ class _Halving(Steps):
             stopped=jnp.bool_(False),
         )
 
-    def init(self, context: Context, key: Array) -> State:
+    def init(self, context: Context, key: Array) -> HalvingState:
         plan, layout = self._plan(context), layout_of(context)
         (firsts, bits), members = plan.segments, plan.draw(key)
         slots = 2 * int(firsts[-1] + (1 << bits[-1]))
@@ -108,7 +120,7 @@ class _Halving(Steps):
         for first, size in zip(firsts, plan.sizes, strict=True):
             arms = jax.lax.dynamic_update_slice(arms, members[first : first + size], [2 * first])
         budgets = [min(math.ceil(size * math.log2(size)), _MAX_BUDGET) for size in plan.sizes]
-        return State(
+        return HalvingState(
             arms=Records.of(layout, slots, arms),
             means=layout.ranking(
                 slots, _most_bits(plan), [jnp.float32(-jnp.inf)], lambda slot: slot >= 0
@@ -122,16 +134,16 @@ class _Halving(Steps):
     def horizon(self, n: int, pulls: int) -> int:
         return self.brackets.horizon(n, pulls)
 
-    def _plan(self, context: Context) -> Plan:
+    def _plan(self, context: Context) -> BracketPlan:
         return self.brackets.plan(context.n, context.horizon)
 
 
-def _most_bits(plan: Plan) -> int:
+def _most_bits(plan: BracketPlan) -> int:
     return int(plan.segments.bits[-1])
 
 
-def _new_run(budget: Any, first: Any) -> Run:
-    return Run(budget, jnp.int32(0), jnp.int32(0), 2 * first, Tally(jnp.int32(NO_ARM)))
+def _new_run(budget: Any, first: Any) -> HalvingRun:
+    return HalvingRun(budget, jnp.int32(0), jnp.int32(0), 2 * first, Tally(jnp.int32(NO_ARM)))
 
 
 def bracketed_halving(
@@ -153,12 +165,11 @@ def bracketed_halving(
     >>> bracketed_halving(first_bracket=64)
     good_arm.bracketed_halving(first_bracket=64, stop_at_n=False)
     """
-    options = brackets.resolve("theory", first_bracket, stop_at_n=stop_at_n)
-    return described(
-        "bracketed_halving",
-        _Halving(Brackets.of(options)),
-        {},
-        {name: options[name] for name in ("first_bracket", "stop_at_n")},
-        "Nothing is proven for this implementation: it gives no bound and never stops.",
-        minimize=minimize,
+    options = brackets.resolve("theory", first_bracket=first_bracket, stop_at_n=stop_at_n)
+    claim = Claim.nothing(
+        "Nothing is proven for this implementation: it gives no bound and never stops."
     )
+    traits = Traits(claim=claim, has_brackets=True, needs_own_pull_order=True)
+    listed = {name: options[name] for name in ("first_bracket", "stop_at_n")}
+    steps = _Halving(Brackets.of(options))
+    return declared("bracketed_halving", steps, traits, {}, listed, minimize=minimize)

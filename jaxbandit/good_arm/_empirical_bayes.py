@@ -14,22 +14,22 @@ from jaxbandit._core.plates import Demand
 from jaxbandit._core.steps import FOREVER, SMALL, Steps, rounded
 from jaxbandit._core.table import NO_SLOT, Table
 from jaxbandit._core.tally import Tally
+from jaxbandit._traits import Traits
 from jaxbandit.good_arm import _prior
-from jaxbandit.good_arm._settings import checked_params, described, only_the_bound
+from jaxbandit.good_arm._settings import bound_claim, checked_params, declared
 from jaxbandit.protocol import NO_ARM, Algorithm, Context, Pull, Recommendation
 
-_LEVEL_PER_LOG_PULL = 0.75
-_LEADER_PERIOD = 8
-_CHUNK = 1.5  # the least pulls on a plate, in prior strengths over the square of the rounds left
-_HEADROOM = 1.5  # a fresh arm's index reaches the leader's mean at the level over this
+_LEADER_PERIOD = 8  # the leader is pulled at least once in this many pulls
+_CHUNK = 1.5  # an arm on a plate gets at least this many prior strengths / (rounds left)² wells,
+_LEAST_ARMS = 16  # unless that would leave room for fewer arms than this
 
 
-class State(NamedTuple):
+class BayesState(NamedTuple):
     arms: Table  # of tallies; unpulled arms tie, so slots are in the order of first pulls
-    prior: _prior.Prior
-    evidence: _prior.Evidence
-    level: Array  # [] of the indices
-    fits: Array  # [] so far: one at each pull that is a power of two
+    prior: _prior.ConjugatePrior
+    evidence: _prior.ForecastErrors
+    level: Array  # [] of the posterior quantiles
+    fits: Array  # [] fits of the prior so far: one at each pull that is a power of two
     last: Array  # [] the slot just pulled, or NO_SLOT after a fit
 
 
@@ -37,41 +37,43 @@ class State(NamedTuple):
 class _EmpiricalBayes(Steps):
     bound: confidence.Bound
 
-    def select(self, context: Context, state: State) -> Pull:
-        """The highest index; but the leader every so often, and never the leader twice running."""
+    def select(self, context: Context, state: BayesState) -> Pull:
+        """Pull the arm with the highest posterior quantile, its "index".
+
+        The leader by posterior mean is pulled every so often in any case, but never twice running.
+        """
         leader = state.arms.best("mean")
         led = state.last == leader.slot
-        hopeful = state.arms.best("index", without=jnp.where(led, leader.slot, NO_SLOT))
+        challenger = state.arms.best("index", without=jnp.where(led, leader.slot, NO_SLOT))
         due = (state.last != NO_SLOT) & (context.pulls % _LEADER_PERIOD == 0)
         follows = jnp.where(led, context.n == 1, due)
-        return state.arms.pull(either(follows, leader, hopeful))
+        return state.arms.pull(either(follows, leader, challenger))
 
-    def tagged(self, state: State) -> Array:
+    def arms_by_tag(self, state: BayesState) -> Array:
         return state.arms.all().arm
 
-    def absorb(self, context: Context, state: State, pull: Pull, reward: Array) -> State:
+    def absorb(self, context: Context, state: BayesState, pull: Pull, reward: Array) -> BayesState:
         before = state.arms[pull.tag]
-        count, weight = (
-            _weighted_count(context, state, before),
-            _prior.precision(context, state.prior, before.arm),
+        count = _weighted_count(context, state, before)
+        weight = _prior.precision(context, state.prior, before.arm)
+        evidence = _prior.score_forecasts(
+            state.evidence, state.prior, count, before.mean, reward, weight
         )
-        evidence = _prior.weigh(state.evidence, state.prior, count, before.mean, reward, weight)
         seen = before.add(reward)
         arms = state.arms.set(pull.tag, seen, **_scores(context, state, seen))
         return state._replace(arms=arms, evidence=evidence, last=pull.tag)
 
-    def stale(self, context: Context, state: State) -> Array:
+    def is_stale(self, context: Context, state: BayesState) -> Array:
         return state.fits < 32 - lax.clz(context.pulls)
 
-    def refresh(self, context: Context, state: State) -> State:
+    def refresh(self, context: Context, state: BayesState) -> BayesState:
         """Fit the prior again, raise the level and score every arm afresh."""
-        prior, evidence = _prior.refit(context, state.prior, state.evidence)
-        growth = _LEVEL_PER_LOG_PULL * jnp.log(context.pulls.astype(jnp.float32) + 2)
         leader = state.arms[state.arms.best("mean").slot]
-        best = _prior.posterior_mean(prior, _weighted_count(context, state, leader), leader.mean)
-        prior = _prior.covering(context, prior, best, growth / _HEADROOM)
-        level = context.params["exploration"] ** 2 * growth
-        state = State(state.arms, prior, evidence, level, state.fits + 1, jnp.int32(NO_SLOT))
+        count = _weighted_count(context, state, leader)
+        prior, evidence, level = _prior.refit(
+            context, state.prior, state.evidence, count, leader.mean
+        )
+        state = BayesState(state.arms, prior, evidence, level, state.fits + 1, jnp.int32(NO_SLOT))
 
         seen = state.arms.all()
         scores = _scores(context, state, seen)
@@ -80,7 +82,7 @@ class _EmpiricalBayes(Steps):
         scores["index"] = jnp.where(seen.pulled, scores["index"], fresh)
         return state._replace(arms=state.arms.rescored(**scores))
 
-    def report(self, context: Context, state: State) -> Recommendation:
+    def report(self, context: Context, state: BayesState) -> Recommendation:
         slot = state.arms.best("mean").slot
         seen, place = state.arms[slot], slot.astype(jnp.float32) + 1
         share = (1 / (place * (place + 1)) + 1 / context.n) / 2  # of δ; the shares sum to under 1
@@ -91,27 +93,29 @@ class _EmpiricalBayes(Steps):
         )
         return Recommendation(state.arms.arm_in(slot), mean, lower, jnp.bool_(False))
 
-    def init(self, context: Context, key: Array) -> State:
+    def init(self, context: Context, key: Array) -> BayesState:
         size = min(context.n, context.horizon)
         arms = Table.shuffled(context, key, size, Tally, index=0, mean=-jnp.inf)
-        return State(arms, *_prior.start(context), jnp.float32(1), jnp.int32(0), jnp.int32(NO_SLOT))
+        return BayesState(
+            arms, *_prior.start(context), jnp.float32(1), jnp.int32(0), jnp.int32(NO_SLOT)
+        )
 
-    def withhold(self, context: Context, state: State, pull: Pull) -> State:
+    def withhold(self, context: Context, state: BayesState, pull: Pull) -> BayesState:
         return state._replace(arms=state.arms.without(pull.tag), last=jnp.int32(NO_SLOT))
 
-    def demand(self, context: Context, state: State, size: Array, rounds: Array) -> Demand:
+    def demand(self, context: Context, state: BayesState, size: Array, rounds: Array) -> Demand:
         """An arm asks for the pulls that would bring its index down to the level, if its mean held.
 
         The fewer rounds are left, the more it gets at once, and the last starts no fresh arm.
         """
         seen, prior, room = state.arms.all(), state.prior, size.astype(jnp.float32)
-        count, weight = (
-            _weighted_count(context, state, seen),
-            _prior.precision(context, prior, seen.arm),
-        )
+        count = _weighted_count(context, state, seen)
+        weight = _prior.precision(context, prior, seen.arm)
         mean = _prior.posterior_mean(prior, count, seen.mean)
         most = jnp.ceil(room / min(context.n, 2))
-        least = jnp.ceil(jnp.minimum(_CHUNK * prior.strength / (weight * rounds**2), room / 16))
+        least = jnp.ceil(
+            jnp.minimum(_CHUNK * prior.strength / (weight * rounds**2), room / _LEAST_ARMS)
+        )
         too_late = (rounds <= 1) & ~seen.pulled & (context.pulls > 0)
 
         def wells(level: Array) -> Array:
@@ -131,13 +135,14 @@ class _EmpiricalBayes(Steps):
         return FOREVER if n <= max(SMALL, rounded(pulls)) else rounded(pulls)
 
 
-def _weighted_count(context: Context, state: State, seen: Tally) -> Array:
+def _weighted_count(context: Context, state: BayesState, seen: Tally) -> Array:
+    """An arm's pulls, each counted by its precision relative to the noisiest arm."""
     return _prior.precision(context, state.prior, seen.arm) * seen.count.astype(jnp.float32)
 
 
-def _scores(context: Context, state: State, seen: Tally) -> dict[str, Array]:
+def _scores(context: Context, state: BayesState, seen: Tally) -> dict[str, Array]:
     count = _weighted_count(context, state, seen)
-    index = _prior.optimism(context, state.prior, count, seen.mean, state.level)
+    index = _prior.upper_quantile(context, state.prior, count, seen.mean, state.level)
     mean = _prior.posterior_mean(state.prior, count, seen.mean)
     return {"index": index, "mean": jnp.where(seen.pulled, mean, -jnp.inf)}
 
@@ -166,7 +171,6 @@ def empirical_bayes(
     """
     params = checked_params(delta, exploration)
     bound = confidence.resolve(bound, params["delta"])
-    steps, guarantee = _EmpiricalBayes(confidence.BOUNDS[bound]), only_the_bound(params["delta"])
-    return described(
-        "empirical_bayes", steps, params, {"bound": bound}, guarantee, minimize=minimize
-    )
+    steps = _EmpiricalBayes(confidence.BOUNDS[bound])
+    traits = Traits(claim=bound_claim(params["delta"], minimize))
+    return declared("empirical_bayes", steps, traits, params, {"bound": bound}, minimize=minimize)

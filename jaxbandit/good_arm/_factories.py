@@ -1,18 +1,21 @@
 """The paper's algorithms for a good arm, and its baselines, each joined from a few pieces."""
 
+import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
 from jaxbandit import _checks, confidence
+from jaxbandit._claims import Claim, Promise
 from jaxbandit._core import brackets
 from jaxbandit._core.brackets import Brackets
+from jaxbandit._core.steps import Index, steps_of
+from jaxbandit._traits import Traits
 from jaxbandit.confidence import BOUNDS
 from jaxbandit.good_arm._best_of_both import BestOfBoth
+from jaxbandit.good_arm._bracketed import BracketedSearch, Lucb, Ucb, Uniform
 from jaxbandit.good_arm._lucb import StoppingLucb
-from jaxbandit.good_arm._sampling import Lucb, Ucb, Uniform
-from jaxbandit.good_arm._search import Search
-from jaxbandit.good_arm._settings import checked_params, described, only_the_bound
-from jaxbandit.protocol import Algorithm
+from jaxbandit.good_arm._settings import bound_claim, checked_params, declared
+from jaxbandit.protocol import Algorithm, objective_of, traits_of
 
 _RECOMMEND_BY = {"mean": "mean", "lower-bound": "lower"}
 
@@ -51,8 +54,15 @@ def infinite_ucb(
     >>> infinite_ucb(preset="theory", share=True).settings["first_bracket"]
     2
     """
-    options = brackets.resolve(preset, first_bracket, share, draw, stop_at_n, prune)
-    return _bracketed(
+    options = brackets.resolve(
+        preset,
+        first_bracket=first_bracket,
+        share=share,
+        draw=draw,
+        stop_at_n=stop_at_n,
+        prune=prune,
+    )
+    return _with_brackets(
         "infinite_ucb", Ucb(), options, checked_params(delta, exploration), bound, minimize
     )
 
@@ -74,8 +84,15 @@ def infinite_lucb(
 
     It pulls the bracket's arm with the best mean, then its other arm with the highest upper bound.
     """
-    options = brackets.resolve(preset, first_bracket, share, draw, stop_at_n, prune)
-    return _bracketed(
+    options = brackets.resolve(
+        preset,
+        first_bracket=first_bracket,
+        share=share,
+        draw=draw,
+        stop_at_n=stop_at_n,
+        prune=prune,
+    )
+    return _with_brackets(
         "infinite_lucb", Lucb(), options, checked_params(delta, exploration), bound, minimize
     )
 
@@ -101,18 +118,25 @@ def best_of_both(
     paper's footnote advises, each also learns from the other's. The other arguments are theirs.
     """
     delta, epsilon = _checks.probability("delta", delta), _checks.positive("epsilon", epsilon)
-    options = brackets.resolve(preset, first_bracket, share, draw, stop_at_n, prune)
-    anytime, shared = (
-        BOUNDS[confidence.resolve(bound, delta)],
-        _checks.flag("share_samples", share_samples),
+    options = brackets.resolve(
+        preset,
+        first_bracket=first_bracket,
+        share=share,
+        draw=draw,
+        stop_at_n=stop_at_n,
+        prune=prune,
     )
-    search = Search(Brackets.of(options), Ucb(), anytime, indexed=shared)
-    return described(
+    anytime = BOUNDS[confidence.resolve(bound, delta)]
+    shared = _checks.flag("share_samples", share_samples)
+    search = BracketedSearch(Brackets.of(options), Ucb(), anytime, indexed=shared)
+    return declared(
         "best_of_both",
         BestOfBoth(search, StoppingLucb.of(bound, shared=shared)),
+        Traits(
+            claim=_stopping_claim(epsilon, 3 * delta), has_brackets=True, needs_own_pull_order=True
+        ),
         {"epsilon": epsilon, "delta": delta},
         {**options, "bound": bound},
-        _certifies(epsilon, 3 * delta),
         share_samples=shared,
         minimize=minimize,
     )
@@ -179,10 +203,26 @@ def lucb(
     confidence.resolve(bound, params["delta"])
     steps = StoppingLucb.of(bound, _recommend_by(recommend))
     options = {"recommend": recommend, "bound": bound}
-    return described("lucb", steps, params, options, _certifies(epsilon, delta), minimize=minimize)
+    traits = Traits(claim=_stopping_claim(epsilon, delta))
+    return declared("lucb", steps, traits, params, options, minimize=minimize)
 
 
-def _bracketed(
+def sampled_by_index(index: Index, ucb: Algorithm) -> Algorithm:
+    """`ucb` or `infinite_ucb` with a user's index, which leaves only the bound proven."""
+    steps, traits, objective = steps_of(ucb), traits_of(ucb), objective_of(ucb)
+    assert steps is not None
+    risk = 2 * objective.delta if traits.has_brackets else objective.delta
+    traits = dataclasses.replace(traits, claim=bound_claim(risk, objective.seeks_low))
+    return steps.with_index(index).algorithm(
+        ucb.name,
+        traits,
+        params={"delta": objective.delta},
+        options=ucb.options,
+        needs_range=ucb.needs_range,
+    )
+
+
+def _with_brackets(
     name: str,
     sampling: Ucb,
     options: Mapping[str, Any],
@@ -191,17 +231,20 @@ def _bracketed(
     minimize: bool,
 ) -> Algorithm:
     delta, bound = params["delta"], confidence.resolve(bound, params["delta"])
-    printed = options.items() >= brackets.PRESETS["theory"].items() and params["exploration"] == 1
-    guarantee = only_the_bound(2 * delta)
-    if sampling == Ucb() and printed and delta <= 0.025 and bound in ("lil", "stitched"):
-        guarantee = (
-            f"For every ε, with probability at least {1 - 2 * delta:.4g} all recommendations are "
-            "ε-good after a time whose mean is of the order of H_best·log H_best (Theorem 2)."
-        )
-    search = Search(Brackets.of(options), sampling, BOUNDS[bound])
-    return described(
-        name, search, params, {**options, "bound": bound}, guarantee, minimize=minimize
+    is_as_printed = (
+        options.items() >= brackets.PRESETS["theory"].items() and params["exploration"] == 1
     )
+    claim = bound_claim(2 * delta, minimize)
+    if sampling == Ucb() and is_as_printed and delta <= 0.025 and bound in ("lil", "stitched"):
+        claim = Claim(
+            Promise.BOUND,
+            2 * delta,
+            f"For every ε, with probability at least {1 - 2 * delta:.4g} all recommendations are "
+            "ε-good after a time whose mean is of the order of H_best·log H_best (Theorem 2).",
+        )
+    search = BracketedSearch(Brackets.of(options), sampling, BOUNDS[bound])
+    traits = Traits(claim=claim, has_brackets=True)
+    return declared(name, search, traits, params, {**options, "bound": bound}, minimize=minimize)
 
 
 def _one_bracket(
@@ -213,19 +256,20 @@ def _one_bracket(
     minimize: bool,
 ) -> Algorithm:
     bound = confidence.resolve(bound, params["delta"])
-    search = Search(Brackets(), sampling, BOUNDS[bound], _recommend_by(recommend))
+    search = BracketedSearch(Brackets(), sampling, BOUNDS[bound], _recommend_by(recommend))
     options = {"recommend": recommend, "bound": bound}
-    return described(
-        name, search, params, options, only_the_bound(params["delta"]), minimize=minimize
-    )
+    traits = Traits(claim=bound_claim(params["delta"], minimize))
+    return declared(name, search, traits, params, options, minimize=minimize)
 
 
 def _recommend_by(recommend: str) -> str:
     return _RECOMMEND_BY[_checks.choice("recommend", recommend, _RECOMMEND_BY)]
 
 
-def _certifies(epsilon: float, risk: float) -> str:
-    return (
+def _stopping_claim(epsilon: float, risk: float) -> Claim:
+    return Claim(
+        Promise.GOOD_ARM,
+        min(risk, 1),
         f"The probability that it stops with an arm that is not {epsilon:g}-good is at most "
-        f"{min(risk, 1):.4g}."
+        f"{min(risk, 1):.4g}.",
     )

@@ -13,8 +13,8 @@ from jaxbandit import confidence
 from jaxbandit._core.arrays import either
 from jaxbandit._core.brackets import Brackets
 from jaxbandit._core.steps import Steps
-from jaxbandit.good_arm import _search
-from jaxbandit.good_arm._sampling import Lucb
+from jaxbandit.good_arm import _bracketed
+from jaxbandit.good_arm._bracketed import Lucb
 from jaxbandit.protocol import NO_ARM, Context, Pull, Recommendation
 
 
@@ -29,15 +29,22 @@ _BETA = confidence.BOUNDS["lil"]._replace(
 )
 
 
-class State(NamedTuple):
-    search: _search.State
+class LucbState(NamedTuple):
+    search: _bracketed.SearchState
     epoch: Array  # [] β is held at its value in round 2**epoch
     certificate: Recommendation  # of no meaning until its `stopped` is true
 
 
 @dataclasses.dataclass(frozen=True)
 class StoppingLucb(Steps):
-    search: _search.Search
+    """LUCB, which stops once no rival's upper bound is ε above the leader's lower bound.
+
+    Its default width β grows with the round t, which would change every arm's bound at every pull.
+    So t is rounded up to a power of two, an *epoch*, and all arms are rescored only when that
+    changes. Rounding up only widens the bounds.
+    """
+
+    search: _bracketed.BracketedSearch
 
     @classmethod
     def of(
@@ -45,41 +52,46 @@ class StoppingLucb(Steps):
     ) -> StoppingLucb:
         """With its own β, or with a named anytime bound."""
         chosen = _BETA if bound is None else confidence.BOUNDS[bound]
-        return cls(_search.Search(Brackets(), Lucb(), chosen, recommend_by, shared))
+        return cls(_bracketed.BracketedSearch(Brackets(), Lucb(), chosen, recommend_by, shared))
 
-    def select(self, context: Context, state: State) -> Pull:
+    def select(self, context: Context, state: LucbState) -> Pull:
         arm, tag = self.search.select(context, state.search)
         return Pull(jnp.where(state.certificate.stopped, NO_ARM, arm), tag)
 
-    def absorb(self, context: Context, state: State, pull: Pull, reward: Array) -> State:
+    def absorb(self, context: Context, state: LucbState, pull: Pull, reward: Array) -> LucbState:
         search = self.search.absorb(context, state.search, pull, reward)
         leader = self.search.assess(context, search, pull.tag)
         gap = search.arms.best("upper", without=pull.tag).score - leader.lower_bound
         stops = ~state.search.challenging & (gap < context.params["epsilon"])
-        return State(search, state.epoch, frozen(state.certificate, leader._replace(stopped=stops)))
+        return LucbState(
+            search, state.epoch, final_or_current(state.certificate, leader._replace(stopped=stops))
+        )
 
-    def report(self, context: Context, state: State) -> Recommendation:
-        return frozen(state.certificate, self.search.report(context, state.search))
+    def report(self, context: Context, state: LucbState) -> Recommendation:
+        return final_or_current(state.certificate, self.search.report(context, state.search))
 
-    def stale(self, context: Context, state: State) -> Array | bool:
+    def is_stale(self, context: Context, state: LucbState) -> Array | bool:
         return self.search.bound is _BETA and state.epoch < _epoch(state)
 
-    def refresh(self, context: Context, state: State) -> State:
+    def refresh(self, context: Context, state: LucbState) -> LucbState:
         search = self._at_epoch(context, state.search, _epoch(state))
         scores = self.search.scores(context, search, search.arms.all(), jnp.int32(0))
-        return State(
+        return LucbState(
             search._replace(arms=search.arms.rescored(**scores)), _epoch(state), state.certificate
         )
 
-    def init(self, context: Context, key: Array) -> State:
+    def init(self, context: Context, key: Array) -> LucbState:
         search = self._at_epoch(context, self.search.init(context, key), jnp.int32(0))
         nothing = jnp.int32(NO_ARM), jnp.float32(jnp.nan), jnp.float32(-jnp.inf), jnp.bool_(False)
-        return State(search, jnp.int32(0), Recommendation(*nothing))
+        return LucbState(search, jnp.int32(0), Recommendation(*nothing))
 
-    def withhold(self, context: Context, state: State, pull: Pull) -> State:
+    def withhold(self, context: Context, state: LucbState, pull: Pull) -> LucbState:
         return state._replace(search=self.search.withhold(context, state.search, pull))
 
-    def _at_epoch(self, context: Context, search: _search.State, epoch: Array) -> _search.State:
+    def _at_epoch(
+        self, context: Context, search: _bracketed.SearchState, epoch: Array
+    ) -> _bracketed.SearchState:
+        """The state with the bounds' level set to ln(n/δ), plus β's own terms for t = 2**epoch."""
         level = math.log(context.n) - jnp.log(context.params["delta"])
         if self.search.bound is _BETA:
             # An arm that is told of Algorithm 1's pulls too has up to three counts a round.
@@ -88,10 +100,11 @@ class StoppingLucb(Steps):
         return search._replace(upper_level=level, lower_levels=level[None])
 
 
-def _epoch(state: State) -> Array:
+def _epoch(state: LucbState) -> Array:
+    """The log of the round, rounded up."""
     return 32 - lax.clz(state.search.schedule.round - 1)
 
 
-def frozen(final: Recommendation, current: Recommendation) -> Recommendation:
+def final_or_current(final: Recommendation, current: Recommendation) -> Recommendation:
     """`final` if that has stopped, and otherwise `current`."""
     return either(final.stopped, final, current)

@@ -1,4 +1,8 @@
-"""A leader against its most hopeful rival; and the same, until the choice is certified."""
+"""`paired` and `certify`: pull the leader or its most promising challenger.
+
+A model, from `_paired_models`, gives each arm an estimated mean and an optimistic index. `certify`
+also keeps anytime bounds, which rest on no model, and stops by them alone.
+"""
 
 from __future__ import annotations
 
@@ -10,31 +14,34 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxbandit import _checks
+from jaxbandit._claims import Claim, Promise
 from jaxbandit._core.arrays import either
 from jaxbandit._core.layouts import layout_of
 from jaxbandit._core.steps import FOREVER, Steps
 from jaxbandit._core.table import Table
 from jaxbandit._core.tally import Tally
-from jaxbandit.confidence import _population
-from jaxbandit.good_arm._item_effects import ItemEffects
-from jaxbandit.good_arm._settings import checked_params, described, only_the_bound
-from jaxbandit.good_arm._standing import LearntPrior, Standing
+from jaxbandit._traits import Traits
+from jaxbandit.confidence import population
+from jaxbandit.good_arm._paired_models import ItemEffects, LearntPrior, PairedArm
+from jaxbandit.good_arm._settings import bound_claim, bound_holds, checked_params, declared
 from jaxbandit.protocol import NO_ARM, Algorithm, Context, Pull, Recommendation
 
 _UPPER_SHARE = 0.8  # of δ: every rival pays for its upper bound, and one arm for its lower
-_LEADER_PERIOD = 12
+_LEADER_PERIOD = 12  # `certify` pulls the leader at least once in this many pulls
 
 
 class Certificate(NamedTuple):
+    """The arm that `certify` would stop with: the one with the highest lower bound so far."""
+
     lower: Array  # [] the highest lower bound that any arm has had
     slot: Array  # [] of that arm
 
 
-class State(NamedTuple):
-    arms: Table  # of standings; unpulled arms tie, so slots are in the order of first pulls
-    model: Any  # `ItemEffects` or `LearntPrior`
-    refit_at: Array  # [] a pull
-    rested: Array  # [] pulls since the leader's last
+class PairedState(NamedTuple):
+    arms: Table  # of `PairedArm`s; unpulled arms tie, so slots are in the order of first pulls
+    model: ItemEffects | LearntPrior
+    refit_at: Array  # [] the pull after which the model is next fitted
+    since_leader: Array  # [] pulls since the leader's last
     complete: Array  # [] how many arms have had every item
     stopped: Array  # [] bool
     certificate: Certificate | None
@@ -44,34 +51,39 @@ class State(NamedTuple):
 class _Paired(Steps):
     certifies: bool
 
-    def select(self, context: Context, state: State) -> Pull:
-        """The leader, unless it has had more pulls than the rival with the highest index."""
+    def select(self, context: Context, state: PairedState) -> Pull:
+        """Pull the leader, unless it has had more pulls than the rival with the highest index."""
         leading = state.arms.best("mean").slot
-        index, hopeful = state.arms.best("index", without=leading)
-        leader, rival, contested = state.arms[leading], state.arms[hopeful], index > -jnp.inf
+        index, challenger = state.arms.best("index", without=leading)
+        leader, rival, contested = state.arms[leading], state.arms[challenger], index > -jnp.inf
         due = ~contested | (leader.seen.count <= rival.seen.count)
         if self.certifies:
-            due |= state.rested >= _LEADER_PERIOD - 1
+            due |= state.since_leader >= _LEADER_PERIOD - 1
         leads = due & _has_more(context, leader)
-        arm, slot = either(leads, (leader.arm, leading), (rival.arm, hopeful))
+        arm, slot = either(leads, (leader.arm, leading), (rival.arm, challenger))
         offered = (leads | contested) & ~state.stopped
         return Pull(jnp.where(offered, arm, NO_ARM), jnp.where(offered, slot, leading))
 
-    def absorb(self, context: Context, state: State, pull: Pull, reward: Array) -> State:
-        counts = (pull.arm != NO_ARM) & ~state.stopped
+    def absorb(
+        self, context: Context, state: PairedState, pull: Pull, reward: Array
+    ) -> PairedState:
+        is_real = (pull.arm != NO_ARM) & ~state.stopped
         if context.item is not None:
-            counts &= context.item < context.items  # a plate may ask for more than there are
+            is_real &= context.item < context.items  # a plate may ask for more than there are
         return layout_of(context).when(
-            counts, lambda state: self._absorbed(context, state, pull.tag, reward), state
+            is_real, lambda state: self._absorbed(context, state, pull.tag, reward), state
         )
 
-    def _absorbed(self, context: Context, state: State, slot: Array, reward: Array) -> State:
+    def _absorbed(
+        self, context: Context, state: PairedState, slot: Array, reward: Array
+    ) -> PairedState:
+        """Add a reward to the arm, its bounds and the model, and decide whether to stop."""
         before, certificate = state.arms[slot], state.certificate
         reach = 0 if context.item is None else jnp.maximum(before.reach, context.item + 1)
         arm = before._replace(seen=before.seen.add(reward), reach=jnp.int32(reach))
         if certificate is not None:
             level = -jnp.log(context.params["delta"]) - math.log(_UPPER_SHARE)
-            upper = _population.upper(
+            upper = population.upper(
                 arm.seen.samples(context), level, context.items, context.bounded
             )
             arm = arm._replace(upper=jnp.minimum(before.upper, upper))
@@ -81,20 +93,26 @@ class _Paired(Steps):
             model=state.model.learn(context, before, reward), certificate=certificate
         )
         arms = state.arms.set(slot, arm, **_scores(context, state, arm))
-        rested = jnp.where(slot == arms.best("mean").slot, 0, state.rested + 1)
+        since_leader = jnp.where(slot == arms.best("mean").slot, 0, state.since_leader + 1)
         complete = state.complete + (arm.seen.count == context.items)
         stopped = complete == context.n
         if certificate is not None:
-            stopped = arms.best("upper", without=certificate.slot).score <= _bar(context, state)
-        return state._replace(arms=arms, rested=rested, complete=complete, stopped=stopped)
+            stopped = arms.best("upper", without=certificate.slot).score <= _elimination_level(
+                context, state
+            )
+        return state._replace(
+            arms=arms, since_leader=since_leader, complete=complete, stopped=stopped
+        )
 
-    def stale(self, context: Context, state: State) -> Array:
+    def is_stale(self, context: Context, state: PairedState) -> Array:
         return (context.pulls >= state.refit_at) & ~state.stopped
 
-    def refresh(self, context: Context, state: State) -> State:
-        lasts = jnp.minimum(state.model.lasts(context.pulls), FOREVER - context.pulls)
+    def refresh(self, context: Context, state: PairedState) -> PairedState:
+        pulls_until_refit = jnp.minimum(
+            state.model.pulls_until_refit(context.pulls), FOREVER - context.pulls
+        )
         state = state._replace(
-            model=state.model.refit(context, state.arms), refit_at=context.pulls + lasts
+            model=state.model.refit(context, state.arms), refit_at=context.pulls + pulls_until_refit
         )
         every = state.arms.all()
         scores = _scores(context, state, every)
@@ -103,7 +121,7 @@ class _Paired(Steps):
         scores["index"] = jnp.where(every.seen.pulled, scores["index"], fresh)
         return state._replace(arms=state.arms.rescored(**scores))
 
-    def report(self, context: Context, state: State) -> Recommendation:
+    def report(self, context: Context, state: PairedState) -> Recommendation:
         slot, certificate = state.arms.best("mean").slot, state.certificate
         if certificate is not None:
             slot = jnp.where(state.stopped, certificate.slot, slot)
@@ -117,7 +135,7 @@ class _Paired(Steps):
         lower = jnp.where(arm.seen.pulled, lower, -jnp.inf)
         return Recommendation(state.arms.arm_in(slot), mean, lower, state.stopped)
 
-    def init(self, context: Context, key: Array) -> State:
+    def init(self, context: Context, key: Array) -> PairedState:
         zero, certificate = jnp.int32(0), None
         scores: dict[str, Any] = {"index": 0.0, "mean": -jnp.inf}
         if self.certifies:
@@ -127,36 +145,38 @@ class _Paired(Steps):
             context, key, context.n, lambda arm: self._unpulled(context, arm), **scores
         )
         model = (ItemEffects if context.shared_items else LearntPrior).start(context)
-        return State(arms, model, jnp.int32(1), zero, zero, jnp.bool_(False), certificate)
+        return PairedState(arms, model, jnp.int32(1), zero, zero, jnp.bool_(False), certificate)
 
-    def withhold(self, context: Context, state: State, pull: Pull) -> State:
+    def withhold(self, context: Context, state: PairedState, pull: Pull) -> PairedState:
         """A leader that is withheld still leads, so that no other arm is pulled as if it did."""
         arm = state.arms[pull.tag]._replace(reach=jnp.int32(FOREVER))
         return state._replace(arms=state.arms.set(pull.tag, arm, **_scores(context, state, arm)))
 
-    def _unpulled(self, context: Context, arm: Array) -> Standing:
-        return Standing(Tally(arm), upper=context.high if self.certifies else None)
+    def _unpulled(self, context: Context, arm: Array) -> PairedArm:
+        return PairedArm(Tally(arm), upper=context.high if self.certifies else None)
 
-    def _lower(self, context: Context, arm: Standing) -> Array:
+    def _lower(self, context: Context, arm: PairedArm) -> Array:
+        """An arm's lower bound, which pays for a union over all n arms."""
         share = (1 - _UPPER_SHARE if self.certifies else 1) / context.n
         level = -jnp.log(context.params["delta"]) - math.log(share)
-        return _population.lower(arm.seen.samples(context), level, context.items, context.bounded)
+        return population.lower(arm.seen.samples(context), level, context.items, context.bounded)
 
 
-def _has_more(context: Context, arm: Standing) -> Array:
+def _has_more(context: Context, arm: PairedArm) -> Array:
+    """Whether an arm has items left."""
     return jnp.maximum(arm.reach, arm.seen.count) < (context.items or FOREVER)
 
 
-def _bar(context: Context, state: State) -> Array:
-    """An arm whose upper bound is no higher needs no more pulls. It never falls."""
+def _elimination_level(context: Context, state: PairedState) -> Array:
+    """A rival whose upper bound is at most this cannot be ε better. The level never falls."""
     assert state.certificate is not None
     return state.certificate.lower + context.params["epsilon"]
 
 
-def _scores(context: Context, state: State, arm: Standing) -> dict[str, Array]:
+def _scores(context: Context, state: PairedState, arm: PairedArm) -> dict[str, Array]:
     (mean, index), wanted = state.model.scores(context, arm), _has_more(context, arm)
     if state.certificate is not None:
-        wanted &= arm.upper > _bar(context, state)
+        wanted &= arm.upper > _elimination_level(context, state)
     return {
         "index": jnp.where(wanted, index, -jnp.inf),
         "mean": jnp.where(arm.seen.pulled, mean, -jnp.inf),
@@ -181,8 +201,9 @@ def paired(*, delta: float = 0.05, exploration: float = 1.0, minimize: bool = Fa
     good_arm.paired(delta=0.05, exploration=1.0)
     """
     params = checked_params(delta, exploration)
-    guarantee = only_the_bound(params["delta"])
-    return described("paired", _Paired(False), params, {}, guarantee, guarantee, minimize=minimize)
+    claim = bound_claim(params["delta"], minimize)
+    traits = Traits(claim=claim, item_claim=claim)
+    return declared("paired", _Paired(certifies=False), traits, params, {}, minimize=minimize)
 
 
 def certify(
@@ -204,9 +225,11 @@ def certify(
     'With probability at least 0.95, any arm that it stops with is 0.05-good, and the rep'
     """
     params = {"epsilon": _checks.positive("epsilon", epsilon), **checked_params(delta, exploration)}
-    guarantee = (
+    claim = Claim(
+        Promise.GOOD_ARM,
+        params["delta"],
         f"With probability at least {1 - params['delta']:.4g}, any arm that it stops with is "
-        f"{params['epsilon']:g}-good, and the reported lower bound is below the recommended arm's "
-        "mean at all times."
+        f"{params['epsilon']:g}-good, and {bound_holds(minimize)}.",
     )
-    return described("certify", _Paired(True), params, {}, guarantee, guarantee, minimize=minimize)
+    traits = Traits(claim=claim, item_claim=claim)
+    return declared("certify", _Paired(certifies=True), traits, params, {}, minimize=minimize)

@@ -23,20 +23,25 @@ STRENGTHS = np.exp2(np.arange(-3, 13)).astype(np.float32)
 """The K candidates. The largest is a floor on the spread, which keeps fresh arms worth a pull."""
 
 _USUAL_STRENGTH = 16.0  # before any evidence, the means spread over a quarter of σ,
-_DOUBT = 1.5  # give or take this much in ln k
+_LOG_STRENGTH_SD = 1.5  # give or take this much in ln k
+_LEVEL_PER_LOG_PULL = 0.75
+_HEADROOM = 1.5  # a fresh arm's quantile reaches the leader's mean at the level divided by this
 _EDGE = 1e-5  # how near a mean may be taken to be to an end of the range
 
 
-class Prior(NamedTuple):
+class ConjugatePrior(NamedTuple):
+    """A normal prior on the means or, for rewards in a range, a beta prior."""
+
     center: Array  # []
     strength: Array  # [] in pulls
     sigma: Array  # [] of the noisiest arm
 
 
-class Evidence(NamedTuple):
-    """Moving the centre by d gives a candidate the error: error - 2·d·slope + d²·curvature.
+class ForecastErrors(NamedTuple):
+    """The squared errors of each candidate strength's forecasts, as a quadratic in the centre.
 
-    It is all in the prior's `_unit`, so that float32 holds its squares at any scale.
+    Moving the centre by d gives a candidate the error: error - 2·d·slope + d²·curvature. All is in
+    units of `_scale_unit`, so that float32 holds the squares at any scale.
     """
 
     terms: Array  # [3 · K] those three; errors are up to a constant, kept small for float32's sake
@@ -45,33 +50,41 @@ class Evidence(NamedTuple):
     first_squares: Array  # [] the sum of squared deviations from it
 
 
-def start(context: Context) -> tuple[Prior, Evidence]:
+def start(context: Context) -> tuple[ConjugatePrior, ForecastErrors]:
+    """The prior before any reward, with no errors recorded."""
     zero, zeros = jnp.float32(0), jnp.zeros(3 * len(STRENGTHS), jnp.float32)
     center = (context.low + context.high) / 2 if context.bounded else zero
     sigma = context.sigma_of(context.sigma.argmax())  # a CPU kernel has no long `max`
-    prior = Prior(center, jnp.float32(_USUAL_STRENGTH), sigma)
-    return prior, Evidence(zeros, zero, zero, zero)
+    prior = ConjugatePrior(center, jnp.float32(_USUAL_STRENGTH), sigma)
+    return prior, ForecastErrors(zeros, zero, zero, zero)
 
 
-def precision(context: Context, prior: Prior, arm: Array) -> Array:
-    """What one pull of `arm` counts."""
+def precision(context: Context, prior: ConjugatePrior, arm: Array) -> Array:
+    """What one pull of `arm` counts for, where a pull of the noisiest arm counts 1."""
     return (prior.sigma / context.sigma_of(arm)) ** 2 if context.sigma.ndim else jnp.float32(1)
 
 
-def posterior_mean(prior: Prior, count: Array, mean: Array) -> Array:
+def posterior_mean(prior: ConjugatePrior, count: Array, mean: Array) -> Array:
     return prior.center + (mean - prior.center) * (count / (count + prior.strength))
 
 
-def optimism(context: Context, prior: Prior, count: Array, mean: Array, level: Array) -> Array:
-    """Ranks arms by the value that their mean exceeds with posterior probability near e^-level."""
+def upper_quantile(
+    context: Context, prior: ConjugatePrior, count: Array, mean: Array, level: Array
+) -> Array:
+    """A score that orders arms by the value that their mean exceeds with probability near e^-level.
+
+    For rewards in a range it is that value's log odds, which keeps its digits near the ends.
+    """
     expected, reach = posterior_mean(prior, count, mean), level / (count + prior.strength)
     if not context.bounded:
         return expected + prior.sigma * jnp.sqrt(2 * reach)
-    return upper_log_odds(_as_rate(context, expected), reach * _quieter(context, prior))
+    return upper_log_odds(_as_rate(context, expected), reach * _variance_ratio(context, prior))
 
 
-def covering(context: Context, prior: Prior, best: Array, level: Array) -> Prior:
-    """Weaken the prior, if need be, until a fresh arm's `optimism` at `level` reaches `best`.
+def widened_to_cover(
+    context: Context, prior: ConjugatePrior, best: Array, level: Array
+) -> ConjugatePrior:
+    """Weaken the prior, if need be, until a fresh arm's `upper_quantile` at `level` reaches `best`.
 
     Under a heavy tail a few outliers would otherwise outrank every fresh arm for ever.
     """
@@ -80,17 +93,23 @@ def covering(context: Context, prior: Prior, best: Array, level: Array) -> Prior
     return prior._replace(strength=jnp.where(narrow, level / divergence, prior.strength))
 
 
-def divergence_to(context: Context, prior: Prior, mean: Array, higher: Array) -> Array:
-    """What a pull tells, on average, against an arm with this `mean` having a `higher` one."""
+def divergence_to(context: Context, prior: ConjugatePrior, mean: Array, higher: Array) -> Array:
+    """The Kullback-Leibler divergence between rewards with this `mean` and a `higher` one."""
     higher = jnp.maximum(higher, mean)
     if not context.bounded:
         return ((higher - mean) / prior.sigma) ** 2 / 2
     p, q = _as_rate(context, mean), _as_rate(context, higher)
-    return (p * jnp.log(p / q) + (1 - p) * jnp.log((1 - p) / (1 - q))) / _quieter(context, prior)
+    return (p * jnp.log(p / q) + (1 - p) * jnp.log((1 - p) / (1 - q))) / _variance_ratio(
+        context, prior
+    )
 
 
 def upper_log_odds(rate: Array, divergence: Array) -> Array:
-    """The log odds of the q above `rate` with kl(rate, q) = `divergence`, by a step of Halley's."""
+    """The log odds of the q above `rate` for which kl(rate, q) = `divergence`.
+
+    It starts from a closed-form bound on the rise in log odds, and takes one step of Halley's
+    method.
+    """
     miss = 1 - rate
     over_rate, far = divergence / rate, divergence / miss
     near = jnp.sqrt(2 * (over_rate + far)) + over_rate
@@ -102,13 +121,18 @@ def upper_log_odds(rate: Array, divergence: Array) -> Array:
     return jnp.log(rate / miss) + rise + excess * drop * (1 + drop) / bend
 
 
-def weigh(
-    evidence: Evidence, prior: Prior, count: Array, mean: Array, reward: Array, weight: Array
-) -> Evidence:
+def score_forecasts(
+    evidence: ForecastErrors,
+    prior: ConjugatePrior,
+    count: Array,
+    mean: Array,
+    reward: Array,
+    weight: Array,
+) -> ForecastErrors:
     """Score the forecasts of one `reward`, from its arm's `count` and `mean` before it."""
     strengths, part = np.tile(STRENGTHS, 3), np.repeat(np.arange(3, dtype=np.int32), len(STRENGTHS))
     prior_share = strengths / (count + strengths)
-    per_unit = 1 / _unit(prior)
+    per_unit = 1 / _scale_unit(prior)
     miss = (reward - mean + prior_share * (mean - prior.center)) * per_unit
     common, reward = (reward - posterior_mean(prior, count, mean)) * per_unit, reward * per_unit
     first = jnp.where(part == 0, miss - common, jnp.where(part == 1, miss, prior_share))
@@ -117,7 +141,7 @@ def weigh(
     tried = evidence.tried + (count == 0)
     deviation = jnp.where(count == 0, reward - evidence.first_mean, 0)
     first_mean = evidence.first_mean + deviation / tried
-    return Evidence(
+    return ForecastErrors(
         evidence.terms + weight * first * second,
         tried,
         first_mean,
@@ -125,16 +149,39 @@ def weigh(
     )
 
 
-def refit(context: Context, prior: Prior, evidence: Evidence) -> tuple[Prior, Evidence]:
-    """Average the candidates by their posterior weight, and restate the evidence at the result."""
-    noise = ceiling = (prior.sigma / _unit(prior)) ** 2
+def refit(
+    context: Context,
+    prior: ConjugatePrior,
+    evidence: ForecastErrors,
+    leader_count: Array,
+    leader_mean: Array,
+) -> tuple[ConjugatePrior, ForecastErrors, Array]:
+    """The prior fitted afresh, its forecast errors, and the level for `upper_quantile`.
+
+    The level grows with the log of the pulls, so that no arm is left alone for ever. The leader's
+    weighted count and mean say how far a fresh arm's quantile must reach.
+    """
+    prior, evidence = _fitted(context, prior, evidence)
+    growth = _LEVEL_PER_LOG_PULL * jnp.log(context.pulls.astype(jnp.float32) + 2)
+    best = posterior_mean(prior, leader_count, leader_mean)
+    prior = widened_to_cover(context, prior, best, growth / _HEADROOM)
+    return prior, evidence, context.params["exploration"] ** 2 * growth
+
+
+def _fitted(
+    context: Context, prior: ConjugatePrior, evidence: ForecastErrors
+) -> tuple[ConjugatePrior, ForecastErrors]:
+    """Average the candidate strengths by their posterior weight, and move the errors to the new
+    centre.
+    """
+    noise = ceiling = (prior.sigma / _scale_unit(prior)) ** 2
     if context.bounded:
         rate = _as_rate(context, prior.center)
         noise *= 4 * rate * (1 - rate)
     error, slope, curvature = jnp.split(evidence.terms, 3)
     shifts = slope / curvature
     errors = error - shifts * slope
-    surprise = jnp.log(STRENGTHS * noise / (_USUAL_STRENGTH * ceiling)) / _DOUBT
+    surprise = jnp.log(STRENGTHS * noise / (_USUAL_STRENGTH * ceiling)) / _LOG_STRENGTH_SD
     weights = jax.nn.softmax(-((errors - errors.min()) / noise + surprise**2) / 2)
     strength = jnp.exp((weights * np.log(STRENGTHS)).sum())
 
@@ -142,26 +189,27 @@ def refit(context: Context, prior: Prior, evidence: Evidence) -> tuple[Prior, Ev
     spread = evidence.first_squares / evidence.tried - 2 * ceiling
     strength = jnp.where(spread * strength > noise, noise / spread, strength)
 
-    center = prior.center + (weights * shifts).sum() * _unit(prior)
+    center = prior.center + (weights * shifts).sum() * _scale_unit(prior)
     if context.bounded:  # a run of equal rewards does not show that no other can come
         margin = (context.high - context.low) / (context.pulls.astype(jnp.float32) + 1)
         center = jnp.clip(center, context.low + margin, context.high - margin)
-    moved = (center - prior.center) / _unit(prior)
+    moved = (center - prior.center) / _scale_unit(prior)
     error = error + moved * (moved * curvature - 2 * slope)
     terms = jnp.concatenate([error - error.min(), slope - moved * curvature, curvature])
-    return Prior(center, strength, prior.sigma), evidence._replace(terms=terms)
+    return ConjugatePrior(center, strength, prior.sigma), evidence._replace(terms=terms)
 
 
-def _unit(prior: Prior) -> Array:
+def _scale_unit(prior: ConjugatePrior) -> Array:
     """σ rounded down to a power of two, by which it is exact to divide."""
     exponent = lax.bitcast_convert_type(prior.sigma, jnp.int32) & 0x7F800000
     return lax.bitcast_convert_type(exponent, jnp.float32)
 
 
-def _quieter(context: Context, prior: Prior) -> Array:
+def _variance_ratio(context: Context, prior: ConjugatePrior) -> Array:
     """The noise's variance over that of a fair coin between the ends of the range."""
     return (2 * prior.sigma / (context.high - context.low)) ** 2
 
 
 def _as_rate(context: Context, mean: Array) -> Array:
+    """A mean as a share of the way up the range."""
     return jnp.clip((mean - context.low) * (1 / (context.high - context.low)), _EDGE, 1 - _EDGE)

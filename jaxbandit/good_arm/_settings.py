@@ -1,10 +1,12 @@
-"""What the good-arm factories share: checking their keywords, and describing the result."""
+"""What the good-arm factories share: checking their keywords, and declaring the result."""
 
 from collections.abc import Mapping
 from typing import Any
 
 from jaxbandit import _checks, confidence
+from jaxbandit._claims import Claim, Promise
 from jaxbandit._core.steps import Steps
+from jaxbandit._traits import Traits
 from jaxbandit.protocol import Algorithm
 
 
@@ -15,37 +17,41 @@ def checked_params(delta: float, exploration: float) -> dict[str, float]:
     }
 
 
-def described(
+def declared(
     name: str,
     steps: Steps,
+    traits: Traits,
     params: Mapping[str, float],
     options: Mapping[str, Any],
-    guarantee: str,
-    on_items: str | None = None,
     **flags: bool,
 ) -> Algorithm:
-    """The `flags` are listed only when set: checkpoints know a run by its exact settings."""
+    """The algorithm of the factory `name`, whose keywords are `params`, `options` and `flags`.
+
+    A flag is listed among the settings only when it is set. Checkpoints know a run by its exact
+    settings, so a new flag must not show in runs that do not use it.
+    """
     raised = {flag: True for flag, value in flags.items() if _checks.flag(flag, value)}
     bound = confidence.BOUNDS.get(options.get("bound") or "")
-    if "minimize" in raised:
-        guarantee, on_items = minimizing(guarantee), on_items and minimizing(on_items)
     return steps.algorithm(
         f"good_arm.{name}",
+        traits,
         params=params,
         options={**options, **raised},
-        guarantee=guarantee,
-        item_guarantee=on_items,
         needs_range=bound is not None and bound.needs_range,
     )
 
 
-def minimizing(guarantee: str) -> str:
-    return guarantee.replace("lower bound is below", "upper bound is above")
+def bound_holds(minimize: bool) -> str:
+    """The clause that every claim about the reported bound has."""
+    side = "upper bound is above" if minimize else "lower bound is below"
+    return f"the reported {side} the recommended arm's mean at all times"
 
 
-def only_the_bound(risk: float) -> str:
-    """The guarantee of a configuration whose search is not analysed."""
-    return (
-        f"With probability at least {max(1 - risk, 0):.4g} the reported lower bound is below the "
-        "recommended arm's mean at all times. Nothing is proven about how soon that arm is good."
+def bound_claim(risk: float, minimize: bool) -> Claim:
+    """The claim of an algorithm whose bound is valid, but whose speed is not analysed."""
+    return Claim(
+        Promise.BOUND,
+        min(risk, 1),
+        f"With probability at least {max(1 - risk, 0):.4g} {bound_holds(minimize)}. Nothing is "
+        "proven about how soon that arm is good.",
     )

@@ -12,15 +12,17 @@ from jax import Array
 from numpy.typing import NDArray
 
 from jaxbandit import _checks
+from jaxbandit._claims import Claim, Promise
 from jaxbandit._core.arrays import either, take
 from jaxbandit._core.steps import FOREVER, Steps
 from jaxbandit._core.table import Table
 from jaxbandit._core.tally import Tally
-from jaxbandit.good_arm._settings import described
+from jaxbandit._traits import Traits
+from jaxbandit.good_arm._settings import declared
 from jaxbandit.protocol import NO_ARM, Algorithm, Context, Pull, Recommendation
 
 
-class State(NamedTuple):
+class RejectsState(NamedTuple):
     arms: Table  # of tallies; only survivors are in the running
     survivors: Array  # [] how many
 
@@ -29,42 +31,57 @@ class State(NamedTuple):
 class _SuccessiveRejects(Steps):
     budget: int
 
-    def select(self, context: Context, state: State) -> Pull:
+    def select(self, context: Context, state: RejectsState) -> Pull:
         """The survivor with the fewest pulls, unless it has had its quota."""
-        arm, slot = state.arms.pull(state.arms.best("neglect"))
+        arm, slot = state.arms.pull(state.arms.best("least_pulled"))
         return Pull(jnp.where(self._phase_is_over(context, state), NO_ARM, arm), slot)
 
-    def absorb(self, context: Context, state: State, pull: Pull, reward: Array) -> State:
+    def absorb(
+        self, context: Context, state: RejectsState, pull: Pull, reward: Array
+    ) -> RejectsState:
         before = state.arms[pull.tag]
         seen = either(pull.arm == NO_ARM, before, before.add(reward))
-        scores = {"neglect": seen.neglect, "mean": seen.mean, "shortfall": -seen.mean}
+        scores = {
+            "least_pulled": seen.least_pulled_score,
+            "mean": seen.mean,
+            "shortfall": -seen.mean,
+        }
         return state._replace(arms=state.arms.set(pull.tag, seen, **scores))
 
-    def owes(self, context: Context, state: State) -> Array:
+    def has_pending_work(self, context: Context, state: RejectsState) -> Array:
+        """Whether every survivor has had its quota, so that one is to be rejected."""
         return (state.survivors > 1) & self._phase_is_over(context, state)
 
-    def settle(self, context: Context, state: State) -> State:
+    def do_pending_step(self, context: Context, state: RejectsState) -> RejectsState:
         """Reject the survivor with the lowest mean."""
-        return State(state.arms.without(state.arms.best("shortfall").slot), state.survivors - 1)
+        return RejectsState(
+            state.arms.without(state.arms.best("shortfall").slot), state.survivors - 1
+        )
 
-    def report(self, context: Context, state: State) -> Recommendation:
+    def report(self, context: Context, state: RejectsState) -> Recommendation:
         mean, slot = state.arms.best("mean")
         pulled = mean > -jnp.inf
         mean, stopped = jnp.where(pulled, mean, jnp.nan), pulled & (state.survivors == 1)
         return Recommendation(state.arms.arm_in(slot), mean, jnp.float32(-jnp.inf), stopped)
 
-    def init(self, context: Context, key: Array) -> State:
+    def init(self, context: Context, key: Array) -> RejectsState:
         size, unpulled = min(context.n, self.budget), Tally(jnp.int32(0))
-        scores = {"neglect": unpulled.neglect, "mean": -jnp.inf, "shortfall": -jnp.inf}
-        return State(Table.shuffled(context, key, size, Tally, **scores), jnp.int32(size))
+        scores = {
+            "least_pulled": unpulled.least_pulled_score,
+            "mean": -jnp.inf,
+            "shortfall": -jnp.inf,
+        }
+        return RejectsState(Table.shuffled(context, key, size, Tally, **scores), jnp.int32(size))
 
-    def withhold(self, context: Context, state: State, pull: Pull) -> State:
+    def withhold(self, context: Context, state: RejectsState, pull: Pull) -> RejectsState:
         return state._replace(arms=state.arms.without(pull.tag))
 
-    def _phase_is_over(self, context: Context, state: State) -> Array:
+    def _phase_is_over(self, context: Context, state: RejectsState) -> Array:
         quotas = _quotas(state.arms.plan.slots, self.budget, context.items)
         quota = take(quotas, state.survivors - 1)
-        return state.arms.best("neglect").score <= Tally(jnp.int32(0), quota).neglect
+        return (
+            state.arms.best("least_pulled").score <= Tally(jnp.int32(0), quota).least_pulled_score
+        )
 
 
 @functools.lru_cache(maxsize=4)
@@ -103,13 +120,22 @@ def successive_rejects(budget: float, *, minimize: bool = False) -> Algorithm:
     good_arm.successive_rejects(budget=10000)
     """
     budget = _checks.integer("budget", budget, maximum=FOREVER)
-    guarantee, on_items = (
-        "If the budget exceeds n, rewards are σ-sub-Gaussian and one arm is best, it stops with "
-        f"another with probability at most n(n - 1)/2 · exp(-(budget - n) / ({factor}σ²·L·H)), "
-        "where L ≤ ln(n) + 1/2 and H is the largest i / gap² of an i-th best arm, for i ≥ 2."
-        for factor in (4, 8)  # on one item, two arms' scores may move in opposite ways
+    traits = Traits(
+        claim=_error_bound(4),
+        item_claim=_error_bound(8),  # On one item, two arms' scores may move in opposite ways.
+        needs_own_pull_order=True,
+        most_pulls=budget,
     )
     steps, options = _SuccessiveRejects(budget), {"budget": budget}
-    return described(
-        "successive_rejects", steps, {}, options, guarantee, on_items, minimize=minimize
+    return declared("successive_rejects", steps, traits, {}, options, minimize=minimize)
+
+
+def _error_bound(factor: int) -> Claim:
+    """The chance of an error depends on the unknown gaps, so this certifies no result."""
+    return Claim(
+        Promise.OTHER,
+        None,
+        "If the budget exceeds n, rewards are σ-sub-Gaussian and one arm is best, it stops with "
+        f"another with probability at most n(n - 1)/2 · exp(-(budget - n) / ({factor}σ²·L·H)), "
+        "where L ≤ ln(n) + 1/2 and H is the largest i / gap² of an i-th best arm, for i ≥ 2.",
     )

@@ -10,11 +10,13 @@ import numpy as np
 from jax import Array
 
 from jaxbandit import _checks
+from jaxbandit._claims import Claim
 from jaxbandit._core.arrays import either
 from jaxbandit._core.steps import Steps
 from jaxbandit._core.table import Table
 from jaxbandit._core.tally import Tally
-from jaxbandit.good_arm._settings import described
+from jaxbandit._traits import Traits
+from jaxbandit.good_arm._settings import declared
 from jaxbandit.protocol import NO_ARM, Algorithm, Context, Pull, Recommendation
 
 
@@ -28,7 +30,7 @@ class Contender(NamedTuple):
         return self.seen.arm
 
 
-class State(NamedTuple):
+class TopTwoState(NamedTuple):
     arms: Table  # of contenders, in the order of their first pulls
     challenger: Array  # [] a slot
     share: Array  # [] the chance that the leader has the next pull
@@ -37,13 +39,16 @@ class State(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class _TopTwo(Steps):
-    def select(self, context: Context, state: State) -> Pull:
+    def select(self, context: Context, state: TopTwoState) -> Pull:
         """Each arm once; then the leader or its challenger, as a coin decides."""
         slot = jnp.where(context.coin < state.share, state.arms.best("mean").slot, state.challenger)
         slot = jnp.where(context.pulls < context.n, context.pulls, slot)
         return Pull(jnp.where(state.stopped, NO_ARM, state.arms.arm_in(slot)), slot)
 
-    def absorb(self, context: Context, state: State, pull: Pull, reward: Array) -> State:
+    def absorb(
+        self, context: Context, state: TopTwoState, pull: Pull, reward: Array
+    ) -> TopTwoState:
+        """Add a reward, then scan all arms for the challenger: the one with the least z-score."""
         before, unit = state.arms[pull.tag].seen, context.sigma_of(jnp.int32(0))
         seen = either(state.stopped, before, before.add(reward))
         variance = (context.sigma_of(seen.arm) / unit) ** 2 / seen.count.astype(jnp.float32)
@@ -61,16 +66,16 @@ class _TopTwo(Steps):
         level = jnp.log1p(jnp.log(pulls.astype(jnp.float32))) - jnp.log(context.params["delta"])
         stops = (pulls >= context.n) & (z_score(challenger, rival) > jnp.sqrt(2 * level))
         share = leader.variance / (leader.variance + rival.variance)
-        return State(arms, challenger, share, state.stopped | stops)
+        return TopTwoState(arms, challenger, share, state.stopped | stops)
 
-    def report(self, context: Context, state: State) -> Recommendation:
+    def report(self, context: Context, state: TopTwoState) -> Recommendation:
         mean, slot = state.arms.best("mean")
         mean = jnp.where(mean > -jnp.inf, mean, jnp.nan)
         return Recommendation(state.arms.arm_in(slot), mean, jnp.float32(-jnp.inf), state.stopped)
 
-    def init(self, context: Context, key: Array) -> State:
+    def init(self, context: Context, key: Array) -> TopTwoState:
         arms = Table.shuffled(context, key, context.n, lambda x: Contender(Tally(x)), mean=-jnp.inf)
-        return State(arms, jnp.int32(0), jnp.float32(0), jnp.bool_(False))
+        return TopTwoState(arms, jnp.int32(0), jnp.float32(0), jnp.bool_(False))
 
 
 def top_two(epsilon: float, *, delta: float = 0.05, minimize: bool = False) -> Algorithm:
@@ -94,8 +99,8 @@ def top_two(epsilon: float, *, delta: float = 0.05, minimize: bool = False) -> A
         "epsilon": _checks.positive("epsilon", epsilon),
         "delta": _checks.probability("delta", delta),
     }
-    guarantee = (
+    claim = Claim.nothing(
         "Its usual stopping threshold, ln((1 + ln t)/δ), is unproven: the chance that it stops "
         f"with an arm that is not {params['epsilon']:g}-good may exceed {params['delta']:g}."
     )
-    return described("top_two", _TopTwo(), params, {}, guarantee, minimize=minimize)
+    return declared("top_two", _TopTwo(), Traits(claim=claim), params, {}, minimize=minimize)

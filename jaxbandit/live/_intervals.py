@@ -13,30 +13,30 @@ import jax
 import numpy as np
 from numpy.typing import NDArray
 
+from jaxbandit._checks import Floats
 from jaxbandit._jax import on_the_cpu
-from jaxbandit.confidence import Samples, _population
-from jaxbandit.live._ledger import Ledger
-from jaxbandit.live._setup import Setup
+from jaxbandit.confidence import Samples, population
+from jaxbandit.live.design import Design
+from jaxbandit.live.ledger import Ledger
 
-Floats = NDArray[np.float64]
-_upper = jax.jit(_population.upper, static_argnums=(2, 3))
+_upper = jax.jit(population.upper, static_argnums=(2, 3))
 
 
-def of(
+def intervals(
     ledger: Ledger, counts: NDArray[np.int64], means: Floats, discoveries: int
 ) -> tuple[Floats, Floats, str]:
     """[arms] lower and upper ends, NaN where there is none; and what they cover, in words."""
-    setup, nothing = ledger.setup, np.full(len(means), np.nan)
-    if setup.reference:
+    design, nothing = ledger.design, np.full(len(means), np.nan)
+    if design.reference:
         return nothing, nothing, "Means are relative to each plate's reference, with no intervals."
-    exact = np.where(counts == (len(setup.items) or -1), means, np.nan)  # of those with every item
-    if setup.claims_nothing or (setup.items and setup.sigma is setup.reward_range is None):
+    exact = np.where(counts == (len(design.items) or -1), means, np.nan)  # of those with every item
+    if design.claims_nothing or (design.items and design.sigma is design.reward_range is None):
         return exact, exact, "There are no intervals, as no sigma or range was stated."
-    delta = setup.settings.get("delta", 0.05)
-    chosen = max(discoveries, 1) if setup.settings.get("control") == "fdr" else 1
-    level = math.log(2 * setup.capacity / (delta * chosen))
-    if setup.sigma is not None or setup.reward_range:
-        lower, upper = (_end(setup, counts, means, level, side) for side in (-1, 1))
+    delta = design.objective.delta
+    chosen = max(discoveries, 1) if design.objective.controls_fdr else 1
+    level = math.log(2 * design.capacity / (delta * chosen))
+    if design.sigma is not None or design.reward_range:
+        lower, upper = (_end(design, counts, means, level, side) for side in (-1, 1))
     else:
         lower, upper = _around_medians(ledger, counts, level)
 
@@ -46,24 +46,26 @@ def of(
             f"Each interval holds its arm's true mean with probability at least {1 - delta:g}, and "
             f"the expected share of discoveries whose intervals miss is at most {delta:g}."
         )
-    if setup.items:
-        meaning += f" A true mean is that over the {len(setup.items):,} items."
+    if design.items:
+        meaning += f" A true mean is that over the {len(design.items):,} items."
     meaning += " They allow for adaptive sampling, and assume what the guarantee does."
     lower, upper = np.where((counts > 0) & np.isnan(exact), [lower, upper], exact)
     return lower, upper, meaning
 
 
-def _end(setup: Setup, counts: NDArray[np.int64], means: Floats, level: float, side: int) -> Floats:
+def _end(
+    design: Design, counts: NDArray[np.int64], means: Floats, level: float, side: int
+) -> Floats:
     """The upper ends if `side` is 1, and the lower if it is -1, from σ or the range."""
-    low, high = setup.reward_range or (-np.inf, np.inf)
-    unit = high - low if setup.reward_range else np.asarray(setup.sigma)
-    origin = low if setup.reward_range else means  # float32 would lose the gap to a large offset
-    sigma = 0.5 if setup.sigma is None else np.asarray(setup.sigma) / unit
+    low, high = design.reward_range or (-np.inf, np.inf)
+    unit = high - low if design.reward_range else np.asarray(design.sigma)
+    origin = low if design.reward_range else means  # float32 would lose the gap to a large offset
+    sigma = 0.5 if design.sigma is None else np.asarray(design.sigma) / unit
     mean, *ends = (side * (x - origin) / unit for x in (means, low, high))
     fields = np.maximum(counts, 1), mean, sigma, *ends[::side]
     samples: Any = Samples._make(np.asarray(x, np.float32) for x in fields)
     with on_the_cpu():
-        upper = _upper(samples, np.float32(level), len(setup.items), bool(setup.reward_range))
+        upper = _upper(samples, np.float32(level), len(design.items), bool(design.reward_range))
     return np.clip(origin + side * unit * np.asarray(upper, float), low, high)
 
 

@@ -1,4 +1,4 @@
-"""The log of an experiment: a chain of entries in SQLite, in a file or in memory."""
+"""The log of an experiment: a hash chain of JSON entries in SQLite, in a file or in memory."""
 
 from __future__ import annotations
 
@@ -11,12 +11,11 @@ import weakref
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
-from jaxbandit._files import replacing
-from jaxbandit.live import _version1
-from jaxbandit.live._ledger import Entry, Ledger
+from jaxbandit._files import APPLICATION_ID, replacing
+from jaxbandit.live.ledger import Entry, Ledger
 
 FORMAT_VERSION = 2
-_APPLICATION_ID = int.from_bytes(b"JXBD")
+_APPLICATION_ID = int.from_bytes(APPLICATION_ID)
 _SCHEMA = (
     f"PRAGMA application_id = {_APPLICATION_ID}",
     f"PRAGMA user_version = {FORMAT_VERSION}",
@@ -31,7 +30,9 @@ _encoded = json.JSONEncoder(separators=(",", ":")).encode
 
 
 class Log:
-    """Keeps a `Ledger` level with the entries. Threads may share a log, and processes its file."""
+    """Stores entries, and applies them to a `Ledger`. Threads may share a log, and processes its
+    file.
+    """
 
     def __init__(self, path: Path | None) -> None:
         self.path, self._lock = path, threading.RLock()
@@ -93,7 +94,7 @@ class Log:
 
     @contextlib.contextmanager
     def _begun(self, write: bool) -> Iterator[sqlite3.Connection]:
-        """A writer waits up to two minutes for another."""
+        """A connection within a transaction. A writer waits up to two minutes for another."""
         if self._kept is not None:
             with self._kept:
                 self._kept.execute("BEGIN")
@@ -119,25 +120,26 @@ class Log:
             raise ValueError(f"{self.path} {problem}") from None
 
     def _catch_up(self, database: sqlite3.Connection, write: bool, verify: bool) -> None:
+        """Apply what other processes have added. A write also converts a file of version 1."""
         (version,) = database.execute("PRAGMA user_version").fetchone()
         if version > FORMAT_VERSION:
             raise ValueError(f"{self.path} has format version {version}: upgrade jaxbandit")
         if version == FORMAT_VERSION:
             self._read(database, verify)
             return
-        entries = _version1.entries(database)
+        entries = _version1_entries(database)
         if write:
-            _version1.clear(database)
+            _drop_version1_tables(database)
             _fill(database, entries)
             self._read(database, verify)
             return
-        with contextlib.closing(
-            sqlite3.connect(":memory:")
-        ) as converted:  # Reading alters no file.
+        # Reading alters no file, so a copy is converted.
+        with contextlib.closing(sqlite3.connect(":memory:")) as converted:
             _fill(converted, entries)
             self._read(converted, verify)
 
     def _read(self, database: sqlite3.Connection, verify: bool) -> None:
+        """Apply the entries after the last that was read, checking each against its digest."""
         head = database.execute("SELECT number, digest FROM head").fetchone()
         if head == self._link != _START and not verify:
             return
@@ -164,6 +166,7 @@ class Log:
 
 
 def _fill(database: sqlite3.Connection, entries: Iterable[Entry]) -> None:
+    """Create the tables, and insert the first entries."""
     for statement in _SCHEMA:
         database.execute(statement)
     link = _START
@@ -181,3 +184,32 @@ def _insert(database: sqlite3.Connection, last: Link, entry: Entry) -> Link:
 
 def _after(last: Link, text: bytes) -> Link:
     return last[0] + 1, hashlib.sha256(last[1].encode() + text).hexdigest()[:32]
+
+
+def _version1_entries(database: sqlite3.Connection) -> list[Entry]:
+    """The entries that say what a file of format 1 does. It had a table for each kind of row."""
+    design = database.execute("SELECT json FROM setup").fetchone()
+    labels = [label for (label,) in database.execute("SELECT label FROM arms ORDER BY arm")]
+    requests = database.execute("SELECT * FROM requests ORDER BY ticket").fetchall()
+    answers = database.execute("SELECT ticket, reward FROM observations ORDER BY number").fetchall()
+    answered = [ticket for ticket, *_, status in requests if status == "answered"]
+    is_whole = [row[0] for row in requests] == list(range(1, len(requests) + 1))
+    if not (design and is_whole and sorted(ticket for ticket, _ in answers) == answered):
+        raise sqlite3.DatabaseError("rows are missing")
+
+    plates: list[dict[int, int]] = []  # They were not recorded, but none held an arm twice.
+    for _, arm, tag, _ in requests:
+        if not plates or arm in plates[-1]:
+            plates.append({})
+        plates[-1][arm] = tag
+    return [
+        {"kind": "create", "setup": json.loads(design[0]), "label": labels},
+        *({"kind": "ask", "arm": [*plate], "tag": [*plate.values()]} for plate in plates),
+        {"kind": "cancel", "ticket": [row[0] for row in requests if row[3] == "cancelled"]},
+        {"kind": "tell", "ticket": [x[0] for x in answers], "reward": [x[1] for x in answers]},
+    ]
+
+
+def _drop_version1_tables(database: sqlite3.Connection) -> None:
+    for table in "snapshot", "observations", "requests", "arms", "setup":
+        database.execute(f"DROP TABLE {table}")

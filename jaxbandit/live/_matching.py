@@ -7,45 +7,38 @@ import contextlib
 import functools
 import math
 import warnings
-from collections.abc import Sequence
 
-from jaxbandit.data._header import plain_spaces
-from jaxbandit.live import _spreadsheets
-from jaxbandit.live._answers import Answer
-from jaxbandit.live._ledger import Entry, Ledger, State
+from jaxbandit.live import export
 from jaxbandit.live._records import Receipt
-from jaxbandit.live._setup import MAX_OBSERVATIONS, Setup
-
-MAX_COUNT = 10**7  # measurements in one row
-
-
-def limits(setup: Setup) -> Sequence[float]:
-    return setup.reward_range or (-1e18, 1e18)  # float32 must hold a reward's square
+from jaxbandit.live.answers import Answer
+from jaxbandit.live.design import MAX_COUNT, MAX_OBSERVATIONS, Design
+from jaxbandit.live.ledger import Entry, Ledger, RequestState, shown
+from jaxbandit.tables.names import plain_spaces
 
 
-class Matcher:
-    """Good for one ledger, until arms are added to it."""
+class AnswerMatcher:
+    """Matches answers with the requests of one ledger. It is valid until arms are added."""
 
     def __init__(self, ledger: Ledger) -> None:
         self.ledger, self.arms = ledger, len(ledger.labels)
 
     def new_answers(self, answers: list[Answer], correcting: bool) -> tuple[Entry, Receipt]:
         """The entry that records what is new in them. One bad answer raises a ValueError."""
-        ledger, setup = self.ledger, self.ledger.setup
+        ledger, design = self.ledger, self.ledger.design
         new: dict[int, Answer] = {}
         empty = 0
         for answer in self._with_labels_restored(answers):
             ticket = self.ticket_of(answer)
             if answer.reward is None:
                 empty += 1
-            elif self._is_news(ticket, answer, new.get(ticket), correcting):
+            elif self._is_new(ticket, answer, new.get(ticket), correcting):
                 new[ticket] = answer
         tickets = list(new)
         counts = [answer.count or 1 for answer in new.values()]
         if ledger.measured + sum(counts) > MAX_OBSERVATIONS:
             raise ValueError(f"an experiment holds at most {MAX_OBSERVATIONS:,} measurements")
         # A sheet may be sorted by value, which must not decide what is seen before what.
-        if setup.sigma is None or len({*ledger.rows["arm"][tickets].tolist()}) < len(tickets):
+        if design.sigma is None or len({*ledger.rows["arm"][tickets].tolist()}) < len(tickets):
             tickets.sort()
         entry: Entry = {"kind": "correct" if correcting else "tell", "ticket": tickets}
         entry["reward"] = [new[ticket].reward for ticket in tickets]
@@ -60,10 +53,11 @@ class Matcher:
             ticket = self.ticket_of(self._restored(Answer("", ticket, label or None, reward)))
             *_, state, _, told = self.ledger.rows[ticket].item()
             known = [told, *(x for x, _ in self.ledger.earlier.get(ticket, ()))]
-            return state == State.ANSWERED and any(_is_same(x, reward) for x in known)
+            return state == RequestState.ANSWERED and any(_is_same(x, reward) for x in known)
         return False
 
     def ticket_of(self, named: Answer) -> int:
+        """The ticket that an answer is for. A label alone stands for its arm's latest request."""
         ledger, where, label = self.ledger, named.where, named.label
         asked = self._asked(named.ticket)
         if named.ticket is not None and asked is not None and label in (None, ledger.labels[asked]):
@@ -104,43 +98,46 @@ class Matcher:
     def _arms_by_label(self) -> dict[str, list[int]]:
         arms = collections.defaultdict(list)
         for arm, label in enumerate(self.ledger.labels):
-            for spelling in {label.strip(), _spreadsheets.escaped(label).strip()}:
+            for spelling in {label.strip(), export.escaped(label).strip()}:
                 arms[spelling].append(arm)
         return {plain_spaces(spelling): arms[spelling] for spelling in arms} | arms
 
     def _with_labels_restored(self, given: list[Answer]) -> list[Answer]:
         restored = list(map(self._restored, given))
         if changed := [(a, b) for a, b in zip(given, restored, strict=True) if a is not b]:
-            (shown, meant), *_ = changed
+            (told, meant), *_ = changed
             warnings.warn(
-                f"{shown.where}: a spreadsheet seems to have made {shown.label!r} of "
+                f"{told.where}: a spreadsheet seems to have made {told.label!r} of "
                 f"{meant.label!r}; the tickets decided in {len(changed):,} such row(s)",
                 stacklevel=5,
             )
         return restored
 
     def _restored(self, answer: Answer) -> Answer:
-        """With its ticket's label, if its own is what a spreadsheet makes of that."""
+        """The answer with its ticket's label, if a spreadsheet made "2-Sep" of "SEPT2"."""
         if answer.label is None or (arm := self._asked(answer.ticket)) is None:
             return answer
         if answer.label == (label := self.ledger.labels[arm]):
             return answer
-        is_made = arm not in self.arms_called(answer.label) and _spreadsheets.may_become(
+        is_made = arm not in self.arms_called(answer.label) and export.may_become(
             label, answer.label
         )
         return answer._replace(label=label) if is_made else answer
 
-    def _is_news(self, ticket: int, answer: Answer, twin: Answer | None, correcting: bool) -> bool:
-        """`twin` is an earlier answer to the same ticket in the same call."""
+    def _is_new(self, ticket: int, answer: Answer, twin: Answer | None, correcting: bool) -> bool:
+        """Whether an answer has to be recorded. It raises if the answer conflicts with the log.
+
+        `twin` is an earlier answer to the same ticket in the same call.
+        """
         ledger, where = self.ledger, answer.where
         *_, state, count, reward = ledger.rows[ticket].item()
-        _check_value(ledger.setup, answer, count)
-        if state in (State.CANCELLED, State.FAILED):
-            ending = "was cancelled" if state == State.CANCELLED else "has failed"
+        _check_value(ledger.design, answer, count)
+        if state in (RequestState.CANCELLED, RequestState.FAILED):
+            ending = "was cancelled" if state == RequestState.CANCELLED else "has failed"
             raise ValueError(f"{where}: this request {ending}")
         if twin is not None:
             reward, count = twin.reward, twin.count or 1
-        elif state == State.PENDING:
+        elif state == RequestState.PENDING:
             if correcting:
                 raise ValueError(f"{where}: there is no answer to correct; use tell")
             return True
@@ -150,27 +147,28 @@ class Matcher:
             change = f"{shown(reward, count)} before, and is now {shown(*answer[3:])}"
             remedy = "" if twin else "; use correct to change it"
             raise ValueError(f"{where}: the answer was {change}{remedy}")
-        if ledger.setup.is_scripted and ticket < ledger.issued:
+        if ledger.design.traits.needs_own_pull_order and ticket < ledger.issued:
             raise ValueError(
-                f"{where}: {ledger.setup.algorithm} has acted on this answer and cannot go back, "
+                f"{where}: {ledger.design.algorithm} has acted on this answer and cannot go back, "
                 "so only the last request's can be corrected"
             )
         return True
 
 
-def shown(reward: float | None, count: int | None) -> str:
-    return f"{reward:.0f} of {count}" if count and count > 1 else repr(reward)
-
-
-def _check_value(setup: Setup, answer: Answer, expected: int) -> None:
-    where, reward, count, (low, high) = answer.where, answer.reward, answer.count, limits(setup)
+def _check_value(design: Design, answer: Answer, expected: int) -> None:
+    where, reward, count, (low, high) = (
+        answer.where,
+        answer.reward,
+        answer.count,
+        design.reward_limits,
+    )
     assert reward is not None
     if count is None and expected > 1:
         raise ValueError(f"{where}: it stands for {expected:,}, so give its successes and count")
     if count is None or count == 1:
         if not low <= reward <= high:
             raise ValueError(f"{where}: the reward {reward:g} is outside [{low:g}, {high:g}]")
-    elif reason := setup.why_no_counts():
+    elif reason := design.why_no_counts():
         raise ValueError(f"{where}: a count cannot be taken, as {reason}")
     elif count > MAX_COUNT:
         raise ValueError(f"{where}: a count must be at most {MAX_COUNT:,}, got {count:,}")
@@ -182,8 +180,8 @@ def _is_same(told: float, reward: float | None) -> bool:
 
 
 def _warn_of_outliers(ledger: Ledger, answers: list[Answer]) -> None:
-    """Of rewards that lie over three times the span of the others outside it."""
-    if len(ledger.answered) + len(answers) < 10 or ledger.setup.reward_range:
+    """Warn of likely slips: rewards that lie outside the others by over three times their span."""
+    if len(ledger.answered) + len(answers) < 10 or ledger.design.reward_range:
         return
     rewards = sorted(answer.reward or 0.0 for answer in answers)
     suspects = 1 + len(rewards) // 100  # at each end, so that one slip does not hide another

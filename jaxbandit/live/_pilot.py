@@ -14,12 +14,11 @@ from numpy.typing import NDArray
 
 from jaxbandit import _checks
 from jaxbandit.arms import Arms
-from jaxbandit.data._header import plain_spaces
-from jaxbandit.data.tables import Table, read_table
 from jaxbandit.live import _replay
-from jaxbandit.live._ledger import Entry
-from jaxbandit.live._matching import MAX_COUNT, limits
-from jaxbandit.live._setup import Setup, shuffler
+from jaxbandit.live.design import MAX_COUNT, Design, seeded_stream
+from jaxbandit.live.ledger import Entry
+from jaxbandit.tables.names import plain_spaces
+from jaxbandit.tables.reading import LoadedArms, read_table
 
 
 class Pilot(NamedTuple):
@@ -27,21 +26,23 @@ class Pilot(NamedTuple):
     owners: NDArray[np.intp]  # [rows] places in `labels`
     totals: NDArray[np.float64]  # [rows]
     counts: NDArray[np.float64]  # [rows]
-    flaw: str | None = None  # why it cannot be evidence
+    why_not_evidence: str | None = None  # why it cannot be evidence
 
 
 def read(source: Any) -> Pilot:
     if isinstance(source, str | os.PathLike) or hasattr(source, "columns"):
         source = read_table(source)
-        for doubt in doubts(source):
+        for doubt in source.warnings_apart_from_noise:
             warnings.warn(f"{source.arms.name}: {doubt}", stacklevel=5)
-    if isinstance(source, Table):
+    if isinstance(source, LoadedArms):
         pilot = _of_arms(source.arms)
         if source.measurements is not None:
             owners, values = source.measurements()
             pilot = Pilot(pilot.labels, owners, values, np.ones(len(values)))
         is_cut = source.account["excluded_rows"]
-        return pilot._replace(flaw="some of its rows were excluded") if is_cut else pilot
+        return (
+            pilot._replace(why_not_evidence="some of its rows were excluded") if is_cut else pilot
+        )
     if isinstance(source, Arms) and source.means is not None:
         return _of_arms(source)
     if not isinstance(source, Mapping) or not source:
@@ -51,51 +52,50 @@ def read(source: Any) -> Pilot:
     return Pilot(list(map(str, source)), owners, np.concatenate(rows), np.ones(len(owners)))
 
 
-def doubts(table: Table) -> list[str]:
-    """Those that matter to an experiment, which takes no σ from a table."""
-    return [doubt for doubt in table.warnings if "sigma" not in doubt]
-
-
 def _of_arms(arms: Arms) -> Pilot:
     counts = np.ones(arms.n) if arms.counts is None else arms.counts
-    totals, flaw = np.asarray(arms.means) * counts, None
+    totals, why_not_evidence = np.asarray(arms.means) * counts, None
     is_whole = np.allclose([totals, counts], np.round([totals, counts]), rtol=0, atol=1e-6)
     if arms.kind == "bernoulli" and arms.counts is not None and is_whole:
         totals = np.round(totals)
     else:
-        flaw = "only its means were given, and not its single measurements"
-    return Pilot(list(arms.labels), np.arange(arms.n), totals, counts, flaw)
+        why_not_evidence = "only its means were given, and not its single measurements"
+    return Pilot(list(arms.labels), np.arange(arms.n), totals, counts, why_not_evidence)
 
 
-def taken_in(pilot: Pilot, setup: Setup, labels: list[str]) -> tuple[Setup, list[Entry]]:
-    """The setup that says how the pilot is used, and the entries of its evidence."""
-    if setup.built().withhold is None:
-        raise ValueError(f"pilot cannot be used with {setup.algorithm}")
-    candidates = [label for label in labels if label not in setup.reference]
+def with_pilot(pilot: Pilot, design: Design, labels: list[str]) -> tuple[Design, list[Entry]]:
+    """The design that says how a pilot is used, and the entries that record its measurements.
+
+    A pilot counts as evidence if that is valid. Otherwise there are no entries, and its best arms
+    get the seats that the algorithm tries first.
+    """
+    if design.resolved.algorithm.withhold is None:
+        raise ValueError(f"pilot cannot be used with {design.algorithm}")
+    candidates = [label for label in labels if label not in design.reference]
     arms = _places(pilot.labels, candidates)[pilot.owners]
     if (arms < 0).all():
         raise ValueError(f"pilot has none of these arms: its first label is {pilot.labels[0]!r}")
-    first = dict(_replay.first_pulls(setup))
-    if flaw := _flaw(pilot, arms, setup, set(first)):
-        is_control = np.isin(pilot.labels, list(setup.reference))[pilot.owners]
-        ranking = np.argsort(-_promise(pilot, arms, is_control, setup), kind="stable")
+    first = dict(_replay.first_pulls(design))
+    if why_not_evidence := _why_not_evidence(pilot, arms, design, set(first)):
+        is_control = np.isin(pilot.labels, list(design.reference))[pilot.owners]
+        ranking = np.argsort(-_z_scores(pilot, arms, is_control, design), kind="stable")
         ranking = np.append(ranking[ranking < len(candidates)], ranking[ranking >= len(candidates)])
-        seats = np.zeros(setup.capacity, int)
-        seats[ranking] = [*first, *(seat for seat in range(setup.capacity) if seat not in first)]
-        note = f"The pilot only decides which arms are tried first, as {flaw}."
-        return dataclasses.replace(setup, seats=seats.tolist(), pilot=note), []
+        seats = np.zeros(design.capacity, int)
+        seats[ranking] = [*first, *(seat for seat in range(design.capacity) if seat not in first)]
+        note = f"The pilot only decides which arms are tried first, as {why_not_evidence}."
+        return dataclasses.replace(design, seats=seats.tolist(), pilot=note), []
 
-    low, high = limits(setup)
+    low, high = design.reward_limits
     if not (fits := (low <= (means := pilot.totals / pilot.counts)) & (means <= high)).all():
         raise ValueError(f"pilot holds {means[~fits][0]:g}, which is outside [{low:g}, {high:g}]")
-    order = shuffler(setup.seed, "pilot").permutation(len(arms))  # It may be sorted by value.
+    order = seeded_stream(design.seed, "pilot").permutation(len(arms))  # It may be sorted by value.
     arm, count = arms[order].tolist(), pilot.counts[order].round().astype(int).tolist()
     tickets, rewards = list(range(1, len(arm) + 1)), pilot.totals[order].tolist()
     note = (
         f"The pilot's {sum(count):,} measurements count as evidence, so it must list every arm "
         "that it measured, and not just the promising ones."
     )
-    return dataclasses.replace(setup, pilot=note), [
+    return dataclasses.replace(design, pilot=note), [
         {"kind": "ask", "arm": arm, "tag": [first[one] for one in arm], "pilot": True},
         {"kind": "tell", "ticket": tickets, "reward": rewards, "count": count},
     ]
@@ -114,34 +114,39 @@ def _places(wanted: list[str], labels: list[str]) -> NDArray[np.intp]:
     return np.array([one for (one,) in found])
 
 
-def _flaw(pilot: Pilot, arms: NDArray[np.intp], setup: Setup, known: set[int]) -> str | None:
-    if setup.reference:
+def _why_not_evidence(
+    pilot: Pilot, arms: NDArray[np.intp], design: Design, known: set[int]
+) -> str | None:
+    """Why counting the pilot would break the guarantee, or None if it would not."""
+    if design.reference:
         return "it is not known which of its measurements shared a plate with the reference"
     if left_out := len(np.unique(pilot.owners[arms < 0])):
         return f"{left_out:,} of its arms are left out, and the others may be here by luck"
-    if setup.is_scripted or setup.has_brackets or not known.issuperset(arms.tolist()):
-        return f"{setup.algorithm} takes only measurements that it asked for"
-    if setup.items:
+    if (
+        design.traits.needs_own_pull_order
+        or design.traits.has_brackets
+        or not known.issuperset(arms.tolist())
+    ):
+        return f"{design.algorithm} takes only measurements that it asked for"
+    if design.items:
         return "its items are not known"
-    if pilot.counts.max() > MAX_COUNT or pilot.counts.sum() > setup.max_observations:
+    if pilot.counts.max() > MAX_COUNT or pilot.counts.sum() > design.max_observations:
         return "it holds more measurements than an experiment can"
-    return pilot.flaw or (setup.why_no_counts() if pilot.counts.max() > 1 else None)
+    return pilot.why_not_evidence or (design.why_no_counts() if pilot.counts.max() > 1 else None)
 
 
-def _promise(
-    pilot: Pilot, arms: NDArray[np.intp], is_control: NDArray[np.bool_], setup: Setup
+def _z_scores(
+    pilot: Pilot, arms: NDArray[np.intp], is_control: NDArray[np.bool_], design: Design
 ) -> NDArray[np.float64]:
     """[capacity] how far each arm is beyond the threshold, or the rest, in standard errors."""
-    settings, level = setup.settings, setup.settings.get("threshold")
-    if level is None or setup.reference:  # The threshold is then no reward to compare with.
+    objective = design.objective
+    level = objective.threshold
+    if level is None or design.reference:  # The threshold is then no reward to compare with.
         level = float(np.median((pilot.totals / pilot.counts)[is_control | ~is_control.any()]))
     totals, counts = (
-        np.bincount(arms[arms >= 0], x[arms >= 0], setup.capacity)
+        np.bincount(arms[arms >= 0], x[arms >= 0], design.capacity)
         for x in (pilot.totals, pilot.counts)
     )
     excess = totals - level * counts
-    if settings.get("two_sided"):
-        excess = np.abs(excess)
-    elif settings.get("below") or settings.get("minimize"):
-        excess = -excess
+    excess = np.abs(excess) if objective.two_sided else objective.sign * excess
     return excess / np.sqrt(np.where(counts > 0, counts, 1))

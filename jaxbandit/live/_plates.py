@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from jaxbandit import _checks
-from jaxbandit.live._ledger import NO_SEAT, Entry
-from jaxbandit.live._matching import MAX_COUNT
+from jaxbandit.live.design import MAX_COUNT
+from jaxbandit.live.ledger import NO_SEAT, Entry
 
 if TYPE_CHECKING:
     from jaxbandit.live._replay import Replay
@@ -20,71 +20,80 @@ _WELLS_PER_CONTROL = 12  # 32 of 384
 _LEAST_CONTROLS = 4
 
 
-class _Share(NamedTuple):
+class _Allotment(NamedTuple):
     arm: int
     tag: int
     wells: int
 
 
 def next_plate(
-    replay: Replay, count: int, repeats: bool, as_counts: bool, controls: int | None
+    replay: Replay,
+    count: int,
+    *,
+    repeats: bool = False,
+    as_counts: bool = False,
+    controls: int | None = None,
 ) -> Entry:
     """The entry that asks for it. It has no arms if none can be measured now."""
-    ledger, setup = replay.ledger, replay.setup
+    ledger, design = replay.ledger, replay.design
     _check(replay, count, repeats, as_counts)
-    if (room := setup.max_observations - ledger.measured - ledger.awaited) <= 0:
-        limit = setup.max_observations
+    if (room := design.max_observations - ledger.measured - ledger.awaited) <= 0:
+        limit = design.max_observations
         raise ValueError(f"this experiment has reached its max_observations of {limit:,}")
-    controls = _controls(count, controls, bool(setup.reference))
-    size, trial, barred = min(count - controls, room), replay.trial(), _barred(replay)
+    controls = _controls(count, controls, bool(design.reference))
+    size, trial, unavailable = min(count - controls, room), replay.trial(), _unavailable(replay)
     busy = [pull for pull in ledger.pending.values() if pull[0] != NO_SEAT]
-    withheld = [*dict(busy + barred).items()]
+    withheld = [*dict(busy + unavailable).items()]
 
     if repeats:
-        left = setup.rounds - ledger.rounds if setup.rounds else 0
+        left = design.rounds - ledger.rounds if design.rounds else 0
         allotted = trial.allot(withheld, size, left if left > 0 else None)
-        shares = [_Share(ledger.seated[seat], tag, wells) for seat, tag, wells in allotted]
+        shares = [_Allotment(ledger.seated[seat], tag, wells) for seat, tag, wells in allotted]
     else:
-        chosen = trial.choose(withheld, min(size, setup.capacity))
-        shares = [_Share(ledger.seated[seat], tag, 1) for seat, tag in chosen]
+        chosen = trial.choose(withheld, min(size, design.capacity))
+        shares = [_Allotment(ledger.seated[seat], tag, 1) for seat, tag in chosen]
     if ledger.items:
-        return _with_items(replay, shares, size, barred)
+        return _with_items(replay, shares, size, unavailable)
     if shares and controls:
         references = np.flatnonzero(ledger.seats == NO_SEAT)
         wells = np.bincount(np.arange(controls) % len(references)).tolist()
-        shares += [_Share(int(arm), 0, x) for arm, x in zip(references, wells, strict=False)]
+        shares += [_Allotment(int(arm), 0, x) for arm, x in zip(references, wells, strict=False)]
     if as_counts:
         return _entry(shares) | {"count": [share.wells for share in shares]}
     return _entry([share for share in shares for _ in range(share.wells)])
 
 
 def next_calls(replay: Replay, count: int, busy: Iterable[int]) -> Entry:
-    """For workers. An arm may await several answers, and `busy` ones get what no other can take."""
+    """The entry that asks for a search's next calls.
+
+    Unlike on a plate, an arm may await several answers. `busy` arms get only what no other can
+    take.
+    """
     ledger = replay.ledger
     if replay.algorithm.withhold is None and ledger.pending:
         return _entry([])
-    if replay.algorithm.withhold is None or replay.setup.is_scripted:
-        return next_plate(replay, count, False, False, None)
-    trial, barred = replay.trial(), _barred(replay)
-    withheld = [*dict([*map(replay.pull_of, busy), *barred]).items()]
+    if replay.algorithm.withhold is None or replay.design.traits.needs_own_pull_order:
+        return next_plate(replay, count)
+    trial, unavailable = replay.trial(), _unavailable(replay)
+    withheld = [*dict([*map(replay.pull_of, busy), *unavailable]).items()]
     chosen = trial.choose(withheld, count)
     while not ledger.items and len(chosen) < count:
-        if not (more := trial.choose(barred, count - len(chosen))):
+        if not (more := trial.choose(unavailable, count - len(chosen))):
             break
         chosen += more
-    shares = [_Share(ledger.seated[seat], tag, 1) for seat, tag in chosen]
-    return _with_items(replay, shares, count, barred) if ledger.items else _entry(shares)
+    shares = [_Allotment(ledger.seated[seat], tag, 1) for seat, tag in chosen]
+    return _with_items(replay, shares, count, unavailable) if ledger.items else _entry(shares)
 
 
-def _entry(shares: list[_Share]) -> Entry:
+def _entry(shares: list[_Allotment]) -> Entry:
     return {"kind": "ask", "arm": [x.arm for x in shares], "tag": [x.tag for x in shares]}
 
 
 def _check(replay: Replay, count: int, repeats: bool, as_counts: bool) -> None:
-    is_many = min(count, replay.setup.capacity) + len(replay.ledger.pending) > 1
+    is_many = min(count, replay.design.capacity) + len(replay.ledger.pending) > 1
     if replay.algorithm.withhold is None and (is_many or repeats):
         raise ValueError(f"{replay.algorithm.name} takes one measurement at a time")
-    if as_counts and (reason := replay.setup.why_no_counts() if repeats else "it needs repeats"):
+    if as_counts and (reason := replay.design.why_no_counts() if repeats else "it needs repeats"):
         raise ValueError(f"a plate cannot come as counts: {reason}")
     if repeats and count > (most := MAX_COUNT if as_counts else _MAX_WELLS):
         raise ValueError(f"count must be at most {most:,} with repeats, got {count:,}")
@@ -103,24 +112,24 @@ def _controls(count: int, wanted: int | None, has_reference: bool) -> int:
     return _checks.integer("controls", wanted, maximum=count - 1)
 
 
-def _barred(replay: Replay) -> list[tuple[int, int]]:
-    """The (seat, tag) of arms that are retired, out of items, or yet to be added."""
+def _unavailable(replay: Replay) -> list[tuple[int, int]]:
+    """The (seat, tag) of the arms that are retired, out of items, or yet to be added."""
     ledger = replay.ledger
     arms = ledger.retired | (ledger.items.spent if ledger.items else set())
-    barred = [replay.pull_of(arm) for arm in sorted(arms)]
-    if len(ledger.seated) < replay.setup.capacity:
-        barred += [pull for pull in replay.first_tags.items() if pull[0] not in ledger.seated]
-    return barred
+    unavailable = [replay.pull_of(arm) for arm in sorted(arms)]
+    if len(ledger.seated) < replay.design.capacity:
+        unavailable += [pull for pull in replay.first_tags.items() if pull[0] not in ledger.seated]
+    return unavailable
 
 
 def _with_items(
-    replay: Replay, shares: list[_Share], size: int, barred: list[tuple[int, int]]
+    replay: Replay, shares: list[_Allotment], size: int, unavailable: list[tuple[int, int]]
 ) -> Entry:
     """Give each well an item. If arms are too few, go round them again with their next items."""
     ledger, items = replay.ledger, replay.ledger.items
     assert items is not None
     free: dict[int, Iterator[int]] = {}
-    wells: list[_Share] = []
+    wells: list[_Allotment] = []
     places: list[int] = []
     while True:
         for share in shares:
@@ -130,10 +139,10 @@ def _with_items(
             wells += [share] * len(taken)
             places += taken
             if not taken:
-                barred.append((int(ledger.seats[share.arm]), share.tag))
-        if len(wells) == size or replay.setup.is_scripted:
+                unavailable.append((int(ledger.seats[share.arm]), share.tag))
+        if len(wells) == size or replay.design.traits.needs_own_pull_order:
             break
-        if not (chosen := replay.trial().choose(barred, size - len(wells))):
+        if not (chosen := replay.trial().choose(unavailable, size - len(wells))):
             break
-        shares = [_Share(ledger.seated[seat], tag, 1) for seat, tag in chosen]
+        shares = [_Allotment(ledger.seated[seat], tag, 1) for seat, tag in chosen]
     return _entry(wells) | {"place": places}

@@ -7,7 +7,7 @@ import html
 import math
 from typing import Any, NamedTuple
 
-from jaxbandit.results._text import shorten, strict_json
+from jaxbandit._text import shorten, strict_json
 
 _LISTED = 20
 

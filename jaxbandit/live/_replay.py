@@ -8,32 +8,43 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxbandit.live._ledger import NO_SEAT, Ledger, Rows, State
-from jaxbandit.live._setup import Setup, shuffler
-from jaxbandit.live._trial import Trial
+from jaxbandit.live._trial import LiveTrial
+from jaxbandit.live.design import Design, seeded_stream
+from jaxbandit.live.ledger import NO_SEAT, Ledger, RequestState, TicketRows
+from jaxbandit.protocol import Algorithm
 
 _BATCH = 2**18  # rewards handed over at once
 _POOLED = 4  # the degrees of freedom with which the spread of all rewards enters a learnt scale
-_FORFEITS = 1024
+_WORST_REWARDS = 1024  # given to a retired arm: enough for any bound to rule it out
 
 
 class Replay:
-    """Keeps a `Trial` level with a ledger."""
+    """Replays the logged answers into the algorithm's state, which is never stored."""
 
     def __init__(self, ledger: Ledger) -> None:
-        self.ledger, self.setup, self.algorithm = ledger, ledger.setup, ledger.setup.built()
+        self.ledger, self.design, self.algorithm = (
+            ledger,
+            ledger.design,
+            ledger.design.resolved.algorithm,
+        )
         self._basis: tuple[int, int] | None = None  # the revision and answers that it was built on
         self._fed = 0  # answers or, with a reference, closed plates
 
-    def trial(self) -> Trial:
+    def trial(self) -> LiveTrial:
+        """The algorithm's state, with every answer in it.
+
+        New answers are added to the state that was kept. It is built afresh after a correction or a
+        retirement, and at the first answer, which places the frame. Where the scale is learnt, it
+        is also built afresh whenever the number of answers doubles.
+        """
         ledger, told = self.ledger, len(self.ledger.answered)
-        known = 1 << told.bit_length() >> 1 if self.setup.learns_scale else min(told, 1)
-        basis, self._basis = self._basis, None  # until it is level, in case of an interrupt
+        known = 1 << told.bit_length() >> 1 if self.design.learns_scale else min(told, 1)
+        basis, self._basis = self._basis, None  # until it has caught up, in case of an interrupt
         if basis != (ledger.revision, known):
             self._start(ledger.answers(0, known))
-        if self.setup.reference:
+        if self.design.reference:
             for plate in ledger.closed[self._fed :]:
-                self._judge(ledger.plate(plate))
+                self._observe_plate(ledger.plate(plate))
             self._fed = len(ledger.closed)
         else:
             for start in range(self._fed, told, _BATCH):
@@ -43,33 +54,37 @@ class Replay:
         return self._trial
 
     def pull_of(self, arm: int) -> tuple[int, int]:
-        """Its seat, and a tag that the algorithm knows it by."""
+        """An arm's seat, and a tag by which the algorithm knows it."""
         seat, ticket = int(self.ledger.seats[arm]), self.ledger.latest.get(arm)
         return seat, int(self.ledger.rows["tag"][ticket]) if ticket else self.first_tags[seat]
 
     @functools.cached_property
     def first_tags(self) -> dict[int, int]:
-        return dict(first_pulls(self.setup))
+        return dict(first_pulls(self.design))
 
-    def _start(self, first: Rows) -> None:
+    def _start(self, first: TicketRows) -> None:
+        """A fresh state, with its frame and any learnt scale taken from the `first` answers."""
         typical = float(first["reward"][0] / first["count"][0]) if len(first) else 0.0
-        scale = _learnt_scale(first) if self.setup.learns_scale else None
-        self._trial, self._fed = _fresh(self.setup, self.algorithm, scale, typical), 0
-        if self.setup.certifies or self.setup.is_scripted:
+        scale = _learnt_scale(first) if self.design.learns_scale else None
+        self._trial, self._fed = _fresh(self.design, self.algorithm, scale, typical), 0
+        if self.design.objective.epsilon is not None or self.design.traits.needs_own_pull_order:
             for arm in sorted(self.ledger.retired):
-                self._forfeit(arm, typical, scale)
+                self._feed_worst_rewards(arm, typical, scale)
 
-    def _forfeit(self, arm: int, typical: float, scale: float | None) -> None:
-        """Put a retired arm last, or an algorithm that must rule out every rival never stops."""
+    def _feed_worst_rewards(self, arm: int, typical: float, scale: float | None) -> None:
+        """Rank a retired arm last, or an algorithm that rules out every rival never stops."""
         sign = self._trial.frame.sign
-        reach = 1000 * (scale or float(np.max(self.setup.sigma or 0)))
-        ends = self.setup.reward_range or (typical - reach, typical + reach)
-        size = len(self.setup.items) or self.setup.settings.get("budget", _FORFEITS)
+        reach = 1000 * (scale or float(np.max(self.design.sigma or 0)))
+        ends = self.design.reward_range or (typical - reach, typical + reach)
+        size = len(self.design.items) or self.design.traits.most_pulls or _WORST_REWARDS
         self._trial.observe([self.pull_of(arm)] * size, [ends[sign < 0]] * size, np.arange(size))
 
     def _observe(self, tickets: NDArray[np.intp]) -> None:
+        """Feed in answers. One that is a count of successes is fed in as so many rewards of 0 and
+        1.
+        """
         ledger = self.ledger
-        if ledger.retired and self.setup.goal == "good_arm":  # Unmeasured, it is not recommended.
+        if ledger.retired and self.design.goal == "good_arm":  # Unmeasured, it is not recommended.
             tickets = tickets[~np.isin(ledger.rows["arm"][tickets], list(ledger.retired))]
         rows = ledger.rows[tickets]
         pulls: Any = np.array([ledger.seats[rows["arm"]], rows["tag"]]).T
@@ -91,44 +106,44 @@ class Replay:
         if count == 1:
             return np.array([reward])
         rewards = (np.arange(count) < reward).astype(float)
-        shuffler(self.setup.seed, "successes", ticket).shuffle(rewards)
+        seeded_stream(self.design.seed, "successes", ticket).shuffle(rewards)
         return rewards
 
-    def _judge(self, plate: Rows) -> None:
-        rows = plate[plate["state"] == State.ANSWERED]
+    def _observe_plate(self, plate: TicketRows) -> None:
+        """Feed in a closed plate, if it has answers of both arms and controls."""
+        rows = plate[plate["state"] == RequestState.ANSWERED]
         seats = self.ledger.seats[rows["arm"]]
         wells, controls = rows[seats != NO_SEAT], rows[seats == NO_SEAT]
         if len(wells) and len(controls):
             pulls: Any = np.array([seats[seats != NO_SEAT], wells["tag"]]).T
             answers = (part[field] for part in (wells, controls) for field in ("reward", "count"))
-            self._trial.judge(pulls, *answers)
+            self._trial.observe_plate(pulls, *answers)
 
 
-def first_pulls(setup: Setup) -> list[tuple[int, int]]:
+def first_pulls(design: Design) -> list[tuple[int, int]]:
     """The (seat, tag) of each arm, in the order in which the algorithm would first try them."""
-    scale = 1.0 if setup.learns_scale else None
-    return _fresh(setup, setup.built(), scale, 0.0).choose([], setup.capacity)
+    scale = 1.0 if design.learns_scale else None
+    return _fresh(design, design.resolved.algorithm, scale, 0.0).choose([], design.capacity)
 
 
-def _fresh(setup: Setup, algorithm: Any, scale: float | None, typical: float) -> Trial:
-    sigma: Any = scale or setup.sigma
-    span: Any = setup.reward_range
-    if np.ndim(sigma) and setup.seats:
-        sigma = np.array(sigma)[np.argsort(setup.seats)]
-    return Trial(
+def _fresh(design: Design, algorithm: Algorithm, scale: float | None, typical: float) -> LiveTrial:
+    sigma: Any = scale or design.sigma
+    if np.ndim(sigma) and design.seats:
+        sigma = np.array(sigma)[np.argsort(design.seats)]
+    return LiveTrial(
         algorithm,
-        setup.capacity,
+        design.capacity,
         sigma=sigma,
-        reward_range=span,
-        seed=setup.seed,
-        max_observations=setup.max_observations,
+        reward_range=design.resolved.noise.reward_range,
+        seed=design.seed,
+        max_observations=design.max_observations,
         typical=typical,
-        items=len(setup.items),
-        shared_items=setup.shares_items,
+        items=len(design.items),
+        shared_items=design.shares_items,
     )
 
 
-def _learnt_scale(rows: Rows) -> float:
+def _learnt_scale(rows: TicketRows) -> float:
     """The standard deviation within arms; or of all rewards, until arms have been repeated."""
     if not len(rows):
         return 1.0

@@ -10,106 +10,84 @@ from typing import Any
 import numpy as np
 
 from jaxbandit import _checks
+from jaxbandit._catalog import rebuilt
+from jaxbandit._noise import Noise, Source, resolve
 from jaxbandit._version import __version__
 from jaxbandit.arms import MAX_ARMS, Arms, unknown_arms
-from jaxbandit.engine._world import may_share_items
-from jaxbandit.live._ledger import Entry
-from jaxbandit.live._setup import MAX_OBSERVATIONS, Setup, algorithm_called, texts
-from jaxbandit.protocol import FREE_OF_SIGMA, Algorithm, needs_stated_noise
+from jaxbandit.live.design import MAX_OBSERVATIONS, Design, DesignOptions, texts
+from jaxbandit.live.ledger import Entry
+from jaxbandit.protocol import Algorithm, objective_of, traits_of
+
+_USUAL_LIMIT_WITH_BRACKETS = 10**7  # observations: brackets take room in proportion to the limit
 
 
 def first_entries(
-    algorithm: Algorithm,
-    arms: Arms | Iterable[Any],
-    *,
-    sigma: Any = None,
-    reward_range: tuple[float, float] | None = None,
-    reference: Any = None,
-    pilot: Any = None,
-    capacity: int | None = None,
-    rounds: int | None = None,
-    seed: int = 0,
-    max_observations: float | None = None,
-    items: Iterable[Any] | None = None,
-    digest: str | None = None,
+    algorithm: Algorithm, arms: Arms | Iterable[Any], options: DesignOptions
 ) -> list[Entry]:
+    """Check everything, and give the entry that creates an experiment and any of its pilot."""
     if isinstance(arms, str | os.PathLike):
         raise ValueError("arms must be labels or Arms, such as read_arms(path)")
-    algorithm_called(
-        getattr(algorithm, "name", repr(algorithm)), getattr(algorithm, "settings", {})
-    )
-    is_estimate = False
-    if isinstance(arms, Arms) and sigma is reward_range is None:
-        is_estimate = arms._noise_is_estimated and needs_stated_noise(algorithm)
-        if is_estimate or not arms._noise_is_estimated:
-            sigma, reward_range = arms.sigma, arms.reward_range
-    labels, controls = texts(arms.labels if isinstance(arms, Arms) else arms), texts(reference)
+    rebuilt(getattr(algorithm, "name", repr(algorithm)), getattr(algorithm, "settings", {}))
+    labels = texts(arms.labels if isinstance(arms, Arms) else arms)
+    controls, items = texts(options.reference), texts(options.items)
     n = len(labels) - sum(map(set(controls).__contains__, labels))
     if not n:
         raise ValueError("arms is empty: it needs at least one label that is not a reference")
-    is_stated = sigma is not None or reward_range is not None
-    noise = unknown_arms(len(labels), sigma if is_stated else 1, reward_range, None, None, "")
-    algorithm = _with_its_evalue(algorithm, is_stated, bool(controls))
-    uses_sigma = is_stated and algorithm.options.get("evalue") not in FREE_OF_SIGMA
-    if max_observations is None:  # Brackets take room in proportion to it.
-        max_observations = 10**7 if "first_bracket" in algorithm.options else MAX_OBSERVATIONS
-    setup = Setup(
+    noise = _known_noise(arms, len(labels), options)
+    noise = dataclasses.replace(noise, has_reference=bool(controls), items_run_out=bool(items))
+    algorithm, noise, _ = resolve(algorithm, noise)
+
+    limit, capacity, rounds = options.max_observations, options.capacity, options.rounds
+    if limit is None:
+        limit = (
+            _USUAL_LIMIT_WITH_BRACKETS if traits_of(algorithm).has_brackets else MAX_OBSERVATIONS
+        )
+    design = Design(
         algorithm=algorithm.name,
         settings=algorithm.settings,
-        sigma=noise.sigma.tolist() if uses_sigma else None,
+        sigma=None if noise.sigma is None else noise.sigma.tolist(),
         reward_range=noise.reward_range,
-        noise_is_estimated=is_estimate,
-        seed=_checks.integer("seed", seed, 0, 2**32 - 1),
-        max_observations=_checks.integer("max_observations", max_observations, 1, MAX_OBSERVATIONS),
+        noise_is_estimated=noise.source is Source.ESTIMATED,
+        seed=_checks.integer("seed", options.seed, 0, 2**32 - 1),
+        max_observations=_checks.integer("max_observations", limit, 1, MAX_OBSERVATIONS),
         version=__version__,
         capacity=n if capacity is None else _checks.integer("capacity", capacity, n, MAX_ARMS),
         reference=list(dict.fromkeys(controls)),
         rounds=None if rounds is None else _checks.integer("rounds", rounds),
-        items=texts(items),
-        shares_items=items is not None and may_share_items(algorithm),
-        digest=digest,
+        items=items,
+        shares_items=bool(items) and objective_of(algorithm).may_share_items,
+        digest=options.digest,
     )
-    if algorithm.needs_range and setup.reward_range is None:
-        raise ValueError(f"reward_range is needed by the bound of {algorithm.name}")
-    if not is_stated and needs_stated_noise(algorithm):
-        other = "search without epsilon" if setup.certifies else "use evalue_search as it comes"
-        raise ValueError(
-            f"sigma or reward_range is needed: {algorithm.name} rests its guarantee on it. State "
-            f"one, or {other}"
-        )
-    if setup.capacity > n:
-        _check_room(setup, algorithm)
-    if items is not None and (not setup.items or controls or algorithm.withhold is None):
+    if design.capacity > n:
+        _check_room(design, algorithm)
+    if options.items is not None and (not items or controls or algorithm.withhold is None):
         culprit = "a reference" if controls else algorithm.name
-        raise ValueError(
-            f"items cannot be used with {culprit}" if setup.items else "items is empty"
-        )
+        raise ValueError(f"items cannot be used with {culprit}" if items else "items is empty")
+
     labels += sorted(set(controls).difference(labels), key=controls.index)
     measured: list[Entry] = []
-    if pilot is not None:
-        from jaxbandit.live import _pilot
+    if options.pilot is not None:
+        from jaxbandit.live import _pilot  # which loads pandas
 
-        setup, measured = _pilot.taken_in(_pilot.read(pilot), setup, labels)
-    return [{"kind": "create", "setup": dataclasses.asdict(setup), "label": labels}, *measured]
-
-
-def _with_its_evalue(algorithm: Algorithm, is_stated: bool, has_reference: bool) -> Algorithm:
-    evalue = algorithm.options.get("evalue")
-    if has_reference and evalue not in ("auto", "reference"):
-        raise ValueError("reference needs discovery.evalue_search, with its evalue left at 'auto'")
-    if evalue == "reference" and not has_reference:
-        raise ValueError("evalue='reference' needs a reference: the label of a control")
-    if evalue != "auto" or (is_stated and not has_reference):
-        return algorithm
-    chosen = "reference" if has_reference else "symmetric"
-    return algorithm_called(algorithm.name, algorithm.settings | {"evalue": chosen})
+        design, measured = _pilot.with_pilot(_pilot.read(options.pilot), design, labels)
+    return [{"kind": "create", "setup": dataclasses.asdict(design), "label": labels}, *measured]
 
 
-def _check_room(setup: Setup, algorithm: Algorithm) -> None:
-    if algorithm.withhold is None or setup.is_scripted or setup.has_brackets or setup.certifies:
+def _known_noise(arms: Arms | Iterable[Any], n: int, options: DesignOptions) -> Noise:
+    """What the user stated or, failing that, what `arms` tell."""
+    if options.sigma is not None or options.reward_range is not None:
+        checked = unknown_arms(n, sigma=options.sigma, reward_range=options.reward_range)
+        return Noise(Source.STATED, checked.sigma, checked.reward_range)
+    return Noise.measured(arms) if isinstance(arms, Arms) else Noise()
+
+
+def _check_room(design: Design, algorithm: Algorithm) -> None:
+    """Refuse a `capacity` for an algorithm that cannot leave arms out until they are added."""
+    traits, stops = design.traits, design.objective.epsilon is not None
+    if algorithm.withhold is None or traits.needs_own_pull_order or traits.has_brackets or stops:
         raise ValueError(
             f"capacity cannot be used with {algorithm.name}, which needs all its arms from the "
             "start; empirical_bayes and evalue_search can leave room for more"
         )
-    if np.ndim(setup.sigma or 0):
+    if np.ndim(design.sigma or 0):
         raise ValueError("capacity needs one sigma for all arms")

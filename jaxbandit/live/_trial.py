@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+import operator
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,23 +14,27 @@ import numpy as np
 from jax import Array, lax
 from numpy.typing import ArrayLike
 
-from jaxbandit._core import plates
+from jaxbandit._core import kernel, plates, randomness
 from jaxbandit._core.arrays import take
+from jaxbandit._core.frame import StaticContext, frame_for, static_context
 from jaxbandit._core.layouts import layout_of
 from jaxbandit._core.steps import Steps, steps_of
 from jaxbandit._jax import on_the_cpu
-from jaxbandit.discovery._evalues import Weighed
-from jaxbandit.engine import _kernel, _world
-from jaxbandit.live._calls import CHUNK, Calls, Parcel
-from jaxbandit.protocol import NO_ARM, Algorithm, Context, Pull
+from jaxbandit._traits import NoiseModel
+from jaxbandit.live._packing import CHUNK, PackedCalls, PackedTree
+from jaxbandit.protocol import NO_ARM, Algorithm, Context, Pull, objective_of, traits_of
 
 Pulls = Sequence[tuple[int, int]] | np.ndarray  # [pulls] (arm, tag)
-_coins_of_blocks = jax.jit(_world.coins_of_blocks)
+_coins_of_blocks = jax.jit(randomness.coins_of_blocks)
 
 
 @dataclasses.dataclass(frozen=True)
-class _LoneTrial:
-    """An algorithm's functions over many pulls of one trial, for `Calls` to compile."""
+class _TrialFunctions:
+    """An algorithm's functions over many pulls at once, for `PackedCalls` to compile.
+
+    Each takes (state, static context, ...) and returns (the next state or None, a result or None).
+    `done` is the number of rewards observed so far.
+    """
 
     steps: Steps
     n: int
@@ -37,15 +42,15 @@ class _LoneTrial:
     bounded: bool
     items: int
     shared_items: bool
-    style: _kernel.Style
+    style: kernel.Style
 
-    def start(self, _: None, known: Any, keys: Array) -> Any:
-        return self.steps.init(self._at(known, 0), _world.streams(keys).init), None
+    def start(self, _: None, known: StaticContext, keys: Array) -> Any:
+        return self.steps.init(self._at(known, 0), randomness.streams(keys).init), None
 
     def observe(
         self,
         state: Any,
-        known: Any,
+        known: StaticContext,
         done: Array,
         coins: Array,
         pulls: Pull,
@@ -53,6 +58,8 @@ class _LoneTrial:
         items: Array,
         size: Array,
     ) -> Any:
+        """Observe the first `size` of the [CHUNK] pulls and rewards."""
+
         def one(i: Array, state: Any) -> Any:
             coin, arm, tag, reward, item = (take(x, i) for x in (coins, *pulls, rewards, items))
             context = self._at(known, done + i, coin, item)
@@ -60,10 +67,10 @@ class _LoneTrial:
 
         return lax.fori_loop(np.int32(0), size, one, state), None
 
-    def judge(
+    def observe_plate(
         self,
         state: Any,
-        known: Any,
+        known: StaticContext,
         done: Array,
         pulls: Pull,
         weighed: Any,
@@ -79,29 +86,32 @@ class _LoneTrial:
             )
 
         state = lax.fori_loop(np.int32(0), size, one, state)
-        catch_up = functools.partial(self.steps.caught_up, context)
+        catch_up = functools.partial(self.steps.drain, context)
         return layout_of(context).when(last, catch_up, state), None
 
     def choose(
-        self, state: Any, known: Any, done: Array, coins: Array, given: Pull, size: Array
+        self, state: Any, known: StaticContext, done: Array, coins: Array, given: Pull, size: Array
     ) -> Any:
-        state, *made = plates.distinct(self.steps, self._at(known, done), state, coins, given, size)
+        withhold = self.steps.withhold if self.steps.can_withhold else None
+        rules = plates.PlateRules(self.steps.select, withhold)
+        state, *made = plates.distinct(rules, self._at(known, done), state, coins, given, size)
         return state, made
 
-    def observe_and_choose(self, state: Any, known: Any, answers: Any, plate: Any) -> Any:
+    def observe_and_choose(self, state: Any, known: StaticContext, answers: Any, plate: Any) -> Any:
+        """Both in one call, which halves the cost of an experiment that goes a pull at a time."""
         state, _ = self.observe(state, known, *answers)
         return state, self.choose(state, known, *plate)[1]
 
     def allot(
-        self, state: Any, known: Any, done: Array, size: Array, rounds: Array, free: Array
+        self, state: Any, known: StaticContext, done: Array, size: Array, rounds: Array, free: Array
     ) -> Any:
-        demand = self.steps.demand(self._at(known, done), state, size, rounds)  # type: ignore[attr-defined]
+        demand = self.steps.demand(self._at(known, done), state, size, rounds)
         return None, plates.allotted(demand, size, free)
 
-    def report(self, state: Any, known: Any, done: Array) -> Any:
+    def report(self, state: Any, known: StaticContext, done: Array) -> Any:
         return None, self.steps.report(self._at(known, done), state)
 
-    def _at(self, known: dict[str, Any], pulls: Any, coin: Any = 0.0, item: Any = 0) -> Context:
+    def _at(self, known: StaticContext, pulls: Any, coin: Any = 0.0, item: Any = 0) -> Context:
         sizes: Any = {"n": self.n, "horizon": self.horizon, "fan_out": self.style.fan_out}
         moment: Any = {"pulls": jnp.int32(pulls), "coin": jnp.float32(coin)}
         if self.items:
@@ -110,7 +120,7 @@ class _LoneTrial:
         return Context(layout=self.style.layout, bounded=self.bounded, **sizes, **moment, **known)
 
 
-class Trial:
+class LiveTrial:
     """An algorithm's state, with the functions, draws and coins of the simulator's trial 0.
 
     Attributes:
@@ -119,8 +129,8 @@ class Trial:
             is put around `typical`.
     """
 
-    _state: Parcel
-    _unseen: tuple[Any, ...] = ()  # the last answers, which may share a call with the next choice
+    _state: PackedTree
+    _deferred: tuple[Any, ...] = ()  # the last answers, which may share a call with the next choice
 
     def __init__(
         self,
@@ -138,17 +148,26 @@ class Trial:
         steps, scale = steps_of(algorithm), np.array(1.0 if sigma is None else sigma, float)
         assert steps is not None
         middle = sum(reward_range) / 2 if reward_range else typical
-        typical = algorithm.params.get("threshold", middle)
-        self.frame = _world.frame_for(algorithm, typical, float(scale.max()))
-        self._is_referenced = algorithm.options.get("evalue") == "reference"
-        if sigma is None or self._is_referenced:  # A margin is a difference, and has no offset.
-            self.frame = self.frame._replace(center=0.0 if self._is_referenced else typical)
+        threshold = objective_of(algorithm).threshold
+        typical = middle if threshold is None else threshold
+        self.frame = frame_for(algorithm, typical, float(scale.max()))
+        is_referenced = traits_of(algorithm).noise is NoiseModel.REFERENCE
+        if sigma is None or is_referenced:  # A margin is a difference, and has no offset.
+            self.frame = self.frame._replace(center=0.0 if is_referenced else typical)
         self._margin = self.frame.inward(typical)
-        self._known = _world.known_to(algorithm, self.frame, scale, reward_range)
+        self._known = static_context(algorithm, self.frame, scale, reward_range)
         self._seed, self.done = seed, 0
         horizon, bounded = steps.horizon(n, max_observations), reward_range is not None
-        self._code = _LoneTrial(steps, n, horizon, bounded, items, shared_items, _kernel.ONE_KERNEL)
-        _kernel.or_in_step(self._start, _kernel.ONE_KERNEL)
+        self._code = _TrialFunctions(
+            steps=steps,
+            n=n,
+            horizon=horizon,
+            bounded=bounded,
+            items=items,
+            shared_items=shared_items,
+            style=kernel.ONE_KERNEL,
+        )
+        kernel.or_in_step(self._start, kernel.ONE_KERNEL)
 
     def observe(self, pulls: Pulls, rewards: ArrayLike, items: ArrayLike = 0) -> None:
         """Take rewards in order. `items` is each one's place in its arm's order of items."""
@@ -159,20 +178,22 @@ class Trial:
             arms, tags, bits, places = _padded(part := table[:, start : start + CHUNK])
             moment, size = (np.int32(self.done), self._coins(self.done)), part.shape[1]
             answers = Pull(arms, tags), bits.view(np.float32), places, np.int32(size)
-            self._level()
-            self._unseen, self.done = (*moment, *answers), self.done + size
+            self._current_state()
+            self._deferred, self.done = (*moment, *answers), self.done + size
 
     def choose(self, pending: Pulls, count: int) -> list[tuple[int, int]]:
         """Up to `count` pulls of distinct arms, none of which is `pending`."""
-        state = self._level() if len(pending) + count > CHUNK else self._state
+        state = self._current_state() if len(pending) + count > CHUNK else self._state
         chosen: list[tuple[int, int]] = []
         for start in range(0, len(pending) + count, CHUNK):
             given = Pull(*_padded(_columns(pending[start : start + CHUNK])))
             size = np.int32(min(CHUNK, len(pending) + count - start))
             plate = np.int32(self.done), self._coins(self.done + start), given, size
-            if self._unseen:
-                after, (made, pulls) = self._call("observe_and_choose", state, self._unseen, plate)
-                self._state, self._unseen = after, ()
+            if self._deferred:
+                after, (made, pulls) = self._call(
+                    "observe_and_choose", state, self._deferred, plate
+                )
+                self._state, self._deferred = after, ()
             else:
                 state, (made, pulls) = self._call("choose", state, *plate)
             chosen += zip(pulls.arm[:made].tolist(), pulls.tag[:made].tolist(), strict=True)
@@ -184,18 +205,20 @@ class Trial:
         self, pending: Pulls, count: int, rounds: int | None = None
     ) -> list[tuple[int, int, int]]:
         """The (arm, tag, wells) of a plate with repeats. `rounds` are left, with this one."""
-        if hasattr(self._code.steps, "demand"):
+        if self._code.steps.has_demand:
             free = np.ones(self._code.n, bool)
             free[[arm for arm, _ in pending]] = False
             plate = np.int32(count), np.float32(rounds or plates.USUAL_ROUNDS), free
-            _, (pulls, wells) = self._call("allot", self._level(), np.int32(self.done), *plate)
+            _, (pulls, wells) = self._call(
+                "allot", self._current_state(), np.int32(self.done), *plate
+            )
             rows = np.column_stack([*pulls, wells])
             return [(arm, tag, wells) for arm, tag, wells in rows[rows[:, 2] > 0].tolist()]
         chosen = self.choose(pending, count)
         each, rest = divmod(count, len(chosen) or 1)
         return [(arm, tag, each + (i < rest)) for i, (arm, tag) in enumerate(chosen)]
 
-    def judge(
+    def observe_plate(
         self,
         pulls: Pulls,
         totals: ArrayLike,
@@ -204,53 +227,56 @@ class Trial:
         control_counts: ArrayLike,
     ) -> None:
         """Take a closed plate and its reference. A row is a reward, or successes among a count."""
-        from jaxbandit.discovery._reference import Wells, weigh
 
         self.done += len(pulls)
         if not (len(pulls) and np.size(control_totals)):  # nothing can be compared
             return
         distinct, arm = np.unique(np.reshape(pulls, (-1, 2)), axis=0, return_inverse=True)
-        wells = Wells.of(arm.ravel(), totals, counts)
-        controls = Wells.of(0, control_totals, control_counts)
-        signs = self._code.steps.evalue.signs  # type: ignore[attr-defined]
-        known = self._call.opened(self._state).common
-        weighed = weigh(wells, controls, known, self._margin, self.frame.sign, signs)
+        wells = plates.Wells.of(arm.ravel(), totals, counts)
+        controls = plates.Wells.of(0, control_totals, control_counts)
+        state = self._call.unpacked_state(self._state)
+        weighed = self._code.steps.weigh_plate(
+            state, wells, controls, self._margin, self.frame.sign
+        )
         for start in range(0, len(distinct), CHUNK):
             rows = np.minimum(np.arange(start, start + CHUNK), len(distinct) - 1)
-            part = Pull(*distinct[rows].T.astype(np.int32)), Weighed(*(x[rows] for x in weighed))
+            part = (
+                Pull(*distinct[rows].T.astype(np.int32)),
+                jax.tree.map(operator.itemgetter(rows), weighed),
+            )
             size, last = np.int32(rows[-1] + 1 - start), np.bool_(rows[-1] + 1 == len(distinct))
             self._state, _ = self._call(
-                "judge", self._state, np.int32(self.done), *part, size, last
+                "observe_plate", self._state, np.int32(self.done), *part, size, last
             )
 
     def report(self) -> Any:
-        return self._call("report", self._level(), np.int32(self.done))[1]
+        return self._call("report", self._current_state(), np.int32(self.done))[1]
 
-    def _level(self) -> Parcel:
-        """The state, with every answer in it."""
-        if self._unseen:
-            self._state, self._unseen = self._call("observe", self._state, *self._unseen)[0], ()
+    def _current_state(self) -> PackedTree:
+        """The state, after observing any answers that were deferred."""
+        if self._deferred:
+            self._state, self._deferred = self._call("observe", self._state, *self._deferred)[0], ()
         return self._state
 
-    def _start(self, style: _kernel.Style) -> None:
+    def _start(self, style: kernel.Style) -> None:
         self._code = dataclasses.replace(self._code, style=style)
-        self._call = Calls(self._code, self._known, _keys(self._seed))
+        self._call = PackedCalls(self._code, self._known, _keys(self._seed))
         self._state = self._call.first
         self.choose([], 1)  # to find out now whether a kernel can be made
 
     def _coins(self, first: int) -> np.ndarray:
-        block, offset = divmod(first, _world.BLOCK)
+        block, offset = divmod(first, randomness.BLOCK)
         return _coins_from(self._seed, block)[offset : offset + CHUNK]
 
 
 @functools.lru_cache(maxsize=4)
 def _keys(seed: int) -> np.ndarray:
-    return _world.key_words(seed, np.zeros(1, np.int32))[0]
+    return randomness.key_words(seed, np.zeros(1, np.int32))[0]
 
 
 @functools.lru_cache(maxsize=4)
 def _coins_from(seed: int, block: int) -> np.ndarray:
-    blocks = np.arange(block, block + CHUNK // _world.BLOCK + 1, dtype=np.int32)
+    blocks = np.arange(block, block + CHUNK // randomness.BLOCK + 1, dtype=np.int32)
     with on_the_cpu():
         return np.asarray(_coins_of_blocks(_keys(seed), blocks))
 

@@ -1,16 +1,72 @@
-"""The search for one algorithm's budget, with answers one at a time or a plate at a time."""
+"""What a plan is asked, and the search for the budget at which one algorithm meets it."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxbandit.planning._question import Question
-from jaxbandit.results import _text
+from jaxbandit import _text
+from jaxbandit._objective import exceeds
+from jaxbandit.results import intervals, largest_magnitude, positive_counts
 from jaxbandit.results.intervals import Estimate
+
+
+class Question(NamedTuple):
+    """A goal (`k` discoveries, or an arm within `epsilon`), a `budget`, or both."""
+
+    k: int | None
+    epsilon: float | None
+    minimize: bool
+    budget: int | None  # whole plates, if there are plates
+    probability: float
+    max_pulls: int
+    plate: int | None
+
+    @property
+    def has_goal(self) -> bool:
+        return self.k is not None or self.epsilon is not None
+
+    @property
+    def goal(self) -> str:
+        if self.k is None:
+            best = "lowest mean" if self.minimize else "best"
+            return f"an arm within {self.epsilon:g} of the {best}"
+        return f"{self.k:,} true {'discovery' if self.k == 1 else 'discoveries'}"
+
+    def possible(self, result: Any) -> float:
+        """The share of the trials whose truth allows the goal at all."""
+        return 1.0 if self.k is None else float(np.mean(positive_counts(result) >= self.k))
+
+    def out_of_reach(self, result: Any) -> bool:
+        return self.possible(result) < self.probability
+
+    def chance(self, result: Any, t: Any = None) -> Estimate:
+        """The probability that the goal holds after `t` pulls; by default, after all of them."""
+        if self.k is not None:
+            return intervals.rate(result.true_discoveries(t) >= self.k)
+        assert self.epsilon is not None
+        scale = largest_magnitude(result)
+        return intervals.rate(exceeds(self.epsilon, result.simple_regret(t), scale))
+
+    def times(self, result: Any) -> np.ndarray:
+        """The pulls at which the chance of the goal can change."""
+        if self.k is None:
+            return result.times
+        return np.union1d(result.time_to_discover(self.k), [1, result.pulls])
+
+    def pulls_seen(self, result: Any) -> Estimate:
+        """From where on the chance, and each end of its interval, stays high enough; or inf."""
+        times = np.append(self.times(result), math.inf)
+        chance = self.chance(result, self.times(result))
+
+        def settles(curve: Any) -> float:
+            return float(times[np.flatnonzero(curve < self.probability).max(initial=-1) + 1])
+
+        return Estimate(settles(chance.value), settles(chance.high), settles(chance.low))
+
 
 _FIRST_HORIZON = 4_000
 _GROWTH = 6
@@ -20,7 +76,10 @@ _PLATE_TOLERANCE = 20
 
 
 class OneAtATime:
-    """A short run is the start of a long one, so one that is long enough answers everything."""
+    """Finds the budget when answers come one at a time.
+
+    A short run is the start of a long one, so it lengthens the run until that answers everything.
+    """
 
     def __init__(self, question: Question, run: Callable[[int], Any]) -> None:
         self._question, most = question, question.max_pulls
@@ -67,7 +126,10 @@ class OneAtATime:
 
 
 class ByThePlate:
-    """An algorithm is told how many plates it has, so each number of them takes its own run."""
+    """Finds the budget when answers come a plate at a time.
+
+    An algorithm is told how many plates it has, so each number of plates takes a run of its own.
+    """
 
     def __init__(self, question: Question, run: Callable[[int], Any]) -> None:
         assert question.plate is not None

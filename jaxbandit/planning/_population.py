@@ -13,7 +13,7 @@ import functools
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxbandit.data._observations import Floats
+from jaxbandit._checks import Floats
 
 Singles = NDArray[np.float32]
 

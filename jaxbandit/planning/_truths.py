@@ -1,16 +1,23 @@
-"""Plausible true arms, given a pilot's noisy means."""
+"""Plausible true means, given a pilot's noisy ones, and simulations with one such truth a trial."""
 
 from __future__ import annotations
 
 import dataclasses
 import functools
 import math
+from typing import Any
 
+import jax
 import numpy as np
 
+from jaxbandit._checks import Floats
+from jaxbandit._objective import Objective
 from jaxbandit.arms import Arms
-from jaxbandit.data._observations import Floats
-from jaxbandit.planning import _noise, _population
+from jaxbandit.engine.api import simulate
+from jaxbandit.engine.priors import OnHost
+from jaxbandit.planning import _likelihood, _population
+from jaxbandit.protocol import Algorithm
+from jaxbandit.results.records import Drawn, Events
 
 _LEAST_EVIDENCE = 3.0
 """Log-likelihood that a spread of means must gain over one common mean, for arms to differ."""
@@ -29,8 +36,12 @@ class Truths:
     """
 
     def __init__(self, pilot: Arms, threshold: float | None, seed: int) -> None:
-        self.pilot, self._seed, rng = _noise.moderated(pilot), seed, np.random.default_rng(seed)
-        self._seen = seen = _noise.observed(self.pilot)
+        self.pilot, self._seed, rng = (
+            _likelihood.moderated(pilot),
+            seed,
+            np.random.default_rng(seed),
+        )
+        self._seen = seen = _likelihood.observed(self.pilot)
         self._rows, self._row_of = seen.pooled()
         edges, self._null = seen.edges(rng), None
         null = edges[0]
@@ -110,3 +121,44 @@ class Truths:
         scaled = (pilot.values - pilot.values.min()) / np.ptp(pilot.values)
         weights = pooled * np.exp(tilts[:, None] * scaled)
         return weights / weights.sum(axis=1, keepdims=True)
+
+
+def simulate_truths(algorithm: Algorithm, truths: Truths, **job: Any) -> Any:
+    """`simulate`, where trial i meets truth i."""
+    arms = truths.arms(truths.means(0))
+    if arms.kind == "categorical":  # which the engine cannot draw from a prior
+        return _trial_by_trial(algorithm, truths, **job)
+    drawn = dataclasses.replace(arms, means=None, prior=OnHost(truths.means))
+    return simulate(algorithm, drawn, **job)
+
+
+def _trial_by_trial(
+    algorithm: Algorithm, truths: Truths, trials: int, seed: int, progress: bool | None, **job: Any
+) -> Any:
+    from tqdm import tqdm
+
+    seeds = np.random.SeedSequence(seed).generate_state(trials).tolist()
+    hidden, records = None if progress is None else not progress, []
+    for trial, own in enumerate(tqdm(seeds, unit=" trials", disable=hidden)):
+        means = truths.means(trial)
+        run = simulate(algorithm, truths.arms(means), trials=1, seed=own, progress=False, **job)
+        records.append(_as_under_a_prior(run, means, trial))
+    record = jax.tree.map(lambda *arrays: np.concatenate(arrays), *records)
+    if run.goal == "good_arm":
+        record = record._replace(times=run.record.times)
+    return type(run)(dataclasses.replace(run.setup, means=None, seed=seed), record)
+
+
+def _as_under_a_prior(run: Any, means: np.ndarray, trial: int) -> Any:
+    """The record of a run of one trial, had that been trial number `trial`."""
+    name = "accepted" if run.goal == "discovery" else "last_recommended"
+    events: Events = getattr(run.record, name)
+    hits = Objective.of(run.settings).is_beyond(means).sum() if run.goal == "discovery" else 0
+    drawn = Drawn(
+        lowest=means.min(keepdims=True),
+        average=means.mean(keepdims=True),
+        highest=means.max(keepdims=True),
+        positives=np.array([hits], np.int32),
+        event_mean=means[events.arm],
+    )
+    return run.record._replace(drawn=drawn, **{name: events._replace(trial=events.trial + trial)})

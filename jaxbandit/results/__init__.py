@@ -2,11 +2,12 @@
 
 from jaxbandit.results import intervals, style
 from jaxbandit.results._discovery import DiscoveryResult
+from jaxbandit.results._discovery import positive_counts as positive_counts
 from jaxbandit.results._good_arm import GoodArmResult
-from jaxbandit.results._load import load
 from jaxbandit.results._ranking import Best
 from jaxbandit.results._result import Result
-from jaxbandit.results._sweep import Sweep
+from jaxbandit.results._result import largest_magnitude as largest_magnitude
+from jaxbandit.results._sweep import Sweep, load
 from jaxbandit.results.intervals import Estimate
 
 __all__ = [

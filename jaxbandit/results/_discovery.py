@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from jaxbandit import _checks
-from jaxbandit.results._metrics import Metric, Query, Scale, beyond, whole_numbers
+from jaxbandit.results._metrics import Metric, MetricRange, Query, whole_numbers
 from jaxbandit.results._result import Result
 from jaxbandit.results.records import DiscoveryRecord, Setup
 
@@ -57,7 +57,9 @@ class DiscoveryResult(Result):
 
         Under a prior it is [trials, n], and needs `keep_counts`.
         """
-        return beyond(self._truth("positives" if self._knows_truth else _JUDGING), self.settings)
+        return self._objective.is_beyond(
+            self._truth("positives" if self._knows_truth else _JUDGING)
+        )
 
     def discoveries(self, t: ArrayLike | None = None) -> NDArray[np.int64]:
         """[trials] the number of arms accepted within `t` pulls."""
@@ -132,10 +134,10 @@ class DiscoveryResult(Result):
     def _is_true(self) -> NDArray[np.bool_]:
         """[events] whether the arm is beyond the threshold, on the side that was claimed."""
         means, below = self._event_means(self.record.accepted, _JUDGING), self.record.below
-        is_beyond = beyond(means, self.settings)
+        is_beyond = self._objective.is_beyond(means)
         if below is None:
             return is_beyond
-        return is_beyond & (below == (means < self.settings["threshold"]))
+        return is_beyond & (below == (means < (self._objective.threshold or 0.0)))
 
     @property
     def _positive_counts(self) -> NDArray[np.integer]:
@@ -174,13 +176,13 @@ class DiscoveryResult(Result):
             return shares if counts.any() else shares * np.nan
         return getattr(self, name)(at)
 
-    def _own_scale(self, metric: Metric) -> Scale:
+    def _own_scale(self, metric: Metric) -> MetricRange:
         most = self.setup.n
         if metric.name == "true_discoveries":
             most = self._positive_counts.max()
         elif metric.name != "discoveries" and self.record.below is None:
             most -= self._positive_counts.min()
-        return Scale((0, most), step=1)
+        return MetricRange((0, most), step=1)
 
     def _own_headline(self, goals: ArrayLike | None) -> list[Query]:
         if not self._knows_truth and goals is None:
@@ -202,16 +204,20 @@ class DiscoveryResult(Result):
     def _findings(self) -> list[str]:
         if not self._knows_truth:
             return []
-        side = "below" if self.settings.get("below") else "above"
-        side = "away from" if self.settings.get("two_sided") else side
+        side, threshold = self._objective.side, self._objective.threshold
         counts, n = self._positive_counts, self.setup.n
         share = (
             f"{counts.mean():,.1f} of {n:,} on average"
             if np.ptp(counts)
             else f"{counts[0]:,} of {n:,}"
         )
-        return [f"Arms truly {side} {self.settings['threshold']:g}: {share}."]
+        return [f"Arms truly {side} {threshold:g}: {share}."]
 
     def _trial_columns(self) -> dict[str, NDArray[Any]]:
         names = ("discoveries", "true_discoveries", "false_discoveries")
         return {name: getattr(self, name)() for name in names if name in self._curve_names()}
+
+
+def positive_counts(result: DiscoveryResult) -> NDArray[np.integer]:
+    """How many arms are truly beyond the threshold: in each trial, if their means differ."""
+    return result._positive_counts

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from jaxbandit.results import _text
-from jaxbandit.results._metrics import Metric, Query, Scale, exceeds, numbers
+from jaxbandit import _text
+from jaxbandit._objective import exceeds
+from jaxbandit.results._metrics import Metric, MetricRange, Query, numbers
 from jaxbandit.results._result import Result
 from jaxbandit.results.records import GoodArmRecord, Setup
 
@@ -130,10 +131,10 @@ class GoodArmResult(Result):
             self._truth("time_to_good") - best[0] if drawn is None else drawn.average - best
         )
 
-    def _own_scale(self, metric: Metric) -> Scale:
+    def _own_scale(self, metric: Metric) -> MetricRange:
         if metric.name == "simple_regret":
-            return Scale((0, self._widest_gap(metric.name)))
-        return Scale((-np.inf, np.inf), step=0)
+            return MetricRange((0, self._widest_gap(metric.name)))
+        return MetricRange((-np.inf, np.inf), step=0)
 
     def _maximises(self, metric: Metric) -> bool:
         return not self._minimizes if metric.name == "estimated_mean" else metric.maximise
@@ -165,7 +166,7 @@ class GoodArmResult(Result):
 
     def _round_epsilons(self) -> list[float]:
         """The algorithm's own ε, or else two round numbers below the regret of a random arm."""
-        if own := self.settings.get("epsilon"):
+        if own := self._objective.epsilon:
             return [own]
         if (regret := self._typical_gaps().mean()) == 0:
             return []

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import abc
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from jaxbandit import _checks
 from jaxbandit.results import intervals
+from jaxbandit.results.intervals import Estimate
 
 
 @dataclasses.dataclass(frozen=True)
@@ -87,7 +89,7 @@ class Query(NamedTuple):
         return self.metric.name if self.at is None else f"{self.metric.name}_{self.at:.10g}"
 
 
-class Scale(NamedTuple):
+class MetricRange(NamedTuple):
     """What one trial's value of a metric can be: the arguments of `intervals.mean`."""
 
     within: tuple[float, float]
@@ -123,15 +125,50 @@ def whole_numbers(
     return np.array(whole, dtype=np.int64).reshape(checked.shape)
 
 
-def exceeds(first: ArrayLike, second: ArrayLike, scale: ArrayLike) -> NDArray[np.bool_]:
-    """Whether `first` > `second` by more than the rounding of numbers as large as `scale`."""
-    single = np.asarray(scale).dtype == np.float32  # as a prior's means usually are
-    rounding = np.finfo(np.float32).eps if single else 4 * np.finfo(np.float64).eps
-    return np.subtract(first, second) > rounding * np.abs(scale)
+class Trials(abc.ABC):
+    """Independent trials, each with a value of every metric."""
+
+    @abc.abstractmethod
+    def _sample(self, query: Query) -> NDArray[np.float64]:
+        """[trials] or [trials, points] values of a metric, with inf for a censored time."""
+
+    @abc.abstractmethod
+    def _seen(self, query: Query) -> NDArray[np.float64]:
+        """`_sample` for a time, with the least that it can be where it is censored."""
+
+    @abc.abstractmethod
+    def _range(self, metric: Metric) -> MetricRange:
+        """For the metrics that are plain means."""
+
+    def _estimate(self, query: Query) -> Estimate:
+        metric, sample = query.metric, self._sample(query)
+        if metric.statistic is intervals.mean:
+            return intervals.mean(sample, **self._range(metric)._asdict())
+        if not metric.is_time:
+            return metric.statistic(sample)
+        low = np.maximum(intervals.median(self._seen(query)).low, 0)
+        return intervals.median(sample)._replace(low=low if low.ndim else float(low))
 
 
-def beyond(means: NDArray[np.floating], settings: Mapping[str, Any]) -> NDArray[np.bool_]:
-    """Whether each mean is past the threshold of a discovery algorithm. One at it is not."""
-    threshold = np.asarray(settings["threshold"], np.promote_types(means.dtype, np.float32))
-    under, over = exceeds(threshold, means, threshold), exceeds(means, threshold, threshold)
-    return under | over if settings.get("two_sided") else under if settings.get("below") else over
+class Average(Trials):
+    """Trial i is the mean of the i-th trials of some results, which share random numbers."""
+
+    def __init__(self, parts: list[Trials]) -> None:
+        self._parts = parts
+
+    def _sample(self, query: Query) -> NDArray[np.float64]:
+        return side_by_side([part._sample(query) for part in self._parts]).mean(axis=1)
+
+    def _seen(self, query: Query) -> NDArray[np.float64]:
+        return side_by_side([part._seen(query) for part in self._parts]).mean(axis=1)
+
+    def _range(self, metric: Metric) -> MetricRange:
+        scales = [part._range(metric) for part in self._parts]
+        low, high = np.mean([scale.within for scale in scales], axis=0)
+        return MetricRange((low, high), scales[0].step)
+
+
+def side_by_side(samples: list[NDArray[np.float64]]) -> NDArray[np.float64]:
+    """[trials, samples] the trials that all of them have."""
+    paired = min(map(len, samples))
+    return np.stack([sample[:paired] for sample in samples], axis=1)

@@ -10,7 +10,8 @@ from matplotlib import colors, ticker
 from matplotlib.axes import Axes
 from numpy.typing import NDArray
 
-from jaxbandit.results import _text, style
+from jaxbandit import _text
+from jaxbandit.results import style
 from jaxbandit.results._metrics import Curve, Metric, Query
 from jaxbandit.results.intervals import Estimate
 

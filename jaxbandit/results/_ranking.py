@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxbandit.results import _text, intervals
-from jaxbandit.results._metrics import Metric, Query, Scale
+from jaxbandit import _text
+from jaxbandit.results import intervals
+from jaxbandit.results._metrics import Average, Metric, MetricRange, Query, Trials, side_by_side
 from jaxbandit.results._result import Result
-from jaxbandit.results._trials import Average, Trials, side_by_side
 from jaxbandit.results.intervals import Estimate
 
 
@@ -114,6 +114,6 @@ def _mean_leads(
 ) -> Estimate:
     """The mean of [trials, others] differences, which may have either sign."""
     is_rate = metric.statistic is intervals.rate
-    scales = [Scale((0, 1)) if is_rate else result._scale(metric) for result in results]
+    scales = [MetricRange((0, 1)) if is_rate else result._range(metric) for result in results]
     span = max(np.ptp(scale.within) for scale in scales)
     return intervals.mean(differences, level=level, within=(-span, span), step=scales[0].step)

@@ -9,10 +9,19 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from jaxbandit import _checks
-from jaxbandit.results import _storage, _text, intervals
-from jaxbandit.results._metrics import METRICS, Curve, Metric, Query, Scale, caveats, whole_numbers
-from jaxbandit.results._trials import Trials
+from jaxbandit import _checks, _text
+from jaxbandit._objective import Objective
+from jaxbandit.results import _storage, intervals
+from jaxbandit.results._metrics import (
+    METRICS,
+    Curve,
+    Metric,
+    MetricRange,
+    Query,
+    Trials,
+    caveats,
+    whole_numbers,
+)
 from jaxbandit.results.intervals import Estimate
 from jaxbandit.results.records import DiscoveryRecord, Events, GoodArmRecord, Setup
 
@@ -183,14 +192,14 @@ class Result(Trials):
         """The metrics that can be followed over time, the main one first."""
 
     @abc.abstractmethod
-    def _own_scale(self, metric: Metric) -> Scale:
-        """`_scale` for the metrics of this goal."""
+    def _own_scale(self, metric: Metric) -> MetricRange:
+        """`_range` for the metrics of this goal."""
 
-    def _scale(self, metric: Metric) -> Scale:
+    def _range(self, metric: Metric) -> MetricRange:
         if metric.name != "cumulative_regret":
             return self._own_scale(metric)
         widest = self._widest_gap(metric.name)
-        return Scale((0, widest * self.pulls), step=widest)
+        return MetricRange((0, widest * self.pulls), step=widest)
 
     def _maximises(self, metric: Metric) -> bool:
         """Whether more of a metric is better."""
@@ -270,7 +279,7 @@ class Result(Trials):
 
     def _best(self, wanted: str) -> NDArray[np.floating]:
         lowest, highest = self._extremes(wanted)
-        return lowest if self._minimizes or self.setup.settings.get("below") else highest
+        return lowest if self._objective.seeks_low else highest
 
     def _widest_gap(self, wanted: str) -> float:
         return float(np.ptp(np.array(self._extremes(wanted), np.float64), axis=0).max())
@@ -298,8 +307,12 @@ class Result(Trials):
         return arms.astype(str).astype(object) if labels is None else labels[arms]
 
     @property
+    def _objective(self) -> Objective:
+        return Objective.of(self.setup.settings)
+
+    @property
     def _minimizes(self) -> bool:
-        return bool(self.setup.settings.get("minimize"))
+        return self.goal == "good_arm" and self._objective.seeks_low
 
     def _arms(self) -> str:
         direction = ", lowest is best" if self._minimizes else ""
@@ -384,3 +397,8 @@ class Result(Trials):
         return pd.DataFrame(
             columns | {"stopped": self.stopped, "stopping_time": self.stopping_time}
         )
+
+
+def largest_magnitude(result: Result) -> np.floating:
+    """Of the true means, in their own precision: the scale of their rounding errors."""
+    return np.abs(result._extremes("a plan")).max()

@@ -17,6 +17,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxbandit._files import replacing
+from jaxbandit._objective import Objective
 from jaxbandit.results.records import DiscoveryRecord, Drawn, Events, GoodArmRecord, Setup
 
 FORMAT = "jaxbandit.results"
@@ -52,7 +53,8 @@ def write(path: str | os.PathLike[str], axes: Axes, cells: list[Cell]) -> None:
         entry |= {"means": share("means", setup.means), "labels": share("labels", setup.labels)}
         goal = "good_arm" if isinstance(record, GoodArmRecord) else "discovery"
         present = {name: values for name, values in record._asdict().items() if values is not None}
-        if goal == "good_arm" and setup.settings.get("minimize"):
+        objective = Objective.of(setup.settings)
+        if goal == "good_arm" and objective.seeks_low:
             present["upper_bound"], version = present.pop("lower_bound"), 2
         if record.drawn is not None:
             drawn = present.pop("drawn")._asdict().items()
@@ -61,7 +63,7 @@ def write(path: str | os.PathLike[str], axes: Axes, cells: list[Cell]) -> None:
             del entry["plate"]
         if record.drawn is not None or record.counts is not None:
             version = 2
-        if setup.plate or setup.settings.get("two_sided"):
+        if setup.plate or objective.two_sided:
             version = 2
         entries.append({"goal": goal, **entry, "arrays": list(present)})
         arrays |= {f"cells/{i}/{name}": np.asarray(values) for name, values in present.items()}

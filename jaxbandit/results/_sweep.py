@@ -12,12 +12,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxbandit import _checks
-from jaxbandit.results import _storage, _text
+from jaxbandit import _checks, _text
+from jaxbandit.results import _storage
+from jaxbandit.results._discovery import DiscoveryResult
+from jaxbandit.results._good_arm import GoodArmResult
 from jaxbandit.results._metrics import Curve, Query, caveats, numbers
 from jaxbandit.results._ranking import Best, more_is_better, rank
 from jaxbandit.results._result import Result
 from jaxbandit.results.intervals import Estimate
+from jaxbandit.results.records import GoodArmRecord
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -254,8 +257,8 @@ class Sweep:
             (
                 r.pulls,
                 r._arms(),
-                r.settings.get("threshold"),
-                *(bool(r.settings.get(x)) for x in ("below", "two_sided")),
+                r._objective.threshold,
+                r.goal == "discovery" and r._objective.side,
             )
             for r in self.results
         }
@@ -324,3 +327,20 @@ def _position(axis: str, values: list[Any], wanted: Any) -> int:
         if both_floats and math.isclose(value, wanted, rel_tol=2e-7):
             return i
     raise ValueError(f"{axis} must be one of {', '.join(map(repr, values))}; got {wanted!r}")
+
+
+def load(path: str | os.PathLike[str]) -> Any:
+    """Read the `GoodArmResult`, `DiscoveryResult` or `Sweep` that `save` wrote to `path`.
+
+    Raises:
+        OSError: If the file cannot be opened.
+        ValueError: If it is damaged, is not a result file, or is in a newer format.
+    """
+    axes, cells = _storage.read(path)
+    results = [
+        GoodArmResult(setup, record)
+        if isinstance(record, GoodArmRecord)
+        else DiscoveryResult(setup, record)
+        for setup, record in cells
+    ]
+    return results[0] if axes is None else Sweep(axes, results)

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxbandit.results import _text
+from jaxbandit import _text
 from jaxbandit.results.intervals import Estimate
 
 if TYPE_CHECKING:

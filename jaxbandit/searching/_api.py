@@ -12,15 +12,19 @@ from collections.abc import Callable, Iterable
 from concurrent.futures import Executor
 from typing import Any
 
-from jaxbandit import _checks, discovery, good_arm
-from jaxbandit.engine._runner import _deferred_interrupt, in_notebook, is_watched
-from jaxbandit.engine._world import negates
-from jaxbandit.protocol import Algorithm
-from jaxbandit.searching._calls import Calls
+from jaxbandit import _checks
+from jaxbandit._catalog import default_algorithm
+from jaxbandit._claims import Claim, Standing, Topic
+from jaxbandit._console import deferred_interrupt, in_notebook, is_watched
+from jaxbandit._traits import NoiseModel
+from jaxbandit.live.design import DesignOptions
+from jaxbandit.live.session import Session
+from jaxbandit.protocol import Algorithm, objective_of, traits_of
+from jaxbandit.searching._candidates import labelled
 from jaxbandit.searching._found import Found
-from jaxbandit.searching._resuming import experiment_for
-from jaxbandit.searching._things import gathered
-from jaxbandit.searching._workers import Hosted, Workers
+from jaxbandit.searching._loop import SearchLoop
+from jaxbandit.searching._resuming import session_for
+from jaxbandit.searching._workers import CallersLoop, Workers
 
 _INTERRUPTED = "interrupted: the result holds only what was done"
 
@@ -81,28 +85,36 @@ def search(
     shown = is_watched() if progress is None else _checks.flag("progress", progress)
     minimize = _checks.flag("minimize", minimize)
     if algorithm is None:
-        algorithm = _default(items is not None, minimize, epsilon, threshold, delta)
+        algorithm = default_algorithm(
+            threshold=threshold,
+            epsilon=epsilon,
+            minimize=minimize,
+            delta=delta,
+            on_items=items is not None,
+        )
     else:
         _check_alone(algorithm, minimize, epsilon=epsilon, threshold=threshold, delta=delta)
-    arms = gathered("candidate", candidates, labels)
-    cases = None if items is None else gathered("item", items)
+    arms = labelled("candidate", candidates, labels)
+    cases = None if items is None else labelled("item", items)
 
     with contextlib.closing(Workers(evaluate, workers, in_flight)) as pool:
-        noise = {"sigma": sigma, "reward_range": reward_range}
-        experiment = experiment_for(path, algorithm, arms, cases, seed=seed, **noise)
-        calls = Calls(experiment, pool, arms, cases, budget, retries)
+        options = DesignOptions(sigma=sigma, reward_range=reward_range, seed=seed)
+        session = session_for(path, algorithm, arms, cases, options)
+        calls = SearchLoop(session, pool, arms, cases, budget=budget, retries=retries)
         most = min(budget, len(arms.values) * len(cases.values)) if cases else budget
         try:
             with (
-                _deferred_interrupt() as interrupt,
+                deferred_interrupt() as interrupt,
                 tqdm(total=most, initial=calls.made, unit=" calls", disable=not shown) as bar,
             ):
                 calls.run(pool.host.cancelled if pool.host else interrupt, bar)
         except KeyboardInterrupt as second:
             calls.error = second
 
-    with _deferred_interrupt():  # It is about to return anyway, with all that was paid for.
-        found = Found(experiment, arms, interrupted=calls.error is not None)
+    with deferred_interrupt():  # It is about to return anyway, with all that was paid for.
+        found = Found(
+            session, _claim(session, algorithm), arms, interrupted=calls.error is not None
+        )
     if isinstance(calls.error, KeyboardInterrupt) and (pool.host or in_notebook()):
         warnings.warn(_INTERRUPTED, stacklevel=2)
     elif calls.error is not None:
@@ -120,7 +132,7 @@ async def search_async(
 
     It is for clients that are bound to that loop. Cancelling it acts as Ctrl-C does in `search`.
     """
-    host = Hosted(options.get("workers", 1), asyncio.get_running_loop(), threading.Event())
+    host = CallersLoop(options.get("workers", 1), asyncio.get_running_loop(), threading.Event())
     options["workers"] = host
     task = asyncio.ensure_future(asyncio.to_thread(search, evaluate, candidates, **options))
     try:
@@ -134,22 +146,11 @@ async def search_async(
         raise
 
 
-def _default(
-    has_items: bool,
-    minimize: bool,
-    epsilon: float | None,
-    threshold: float | None,
-    delta: float | None,
-) -> Algorithm:
-    delta = 0.05 if delta is None else delta
-    if threshold is not None:
-        if epsilon is not None:
-            raise ValueError("give epsilon to seek the best, or threshold to seek all beyond it")
-        return discovery.evalue_search(threshold, delta=delta, below=minimize)
-    if epsilon is not None:
-        return good_arm.certify(epsilon, delta=delta, minimize=minimize)
-    factory = good_arm.paired if has_items else good_arm.empirical_bayes
-    return factory(delta=delta, minimize=minimize)
+def _claim(session: Session, requested: Algorithm) -> Claim:
+    """The design's claim. The loop, and not the user, sees to it that every score counts."""
+    chose_symmetry = traits_of(requested).noise is NoiseModel.SYMMETRIC
+    claim = session.design.claim(chose_symmetry=chose_symmetry)
+    return claim.with_standing(Topic.FAIR_ANSWERS, Standing.ENSURED)
 
 
 def _check_alone(algorithm: Algorithm, minimize: bool, **settings: float | None) -> None:
@@ -157,10 +158,11 @@ def _check_alone(algorithm: Algorithm, minimize: bool, **settings: float | None)
         raise ValueError(f"algorithm must be one such as good_arm.paired(), got {algorithm!r}")
     if algorithm.withhold is None:
         raise ValueError(f"{algorithm.name} cannot search, as it cannot go on past a failed call")
+    objective = objective_of(algorithm)
     for name, value in settings.items():
-        if value is not None and value != algorithm.settings.get(name):
+        if value is not None and value != getattr(objective, name):
             raise ValueError(f"with an algorithm, {name} is a setting of that algorithm")
-    if minimize and not negates(algorithm):
+    if minimize and not objective.seeks_low:
         keyword = "minimize" if algorithm.goal == "good_arm" else "below"
         raise ValueError(f"to minimize with an algorithm, give that algorithm {keyword}=True")
 

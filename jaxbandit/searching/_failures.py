@@ -15,29 +15,29 @@ from collections.abc import Sequence
 from typing import Any
 
 from jaxbandit.live import Request
-from jaxbandit.live._matching import limits
-from jaxbandit.live._setup import Setup
+from jaxbandit.live.design import Design
 
 PATIENCE = 16  # new requests that fail in a row, before `evaluate` is taken to be broken
-_CHANCE = 1e-6  # of such a run, at the rate of failure so far
+_CHANCE = 1e-6  # and such a streak must be this unlikely, at the rate of failure so far
 _PROBES = 3  # further items, in case the fault lies with the first
-_MISSES, _MISSED_CALLS = 4, 12  # in a row, which drop a candidate that has no score
-_BENEFIT = 3  # times as many drop one that has
+_MISSES = 4  # requests given up in a row, which drop a candidate that has no score,
+_MISSED_CALLS = 12  # provided that they took this many calls
+_SCORED_FAILURE_FACTOR = 3  # a candidate with a score may fail this many times as often
 _ROUNDING = 1e-6  # of the range, by which float32 may overshoot it
 
 
-def score_of(value: Any, setup: Setup) -> float:
+def score_of(value: Any, design: Design) -> float:
     """NaN for a call that failed. What can only be a mistake in `evaluate` is an error."""
     if math.prod(getattr(value, "shape", [0])) == 1 and hasattr(value, "item"):
         value = value.item()
     if not isinstance(value, numbers.Real | decimal.Decimal):
         raise ValueError(f"evaluate must return one number, got {reprlib.repr(value)}")
-    score, (low, high) = float(value), limits(setup)
-    if math.isnan(score) or (math.isinf(score) and not setup.reward_range):
+    score, (low, high) = float(value), design.reward_limits
+    if math.isnan(score) or (math.isinf(score) and not design.reward_range):
         return math.nan
     slack = _ROUNDING * (high - low)
     if not low - slack <= score <= high + slack:
-        span = "reward_range" if setup.reward_range else "what a search can hold,"
+        span = "reward_range" if design.reward_range else "what a search can hold,"
         raise ValueError(f"evaluate returned {score:g}, outside {span} ({low:g}, {high:g})")
     return float(min(max(score, low), high))
 
@@ -69,7 +69,7 @@ class Failures:
         self.streak, self._probes = [], 0
         del self._misses[arm]
 
-    def are_suspect(self) -> bool:
+    def evaluate_seems_broken(self) -> bool:
         """Whether so many calls have failed in a row that no more should be started."""
         rate = self._failed / (self._failed + self._succeeded + 1)
         return len(self.streak) >= PATIENCE and rate ** len(self.streak) < _CHANCE
@@ -92,11 +92,18 @@ class Failures:
         self._misses.update(request.arm for request in spent)
         return [x for x in waiting if not self._is_spent(x)], spent
 
-    def hopeless(self, given_up: Sequence[Request], scores: collections.Counter[int]) -> list[int]:
-        """Of these requests' arms, those to drop. `scores` counts each arm's."""
+    def arms_to_drop(
+        self, given_up: Sequence[Request], scores: collections.Counter[int]
+    ) -> list[int]:
+        """The arms of these requests that failed too often in a row. `scores` counts by arm."""
         limit = max(_MISSES, math.ceil(_MISSED_CALLS / (self._retries + 1)))
         arms = sorted({request.arm for request in given_up})
-        return [x for x in arms if self._misses[x] >= limit * (_BENEFIT if scores[x] else 1)]
+        return [
+            x
+            for x in arms
+            if self._misses[x] >= limit * (_SCORED_FAILURE_FACTOR if scores[x] else 1)
+        ]
 
     def _is_spent(self, request: Request) -> bool:
+        """Whether a request has used all its retries."""
         return self._calls[request.ticket] > self._retries

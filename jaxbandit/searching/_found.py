@@ -8,24 +8,19 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from jaxbandit.live import Experiment, _table
-from jaxbandit.live._ledger import Ledger, State
-from jaxbandit.live._setup import _CONDITIONS
-from jaxbandit.live._status import Findings
-from jaxbandit.results import _text
-from jaxbandit.searching._calls import calls_made
-from jaxbandit.searching._things import Things
+from jaxbandit import _text
+from jaxbandit._claims import Claim
+from jaxbandit.live import plots
+from jaxbandit.live.findings import Findings
+from jaxbandit.live.ledger import Ledger
+from jaxbandit.live.session import Session
+from jaxbandit.searching._candidates import LabelledValues
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _LISTED = 10
-_FEW = 3  # scores, under which any kind takes two values
 _VERDICTS = {"recommended": "best", "retired": "dropped", "not measured": "no score"}
-_IF_FAILURES_ARE_BLIND = (
-    "Failed calls are left out, so this holds only if they would have scored as the others did. "
-    "Timeouts on hard items, say, flatter a candidate. Nothing is claimed of one that was dropped."
-)
 
 
 class Found:
@@ -57,16 +52,16 @@ class Found:
     guarantee: str
     interrupted: bool
 
-    def __init__(self, experiment: Experiment, candidates: Things, *, interrupted: bool) -> None:
-        self._setup, self.interrupted = experiment._setup, interrupted
-        with experiment._together() as ledger:
-            findings = Findings(experiment._replay(ledger))
-            status, frame = findings.status(), _table.table(ledger, findings)
-            self.calls, self.failures = calls_made(ledger), _failures(ledger)
-            self._seeks_low = bool(findings.below.all())
-            self._frame = self._ranked(frame.sort_index(), ledger, candidates)
-            self._doubts = status.warnings or _two_values(ledger)
-        self._status, self._meaning = status, frame.attrs["intervals"]
+    def __init__(
+        self, session: Session, claim: Claim, candidates: LabelledValues, *, interrupted: bool
+    ) -> None:
+        self._design, self.interrupted = session.design, interrupted
+        with session.findings(claim) as findings, session.transaction(write=False) as ledger:
+            self._status, frame = findings.status(), findings.table()
+            self.calls, self.failures = ledger.calls_made, _failures(ledger)
+            self._frame = self._ranked(frame.sort_index(), findings, candidates)
+            self.certified, self._verdict = findings.certification()
+        status, self._meaning = self._status, frame.attrs["intervals"]
 
         picked = self._frame[self._frame["verdict"].isin(["best", "discovery"])]
         self.discoveries = None if status.discoveries is None else list(picked["candidate"])
@@ -76,10 +71,7 @@ class Found:
             self.best, self.label = candidates.values[picked.index[0]], top["label"]
             self.mean, ends = float(top["mean"]), (float(top["lower"]), float(top["upper"]))
             self.interval = ends if all(map(math.isfinite, ends)) else None
-        self.certified, self._verdict = self._judged()
-        claim = status.guarantee.removesuffix(_CONDITIONS).strip()
-        self.guarantee = f"{claim} {_IF_FAILURES_ARE_BLIND}" if len(self.failures) else claim
-        self._warnings = [*self._doubts, *self._losses()]
+        self.guarantee, self._warnings = status.guarantee, [*status.warnings, *self._losses()]
 
     def table(self) -> pd.DataFrame:
         """Each candidate's count of scores, mean, interval and verdict, by its position.
@@ -94,7 +86,7 @@ class Found:
     def plot(self, ax: Axes | None = None) -> Axes:
         """Draw each candidate's mean against its number of scores, with the findings picked out."""
         verdicts = self._frame["verdict"].replace({"best": "recommended"})
-        ax = _table.plot(self._setup, self._frame.assign(verdict=verdicts), ax)
+        ax = plots.plot(self._design, self._frame.assign(verdict=verdicts), ax)
         ax.set_title(self._cost(), fontsize="medium")
         ax.set(xlabel="scores of the candidate", ylabel="mean score")
         return ax
@@ -108,68 +100,20 @@ class Found:
     def _repr_html_(self) -> str:
         return self._report().html()
 
-    def _ranked(self, frame: pd.DataFrame, ledger: Ledger, candidates: Things) -> pd.DataFrame:
+    def _ranked(
+        self, frame: pd.DataFrame, findings: Findings, candidates: LabelledValues
+    ) -> pd.DataFrame:
         """`frame` is the experiment's table, in the order of the candidates."""
-        setup, sign = self._setup, -1 if self._seeks_low else 1
         frame = frame[["count", "mean", "lower", "upper", "verdict"]].replace(_VERDICTS)
         frame.insert(0, "label", candidates.labels())
         failed = self.failures["candidate"].to_numpy(int)
         frame.insert(2, "failed", np.bincount(failed, minlength=len(frame)))
         frame["candidate"] = np.fromiter(candidates.values, object, len(frame))
-        is_open = frame["verdict"] == "undecided"
-        is_exact = frame["count"] == (len(setup.items) or -1)
-        if setup.goal == "discovery" and not setup.settings.get("two_sided"):
-            excess = sign * (frame["mean"] - setup.settings["threshold"])
-            is_beyond = excess > 1e-12 * frame["mean"].abs()  # more than a sum's rounding
-            frame.loc[is_open & is_exact & is_beyond, "verdict"] = "discovery"
-
-        spread = ledger.answers()["reward"].std() if ledger.answered else 0.0
-        merit = sign * frame["mean"] - 2 * spread / np.sqrt(frame["count"])
-        if setup.goal == "good_arm" and is_open.any() and "best" not in {*frame["verdict"]}:
-            frame.loc[merit[is_open].idxmax(), "verdict"] = "best"
-        merit = merit.mask(frame["verdict"] == "discovery", sign * frame["mean"])
+        is_discovery, sign = frame["verdict"] == "discovery", self._design.objective.sign
+        merit = np.where(is_discovery, sign * frame["mean"], findings.cautious_scores())
         order = ["best", "discovery", "undecided", "no score", "dropped"]
         ranks = pd.Categorical(frame["verdict"], order).codes
         return frame.iloc[np.lexsort([-merit, ranks])].rename_axis("position")
-
-    def _judged(self) -> tuple[bool, str]:
-        """Whether the findings are certified, and a sentence that says so."""
-        setup, epsilon = self._setup, self._setup.settings.get("epsilon") or 0.0
-        delta = setup.settings.get("delta", 0.05)
-        if self.label is None:
-            return False, ""
-        if self._doubts:
-            return False, "Not certified: the scores speak against what the guarantee assumes."
-        proviso = ", if the failed calls were like the others" if len(self.failures) else ""
-        if self.discoveries is not None:
-            is_symmetric = setup.evalue == "symmetric"
-            if setup.evalue and (not setup.items or (setup.reward_range and not is_symmetric)):
-                noise = ", if the noise is symmetric" if is_symmetric else ""
-                return True, f"Certified at an error level of {delta:g}{noise}{proviso}."
-            return False, "Not certified: see what the guarantee below covers."
-
-        rivals = self._frame.iloc[1:][self._frame["verdict"].iloc[1:] != "dropped"]
-        sign, winner = -1 if self._seeks_low else 1, self._frame.iloc[0]
-        is_exact = (rivals["count"] == winner["count"]).all() and winner["count"] == len(
-            setup.items
-        )
-        if is_exact and not (sign * (rivals["mean"] - winner["mean"]) > 0).any():
-            whom = "every other candidate" if len(self.failures) else "every candidate"
-            return True, f"Certified: {whom} was scored on all the items, and none did better."
-        sure = f"with probability at least {1 - delta:g}{proviso}"
-        if setup.algorithm == "good_arm.certify" and self._status.stopped:
-            return True, f"Certified: it is within {epsilon:g} of the best, {sure}."
-        if self.interval is None:
-            remedy = "; a reward_range would give bounds" if setup.learns_scale else ""
-            return False, f"Not certified, so it may be luck{remedy}."
-        unknown = (setup.reward_range or (-math.inf, math.inf))[sign > 0]
-        hopes = sign * rivals["upper" if sign > 0 else "lower"].fillna(unknown)
-        gaps = hopes.to_numpy(float) - sign * self.interval[sign < 0]
-        if not (left := int((gaps > epsilon).sum())):
-            claim = f"within {epsilon:g} of the best" if epsilon else "the best"
-            return True, f"Certified: it is {claim}, {sure}."
-        unsettled = f"{left:,} of {_text.count(len(rivals), 'rival')}"
-        return False, f"Not certified, so it may be luck: it has yet to rule out {unsettled}."
 
     def _losses(self) -> list[str]:
         if not len(self.failures):
@@ -183,7 +127,7 @@ class Found:
         ]
 
     def _cost(self) -> str:
-        n, items, made = len(self._frame), len(self._setup.items), _text.count(self.calls, "call")
+        n, items, made = len(self._frame), len(self._design.items), _text.count(self.calls, "call")
         if items:
             return f"{made}; every candidate on every item takes {n * items:,}"
         most = int(self._frame["count"].max())
@@ -191,9 +135,7 @@ class Found:
 
     def _heading(self) -> str:
         if self.discoveries is not None:
-            side = "below" if self._seeks_low else "above"
-            side = "away from" if self._setup.settings.get("two_sided") else side
-            threshold = self._setup.settings["threshold"]
+            side, threshold = self._design.objective.side, self._design.objective.threshold
             found = f"{len(self.discoveries):,} of {len(self._frame):,} candidates"
             return f"Found {found} {side} {threshold:g}."
         if self.label is None:
@@ -223,19 +165,9 @@ class Found:
         return _text.Report([*filter(None, [self._heading(), self._verdict, cost])], rows, notes)
 
 
-def _two_values(ledger: Ledger) -> list[str]:
-    """Scores such as right and wrong are symmetric only at a rate of a half."""
-    if ledger.setup.evalue != "symmetric" or len(ledger.answered) < _FEW:
-        return []
-    if len(np.unique(ledger.answers()["reward"])) != 2:
-        return []
-    return ["scores of two values are not symmetric, as the guarantee needs: give a reward_range"]
-
-
 def _failures(ledger: Ledger) -> pd.DataFrame:
     rows = []
-    for ticket, outcomes in ledger.calls.items():
-        if isinstance(outcomes[-1], str) and ledger.rows["state"][ticket] != State.ANSWERED:
-            request = ledger.request(ticket)
-            rows.append((request.arm, request.label, request.item, len(outcomes), outcomes[-1]))
+    for ticket in ledger.unanswered_failures():
+        request, errors = ledger.request(ticket), ledger.calls[ticket]
+        rows.append((request.arm, request.label, request.item, len(errors), errors[-1]))
     return pd.DataFrame(rows, columns=["candidate", "label", "item", "calls", "error"])

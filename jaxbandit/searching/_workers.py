@@ -21,13 +21,13 @@ MAX_WORKERS = 10_000
 _WAKE_SECONDS = 0.1  # how soon a wait notices Ctrl-C
 
 
-class Outcome(NamedTuple):
+class CallOutcome(NamedTuple):
     request: Request
     value: Any = None
     error: BaseException | None = None
 
 
-class Hosted(NamedTuple):
+class CallersLoop(NamedTuple):
     """`workers`, for a search that is awaited on a caller's loop."""
 
     workers: Any
@@ -44,11 +44,11 @@ class Workers:
     """
 
     def __init__(self, evaluate: Callable[..., Any], workers: Any, in_flight: int | None) -> None:
-        self.host = workers if isinstance(workers, Hosted) else None
+        self.host = workers if isinstance(workers, CallersLoop) else None
         workers = self.host.workers if self.host else workers
         self._evaluate, self.running = evaluate, 0
         self._futures: dict[int, Future[Any]] = {}  # by ticket
-        self._done: queue.SimpleQueue[Outcome] = queue.SimpleQueue()
+        self._done: queue.SimpleQueue[CallOutcome] = queue.SimpleQueue()
         self._submit: Callable[..., Future[Any]] | None = None
         self._own: concurrent.futures.Executor | None = None
         is_async = any(map(inspect.iscoroutinefunction, (evaluate, type(evaluate).__call__)))
@@ -71,15 +71,15 @@ class Workers:
         self.running += 1
         try:
             if self._submit is None:
-                self._done.put(Outcome(request, self._evaluate(*arguments)))
+                self._done.put(CallOutcome(request, self._evaluate(*arguments)))
             else:
                 self._watch(request, self._submit(self._evaluate, *arguments))
         except BaseException as error:
-            self._done.put(Outcome(request, error=error))
+            self._done.put(CallOutcome(request, error=error))
 
-    def finished(self) -> list[Outcome]:
+    def finished(self) -> list[CallOutcome]:
         """The calls that have ended, after a short wait for the first."""
-        outcomes: list[Outcome] = []
+        outcomes: list[CallOutcome] = []
         while True:
             try:
                 outcome = self._done.get(block=not outcomes, timeout=_WAKE_SECONDS)
@@ -87,7 +87,7 @@ class Workers:
                 self.running -= len(outcomes)
                 return outcomes
             self._futures.pop(outcome.request.ticket, None)
-            if isinstance(outcome.value, Outcome):
+            if isinstance(outcome.value, CallOutcome):
                 outcomes.append(outcome.value)
             elif inspect.isawaitable(outcome.value):
                 loop = self.host.loop if self.host else _own_loop(os.getpid())
@@ -106,22 +106,22 @@ class Workers:
     def _watch(self, request: Request, future: Future[Any]) -> None:
         def report(future: Future[Any]) -> None:
             try:
-                self._done.put(Outcome(request, future.result()))
+                self._done.put(CallOutcome(request, future.result()))
             except BaseException as error:
-                self._done.put(Outcome(request, error=error))
+                self._done.put(CallOutcome(request, error=error))
 
         self._futures[request.ticket] = future
         future.add_done_callback(report)
 
-    async def _awaited(self, request: Request, call: Awaitable[Any]) -> Outcome:
+    async def _awaited(self, request: Request, call: Awaitable[Any]) -> CallOutcome:
         try:
-            return Outcome(request, await call)
+            return CallOutcome(request, await call)
         except asyncio.CancelledError:
             raise
         except BaseException as error:  # SystemExit would end the loop itself.
             if not self.host and isinstance(error, RuntimeError) and "different" in str(error):
                 error.add_note("If a client is bound to your loop, use `await jb.search_async`.")
-            return Outcome(request, error=error)
+            return CallOutcome(request, error=error)
 
 
 def _in_this_context(threads: Any, *call: Any) -> Future[Any]:

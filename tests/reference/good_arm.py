@@ -6,7 +6,7 @@ traced choice is allowed; exact ties must go to the arm drawn first.
 
 import math
 
-from reference.bounds import radius
+from tests.reference.bounds import radius
 
 TOLERANCE = 1e-5
 

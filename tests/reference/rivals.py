@@ -6,7 +6,7 @@
 import math
 from fractions import Fraction
 
-from reference.good_arm import Stats, assert_best
+from tests.reference.good_arm import Stats, assert_best
 
 
 def successive_rejects(order, budget, rewards, items=math.inf):

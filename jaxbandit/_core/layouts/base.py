@@ -1,4 +1,9 @@
-"""What every layout offers: records, rankings, and ways to do work only when it is needed."""
+"""What every layout offers: storage for records, rankings, and ways to skip work that is not
+needed.
+
+A layout is how per-arm state is arranged for one kind of device. Algorithms use it through `Table`
+and `Records`, so they are written once for all devices.
+"""
 
 from __future__ import annotations
 
@@ -6,23 +11,26 @@ import abc
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxbandit._core.arrays import take, window
-from jaxbandit._core.records import State
+
+State = TypeVar("State")
 
 
 class Leader(NamedTuple):
+    """The slot with the highest score, and that score."""
+
     score: Array  # [...] float32
     slot: Array  # [...] int32
 
 
 class Segment(NamedTuple):
-    """The 2**bits slots from `first`, which that number divides."""
+    """An aligned run of slots: the 2**bits from `first`, which is a multiple of that number."""
 
     first: Any  # [...] int32
     bits: Any  # [...] int32
@@ -30,7 +38,11 @@ class Segment(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Tree:
-    """The shape of a tournament whose levels, each padded to whole rows, lie in one array."""
+    """The shape of a tournament tree. Level 0 has a leaf for each slot.
+
+    Each node above holds the best of a row of `width` nodes below it. All levels lie one after
+    another in a single array, each padded to whole rows.
+    """
 
     slots: int
     row_bits: int
@@ -51,7 +63,7 @@ class Tree:
         return int(self.starts[-1])
 
     def node(self, level: Any, slot: Any) -> Array:
-        """The node of a level that lies above a slot."""
+        """The position in the array of the node of this `level` that lies above `slot`."""
         start = take(self.starts, level) if isinstance(level, Array) else self.starts[level]
         return start + (slot >> (level * self.row_bits))
 
@@ -71,7 +83,11 @@ class Ranking(abc.ABC):
 
     @abc.abstractmethod
     def set(self, slot: Array, scores: Sequence[Array], bits: Any) -> Self:
-        """Score one `slot`, which will be asked about in segments of up to 2**bits."""
+        """Give one `slot` its new scores.
+
+        `bits` is the log of the largest segment in which the slot will be ranked. Nodes above that
+        size need not be updated.
+        """
 
     @abc.abstractmethod
     def replaced(self, scores: Sequence[Array]) -> Self:
@@ -79,23 +95,31 @@ class Ranking(abc.ABC):
 
     @abc.abstractmethod
     def best(self, which: int, within: Segment, without: Array | None = None) -> Leader:
-        """The leader by one of the scores, leaving out any one slot."""
+        """The leader of a segment by score number `which`, leaving out the slot `without`."""
 
     def leaders(self, which: int, segments: Segment) -> Leader:
-        """[R] the leaders of the `segments` that it was made for."""
+        """[R] the leader of every bracket. `segments` are those that the ranking was built with."""
         return self.best(which, segments)
 
     def leader(self, which: int, number: Array | int, segment: Segment) -> Leader:
-        """The leader of one of those, given both ways."""
+        """The leader of bracket `number`, whose slots are `segment`.
+
+        A ranking that keeps each bracket's leader at hand uses the number, and any other the
+        segment.
+        """
         return self.best(which, segment)
 
 
 @dataclasses.dataclass(frozen=True)
 class Layout(abc.ABC):
-    """Stores each record's words side by side, as [size, fields], unless a subclass differs."""
+    """How records and rankings are stored, and how work is skipped, on one kind of device.
+
+    A record is a few int32 *words*, one for each field. `data` is the array of all the records, by
+    default [size, fields].
+    """
 
     fan_out: int
-    counters_a_row: ClassVar[int] = 32  # that are summed in one go
+    counters_a_row: ClassVar[int] = 32  # how many counters of a histogram are summed at once
 
     @property
     @abc.abstractmethod
@@ -116,9 +140,11 @@ class Layout(abc.ABC):
         )
 
     def store(self, columns: list[Array]) -> Array:
+        """`data` for the [size] words of each field."""
         return jnp.stack(columns, axis=1)
 
     def columns(self, data: Array, fields: int, size: int) -> list[Array]:
+        """The [size] words of each field: the inverse of `store`."""
         return [data[:, field] for field in range(fields)]
 
     def argmin(self, data: Array, fields: int, size: int, of: Callable[..., Array]) -> Array:
@@ -127,13 +153,16 @@ class Layout(abc.ABC):
         return lax.argmin(values, 0, jnp.int32)
 
     def window(self, data: Array, fields: int, start: Array, size: int) -> list[Array]:
+        """`columns`, for the `size` records from `start`."""
         return self.columns(window(data, start, size), fields, size)
 
     def read(self, data: Array, fields: int, index: Array) -> Any:
-        """[fields, ...]."""
+        """[fields, ...] the words of the records at an [...] `index`."""
         return jnp.moveaxis(take(data, index), -1, 0)
 
     def rows(self, data: Array, fields: int, chosen: range, row: Array, width: int) -> Array:
+        """[..., width, chosen] some fields of the records `row`·`width` onward."""
+
         def one(row: Any) -> Array:
             start = row, np.int32(0), np.int32(chosen.start)
             rows = data.reshape(-1, width, fields)
@@ -144,10 +173,33 @@ class Layout(abc.ABC):
         return jnp.vectorize(one, signature="()->(w,f)")(row)
 
     @abc.abstractmethod
-    def write(self, data: Array, index: Array, words: Array, wanted: Array | None) -> Array: ...
+    def write(self, data: Array, index: Array, words: Array, wanted: Array | None) -> Array:
+        """`dat
+        a` with
+        [...,
+        fields]
+        `words`
+        at `ind
+        ex`,
+        except
+        where `
+        wanted`
+        is
+        false.
+        """
 
     @abc.abstractmethod
-    def add(self, data: Array, index: Array, amount: Array, wanted: Array | None) -> Array: ...
+    def add(self, data: Array, index: Array, amount: Array, wanted: Array | None) -> Array:
+        """`data
+        ` with
+        `amount`
+        added to
+        one-word
+        records.
+        An index
+        may
+        repeat.
+        """
 
     @abc.abstractmethod
     def ranking(
@@ -169,9 +221,12 @@ class Layout(abc.ABC):
 
     @abc.abstractmethod
     def each(self, wanted: Array, work: Callable[..., State], state: State, *entries: Any) -> State:
-        """`work(state, *entry)` for the `wanted` [R] of the [..., R] `entries`.
+        """`work(state, *entry)` for each bracket that is `wanted` [R], with its column of
+        `entries`.
 
-        `work` may change only records, and must also take all the entries at once.
+        A CPU loops over the wanted brackets. Other layouts call `work` once, with the whole [...,
+        R] entries and the unwanted writes masked. So `work` must take either form, and may change
+        only `Records`.
         """
 
     @abc.abstractmethod

@@ -39,7 +39,7 @@ class Cpu(Layout):
         )
 
     def read(self, data: Array, fields: int, index: Array) -> Array:
-        return _settled(super().read(data, fields, _unsigned(index)))
+        return _materialized(super().read(data, fields, _unsigned(index)))
 
     def write(self, data: Array, index: Array, words: Array, wanted: Array | None) -> Array:
         rows = words.reshape(-1, words.shape[-1])
@@ -64,7 +64,9 @@ class Cpu(Layout):
     ) -> Ranking:
         tree = Tree(slots, 2, bits // 2 + 1)
         first = tree.first_slots()[:, None]
-        return Packed(_node(jnp.where(filled(first), jnp.stack(scores), -jnp.inf), first), tree)
+        return PackedRanking(
+            _node(jnp.where(filled(first), jnp.stack(scores), -jnp.inf), first), tree
+        )
 
     def when(self, wanted: Array, work: Callable[[State], State], state: State) -> State:
         return self.repeat(
@@ -89,35 +91,42 @@ class Cpu(Layout):
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Packed(Ranking):
-    """A node is its score's ordered bits above the complement of its slot, so ties need no code.
+class PackedRanking(Ranking):
+    """A tournament tree with four nodes to a row, in which one comparison decides a contest.
 
-    Nodes are compared as float64, which lets one vector instruction decide all of a node's scores.
+    A node is 64 bits: the score as an ordered integer, above the complement of the slot. So the
+    larger node has the higher score or, in a tie, the lower slot. The bits are compared as float64,
+    which lets one vector instruction decide all of a node's scores.
     """
 
     nodes: Array  # [tree.size, scores] float64
     tree: Tree = dataclasses.field(metadata=STATIC)
 
-    def set(self, slot: Array, scores: Sequence[Array], bits: Any) -> Packed:
+    def set(self, slot: Array, scores: Sequence[Array], bits: Any) -> PackedRanking:
+        """Write the leaf, and each node above it as the better of the leaf and the best of the
+        rest.
+        """
         path = [self._above(level, slot) for level in range(self.tree.levels)]
         others: list[Array] = []  # the best of the other slots under each node of the path
         for node in path[:-1]:
             others.append(
-                _settled(functools.reduce(_higher, [*_siblings(self.nodes, node), *others[-1:]]))
+                _materialized(
+                    functools.reduce(_higher, [*_siblings(self.nodes, node), *others[-1:]])
+                )
             )
-        nodes, new = self.nodes, _settled(_node(jnp.stack(scores), slot))
+        nodes, new = self.nodes, _materialized(_node(jnp.stack(scores), slot))
         for node, other in zip(
             path[:0:-1], others[::-1], strict=True
         ):  # the root waits for all reads
             nodes = put(nodes, node, _higher(new, other))
-        return Packed(put(nodes, path[0], new), self.tree)
+        return PackedRanking(put(nodes, path[0], new), self.tree)
 
     def _above(self, level: int, slot: Array) -> Array:
         """Clamping the slot, the same way each time, lets the compiler drop all other clamps."""
         bounded = lax.min(_unsigned(slot), np.uint32(self.tree.slots - 1))
         return (bounded >> np.uint32(2 * level)) + np.uint32(self.tree.starts[level])
 
-    def replaced(self, scores: Sequence[Array]) -> Packed:
+    def replaced(self, scores: Sequence[Array]) -> PackedRanking:
         starts, slots = self.tree.starts, jnp.arange(self.tree.slots, dtype=jnp.int32)
 
         def fill(level: Array, nodes: Array) -> Array:
@@ -132,9 +141,17 @@ class Packed(Ranking):
 
         leaves = _node(jnp.stack(scores, axis=1), slots[:, None])
         nodes = lax.dynamic_update_slice_in_dim(self.nodes, leaves, 0, 0)
-        return Packed(lax.fori_loop(_ZERO, np.int32(self.tree.levels - 1), fill, nodes), self.tree)
+        return PackedRanking(
+            lax.fori_loop(_ZERO, np.int32(self.tree.levels - 1), fill, nodes), self.tree
+        )
 
     def best(self, which: int, within: Segment, without: Array | None = None) -> Leader:
+        """The leader of a segment, from the one or two nodes that cover it.
+
+        A row has four nodes, so a segment of 2**bits slots is one node if `bits` is even and two if
+        it is odd. Only if that leader is the slot `without` is the runner-up sought, among the
+        siblings on its path.
+        """
         top = self.tree.node(within.bits >> 1, within.first)
         pair = [
             take(self.nodes, _unsigned(node))[..., which] for node in (top, top + (within.bits & 1))
@@ -159,6 +176,7 @@ class Packed(Ranking):
 
 
 def _node(score: Array, slot: Array) -> Array:
+    """The packed node of a score in a slot."""
     low = (_LAST_SLOT - slot).astype(jnp.int64) + _OFFSET
     return lax.bitcast_convert_type(
         (key_of(score).astype(jnp.int64) << _SLOT_BITS) + low, jnp.float64
@@ -166,7 +184,8 @@ def _node(score: Array, slot: Array) -> Array:
 
 
 def _leader(node: Array) -> Leader:
-    bits = _settled(lax.bitcast_convert_type(node, jnp.int64))
+    """The score and the slot of a packed node."""
+    bits = _materialized(lax.bitcast_convert_type(node, jnp.int64))
     key = (bits >> _SLOT_BITS).astype(jnp.int32)  # which drops the offset
     return Leader(score_of(key), ~bits.astype(jnp.int32) & _LAST_SLOT)
 
@@ -181,13 +200,14 @@ def _higher(a: Array, b: Array) -> Array:
 
 
 def _siblings(nodes: Array, node: Array) -> list[Array]:
+    """The three other nodes of the row that holds `node`."""
     return [take(nodes, node ^ other) for other in (1, 2, 3)]
 
 
 _unchanged = jax.jit(lax.optimization_barrier)
 
 
-def _settled(value: Array) -> Array:
+def _materialized(value: Array) -> Array:
     """`value`, worked out here and now.
 
     XLA would repeat a read wherever it is used, even after a later write, and then copy the whole

@@ -21,11 +21,13 @@ from jaxbandit.protocol import TRIAL_AXIS, repeat_while
 
 Node = tuple[Array, ...]  # a score's key and its slot, in the layout's words
 _MINUS_INFINITY = np.int32(-0x7F800000)  # as a key
-_NOBODY: Any = np.int32(-(2**31)), np.int32(2**30)  # a key and a slot that lose to any other
+_LOSER: Any = np.int32(-(2**31)), np.int32(2**30)  # a key and a slot that lose to any other
 
 
 @dataclasses.dataclass(frozen=True)
 class InStep(Layout):
+    """Trials advance together under `vmap`. A node of a tree is two int32: its key and its slot."""
+
     remembers_leaders: ClassVar[bool] = False  # of several segments: more work, in fewer launches
 
     @property
@@ -54,13 +56,13 @@ class InStep(Layout):
         known = None
         if segments and (self.remembers_leaders or len(segments.first) == 1):
             known = tuple(tuple(part.tolist()) for part in segments)
-        return Wide(
+        return WideRanking(
             Records.of(self, tree.size, list(zip(*nodes, strict=True))),
             None,
             known,
             tree,
             len(scores),
-        )._led()
+        )._with_leaders()
 
     def least_of_all(self, value: Array) -> Array:
         return lax.pmin(value, TRIAL_AXIS)
@@ -69,27 +71,29 @@ class InStep(Layout):
         return max(1, min(self.fan_out.bit_length() - 1, bits))
 
     def node(self, key: Array, slot: Array) -> Node:
+        """A node from a score's `key_of` and its slot."""
         return tuple(jnp.broadcast_arrays(key, slot))
 
     def key_and_slot(self, node: Node) -> Node:
         return node
 
     def higher(self, a: Node, b: Node) -> Node:
+        """The node with the higher key or, in a tie, the lower slot."""
         return either((a[0] > b[0]) | ((a[0] == b[0]) & (a[1] < b[1])), a, b)
 
     def highest(self, nodes: Node, valid: Array | bool, axes: Sequence[int]) -> Node:
         """The best of the `valid` nodes along some axes. They must have been read from memory."""
         # Not one reduction of both, on which XLA's compilers can crash.
-        keys = jnp.where(valid, nodes[0], _NOBODY[0])
+        keys = jnp.where(valid, nodes[0], _LOSER[0])
         top = keys.max(axes, keepdims=True)
-        return top.squeeze(tuple(axes)), jnp.where(keys == top, nodes[1], _NOBODY[1]).min(axes)
+        return top.squeeze(tuple(axes)), jnp.where(keys == top, nodes[1], _LOSER[1]).min(axes)
 
     def winners(self, rows: Node) -> Node:
         """[rows] the best of [rows, width] nodes that were just worked out, in order of slot."""
         # XLA may work a key out anew for each use, and round it otherwise: none need equal the top.
         keys, slots = rows
         wins = lax.argmax(keys, 1, jnp.int32)[:, None] == np.arange(keys.shape[1], dtype=np.int32)
-        return keys.max(1), jnp.where(wins, slots, _NOBODY[1]).min(1)
+        return keys.max(1), jnp.where(wins, slots, _LOSER[1]).min(1)
 
     def when(self, wanted: Array, work: Callable[[State], State], state: State) -> State:
         return masked(wanted, work, state)
@@ -104,13 +108,18 @@ class InStep(Layout):
 
 
 def _at(data: Array, index: Array, wanted: Array | None) -> Any:
+    """`data.at[index]`, with unwanted writes sent out of range, where they are dropped."""
     return data.at[index if wanted is None else jnp.where(wanted, index, len(data))]
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Wide(Ranking):
-    """A slot's path is known in advance, so all its rows are read at once and written at once."""
+class WideRanking(Ranking):
+    """A shallow tournament tree with wide rows, for trials in step.
+
+    The nodes above a slot follow from the slot alone. So an update reads all the rows on its path
+    with one gather, and writes the new nodes with one scatter.
+    """
 
     nodes: Records  # [tree.size] for each word of a node, that word of each score
     leading: Leader | None  # [R, scores] of the segments
@@ -118,7 +127,7 @@ class Wide(Ranking):
     tree: Tree = dataclasses.field(metadata=STATIC)
     scores: int = dataclasses.field(metadata=STATIC)
 
-    def set(self, slot: Array, scores: Sequence[Array], bits: Any) -> Wide:
+    def set(self, slot: Array, scores: Sequence[Array], bits: Any) -> WideRanking:
         layout, (levels, path) = self._layout, self._path(slot)
         keys = layout.stack([jnp.broadcast_to(key_of(score), slot.shape) for score in scores], -1)
         rising = [layout.node(keys, slot[..., None])]  # [..., scores]
@@ -135,10 +144,10 @@ class Wide(Ranking):
             )
         else:
             nodes = nodes.set_words(path, jnp.concatenate(words, -1))
-        return dataclasses.replace(self, nodes=nodes)._led(rising[-1])
+        return dataclasses.replace(self, nodes=nodes)._with_leaders(rising[-1])
 
-    def _led(self, root: Node | None = None) -> Wide:
-        """With the leaders brought up to date, from the best of all if that is known."""
+    def _with_leaders(self, root: Node | None = None) -> WideRanking:
+        """This ranking with `leading` up to date. `root` is the best of all slots, if known."""
         if self.segments is None:
             return self
         segments = Segment(*np.array(self.segments, np.int32))
@@ -158,20 +167,20 @@ class Wide(Ranking):
             return self.best(which, segment)
         return Leader(*(pick(part, number) for part in self.leaders(which, segment)))
 
-    def replaced(self, scores: Sequence[Array]) -> Wide:
+    def replaced(self, scores: Sequence[Array]) -> WideRanking:
         layout, width = self._layout, self.tree.width
 
         def column(score: Array) -> Node:
             level, levels = layout.node(key_of(score), jnp.arange(len(score), dtype=jnp.int32)), []
             for size in np.diff(self.tree.starts):
-                pairs = zip(level, layout.node(*map(jnp.asarray, _NOBODY)), strict=True)
+                pairs = zip(level, layout.node(*map(jnp.asarray, _LOSER)), strict=True)
                 levels.append([jnp.pad(x, (0, size - len(x)), constant_values=y) for x, y in pairs])
                 level = layout.winners(tuple(x.reshape(-1, width) for x in levels[-1]))
             return tuple(map(jnp.concatenate, zip(*levels, strict=True)))
 
         return dataclasses.replace(
             self, nodes=self.nodes.replaced(list(zip(*map(column, scores), strict=True)))
-        )._led()
+        )._with_leaders()
 
     def best(self, which: int, within: Segment, without: Array | None = None) -> Leader:
         if without is None:
@@ -181,7 +190,7 @@ class Wide(Ranking):
         inside = (without ^ within.first) >> within.bits == 0
         levels, path = self._path(jnp.where(inside, without, within.first))
         # The rows on a slot's path cover all the other slots.
-        valid = self._near(path, levels, within.bits) & (self._other_columns(path) | ~inside)
+        valid = self._in_segment(path, levels, within.bits) & (self._other_columns(path) | ~inside)
         valid &= (levels <= self._level(within.bits))[:, None]
         return self._leader(
             self._layout.highest(self._highest(range(which, which + 1), path, valid), True, [0, 1])
@@ -191,7 +200,7 @@ class Wide(Ranking):
         """[..., scores] the leaders of segments, each from the one row that holds all of it."""
         level = self._level(within.bits)
         node = self.tree.node(level, within.first)
-        return self._leader(self._highest(scores, node, self._near(node, level, within.bits)))
+        return self._leader(self._highest(scores, node, self._in_segment(node, level, within.bits)))
 
     @property
     def _layout(self) -> Any:
@@ -203,11 +212,13 @@ class Wide(Ranking):
         return levels, self.tree.node(levels, slot)
 
     def _level(self, bits: Any) -> Any:
-        """The highest level that is asked about a segment."""
+        """The level at which a segment of 2**bits slots fits within one row."""
         return (bits - (bits > 0)) // self.tree.row_bits
 
     def _distances(self, node: Any) -> Array:
-        """[..., width] the bits in which each column of a node's row differs from its own."""
+        """[..., width] each column of a node's row, XOR the node's own column. It is 0 for the
+        node.
+        """
         return (
             np.arange(self.tree.width, dtype=np.int32) ^ (node & (self.tree.width - 1))[..., None]
         )
@@ -215,8 +226,8 @@ class Wide(Ranking):
     def _other_columns(self, node: Any) -> Array:
         return self._distances(node) != 0
 
-    def _near(self, node: Any, level: Any, bits: Any) -> Array:
-        """[..., width] which of a node's row lie in its segment."""
+    def _in_segment(self, node: Any, level: Any, bits: Any) -> Array:
+        """[..., width] which nodes of a node's row lie in the same segment of 2**bits slots."""
         spare = bits - level * self.tree.row_bits
         return self._distances(node) >> (spare * (spare > 0))[..., None] == 0
 

@@ -65,22 +65,24 @@ class Tpu(InStep):
 
 
 def _lane(index: Array) -> Array:
+    """[..., 128] true in the lane of a row that holds `index`."""
     return np.arange(LANES, dtype=np.int32) == (index & (LANES - 1))[..., None]
 
 
 def _in_fields(data: Array, fields: int, chosen: range, row: Array) -> Array:
+    """[chosen, ...] the row of `data` that is row number `row` of each chosen field."""
     starts = np.array(chosen, np.int32) * np.int32(len(data) // fields)
     return jnp.asarray(starts.reshape(-1, *[1] * jnp.ndim(row)) + row)
 
 
 def _add_at(data: Array, index: Array, change: Array, wanted: Array | None) -> Array:
-    """Changes are added, so that two of them may share a row."""
+    """Write by adding the `change`, so that two writes may share a row."""
     hit = _lane(index) if wanted is None else _lane(index) & wanted[..., None]
     rows = _in_fields(data, len(change), range(len(change)), index >> 7)
     return _add_rows(data, rows, jnp.where(hit, change, 0))
 
 
-def _on_all_rows(function: Callable[..., Array]) -> Any:
+def _batched_as_rows(function: Callable[..., Array]) -> Any:
     """`function(data, rows, ...)`, for which a batch is one array of [trials · rows, 128].
 
     Given three dimensions, XLA may turn the whole array round to suit one gather.
@@ -100,8 +102,8 @@ def _on_all_rows(function: Callable[..., Array]) -> Any:
     return batchable
 
 
-_whole_rows = _on_all_rows(take)
-_add_rows = _on_all_rows(
+_whole_rows = _batched_as_rows(take)
+_add_rows = _batched_as_rows(
     lambda data, rows, change: data.at[rows].add(
         change, mode="promise_in_bounds", wrap_negative_indices=False
     )

@@ -1,0 +1,88 @@
+"""The package's algorithms by name, and which to use when the user names none.
+
+An algorithm is listed by being in the `__all__` of `good_arm` or `discovery`.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from jaxbandit import discovery, good_arm
+from jaxbandit._objective import DEFAULT_DELTA
+from jaxbandit.protocol import Algorithm, objective_of
+
+Factory = Callable[..., Algorithm]
+
+
+def factories(goal: str) -> dict[str, Factory]:
+    """The factories for "good_arm" or "discovery", by names such as "ucb"."""
+    package = {"good_arm": good_arm, "discovery": discovery}.get(goal)
+    return {name: getattr(package, name) for name in package.__all__} if package else {}
+
+
+def factory_of(name: str) -> Factory | None:
+    """The factory of an algorithm's full name, such as "good_arm.ucb"; None for a user's own."""
+    goal, _, short_name = name.partition(".")
+    return factories(goal).get(short_name)
+
+
+def rebuilt(name: str, settings: Mapping[str, Any]) -> Algorithm:
+    """The algorithm that a stored name and settings stand for."""
+    if (factory := factory_of(name)) is None:
+        raise ValueError(f"algorithm must be one of jaxbandit's own, to be stored; got {name!r}")
+    return factory(**settings)
+
+
+def default_factory(*, discovers: bool, certifies: bool = False, on_items: bool = False) -> Factory:
+    if discovers:
+        return discovery.evalue_search
+    if certifies:
+        return good_arm.certify
+    return good_arm.paired if on_items else good_arm.empirical_bayes
+
+
+def default_algorithm(
+    *,
+    threshold: float | None = None,
+    epsilon: float | None = None,
+    minimize: bool = False,
+    delta: float | None = None,
+    on_items: bool = False,
+) -> Algorithm:
+    """`default_factory`'s algorithm, for the arguments that `search` and `plan` take."""
+    if threshold is not None and epsilon is not None:
+        raise ValueError("give epsilon to seek the best, or threshold to seek all beyond it")
+    delta = DEFAULT_DELTA if delta is None else delta
+    factory = default_factory(
+        discovers=threshold is not None, certifies=epsilon is not None, on_items=on_items
+    )
+    if threshold is not None:
+        return factory(threshold, delta=delta, below=minimize)
+    return factory(*([] if epsilon is None else [epsilon]), delta=delta, minimize=minimize)
+
+
+def uniform_baseline(algorithm: Algorithm) -> Algorithm | None:
+    """Equal shares for all arms, with the same objective; None for two sides, which it lacks."""
+    objective = objective_of(algorithm)
+    if algorithm.goal == "good_arm":
+        return good_arm.uniform(minimize=objective.seeks_low)
+    if objective.two_sided or objective.threshold is None:
+        return None
+    control = "fdr" if objective.controls_fdr else "fwer"
+    return discovery.uniform(
+        objective.threshold, delta=objective.delta, control=control, below=objective.seeks_low
+    )
+
+
+def shortest_settings(algorithm: Algorithm) -> dict[str, Any]:
+    """The fewest keywords from which its factory builds one of the package's algorithms."""
+    settings = algorithm.settings
+    for key in algorithm.settings:
+        rest = {other: value for other, value in settings.items() if other != key}
+        try:
+            if rebuilt(algorithm.name, rest).settings == algorithm.settings:
+                settings = rest
+        except (TypeError, ValueError):  # The key has no default, or none that suits the others.
+            continue
+    return settings

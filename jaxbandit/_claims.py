@@ -1,0 +1,115 @@
+"""Claims as data: what is promised, at what error level, and the assumptions that it rests on.
+
+The printed guarantee, the warnings and `certified` are all rendered from a `Claim`. No code reads
+or edits the sentences, so rewording one changes no behaviour.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import enum
+
+
+class Promise(enum.Enum):
+    """What is proven. `Claim.level` bounds the chance, or the rate, of the error named here."""
+
+    NOTHING = enum.auto()
+    BOUND = enum.auto()  # the bound on the recommended arm's mean is ever wrong
+    GOOD_ARM = enum.auto()  # the algorithm stops with an arm that is not within ε of the best
+    FDR = enum.auto()  # the expected share of the discoveries that are false
+    FWER = enum.auto()  # any discovery is false
+    OTHER = enum.auto()  # something that only the statement says, and that certifies nothing
+
+
+class Topic(enum.Enum):
+    """What an assumption is about."""
+
+    NOISE = enum.auto()  # the noise is within σ, or the rewards are within their range
+    RANGE = enum.auto()  # the range itself is known, where σ alone would not do
+    SYMMETRY = enum.auto()  # a null arm's rewards are symmetric about their centre
+    EXCHANGEABILITY = enum.auto()  # within a plate, a null arm's wells are like the controls'
+    PILOT = enum.auto()  # a pilot that counts as evidence leaves out no arm
+    FAIR_ANSWERS = enum.auto()  # an answer's value does not decide whether or when it counts
+    FAILED_CALLS = enum.auto()  # calls that failed would have scored as the others did
+
+
+class Standing(enum.Enum):
+    """How far an assumption can be relied on."""
+
+    ENSURED = enum.auto()  # by the package, so the guarantee does not trouble the user with it
+    STATED = enum.auto()  # by the user
+    UNSTATED = enum.auto()  # by anyone: the package had to assume it
+    CONTRADICTED = enum.auto()  # by the data
+
+
+@dataclasses.dataclass(frozen=True)
+class Assumption:
+    topic: Topic
+    standing: Standing
+    text: str = ""  # its sentence in the guarantee, unless the statement implies it
+    warning: str = ""  # if it is contradicted: what was seen, and what to do
+
+
+@dataclasses.dataclass(frozen=True)
+class Claim:
+    """A promise with its assumptions.
+
+    >>> claim = Claim(Promise.FWER, 0.05, "Errors are rare.")
+    >>> claim = claim.assuming(Topic.NOISE, Standing.STATED, "It assumes sigma = 1.")
+    >>> claim.text, claim.assumptions_hold
+    ('Errors are rare. It assumes sigma = 1.', True)
+    >>> claim = claim.contradicted(Topic.NOISE, "the noise is 3 times sigma")
+    >>> claim.warnings, claim.assumptions_hold
+    (['the noise is 3 times sigma'], False)
+    """
+
+    promise: Promise
+    level: float | None  # None where the promise has no single number
+    statement: str
+    assumptions: tuple[Assumption, ...] = ()
+
+    @classmethod
+    def nothing(cls, statement: str) -> Claim:
+        return cls(Promise.NOTHING, None, statement)
+
+    @property
+    def text(self) -> str:
+        """The guarantee as users read it."""
+        shown = (x.text for x in self.assumptions if x.standing is not Standing.ENSURED)
+        return " ".join(filter(None, [self.statement, *shown]))
+
+    @property
+    def warnings(self) -> list[str]:
+        return [x.warning for x in self.assumptions if x.standing is Standing.CONTRADICTED]
+
+    @property
+    def doubtful(self) -> list[Assumption]:
+        """The assumptions that are neither ensured nor stated."""
+        reliable = Standing.ENSURED, Standing.STATED
+        return [x for x in self.assumptions if x.standing not in reliable]
+
+    @property
+    def assumptions_hold(self) -> bool:
+        """No result is certified unless this is true."""
+        return not self.doubtful
+
+    def rests_on(self, topic: Topic) -> bool:
+        return any(x.topic is topic for x in self.assumptions)
+
+    def assuming(self, topic: Topic, standing: Standing, text: str = "") -> Claim:
+        """This claim with one more assumption."""
+        added = Assumption(topic, standing, text)
+        return dataclasses.replace(self, assumptions=(*self.assumptions, added))
+
+    def with_standing(self, topic: Topic, standing: Standing) -> Claim:
+        """This claim with a new standing for its assumptions on a topic, if it has any."""
+        changed = (
+            dataclasses.replace(x, standing=standing) if x.topic is topic else x
+            for x in self.assumptions
+        )
+        return dataclasses.replace(self, assumptions=tuple(changed))
+
+    def contradicted(self, topic: Topic, warning: str) -> Claim:
+        """This claim, with what the data show against one of its assumptions."""
+        objection = Assumption(topic, Standing.CONTRADICTED, warning=warning)
+        return dataclasses.replace(self, assumptions=(*self.assumptions, objection))

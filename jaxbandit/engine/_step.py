@@ -1,0 +1,289 @@
+"""One step of one trial: select an arm, draw its reward, observe it and record the report."""
+
+from __future__ import annotations
+
+import dataclasses
+import enum
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxbandit._core import randomness
+from jaxbandit._core.arrays import either, take
+from jaxbandit._core.frame import StaticContext
+from jaxbandit._core.index import has_nan
+from jaxbandit._core.kernel import Style
+from jaxbandit._core.layouts import layout_of
+from jaxbandit._core.records import Records
+from jaxbandit._core.steps import index_of, steps_of
+from jaxbandit.engine import _sampler
+from jaxbandit.engine._sampler import ItemDealer
+from jaxbandit.protocol import NO_ARM, Algorithm, Context, Pull
+
+
+class Fault(enum.IntEnum):
+    """A mistake in a user's code. The compiled step notes the first, and the host raises it."""
+
+    REWARD = 0
+    SELECTED_ARM = 1
+    RECOMMENDED_ARM = 2
+    INDEX = 3
+
+
+FAULT_MESSAGES = {
+    Fault.REWARD: "function gave arm {} a reward that is not finite, or is outside reward_range",
+    Fault.SELECTED_ARM: "select of {name} returned arm {}, but arms go from 0 to {last} "
+    "(or NO_ARM, for none)",
+    Fault.RECOMMENDED_ARM: "report of {name} recommended arm {}, but arms go from 0 to {last}",
+    Fault.INDEX: "index of {name} gave NaN: look for 0/0, or for the root "
+    "or logarithm of a negative number",
+}
+
+HostOrDevice = Any  # an array: NumPy's when a job is built, and JAX's within a program
+
+MANY_ARMS = 2**18
+"""So many arms' means overflow a CPU's cache. Pulls tend to go through an algorithm's slots in
+order, but those hold the arms shuffled, so each trial then keeps the means in that order too."""
+
+
+class Lane(NamedTuple):
+    """What tells one trial of a batch from another. Batched, each field gains a leading [B]."""
+
+    keys: HostOrDevice  # [3, 2] uint32, from `randomness.key_words`
+    instance: HostOrDevice  # [] int32, which of the stacked reward tables
+    real: HostOrDevice  # [] bool; the others only fill the batch
+    known: StaticContext
+    drawn: HostOrDevice | None = None  # [n] under a prior, from `_sampler.first_column`
+
+
+class Shared(NamedTuple):
+    """What all trials of a program have in common."""
+
+    tables: HostOrDevice  # [instances, columns, rows] from `_sampler.prepare`
+    times: HostOrDevice  # [T] at which to record the recommendation, sorted and padded
+    pulls: HostOrDevice | None = None  # [] the horizon, by which plates pace their repeats
+
+
+class PlateState(NamedTuple):
+    """The plate that a trial is working through. Its pulls were all chosen before the first."""
+
+    pulls: Records  # [size]
+    first: Array  # [] the pulls that were made before it
+    end: Array  # [] and by the time that it closes
+    recommended: Array  # [] when it was filled, for a good arm
+
+    @classmethod
+    def empty(cls, context: Context, size: int) -> PlateState:
+        zero = jnp.int32(0)
+        return cls(Records.of(layout_of(context), size, Pull(zero, zero)), zero, zero, zero)
+
+    def shown(self, report: Any, made: Array) -> Any:
+        """The report as an experimenter would know it: unchanged until this plate is closed."""
+        report = report._replace(stopped=report.stopped & (made == self.end))
+        if not hasattr(report, "arm"):
+            return report
+        return report._replace(arm=jnp.where(made == self.end, report.arm, self.recommended))
+
+    def closing(self, pull: Array, made: Array) -> Array:
+        """The pull that closed the plate of `pull`; 0 for pull 0, or if that plate is open."""
+        end = pull + jnp.minimum(-pull % self.pulls.size, self.end - pull)
+        return jnp.where(end <= made, end, 0)
+
+
+class TrialState(NamedTuple):
+    """All that a trial carries from pull to pull. Batched, each field gains a leading [B]."""
+
+    state: Any
+    pulls: Array  # [] int32, made so far
+    busy: Array  # [] bool, whether the last pull has left pending work or a stale state
+    stopped_at: Array  # [] int32, the pull after which it stopped, or 0
+    fault: tuple[Array, Array]  # [] each: the first `Fault` or -1, and the arm that it concerns
+    column: Array  # [] int32, the first recorded time that is not past
+    recommended: Records | None  # [n + T] `last_recommended`, then `recommended`: one write
+    log: Records | None  # [pulls] the arm, reward and coin of each, for `trace`
+    counts: Records | None  # [n] each arm's pulls before the stop, if they are kept
+    dealer: ItemDealer | None = None  # where items run out
+    plate: PlateState | None = None
+    by_tag: Records | None = (
+        None  # [tags] `Sampler.arm_parameters` of each tag's arm, among `MANY_ARMS`
+    )
+
+
+class TrialOutcome(NamedTuple):
+    """What is kept of a trial."""
+
+    report: Any  # in the working frame
+    pulls: Array  # []
+    stopped_at: Array  # []
+    last_recommended: Array | None  # [n] the last pull after which each arm was, or 0
+    recommended: Array | None  # [T] the recommendation at each recorded time
+    log: tuple[Array, Array, Array] | None  # [pulls]
+    counts: Array | None  # [n]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Step:
+    """What is fixed while a program is traced, and the functions of a single trial.
+
+    Attributes:
+        logged: Whether to keep every pull, for `trace`.
+        keep_counts: Whether to count each arm's pulls.
+    """
+
+    algorithm: Algorithm
+    sampler: _sampler.Sampler
+    n: int
+    horizon: int
+    style: Style
+    logged: bool = False
+    keep_counts: bool = False
+    plate: int | None = None  # its size
+
+    def outcome(self, trial: TrialState, lane: Lane) -> TrialOutcome:
+        """What is kept of a trial once it has ended."""
+        report = self.algorithm.report(self.context(lane, trial.pulls), trial.state)
+        if trial.plate is not None and self.algorithm.goal == "discovery":
+            closed_at = trial.plate.closing(report.accepted_at, trial.pulls)
+            report = report._replace(accepted_at=closed_at)
+        log = None if trial.log is None else trial.log.all()
+        last_recommended = recommended = None
+        if trial.recommended is not None:
+            last_recommended, recommended = jnp.split(trial.recommended.all(), [self.n])
+        return TrialOutcome(
+            report=report,
+            pulls=trial.pulls,
+            stopped_at=trial.stopped_at,
+            last_recommended=last_recommended,
+            recommended=recommended,
+            log=log,
+            counts=None if trial.counts is None else trial.counts.all(),
+        )
+
+    def initial(self, lane: Lane, shared: Shared) -> TrialState:
+        """A trial before its first pull."""
+        zero, none, times = jnp.int32(0), jnp.int32(NO_ARM), len(shared.times)
+        context, keys = self.context(lane, zero), randomness.streams(lane.keys)
+        state = self.algorithm.init(context, keys.init)
+        records = functools.partial(Records.of, layout_of(context))
+        recommends = self.algorithm.goal == "good_arm"
+        return TrialState(
+            state=state,
+            pulls=zero,
+            busy=jnp.bool_(False),
+            stopped_at=zero,
+            fault=(none, none),
+            column=zero,
+            recommended=records(self.n + times, zero) if recommends else None,
+            log=records(times, (none, jnp.float32(0), jnp.float32(0))) if self.logged else None,
+            counts=records(self.n, zero) if self.keep_counts else None,
+            dealer=ItemDealer.of(context, keys.rewards) if self.sampler.runs_out else None,
+            plate=PlateState.empty(context, self.plate) if self.plate else None,
+            by_tag=self._by_tag(context, state, lane, shared),
+        )
+
+    def _by_tag(self, context: Context, state: Any, lane: Lane, shared: Shared) -> Records | None:
+        """The arms' reward parameters in the order of their tags, if that helps the cache."""
+        steps = steps_of(self.algorithm)
+        if not (steps and self.style.one_kernel and self.n >= MANY_ARMS):
+            return None
+        if (arms := steps.arms_by_tag(state)) is None:
+            return None
+        arms = jnp.maximum(arms, 0)
+        parameters = self.sampler.arm_parameters(shared.tables, lane.instance, lane.drawn, arms)
+        is_light = 0 < len(parameters) <= 2  # Many ratings would outweigh the state.
+        return Records.of(layout_of(context), len(arms), parameters) if is_light else None
+
+    def pull(
+        self,
+        observe: Callable[[Context, Any, Pull, Array], Any],
+        trial: TrialState,
+        lane: Lane,
+        shared: Shared,
+        noise: Array,
+        coin: Array,
+    ) -> TrialState:
+        """Make one pull. `observe` is the algorithm's own, or just `absorb` if the loop does the
+        rest.
+        """
+        context = self.context(lane, trial.pulls, coin)
+        if trial.plate is None:
+            pull = self.algorithm.select(context, trial.state)
+        else:
+            pull = trial.plate.pulls[
+                jnp.minimum(trial.pulls, trial.plate.end - 1) - trial.plate.first
+            ]
+        arm = jnp.clip(pull.arm, 0, self.n - 1).astype(jnp.int32)
+        if trial.dealer is not None:
+            dealer, place, noise = trial.dealer.next(context, arm, pull.arm != NO_ARM)
+            trial, context = trial._replace(dealer=dealer), dataclasses.replace(context, item=place)
+        if trial.by_tag is None:
+            parameters = self.sampler.arm_parameters(shared.tables, lane.instance, lane.drawn, arm)
+        else:
+            parameters = trial.by_tag[pull.tag]
+        reward = self.sampler.reward(shared.tables, lane.instance, parameters, arm, noise)
+        trial = self._with_arm_checked(trial, Fault.SELECTED_ARM, pull.arm)
+        if self.sampler.function is not None:
+            valid = jnp.isfinite(reward) & (reward >= context.low) & (reward <= context.high)
+            trial = _with_fault(trial, Fault.REWARD, arm, ~valid & (pull.arm != NO_ARM))
+        counted = (pull.arm != NO_ARM) & (trial.stopped_at == 0)
+        return trial._replace(
+            counts=trial.counts and trial.counts.add(arm, jnp.int32(counted)),
+            state=observe(context, trial.state, pull, reward),
+            pulls=trial.pulls + 1,
+            column=trial.column + (take(shared.times, trial.column) == trial.pulls),
+            log=trial.log and trial.log.set(trial.pulls, (jnp.int32(pull.arm), reward, coin)),
+        )
+
+    def record(self, trial: TrialState, lane: Lane, coin: Array | None = None) -> TrialState:
+        """Note the report. Doing so twice changes nothing."""
+        report = self.algorithm.report(self.context(lane, trial.pulls, coin), trial.state)
+        if trial.plate is not None:
+            report = trial.plate.shown(report, trial.pulls)
+        stops = (trial.stopped_at == 0) & report.stopped
+        trial = trial._replace(stopped_at=jnp.where(stops, trial.pulls, trial.stopped_at))
+        if index_of(self.algorithm) is not None:
+            trial = _with_fault(trial, Fault.INDEX, jnp.int32(NO_ARM), has_nan(trial.state.arms))
+        if trial.recommended is None:
+            return trial
+        choice = jnp.clip(report.arm, 0, self.n - 1).astype(jnp.int32)
+        places = jnp.stack([choice, self.n + trial.column])
+        values = jnp.stack([trial.pulls, choice])
+        return self._with_arm_checked(trial, Fault.RECOMMENDED_ARM, report.arm)._replace(
+            recommended=trial.recommended.set(places, values)
+        )
+
+    def drawn(self, keys: randomness.Streams, block: Array) -> tuple[Array, Array]:
+        """[BLOCK] the noise and the coins of a block of pulls."""
+        return self.sampler.noise(keys.rewards, block), randomness.coins(keys.coins, block)
+
+    def _with_arm_checked(self, trial: TrialState, fault: Fault, arm: Array) -> TrialState:
+        """Note a fault if a user's algorithm named an arm that does not exist."""
+        if steps_of(self.algorithm):
+            return trial
+        return _with_fault(trial, fault, arm, (arm < NO_ARM) | (arm >= self.n))
+
+    def context(self, lane: Lane, pulls: Array, coin: Array | None = None) -> Context:
+        return Context(
+            n=self.n,
+            horizon=self.horizon,
+            fan_out=self.style.fan_out,
+            layout=self.style.layout,
+            bounded=self.sampler.bounded,
+            items=self.sampler.items if self.sampler.runs_out else 0,
+            shared_items=self.sampler.kind == "shared",
+            pulls=pulls,
+            coin=jnp.float32(0) if coin is None else coin,
+            **lane.known,
+        )
+
+
+def _with_fault(trial: TrialState, fault: Fault, arm: Array, wrong: Array) -> TrialState:
+    """Note a fault if `wrong`, unless the trial has one already."""
+    return trial._replace(
+        fault=either(
+            wrong & (trial.fault[0] < 0), (jnp.int32(fault.value), jnp.int32(arm)), trial.fault
+        )
+    )

@@ -1,0 +1,177 @@
+"""What is fixed when an experiment starts: its algorithm, its noise, and so its claim."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import threading
+import zlib
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jaxbandit._claims import Claim, Standing, Topic
+from jaxbandit._objective import Objective
+from jaxbandit._traits import NoiseModel, Traits
+
+if TYPE_CHECKING:
+    from jaxbandit._noise import Resolved
+
+MAX_OBSERVATIONS = 10**9
+MAX_COUNT = 10**7  # measurements in one row
+_LARGEST_REWARD = 1e18  # float32 must hold its square
+_FAIR_ANSWERS = (
+    "No answer may be delayed, cancelled or corrected because it is unwelcome. Claims about speed "
+    "hold only for one measurement at a time."
+)
+_threads = threading.local()
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class DesignOptions:
+    """The keywords of `Experiment.create`, as yet unchecked, and the two that a search adds."""
+
+    sigma: ArrayLike | None = None
+    reward_range: tuple[float, float] | None = None
+    reference: str | Iterable[object] | None = None
+    pilot: object = None
+    capacity: int | None = None
+    rounds: int | None = None
+    seed: int = 0
+    max_observations: float | None = None
+    items: Iterable[object] | None = None
+    digest: str | None = None
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Design:
+    """The first entry of the log. Its fields are JSON values, and part of the file's format.
+
+    Attributes:
+        sigma: One scale or one for each arm, as stated or as half the range; or None.
+        noise_is_estimated: Whether σ and the range came from a table's values, and so back nothing.
+        capacity: How many arms the algorithm is built for.
+        seats: [capacity] the algorithm's numbers for the arms as they join, unless 0, 1, 2, ...
+        reference: The labels of the controls.
+        items: Their labels, if each request is for an arm and an item.
+        shares_items: Whether all arms meet them in one order.
+        digest: Of whatever the labels stand for, for the caller to compare.
+        pilot: A sentence on how a pilot was used.
+        version: Of the jaxbandit that started it.
+    """
+
+    algorithm: str
+    settings: dict[str, Any]
+    sigma: float | list[float] | None
+    reward_range: Sequence[float] | None
+    seed: int
+    max_observations: int
+    version: str
+    capacity: int
+    noise_is_estimated: bool = False
+    seats: Sequence[int] = ()
+    reference: Sequence[str] = ()
+    rounds: int | None = None
+    items: Sequence[str] = ()
+    shares_items: bool = False
+    digest: str | None = None
+    pilot: str = ""
+
+    @property
+    def goal(self) -> str:
+        return self.algorithm.partition(".")[0]
+
+    @property
+    def reward_limits(self) -> Sequence[float]:
+        """The lowest and highest reward that can be recorded."""
+        return self.reward_range or (-_LARGEST_REWARD, _LARGEST_REWARD)
+
+    @property
+    def learns_scale(self) -> bool:
+        """Whether the algorithm steers by a σ that is estimated from the answers."""
+        return self.sigma is None and self.goal == "good_arm"
+
+    @property
+    def claims_nothing(self) -> bool:
+        """Whether it runs on a σ that nobody stated, so that no bound is reported."""
+        return self.learns_scale or self.noise_is_estimated
+
+    @functools.cached_property
+    def objective(self) -> Objective:
+        return Objective.of(self.settings)
+
+    @functools.cached_property
+    def resolved(self) -> Resolved:
+        """The algorithm, built again from its name and settings, with its noise and its claim."""
+        # These load JAX, which a plain `tell` does without.
+        from jaxbandit._catalog import rebuilt
+        from jaxbandit._noise import Noise, Source, resolve
+
+        is_known = self.sigma is not None or self.reward_range is not None
+        source = Source.STATED if is_known else Source.UNKNOWN
+        noise = Noise(
+            source=Source.ESTIMATED if self.noise_is_estimated else source,
+            sigma=None if self.sigma is None else np.asarray(self.sigma, float),
+            reward_range=(self.reward_range[0], self.reward_range[1])
+            if self.reward_range
+            else None,
+            has_reference=bool(self.reference),
+            items_run_out=bool(self.items),
+        )
+        return resolve(rebuilt(self.algorithm, self.settings), noise)
+
+    @functools.cached_property
+    def traits(self) -> Traits:
+        from jaxbandit.protocol import traits_of
+
+        return traits_of(self.resolved.algorithm)
+
+    def claim(self, *, chose_symmetry: bool = False) -> Claim:
+        """What the experiment claims, before its answers are checked against that.
+
+        The file does not say whether the user asked for the symmetric e-value or was given it for
+        want of σ, so only a caller that knows can say `chose_symmetry`.
+        """
+        claim = self.resolved.claim
+        if not chose_symmetry:
+            claim = claim.with_standing(Topic.SYMMETRY, Standing.UNSTATED)
+        if self.pilot:
+            claim = claim.assuming(Topic.PILOT, Standing.STATED, self.pilot)
+        if self.claims_nothing:
+            return claim
+        return claim.assuming(Topic.FAIR_ANSWERS, Standing.STATED, _FAIR_ANSWERS)
+
+    def why_no_counts(self) -> str | None:
+        """Why answers cannot come as successes and counts, if they cannot."""
+        low, high = self.reward_range or (0, 1)
+        if self.traits.needs_own_pull_order or self.items:
+            return f"this experiment with {self.algorithm} takes one measurement to a request"
+        if low > 0 or high < 1:
+            return f"successes are rewards of 0 and 1, outside the range [{low:g}, {high:g}]"
+        if self.traits.noise is NoiseModel.SYMMETRIC:
+            return (
+                "rewards of 0 and 1 are not symmetric: start the experiment with a range of 0 to "
+                "1, or with a reference"
+            )
+        if self.reference and self.objective.threshold:
+            return "counts are tested against a reference only at a threshold of 0"
+        return None
+
+
+def texts(labels: str | int | Iterable[object] | None) -> list[str]:
+    """A list of labels as text, from None, one label or several."""
+    several = () if labels is None else [labels] if isinstance(labels, str | int) else labels
+    return [str(label) for label in several]
+
+
+def seeded_stream(seed: int, purpose: str, number: int = 0) -> np.random.RandomState:
+    """A random stream that no version of NumPy changes, so that stored experiments replay.
+
+    The generator is reused, so it is valid only until this thread's next call.
+    """
+    if not hasattr(_threads, "stream"):  # A new one costs far more than a new seed.
+        _threads.stream = np.random.RandomState()
+    _threads.stream.seed([seed, zlib.crc32(purpose.encode()), number])
+    return _threads.stream

@@ -1,0 +1,143 @@
+"""CSV that is safe to open in a spreadsheet, and what a spreadsheet does to labels."""
+
+from __future__ import annotations
+
+import csv
+import datetime
+import decimal
+import io
+import re
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+from jaxbandit._files import replacing
+from jaxbandit.live._records import Request
+from jaxbandit.live.ledger import Ledger, RequestState, shown
+from jaxbandit.tables.parsing import is_number, plain
+
+
+def blank_plate(plate: Sequence[Request], as_counts: bool) -> str:
+    """A plate's requests as CSV, with an empty column for the answers."""
+    if as_counts or any(request.count > 1 for request in plate):
+        rows = [(one.ticket, one.label, one.count, None) for one in plate]
+        return as_csv(["ticket", "label", "count", "successes"], rows)
+    return as_csv(["ticket", "label", "reward"], [(one.ticket, one.label, None) for one in plate])
+
+
+def write_table(frame: Any, path: Path) -> None:
+    rows = frame.astype(object).where(frame.notna(), None).itertuples(index=False)
+    with replacing(path) as file:
+        file.write(as_csv(list(frame), rows).encode("utf-8-sig"))
+
+
+def every_request(ledger: Ledger) -> str:
+    """The whole log as CSV: answered requests first, in the order in which they count."""
+    rest = sorted(set(range(1, ledger.issued + 1)).difference(ledger.answered))
+    records = [_record(ledger, ticket) for ticket in ledger.answered + rest]
+    optional = "successes", "count", "plate", "item", "earlier", "message"
+    used = [name for name in optional if any(name in record for record in records)]
+    header = ["ticket", "label", "reward", "status", *used]
+    return as_csv(header, ([record.get(name) for name in header] for record in records))
+
+
+def _record(ledger: Ledger, ticket: int) -> dict[str, Any]:
+    arm, _, place, plate, state, count, reward = ledger.rows[ticket].item()
+    record = {
+        "ticket": ticket,
+        "label": ledger.labels[arm],
+        "status": RequestState(state).name.lower(),
+    }
+    is_answered = state == RequestState.ANSWERED
+    if count > 1:
+        record |= {"successes": round(reward) if is_answered else None, "count": count}
+    elif is_answered:
+        record["reward"] = reward
+    if ledger.design.reference:
+        record["plate"] = plate + 1
+    if ledger.items:
+        record["item"] = ledger.design.items[ledger.items.at(arm, place)]
+    if ticket in ledger.earlier:
+        record["earlier"] = "was " + ", then ".join(shown(*x) for x in ledger.earlier[ticket])
+    if ticket in ledger.failures:
+        record["message"] = ledger.failures[ticket]
+    return record
+
+
+_MONTHS = (
+    "january janvier enero gennaio", "february février fevereiro", "march märz mrz mars mrt",
+    "april avril abril", "may mai mei maggio", "june juin giugno", "july juillet luglio",
+    "august août agosto", "september settembre", "october oktober ottobre outubro", "november",
+    "december dezember décembre diciembre",
+)  # fmt: skip
+_TRUTHS = {"true": "true wahr vrai verdadero vero", "false": "false falsch faux falso"}
+_DAY_ZERO = datetime.date(1899, 12, 30)
+
+
+def escaped(label: str) -> str:
+    """With an apostrophe before whatever a spreadsheet could take for a formula."""
+    return f"'{label}" if label.lstrip().startswith(("=", "+", "-", "@", "'")) else label
+
+
+def as_csv(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
+    writer = csv.writer(text := io.StringIO(), quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
+    writer.writerow(header)
+    writer.writerows([escaped(x) if isinstance(x, str) else x for x in row] for row in rows)
+    return text.getvalue()
+
+
+def may_become(label: str, saved_text: str) -> bool:
+    """Whether a spreadsheet may take `label` for a number, date or truth, and save this text.
+
+    >>> may_become("SEPT2", "2-Sep"), may_become("007", "7"), may_become("SEPT2", "3-Sep")
+    (True, True, False)
+    """
+    label, saved_text = label.strip().lower(), saved_text.strip().lower()
+    if label in _TRUTHS:
+        return saved_text in _TRUTHS[label].split()
+    if re.fullmatch(r"\d\d?:\d\d", label):  # A time of day.
+        return label.zfill(5) == re.sub(r"(?<=:\d\d):00( am)?$", "", saved_text).zfill(5)
+    if re.fullmatch(r"\d+(,\d{3})+", label) and label.replace(",", "") == saved_text:
+        return True
+    return _is_same_number(label, saved_text) or _is_same_date(label, saved_text)
+
+
+def _is_same_number(label: str, saved_text: str) -> bool:
+    try:
+        typed, saved = (
+            decimal.Decimal(plain(text).replace(",", ".").replace("%", "e-2"))
+            for text in (label, saved_text)
+            if is_number(text)
+        )
+        digits = len(saved.as_tuple().digits) if "e" in saved_text else 15  # All that a cell keeps.
+        rounded = decimal.Context(digits, decimal.ROUND_HALF_UP).plus(typed)
+        return saved in (typed, rounded, decimal.Context(15, decimal.ROUND_DOWN).plus(typed))
+    except (ValueError, decimal.DecimalException):
+        return False
+
+
+def _is_same_date(label: str, saved_text: str) -> bool:
+    if re.fullmatch(r"[2-6]\d{4}", saved_text):  # A date in a cell that is formatted as a number.
+        saved_text = str(_DAY_ZERO + datetime.timedelta(int(saved_text)))
+    (month, numbers), (shown_month, shown_numbers) = _date(label), _date(saved_text)
+    if not numbers or (month and shown_month and month != shown_month):
+        return False
+    if len(shown_numbers) == 3 and len(numbers) == 2 and max(numbers) <= 31:
+        del shown_numbers[0 if re.match(r"\d{4}", saved_text) else 2]  # The year, which was added.
+    typed, saved = ([n % 100 for n in parts] for parts in (numbers, shown_numbers))
+    return sorted(saved) in (sorted(typed), sorted([*typed, 1]))  # A month has a first day.
+
+
+def _date(text: str) -> tuple[int, list[int]]:
+    """The month if the text leaves no doubt of it, and all the parts of the date, if it is one."""
+    text = re.sub(r"[ t]00:00(:00)?$", "", text)
+    month, numbers = 0, []
+    for part in re.findall(r"\d{1,4}|[^\W\d]+|[^-/., ]", text):
+        months = [i for i, names in enumerate(_MONTHS, 1) if part[2:] and f" {part}" in f" {names}"]
+        if not (months or part.isdecimal()):
+            return 0, []
+        numbers.append(months[0] if months else int(part))
+        month = months[0] if months else month
+    if re.fullmatch(r"\d{4}-\d\d-\d\d", text):
+        month = numbers[1]
+    return (month, numbers) if len(numbers) in (2, 3) and not is_number(text) else (0, [])

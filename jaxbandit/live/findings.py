@@ -1,0 +1,258 @@
+"""What an experiment or a search has found, and how far that can be trusted.
+
+`Experiment.status`, `Experiment.table` and a search's `Found` all come from `Findings`, so one file
+never says different things through them.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxbandit import _text
+from jaxbandit._checks import Floats
+from jaxbandit._claims import Claim, Promise, Standing, Topic
+from jaxbandit.live import _diagnostics, _intervals
+from jaxbandit.live._records import Status
+from jaxbandit.live._replay import Replay
+from jaxbandit.live.ledger import NO_SEAT, Ledger
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_VERDICTS = "recommended", "discovery", "undecided", "not measured", "retired", "reference"
+_SUM_ROUNDING = 1e-12  # the relative error of a mean of float64 rewards
+_BLIND_FAILURES = (
+    "Failed calls are left out, so this holds only if they would have scored as the others did. "
+    "Timeouts on hard items, say, flatter a candidate. Nothing is claimed of one that was dropped."
+)
+_IF_UNSTATED = {
+    Topic.RANGE: "the scores lie in a known range",
+    Topic.SYMMETRY: "the noise is symmetric",
+    Topic.FAILED_CALLS: "the failed calls were like the others",
+}
+
+
+class Certification(NamedTuple):
+    certified: bool
+    reason: str  # a sentence for the user; empty if nothing has been found
+
+
+class Findings:
+    """The algorithm's report and the answers, by arm. Use it within the session's transaction.
+
+    Attributes:
+        claim: The session's claim, checked against the answers.
+        counts: [arms] measurements.
+        means: [arms], NaN where there is no measurement. With a reference they are relative to it.
+        discovered: Arms, in the order of acceptance.
+        log_evalues: [arms], NaN for a reference; or None if the algorithm keeps none.
+        below: [arms] whether each arm's evidence is for a low mean.
+        recommended: An arm, or None.
+    """
+
+    def __init__(self, replay: Replay, claim: Claim) -> None:
+        self._ledger, self._design = ledger, design = replay.ledger, replay.design
+        trial = replay.trial()
+        self._report, self._frame = trial.report(), trial.frame
+        self.claim = _diagnostics.checked(claim, ledger)
+        if ledger.unanswered_failures():
+            self.claim = self.claim.assuming(Topic.FAILED_CALLS, Standing.UNSTATED, _BLIND_FAILURES)
+        self.counts, self.means = _means(ledger)
+        self.discovered: list[int] = []
+        self.log_evalues: Floats | None = None
+        self.recommended: int | None = None
+        self.below = np.full(len(ledger.labels), design.objective.seeks_low)
+        if design.goal == "discovery":
+            self._read_discoveries()
+        elif ledger.answered:
+            self._read_recommendation()
+
+    def status(self) -> Status:
+        ledger, is_discovery = self._ledger, self._design.goal == "discovery"
+        return Status(
+            algorithm=repr(self._design.resolved.algorithm),
+            guarantee=self.claim.text,
+            observations=ledger.measured,
+            pending=len(ledger.pending),
+            stopped=bool(self._report.stopped),
+            warnings=self.claim.warnings + _diagnostics.uncounted_plates(ledger),
+            **(self._discovery_fields() if is_discovery else self._recommendation_fields()),
+        )
+
+    def table(self) -> pd.DataFrame:
+        """A row for each arm, with the findings first. See `Experiment.table`."""
+        import pandas as pd
+
+        ledger, objective = self._ledger, self._design.objective
+        lower, upper, meaning = self._bounds
+        verdicts = np.where(self.counts > 0, "undecided", "not measured").astype(object)
+        verdicts[list(ledger.retired)] = "retired"
+        verdicts[ledger.seats == NO_SEAT] = "reference"
+        verdicts[self.discovered] = "discovery"
+        if self.recommended is not None:
+            verdicts[self.recommended] = "recommended"
+        columns = {"label": ledger.labels, "count": self.counts, "mean": self.means}
+        frame = pd.DataFrame(columns | {"lower": lower, "upper": upper, "verdict": verdicts})
+        if objective.two_sided:
+            sides = pd.Series(np.where(self.below, "below", "above"))
+            frame["side"] = sides.where(verdicts == "discovery")
+        if self.log_evalues is not None:
+            frame["log_evalue"] = self.log_evalues
+        ranks = pd.Categorical(verdicts, _VERDICTS).codes
+        frame = frame.iloc[np.lexsort([-objective.sign * self.means, ranks])]
+        frame.attrs["intervals"] = meaning
+        return frame.rename_axis("arm")
+
+    def cautious_scores(self) -> Floats:
+        """[arms] means less two standard errors, signed so that higher is better.
+
+        They are for ranking, so that one lucky measurement does not rank high. They prove nothing.
+        """
+        spread = self._ledger.answers()["reward"].std() if self._ledger.answered else 0.0
+        errors = spread / np.sqrt(np.maximum(self.counts, 1))
+        return self._design.objective.sign * self.means - 2 * errors
+
+    def certification(self) -> Certification:
+        """Whether the findings are proven: the evidence suffices, and every assumption holds."""
+        if self.recommended is None and not self.discovered:
+            return Certification(False, "")
+        if self.claim.warnings:
+            reason = "Not certified: the scores speak against what the guarantee assumes."
+            return Certification(False, reason)
+        evidence = self._discoveries_proven() if self.discovered else self._winner_proven()
+        if evidence.certified and not self.claim.assumptions_hold:
+            topics = dict.fromkeys(assumption.topic for assumption in self.claim.doubtful)
+            conditions = " and ".join(_IF_UNSTATED[topic] for topic in topics)
+            return Certification(False, f"Not certified: it is proven only if {conditions}.")
+        return evidence
+
+    def _discoveries_proven(self) -> Certification:
+        if self.claim.promise in (Promise.FDR, Promise.FWER):
+            return Certification(True, f"Certified at an error level of {self.claim.level:g}.")
+        return Certification(False, "Not certified: see what the guarantee below covers.")
+
+    def _winner_proven(self) -> Certification:
+        """By exact means, by the algorithm's own stop, or by intervals that rule out each rival."""
+        design, winner, objective = self._design, self.recommended, self._design.objective
+        sign, epsilon = objective.sign, objective.epsilon or 0.0
+        rivals = self._in_the_running
+        rivals[winner] = False
+        is_exact = self._has_every_item[rivals].all() and self._has_every_item[winner]
+        if is_exact and not (sign * (self.means[rivals] - self.means[winner]) > 0).any():
+            reason = "Certified: every candidate was scored on all the items, and none did better."
+            return Certification(True, reason)
+
+        what = f"within {epsilon:g} of the best" if epsilon else "the best"
+        proven = f"Certified: it is {what}, with probability at least"
+        if self.claim.promise is Promise.GOOD_ARM and self._report.stopped:
+            return Certification(True, f"{proven} {1 - (self.claim.level or 0):g}.")
+
+        lower, upper, _ = self._bounds
+        worst, best = (lower, upper) if sign > 0 else (upper, lower)
+        if not np.isfinite([worst[winner], best[winner]]).all():
+            remedy = "; a reward_range would give bounds" if design.learns_scale else ""
+            return Certification(False, f"Not certified, so it may be luck{remedy}.")
+        best_possible = (design.reward_range or (-math.inf, math.inf))[sign > 0]
+        hopes = np.where(np.isnan(best), best_possible, best)[rivals]
+        if left := int((sign * (hopes - worst[winner]) > epsilon).sum()):
+            unsettled = f"{left:,} of {_text.count(len(hopes), 'rival')}"
+            reason = f"Not certified, so it may be luck: it has yet to rule out {unsettled}."
+            return Certification(False, reason)
+        return Certification(True, f"{proven} {1 - objective.delta:g}.")
+
+    @functools.cached_property
+    def _bounds(self) -> tuple[Floats, Floats, str]:
+        return _intervals.intervals(self._ledger, self.counts, self.means, self._accepted)
+
+    @property
+    def _has_every_item(self) -> NDArray[np.bool_]:
+        """[arms] whether each arm's mean is exact."""
+        return self.counts == (len(self._design.items) or -1)
+
+    @property
+    def _in_the_running(self) -> NDArray[np.bool_]:
+        """[arms] whether each arm is neither retired nor a reference."""
+        running = self._ledger.seats != NO_SEAT
+        running[list(self._ledger.retired)] = False
+        return running
+
+    @property
+    def _accepted(self) -> int:
+        """How many arms the algorithm itself has accepted."""
+        is_discovery = self._design.goal == "discovery"
+        return int(np.count_nonzero(self._report.accepted_at)) if is_discovery else 0
+
+    def _read_discoveries(self) -> None:
+        report, seats, objective = self._report, self._ledger.seats, self._design.objective
+        order = np.argsort(report.accepted_at, kind="stable")
+        accepted = order[report.accepted_at[order] > 0]
+        self.discovered = [self._ledger.seated[seat] for seat in accepted.tolist()]
+        if report.log_evalue is not None:
+            self.log_evalues = np.where(seats == NO_SEAT, np.nan, report.log_evalue[seats])
+        if objective.two_sided:
+            self.below = report.below[seats]
+            return
+        # An exact mean beyond the threshold needs no test.
+        excess = objective.sign * (self.means - (objective.threshold or 0.0))
+        is_proven = self._has_every_item & (excess > _SUM_ROUNDING * np.abs(self.means))
+        is_proven[self.discovered] = False
+        self.discovered += np.flatnonzero(is_proven & self._in_the_running).tolist()
+
+    def _read_recommendation(self) -> None:
+        """The algorithm's arm or, if that has been retired, the most promising of the others."""
+        self.recommended = self._reported_arm
+        eligible = self._in_the_running & (self.counts > 0)
+        if self.recommended in self._ledger.retired:
+            scores = np.where(eligible, self.cautious_scores(), -np.inf)
+            self.recommended = int(scores.argmax()) if eligible.any() else None
+
+    @property
+    def _reported_arm(self) -> int | None:
+        return self._ledger.seated.get(int(self._report.arm))
+
+    def _discovery_fields(self) -> dict[str, Any]:
+        arms, labels = self.discovered, self._ledger.labels
+        found: dict[str, Any] = {"discoveries": [labels[arm] for arm in arms]}
+        if self.log_evalues is not None:
+            found["log_evalues"] = self.log_evalues[arms].tolist()
+        if self._design.objective.two_sided:
+            found["sides"] = np.where(self.below[arms], "below", "above").tolist()
+        return found
+
+    def _recommendation_fields(self) -> dict[str, Any]:
+        if self.recommended is None:
+            return {}
+        is_reported = self.recommended == self._reported_arm
+        has_bound = is_reported and not self._design.claims_nothing
+        bound = self._report.lower_bound if has_bound else -math.inf
+        mean, bound = self._frame.outward([self._report.mean, bound]).tolist()
+        minimizes = self._design.objective.seeks_low  # The bound is then on the negated mean.
+        return {
+            "recommendation": self._ledger.labels[self.recommended],
+            "mean": mean if is_reported else float(self.means[self.recommended]),
+            "lower_bound": -math.inf if minimizes else bound,
+            "upper_bound": bound if minimizes else math.inf,
+        }
+
+
+def _means(ledger: Ledger) -> tuple[NDArray[np.int64], NDArray[np.float64]]:
+    """[arms] each. With a reference they are relative to it, on the plates that have counted."""
+    rows = ledger.answers()
+    totals = rows["reward"]
+    if ledger.design.reference:
+        controls = rows[ledger.seats[rows["arm"]] == NO_SEAT]
+        sums, sizes = (
+            np.bincount(controls["plate"], controls[field], len(ledger.plates))
+            for field in ("reward", "count")
+        )
+        rows = rows[np.isin(rows["plate"], ledger.closed) & (sizes[rows["plate"]] > 0)]
+        totals = rows["reward"] - rows["count"] * sums[rows["plate"]] / sizes[rows["plate"]]
+    sums, counts = (
+        np.bincount(rows["arm"], x, len(ledger.labels)) for x in (totals, rows["count"])
+    )
+    return counts.astype(np.int64), sums / np.where(counts > 0, counts, np.nan)

@@ -1,0 +1,268 @@
+"""The requests and answers that a log's entries add up to. docs/formats.md lists the entries.
+
+An entry of kind "ask" is applied by `Ledger._on_ask`, and so on for each kind.
+"""
+
+from __future__ import annotations
+
+import collections
+import enum
+import itertools
+import math
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxbandit.live._records import Request
+from jaxbandit.live.design import Design, seeded_stream
+
+Entry = dict[str, Any]
+TicketRows = NDArray[np.void]
+NO_SEAT = -1
+
+_ROW = np.dtype(
+    [
+        ("arm", "i4"),
+        ("tag", "i4"),  # the algorithm's note
+        ("place", "i4"),  # of its item, in its arm's order
+        ("plate", "i4"),  # from 0
+        ("state", "i4"),
+        ("count", "i4"),  # measurements: those asked for, and then those made
+        ("reward", "f8"),  # their sum
+    ]
+)
+
+
+class RequestState(enum.IntEnum):
+    PENDING = 0
+    ANSWERED = 1
+    CANCELLED = 2
+    FAILED = 3
+
+
+class Ledger:
+    """Every request and its state, in memory.
+
+    An *arm* is a position in `labels`. Its *seat* is the number by which the algorithm knows it.
+    The two differ because a reference has no seat, and because a pilot puts its most promising
+    arms in the seats that the algorithm tries first.
+
+    Attributes:
+        seats: [arms], with NO_SEAT for a reference.
+        seated: The arm in each seat that is taken.
+        rows: Of each ticket, from 1. Those past `issued` are spare.
+        answered: Tickets, in the order in which they count.
+        measured: The sum of their counts.
+        awaited: The sum of the counts of pending requests.
+        plates: The tickets of each `ask`.
+        closed: The plates with no pending request, in the order in which they became so.
+        rounds: The plates that were asked for and not given up whole.
+        pending: The seat and tag of each ticket that awaits its answer.
+        latest: The last ticket of each arm that has one.
+        earlier: The (reward, count) pairs that each corrected ticket had before.
+        failures: The message of each ticket that failed.
+        calls: The outcomes of a ticket's calls that did not close it: messages, and perhaps last a
+            reward that waits for its turn to count.
+        extremes: The lowest and highest single reward.
+        revision: Rises whenever the past has to be worked out again.
+    """
+
+    design: Design
+    items: ItemOrders | None
+
+    def __init__(self) -> None:
+        self.labels: list[str] = []
+        self.seats = np.zeros(0, np.int64)
+        self.seated: dict[int, int] = {}
+        self.rows: TicketRows = np.zeros(64, _ROW)
+        self.answered: list[int] = []
+        self.plates: list[range] = []
+        self.closed: list[int] = []
+        self.pending: dict[int, tuple[int, int]] = {}
+        self.latest: dict[int, int] = {}
+        self.earlier: dict[int, list[tuple[float, int]]] = {}
+        self.failures: dict[int, str] = {}
+        self.calls: dict[int, list[str | float]] = {}
+        self.retired: set[int] = set()
+        self.extremes = math.inf, -math.inf
+        self.issued = self.measured = self.awaited = self.rounds = self.revision = 0
+        self._open_on: collections.Counter[int] = collections.Counter()  # each plate
+
+    def apply(self, entry: Entry) -> None:
+        fields = dict(entry)
+        getattr(self, f"_on_{fields.pop('kind')}")(**fields)
+
+    def answers(self, start: int = 0, stop: int | None = None) -> TicketRows:
+        return self.rows[self.answered[start:stop]]
+
+    def plate(self, number: int) -> TicketRows:
+        return self.rows[self.plates[number].start : self.plates[number].stop]
+
+    @property
+    def calls_made(self) -> int:
+        """In a search: the calls whose outcome is recorded, as an answer or in `calls`."""
+        return len(self.answered) + sum(
+            isinstance(outcome, str) or ticket in self.pending  # or else that score was answered
+            for ticket, outcomes in self.calls.items()
+            for outcome in outcomes
+        )
+
+    def unanswered_failures(self) -> list[int]:
+        """In a search: the tickets whose last call failed, and that have no answer."""
+        return [
+            ticket
+            for ticket, outcomes in self.calls.items()
+            if isinstance(outcomes[-1], str) and self.rows["state"][ticket] != RequestState.ANSWERED
+        ]
+
+    def request(self, ticket: int) -> Request:
+        arm, _, place, _, _, count, _ = self.rows[ticket].item()
+        request = Request(ticket, self.labels[arm], arm)
+        request.count, request.item = count, self.items.at(arm, place) if self.items else None
+        return request
+
+    def _on_create(self, setup: dict[str, Any], label: list[str]) -> None:
+        fields: dict[str, Any] = {"capacity": len(label), **setup}  # Version 1 has no capacity.
+        self.design = Design(**fields)
+        self.items = ItemOrders(self.design) if self.design.items else None
+        self._on_add(label)
+
+    def _on_add(self, label: list[str]) -> None:
+        order, reference = (
+            self.design.seats or range(self.design.capacity),
+            {*self.design.reference},
+        )
+        arms = [arm for arm, text in enumerate(label, len(self.labels)) if text not in reference]
+        seats = order[len(self.seated) : len(self.seated) + len(arms)]
+        self.labels += label
+        self.seats = np.append(self.seats, np.full(len(label), NO_SEAT))
+        self.seats[arms] = seats
+        self.seated.update(zip(seats, arms, strict=True))
+
+    def _on_ask(
+        self,
+        arm: list[int],
+        tag: list[int],
+        place: list[int] | int = 0,
+        count: list[int] | int = 1,
+        pilot: bool = False,
+    ) -> None:
+        tickets = range(self.issued + 1, self.issued + 1 + len(arm))
+        if tickets.stop > len(self.rows):
+            self.rows = np.append(self.rows, np.zeros(tickets.stop, _ROW))
+        rows = self.rows[tickets.start : tickets.stop]
+        rows["arm"], rows["tag"], rows["place"], rows["count"] = arm, tag, place, count
+        rows["plate"] = len(self.plates)
+        self._open_on[len(self.plates)] = len(arm)
+        self.plates.append(tickets)
+        pulls = zip(self.seats[arm].tolist(), tag, strict=True)
+        self.pending.update(zip(tickets, pulls, strict=True))
+        self.latest.update(zip(arm, tickets, strict=True))
+        self.issued, self.rounds = tickets.stop - 1, self.rounds + (not pilot)
+        self.awaited += sum(rows["count"].tolist())
+        if self.items:
+            self.items.take(arm, rows["place"].tolist())
+
+    def _on_tell(self, ticket: list[int], reward: list[float], count: list[int] | int = 1) -> None:
+        self.rows["state"][ticket] = RequestState.ANSWERED
+        self._close(ticket)
+        self.answered += ticket
+        self._write(ticket, reward, count)
+
+    def _on_correct(
+        self, ticket: list[int], reward: list[float], count: list[int] | int = 1
+    ) -> None:
+        for one in ticket:
+            before = self.rows[one][["reward", "count"]].item()
+            self.earlier.setdefault(one, []).append(before)
+        self.rows["reward"][ticket], self.rows["count"][ticket] = reward, count
+        self.measured, self.extremes = 0, (math.inf, -math.inf)
+        self.revision += 1
+        rows = self.answers()
+        self._write(self.answered, rows["reward"].tolist(), rows["count"].tolist())
+
+    def _on_cancel(self, ticket: list[int]) -> None:
+        self.rows["state"][ticket] = RequestState.CANCELLED
+        self._close(ticket)
+        if self.items:
+            self.items.give_back(self.rows[ticket][["arm", "place"]].tolist())
+
+    def _on_fail(self, ticket: int, message: str) -> None:
+        self.rows["state"][ticket], self.failures[ticket] = RequestState.FAILED, message
+        self._close([ticket])
+
+    def _on_call(self, ticket: int, outcome: str | float) -> None:
+        self.calls.setdefault(ticket, []).append(outcome)
+
+    def _on_retire(self, arm: int) -> None:
+        self.retired.add(arm)
+        self.revision += self.design.goal == "good_arm"
+
+    def _write(self, tickets: list[int], rewards: list[float], counts: list[int] | int) -> None:
+        """Store answers, and bring `measured` and `extremes` up to date."""
+        self.rows["reward"][tickets], self.rows["count"][tickets] = rewards, counts
+        if isinstance(counts, list):
+            rewards = [x for x, count in zip(rewards, counts, strict=True) if count == 1]
+        self.measured += sum(counts) if isinstance(counts, list) else len(tickets)
+        if rewards:
+            self.extremes = min(self.extremes[0], *rewards), max(self.extremes[1], *rewards)
+
+    def _close(self, tickets: list[int]) -> None:
+        """Take tickets off the pending list, and close each plate that has none left."""
+        for ticket in tickets:
+            del self.pending[ticket]
+        self.awaited -= sum(self.rows["count"][tickets].tolist())
+        for plate in self.rows["plate"][tickets].tolist():
+            self._open_on[plate] -= 1
+            if not self._open_on[plate]:
+                del self._open_on[plate]
+                self.closed.append(plate)
+                self.rounds -= RequestState.ANSWERED not in self.plate(plate)["state"].tolist()
+
+
+class ItemOrders:
+    """The order in which each arm meets the items, and which of them it has had.
+
+    A *place* is a position in an arm's order.
+
+    Attributes:
+        spent: The arms that have no place left.
+    """
+
+    def __init__(self, design: Design) -> None:
+        self._setup, self._size = design, len(design.items)
+        self._orders: dict[int, np.ndarray] = {}
+        self._reached: collections.Counter[int] = collections.Counter()
+        self._returned: dict[int, set[int]] = collections.defaultdict(set)
+        self.spent: set[int] = set()
+
+    def at(self, arm: int, place: int) -> int:
+        """The item at a place."""
+        owner = 0 if self._setup.shares_items else arm
+        if owner not in self._orders:
+            order = seeded_stream(self._setup.seed, "items", owner).permutation(self._size)
+            self._orders[owner] = order.astype(np.int32)
+        return int(self._orders[owner][place])
+
+    def free(self, arm: int) -> Iterator[int]:
+        """The places that an arm has yet to be given: those of cancelled requests first."""
+        return itertools.chain(sorted(self._returned[arm]), range(self._reached[arm], self._size))
+
+    def take(self, arms: Iterable[int], places: Iterable[int]) -> None:
+        for arm, place in zip(arms, places, strict=True):
+            self._returned[arm].discard(place)
+            self._reached[arm] = max(self._reached[arm], place + 1)
+            if self._reached[arm] == self._size and not self._returned[arm]:
+                self.spent.add(arm)
+
+    def give_back(self, pairs: Iterable[tuple[int, int]]) -> None:
+        for arm, place in pairs:
+            self._returned[arm].add(place)
+            self.spent.discard(arm)
+
+
+def shown(reward: float | None, count: int | None) -> str:
+    """An answer as messages and exports give it: "0.5", or "3 of 10"."""
+    return f"{reward:.0f} of {count}" if count and count > 1 else repr(reward)

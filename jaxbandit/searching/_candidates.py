@@ -1,0 +1,90 @@
+"""Candidates or items, from whatever holds them, each with a label."""
+
+from __future__ import annotations
+
+import collections
+import functools
+import itertools
+import os
+import re
+import sys
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+from jaxbandit._text import shorten
+from jaxbandit.searching._fingerprint import Fingerprint
+
+MAX_VALUES = 10**6
+_LABEL_WIDTH = 200
+_ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+")
+
+
+class LabelledValues(NamedTuple):
+    """The candidates, or the items, of a search."""
+
+    noun: str  # "candidate" or "item"
+    values: list[Any]
+    names: list[str] | None  # if the user gave any
+
+    def labels(self) -> list[str]:
+        """Their names, or else how they print. Those that would be alike get their positions."""
+        labels = self.names or [shorten(_shown(x), _LABEL_WIDTH) for x in self.values]
+        uses = collections.Counter(labels)
+        return [x if x.strip() and uses[x] == 1 else f"#{i} {x}" for i, x in enumerate(labels)]
+
+    def describe(self, index: int) -> str:
+        """One of them as messages name it, such as "candidate 3 ('brief')"."""
+        label = self.names[index] if self.names else _shown(self.values[index])
+        return f"{self.noun} {index} ({shorten(label, 40)!r})"
+
+
+def labelled(noun: str, source: Any, labels: Any = None) -> LabelledValues:
+    """A dict's values, a table's rows, or whatever else `source` yields."""
+    names: Any = None
+    pd = sys.modules.get("pandas")
+    if isinstance(source, Mapping):
+        names, source = source.keys(), source.values()
+    elif pd and isinstance(source, pd.DataFrame | pd.Series):
+        names = None if pd.api.types.is_integer_dtype(source.index) else source.index
+        if source.ndim == 2:  # As objects, or a row's integers would become floats.
+            source = (row for _, row in source.astype(object).iterrows())
+    elif hasattr(source, "iter_rows"):  # Polars' and Arrow's tables would yield their columns.
+        source = source.iter_rows(named=True)
+    elif hasattr(source, "to_pylist"):
+        source = source.to_pylist()
+    elif isinstance(source, set | frozenset):
+        if labels is not None:
+            raise ValueError(f"labels cannot be matched with a set of {noun}s, which has no order")
+        source = sorted(source, key=lambda thing: Fingerprint(thing).digest)
+    values = _listed(f"{noun}s", source)
+    if labels is not None and len(names := _listed("labels", labels)) != len(values):
+        raise ValueError(f"there are {len(names):,} labels for {len(values):,} {noun}s")
+    return LabelledValues(noun, values, None if names is None else [*map(str, names)])
+
+
+def _listed(argument: str, source: Any) -> list[Any]:
+    if isinstance(source, str | bytes | os.PathLike):
+        raise ValueError(f"{argument} must be a list or the like, not one string or path")
+    try:
+        each = iter(source)
+    except TypeError:
+        kind = type(source).__name__
+        raise ValueError(f"{argument} must be a list or the like, got {kind}") from None
+    if not (values := list(itertools.islice(each, MAX_VALUES + 1))):
+        raise ValueError(f"{argument} is empty")
+    if len(values) > MAX_VALUES:
+        raise ValueError(f"there can be at most {MAX_VALUES:,} {argument}")
+    return values
+
+
+def _shown(thing: Any) -> str:
+    if isinstance(thing, str):
+        return str(thing)
+    if isinstance(thing, functools.partial):
+        arguments = [*map(repr, thing.args), *(f"{k}={v!r}" for k, v in thing.keywords.items())]
+        return _ADDRESS.sub("", f"{_shown(thing.func)}({', '.join(arguments)})")
+    if callable(thing) and hasattr(thing, "__name__"):
+        return str(thing.__name__)
+    if (pd := sys.modules.get("pandas")) and isinstance(thing, pd.Series):
+        thing = thing.to_dict()
+    return " ".join(_ADDRESS.sub("", str(thing)).split())

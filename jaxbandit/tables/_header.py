@@ -1,0 +1,59 @@
+"""Column names, and which row holds them."""
+
+import statistics
+from collections.abc import Collection, Sequence
+
+from jaxbandit.tables.names import bare, key
+from jaxbandit.tables.parsing import is_number
+
+Row = Sequence[str]
+
+SAMPLE_ROWS = 100
+"""How many rows are searched for the header, and show what a column holds."""
+
+
+def filled(row: Row) -> int:
+    return sum(bool(cell.strip()) for cell in row)
+
+
+def has_number(row: Row) -> bool:
+    return any(map(is_number, row))
+
+
+def known_names(row: Row, expected: Collection[str]) -> int:
+    """How many different cells of the row are among the expected keys."""
+    return len({key(cell) for cell in row if key(cell) in expected or bare(cell) in expected})
+
+
+def find_header(rows: Sequence[Row], expected: Collection[str]) -> int:
+    """The number of the header's row, from 1, or 0 if the table starts with data.
+
+    The header is the row with the most expected names or, failing that, the first that is about
+    as wide as the table. Titles and notes above it are neither.
+    """
+    sample = {i: row for i, row in enumerate(rows[:SAMPLE_ROWS], 1) if filled(row)}
+    if not sample:
+        return 0
+    usual = statistics.median_low(map(filled, sample.values()))
+    known = {i: known_names(row, expected) for i, row in sample.items()}
+    scores = {i: known[i] - has_number(row) for i, row in sample.items()}
+    enough = usual - (usual > 2)  # An index column often has no name.
+    first_wide = next(i for i, row in sample.items() if filled(row) >= enough)
+    scores[first_wide] = known[first_wide]  # Here numbers may be names, as in "item,1,2,3".
+    best = max(sample, key=lambda i: scores[i])
+    if scores[best] > 0:
+        return best
+    return 0 if has_number(sample[first_wide]) else first_wide
+
+
+def locate_header(
+    rows: Sequence[Row], expected: Collection[str], given: int | None, warnings: list[str]
+) -> int:
+    """As `find_header`, unless the row is given. Warns if data seems to lie above it."""
+    header = find_header(rows, expected) if given is None else given
+    if header > len(rows):
+        raise ValueError(f"header_row is {header:,}, but there are {len(rows):,} rows")
+    for number, row in enumerate(rows[: max(header - 1, 0)], 1):
+        if filled(row) >= filled(rows[header - 1]) and has_number(row):
+            warnings.append(f"row {number} is above the header in row {header}: not read")
+    return header

@@ -1,0 +1,174 @@
+"""Which rows count, and which arm each belongs to."""
+
+import contextlib
+import re
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from jaxbandit._checks import Floats
+from jaxbandit.tables import _labels
+from jaxbandit.tables._columns import Columns
+from jaxbandit.tables.cells import Cells, Coded
+from jaxbandit.tables.names import CONTEST_RATINGS, bare, plain_spaces
+from jaxbandit.tables.parsing import FAILED
+
+_COUNTS = ("successes", "failures", "ratings", "count")
+_FINISHED = {"complete", "completed", "finished", "done", "terminated", "ok"}
+SUMMARY_LABELS = ("total", "totals", "grandtotal", "sum", "average", "mean", "overall")
+
+
+def numbers(cells: Cells, columns: Columns, *parts: str, allow_missing: bool) -> list[Floats]:
+    """The [rows] numbers in each column of these parts."""
+    used = [(i, part in _COUNTS) for part in parts for i in columns.get(part, [])]
+    return [cells.numbers(i, allow_missing=allow_missing, whole=whole) for i, whole in used]
+
+
+def exclude(cells: Cells, label: list[int] | None, unwanted: set[str]) -> None:
+    if label is None:
+        cells.refuse("exclude needs a column of labels")
+    codes, names = cells.groups(label[0])
+    plain = pd.Index(map(plain_spaces, names))
+    if absent := unwanted.difference(plain):
+        cells.refuse(f"exclude names {min(absent)!r}, which is not in column {cells.titles(label)}")
+    cells.keep(~plain.isin(unwanted)[codes])
+
+
+def leave_out_missing(cells: Cells, columns: Columns, allow_missing: bool) -> None:
+    """Drop the rows that measure nothing. Where that is not allowed, the layout refuses them."""
+    for i in cells.find(["state", "status"]):
+        codes, states = cells.coded(i)
+        if [i] not in columns.values() and _FINISHED & {state.lower() for state in states}:
+            failed = np.array([bool(FAILED.fullmatch(state)) for state in states])[codes]
+            fate = "left out" if allow_missing else "read (allow_missing leaves them out)"
+            cells.warn_of(failed, i, f"failed run(s) were {fate}")
+            cells.keep(~(failed & allow_missing))
+    if allow_missing:
+        parts = [part for part in columns if part not in ("label", "sigma")]
+        missing = np.isnan(numbers(cells, columns, *parts, allow_missing=True))
+        gone = np.asarray(missing.all(axis=0) if "replicates" in parts else missing.any(axis=0))
+        if counts := numbers(cells, columns, *_COUNTS, allow_missing=True):
+            gone |= sum(counts) == 0
+        cells.warn_of(gone, columns[parts[0]][0], "row(s) with missing values were left out")
+        cells.keep(~gone)
+    if "reward" in columns:
+        nameless = cells.are_empty(label := columns["label"][0])
+        cells.warn_of(nameless, label, "row(s) with no label were left out")
+        cells.keep(~nameless)
+
+
+def assign(
+    cells: Cells, unfiltered: Cells, columns: Columns, arm_per: str | None
+) -> tuple[NDArray[np.intp] | None, NDArray[np.object_] | None]:
+    """[rows] arms, or None if each column is one; and [arms] labels."""
+    if arm_per == "column":
+        return None, np.array(cells.header, object)[columns["replicates"]]
+    has_counts = bool(columns.keys() & _COUNTS)
+    lacks_weights = "sigma" in columns or ("mean" in columns and not has_counts)
+    can_pool = "label" in columns and not lacks_weights
+    if arm_per == "label" and not can_pool:
+        cells.refuse("arm_per 'label' needs labels, and beside means a count and no sigma column")
+    are_batches = can_pool and has_counts and not arm_per and _are_batches(cells, columns)
+    pooled = arm_per == "label" if arm_per else "reward" in columns or are_batches
+    if "reward" not in columns and arm_per != "row":
+        _leave_out_totals(cells, unfiltered, columns, pooled)
+    if "label" not in columns:  # Arms keep their numbers when rows before them are left out.
+        arm = np.arange(len(cells))
+        if len(cells) == len(unfiltered):
+            return arm, None
+        return arm, unfiltered.row_numbers.get_indexer(cells.row_numbers).astype(str).astype(object)
+    label = columns["label"][0]
+    if not (pooled or arm_per) and cells.repeats(label, 0.5):
+        remedy = "arm_per 'label' to pool them" if can_pool else "reward if each is an observation"
+        cells.warnings.append(
+            f"most labels in column {cells.titles([label])} repeat, and each row was read as an "
+            f"arm of its own; give another label, or {remedy}"
+        )
+    return name_arms(cells, label, pooled)
+
+
+def name_arms(cells: Cells, column: int, pooled: bool) -> Coded:
+    """[rows] arms and [arms] labels, with a warning for labels that suggest a mistake."""
+    arm, names = cells.groups(column) if pooled else (np.arange(len(cells)), cells.texts(column))
+    for row in {0, len(cells) - 1}:
+        if bare(label := names[arm[row]]) in SUMMARY_LABELS and (names == label)[arm].sum() == 1:
+            advice = "was read as an arm; exclude it if it sums up the others"
+            cells.warnings.append(f"{cells.where(row, column)}: {label!r} {advice}")
+    if cells.format == "xlsx":
+        dates = np.array([bool(re.fullmatch(r"\d{4}-\d\d-\d\d", name)) for name in names])
+        what = "label(s) are dates, as a spreadsheet makes of names such as SEPT2"
+        cells.warn_of(dates[arm] & ~dates.all(), column, what)
+    spellings: dict[str, str] = {}
+    for name in names if pooled else ():
+        if (first := spellings.setdefault(name.casefold(), name)) != name:
+            cells.warnings.append(f"{first!r} and {name!r} were read as different arms")
+            break
+    if not (nameless := (names == "")[arm] if pooled else cells.are_empty(column)).any():
+        return arm, names
+    cells.warn_of(nameless, column, "arm(s) have no label and are called by their row")
+    labels = names[arm]
+    labels[nameless] = [f"row {number}" for number in cells.row_numbers[nameless]]
+    return pd.factorize(labels) if pooled else (arm, labels)
+
+
+def _are_batches(cells: Cells, columns: Columns) -> bool:
+    """Whether the rows of a label count several days or batches. A contest's captions never do."""
+    (label,), every = columns["label"], range(len(cells.header))
+    if cells.find(CONTEST_RATINGS[1:]):
+        return False
+    for i in every:
+        if _labels.is_batch(cells, i) and (cells.repeats(label) or cells.repeated(label)):
+            codes, names = cells.groups(label)
+            if len(pd.unique(codes + len(names) * cells.coded(i)[0])) > len(names):
+                return True
+    if "mean" in columns or not cells.repeats(label, 0.5) or len(cells.groups(label)[1]) < 2:
+        return False
+    if repeat := not any(_labels.tells_rows_apart(cells, i) for i in every):
+        cells.warnings.append("rows were pooled by label; give arm_per 'row' to keep them apart")
+    return repeat
+
+
+def _leave_out_totals(cells: Cells, unfiltered: Cells, columns: Columns, pooled: bool) -> None:
+    """Drop a row that sums the others, whether or not it counts those already left out."""
+    for rows in [unfiltered] * (len(unfiltered) > len(cells)) + [cells]:
+        with contextlib.suppress(ValueError):  # Rows that were left out may hold anything.
+            if len(totals := rows.row_numbers[_are_totals(rows, columns, pooled)]):
+                gone, place = cells.row_numbers.isin(totals), next(iter(columns.values()))[0]
+                what = "total(s) of the other rows were left out (arm_per 'row' keeps them)"
+                cells.warn_of(gone, place, what)
+                cells.keep(~gone)
+                break
+
+
+def _are_totals(cells: Cells, columns: Columns, pooled: bool) -> NDArray[np.bool_]:
+    """[rows] the largest arms if they sum the others, and then any that is called a subtotal."""
+    parts = _COUNTS if (has_counts := columns.keys() & _COUNTS) else ("mean", "replicates")
+    values = numbers(cells, columns, *parts, allow_missing=True)
+    if not (pooled or _may_hold_total(values[0])):
+        return np.zeros(len(cells), bool)
+    arm = cells.groups(columns["label"][0])[0] if pooled else np.arange(len(cells))
+    sums = np.array([np.bincount(arm, np.nan_to_num(column)) for column in values]).T
+    top = sums[row := sums.sum(axis=1).argmax()]
+    is_top, is_named = (sums == top).all(axis=1), np.zeros(len(sums), bool)
+    if "label" in columns:
+        codes, names = cells.groups(columns["label"][0])
+        is_named[arm] = np.array(["total" in name.lower() for name in names])[codes]
+    has_subtotals = not np.allclose(sums[~is_top].sum(axis=0), top, 1e-12, 0)
+    rest = sums[~(gone := is_top | (is_named & has_subtotals))]
+    is_sum = rest.any(axis=1).sum() > 1 and np.allclose(rest.sum(axis=0), top, 1e-12, 0)
+    if is_sum and not is_named[row] and not has_counts:  # Here sums come by chance: ask for more.
+        is_sum = len(rest) > 2 and len(top) > 1 and top.min() > 1
+    elif is_sum and not is_named[row] and "mean" in columns:
+        means = np.nan_to_num(cells.numbers(columns["mean"][0], allow_missing=True))
+        sizes = np.nan_to_num(values[0])
+        own, others = (np.average(means, weights=sizes * x[arm]) for x in (is_top, ~gone))
+        is_sum = is_top.sum() == 1 and abs(own - others) < 0.03 * np.ptp(means)
+    return gone[arm] & is_sum
+
+
+def _may_hold_total(column: Floats) -> bool:
+    """A quick test: a total is half of the column's sum, or a third or fourth beside others."""
+    low, high = sorted([(whole := column.sum(where=~np.isnan(column))) / 5, whole])
+    near = column[(column >= low) & (column <= high)]
+    return bool(np.isclose(near[:, None] * [2, 3, 4], whole, 1e-9, 0).any())

@@ -1,0 +1,296 @@
+"""Any table as named columns, with errors that give the row, the column and a remedy."""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+import functools
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, NoReturn, TypeVar, cast
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from jaxbandit._checks import Floats
+from jaxbandit.tables import parsing
+from jaxbandit.tables._header import SAMPLE_ROWS, Row
+from jaxbandit.tables.names import bare, key, plain_spaces
+from jaxbandit.tables.parsing import as_text
+
+Coded = tuple[NDArray[np.intp], NDArray[np.object_]]
+"""[rows] codes, and the distinct texts that they stand for, in order of appearance."""
+
+_Method = TypeVar("_Method", bound=Callable[..., Any])
+_NUMERIC_TYPES = ("integer", "floating", "mixed-integer-float", "boolean")
+_NO_COUNT = "is not a count (0, 1, 2, ...)"
+
+
+class Unclear(ValueError):
+    """A table that can be read in several ways, with a dict of options for each.
+
+    Python shows them as keywords, and the command as flags.
+    """
+
+    def __str__(self) -> str:
+        return self.spelt(lambda options: ", ".join(f"{k}={v!r}" for k, v in options.items()))
+
+    def spelt(self, spell: Callable[[dict[str, Any]], str]) -> str:
+        return f"{self.args[0]}; give {' or '.join(map(spell, self.args[1]))}"
+
+
+class NoiseDoubt(str):
+    """A warning about the noise model, which does not concern a reader that takes no σ."""
+
+
+class DecodingDoubt(str):
+    """A warning about a file's characters, which holds however its lines are split."""
+
+
+def _remembered(method: _Method) -> _Method:
+    """Compute a view of a column only once for the same rows."""
+
+    @functools.wraps(method)
+    def view(cells: Cells, *arguments: Any) -> Any:
+        if (question := (method, *arguments)) not in cells._known:
+            cells._known[question] = method(cells, *arguments)
+        return cells._known[question]
+
+    return cast(_Method, view)
+
+
+@dataclasses.dataclass(kw_only=True)
+class Cells:
+    """The rows below the header. A column is known by its position, and keeps its type."""
+
+    name: str
+    format: str = "text"
+    header_row: int | None = None
+    encoding: str | None = None
+    delimiter: str | None = None
+    sheet: str | None = None
+    decimal: str | None = None  # as the caller gave it
+    shows_formulas: bool = False  # of a workbook, in place of their last results
+    marks: set[str] = dataclasses.field(default_factory=set)  # decimal marks met so far
+    warnings: list[str] = dataclasses.field(default_factory=list)
+    as_written: Callable[[int], pd.Series] | None = None  # the text behind a column that was typed
+
+    def fill(self, names: Row, frame: pd.DataFrame, head: Sequence[Row] | None = None) -> None:
+        """Take the data. `head` is the text of its first rows, if it came from text."""
+        self.header = [name.strip() or f"column {i}" for i, name in enumerate(names, 1)]
+        is_nested = self.format == "json"  # There "eval.reward" is a reward.
+        self.names = [bare(x.rpartition(".")[2] if is_nested else x) for x in self.header]
+        top = frame[:SAMPLE_ROWS].to_numpy(object) if head is None else head
+        self.samples = parsing.samples(top, len(names), self.decimal)
+        self._frame = frame.set_axis(range(len(names)), axis=1).reset_index(drop=True)
+        self._known: dict[tuple[Any, ...], Any] = {}
+
+    def __len__(self) -> int:
+        return len(self._frame)
+
+    @property
+    def row_numbers(self) -> pd.Index:
+        """[rows] as a spreadsheet shows them."""
+        return self._frame.index + (self.header_row or 0) + 1
+
+    def keep(self, wanted: NDArray[np.bool_]) -> None:
+        if not wanted.all():
+            self._frame, self._known = self._frame[wanted], {}
+
+    def drop_blank_rows(self) -> None:
+        blank = np.ones(len(self), bool)
+        for i in sorted(self._frame, key=lambda i: not self._is_typed(i)):  # The quickest first.
+            blank = blank & self.are_empty(i) if blank.any() else blank
+        self.keep(~blank)
+
+    def column(self, name: str) -> int:
+        """The column of this name, whatever its case and spaces. "column 3" is the third."""
+        places = [f"column{i + 1}" for i in range(len(self.header))]
+        spellings = (self.header, map(key, self.header), self.names, places)
+        for titles, wanted in zip(spellings, [name, *[key(name)] * 3], strict=True):
+            if found := [i + 1 for i, title in enumerate(titles) if title == wanted]:
+                break
+        else:
+            self.refuse(f"there is no column {name!r}; the columns are {self.titles()}")
+        if found[1:]:
+            remedy = f"rename one, or ask for 'column {found[0]}'"
+            self.refuse(f"columns {found[0]} and {found[1]} are both called {name!r}: {remedy}")
+        return found[0] - 1
+
+    def find(self, names: Iterable[str]) -> list[int]:
+        """The columns that have any of these names, in the order of the names."""
+        return [i for name in map(key, names) for i, own in enumerate(self.names) if own == name]
+
+    def titles(self, columns: Iterable[int] | None = None) -> str:
+        names = self.header if columns is None else [self.header[i] for i in columns]
+        return ", ".join(map(_quote, names[:30])) + (", ..." if len(names) > 30 else "")
+
+    def address(self, column: int) -> str:
+        """What to ask for to get this column."""
+        is_clear = self.header.count(title := self.header[column]) == 1 and title[0] != "-"
+        return title if is_clear else f"column {column + 1}"
+
+    def is_numeric(self, column: int) -> bool:
+        sample = self.samples[column]
+        return bool(sample) and 2 * sum(map(parsing.is_number, sample)) >= len(sample)
+
+    def is_yes_or_no(self, column: int) -> bool:
+        return bool(self.samples[column]) and parsing.are_truths(self.samples[column])
+
+    @_remembered
+    def texts(self, column: int) -> NDArray[np.object_]:
+        """[rows] cells as typed, less the spaces around them."""
+        return self._stripped(column).to_numpy(object)
+
+    @_remembered
+    def coded(self, column: int) -> Coded:
+        cells = self._written(column)
+        try:
+            codes, distinct = pd.factorize(cells)
+        except TypeError:  # Cells that hold lists.
+            codes, distinct = pd.factorize(cells.map(as_text))
+        texts = [as_text(cell, self.decimal) for cell in distinct.tolist()]
+        return _merged(codes, [*texts, ""])  # An empty cell's code is -1.
+
+    def groups(self, column: int) -> Coded:
+        """As `coded`, but texts that differ only in the kind of space are one."""
+        codes, distinct = self.coded(column)
+        if "".join(distinct).isascii():
+            return codes, distinct
+        plain = [plain_spaces(text) for text in distinct]
+        plainest = dict(sorted(zip(plain, distinct, strict=True), key=lambda p: p[0] == p[1]))
+        return _merged(codes, [plainest[text] for text in plain])
+
+    def are_empty(self, column: int) -> NDArray[np.bool_]:
+        if self._is_typed(column):
+            return self._frame[column].isna().to_numpy(bool)
+        return (self._stripped(column) == "").to_numpy(bool)
+
+    def repeated(self, column: int) -> set[str]:
+        texts = self.texts(column)
+        hashes = np.fromiter(map(hash, texts), np.int64, len(texts))  # Quicker to sort than text.
+        ordered = np.sort(hashes)
+        return set(texts[np.isin(hashes, ordered[1:][ordered[1:] == ordered[:-1]])])
+
+    @_remembered
+    def repeats(self, column: int, share: float = 0.9) -> bool:
+        """Whether at most this share of the rows are distinct. If so, 10√rows of them show it."""
+        size = min(len(self), int(10 * len(self) ** 0.5))
+        picked = np.random.default_rng(0).choice(len(self), size, replace=False, shuffle=False)
+        all_differ = size < len(self) and self._frame[column].iloc[picked].astype(str).is_unique
+        return not all_differ and len(self.groups(column)[1]) <= share * len(self)
+
+    def numbers(self, column: int, *, allow_missing: bool = False, whole: bool = False) -> Floats:
+        """[rows] finite numbers, and NaN for a missing one. `whole` asks for counts."""
+        values = self._numbers(column, whole)
+        if not allow_missing and (missing := np.isnan(values)).any():
+            text = self.texts(column)[row := int(missing.argmax())]
+            problem = f"{_quote(text)} is not a number" if text else "the cell is empty"
+            self.ask(f"{self.where(row, column)}: {problem}", {"allow_missing": True})
+        return values
+
+    def require(self, column: int, holds: NDArray[np.bool_], problem: str) -> None:
+        """Fail at the first row where `holds` is false, quoting its cell before the problem."""
+        if not holds.all():
+            row = int(holds.argmin())
+            self.refuse(f"{self.where(row, column)}: {_quote(self.texts(column)[row])} {problem}")
+
+    def where(self, row: Any, column: int) -> str:
+        return f"row {self.row_numbers[row]:,}, column {self.titles([column])}"
+
+    def warn_of(
+        self, rows: NDArray[np.bool_], column: int, what: str, kind: type[str] = str
+    ) -> None:
+        if count := rows.sum():
+            self.warnings.append(
+                kind(f"{count:,} {what}, first {self.where(rows.argmax(), column)}")
+            )
+
+    def refuse(self, problem: str) -> NoReturn:
+        """Raise a ValueError that names the table."""
+        raise ValueError(f"{self.name}: {problem}") from None
+
+    def ask(self, problem: str, *remedies: dict[str, Any]) -> NoReturn:
+        """Refuse, and name the options that would settle the `problem`."""
+        raise Unclear(f"{self.name}: {problem}", remedies)
+
+    def ask_which(self, part: str, columns: Sequence[int]) -> NoReturn:
+        problem = f"{part} could be any of the columns {self.titles(columns)}"
+        self.ask(problem, *({part: self.address(i)} for i in columns[:8]))
+
+    def _is_typed(self, column: int) -> bool:
+        return self._frame[column].dtype.kind in "iufb"
+
+    @_remembered
+    def _written(self, column: int) -> pd.Series:
+        cells = self._frame[column]
+        if self.as_written and pd.api.types.infer_dtype(cells) != "string":
+            written = self.as_written(column)
+            return written if len(written) == len(cells) else written.iloc[cells.index]
+        return cells
+
+    @_remembered
+    def _stripped(self, column: int) -> pd.Series:
+        if isinstance((cells := self._written(column)).dtype, pd.StringDtype):
+            return cells.str.strip().fillna("")
+        codes, distinct = self.coded(column)
+        return pd.Series(distinct[codes], dtype=object)
+
+    @_remembered
+    def _numbers(self, column: int, whole: bool) -> Floats:
+        values, cells = None, self._frame[column]
+        if pd.api.types.infer_dtype(cells) in _NUMERIC_TYPES:
+            with contextlib.suppress(OverflowError):
+                values = cells.to_numpy(np.float64, na_value=np.nan)
+        # A count with a fraction is read as text, since 1.200 may be 1,200.
+        is_doubtful = whole and cells.dtype.kind == "f"
+        if values is None or (is_doubtful and (values > np.floor(values)).any()):
+            values = self._parsed(column, whole)
+        else:
+            self.marks.update(set(parsing.MARKS) & set("".join(self.samples[column])))
+        self.require(column, ~np.isinf(values), "is too large: mend or empty it")
+        if whole:
+            has_fraction = cells.dtype.kind != "i" and values > np.floor(values)
+            self.require(column, ~((values < 0) | has_fraction), _NO_COUNT)
+        return values
+
+    def _parsed(self, column: int, whole: bool) -> Floats:
+        codes, distinct = self.coded(column)
+        texts, missing = parsing.standardised(distinct.tolist(), self.samples)
+        values = parsing.parse(texts, self._mark(column, texts, whole))
+        if (percent := np.array(["%" in text for text in texts], bool)).any():
+            self.require(column, (percent | (values == 0))[codes], "has no % sign, unlike others")
+            self.require(column, ~(percent & whole)[codes], _NO_COUNT)
+        return np.where(missing, np.nan, values)[codes]
+
+    def _mark(self, column: int, texts: list[str], whole: bool) -> str:
+        """The decimal mark under which all of a column's distinct texts are numbers."""
+        codes, distinct = self.coded(column)
+        allowed = (self.decimal,) if self.decimal else parsing.MARKS
+        fit = {mark: parsing.count_fitting(texts, mark) for mark in allowed}
+        mark = max(fit, key=lambda mark: fit[mark])
+        if fit[mark] < len(texts):
+            detail = f" with the decimal mark {mark!r}" * parsing.is_number(texts[fit[mark]])
+            self.require(column, codes != fit[mark], f"is not a number{detail}: mend or empty it")
+        marked = next((i for i, text in enumerate(texts) if "." in text or "," in text), None)
+        if marked is None:
+            return mark
+        if fit.get(".") == fit.get(",") and (self.format == "text" or "," in texts[marked]):
+            mark = parsing.resolve_mark(texts, self.samples, self.delimiter, whole)
+        if not mark:
+            cell = f"{self.where((codes == marked).argmax(), column)}: {distinct[marked]!r}"
+            problem = f"{cell} may hold a decimal mark or a thousands separator"
+            self.ask(problem, {"decimal": "."}, {"decimal": ","})
+        self.marks.add(mark)
+        return mark
+
+
+def _merged(codes: NDArray[np.intp], texts: list[str]) -> Coded:
+    """Give equal texts one code."""
+    same, distinct = pd.factorize(np.array(texts, object))
+    codes, used = pd.factorize(same[codes])
+    return codes, distinct[used]
+
+
+def _quote(text: str) -> str:
+    return repr(text if len(text) <= 40 else text[:37] + "...")

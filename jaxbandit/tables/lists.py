@@ -1,0 +1,53 @@
+"""Labels alone, from a plain list or from any table."""
+
+import contextlib
+import re
+from typing import Any
+
+from jaxbandit.tables import _labels, _rows
+from jaxbandit.tables.cells import Cells, DecodingDoubt
+from jaxbandit.tables.names import LABELS
+from jaxbandit.tables.opening import read_cells, read_text
+from jaxbandit.tables.reading import read_table
+
+
+def read_labels(source: Any, label: str | None = None, **form: Any) -> tuple[list[str], dict]:
+    """The labels, and an account with the "name", "columns" and "warnings" of the reading."""
+    cells = read_cells(source, expected=LABELS if label is None else [label], **form)
+    columns = range(len(cells.header))
+    named = [cells.column(label)] if label else cells.find(LABELS)
+    account = {"name": cells.name, "columns": {}, "warnings": cells.warnings}
+    if cells.format == "text" and not (label or "delimiter" in form) and _is_list(cells, named):
+        lines = read_text(source, cells.encoding).split("\n")[form.get("header_row", 0) :]
+        account["warnings"] = [x for x in cells.warnings if isinstance(x, DecodingDoubt)]
+        return [_unquoted(line.strip()) for line in lines if line.strip(' \t\r"')], account
+    if len(columns) > 1:
+        with contextlib.suppress(ValueError):  # Pilot data may hold totals, or many rows to an arm.
+            table = read_table(source, label=label, **form)
+            if "label" in table.account["columns"] and table.arms.n < len(cells):
+                return list(table.arms.labels), table.account
+        named = named or [i for i in columns if _labels.is_likely(cells, i)]
+        if not named:
+            cells.ask_which("label", columns)
+    elif not named and cells.format == "xlsx":
+        form.setdefault("header_row", 0)
+        cells = read_cells(source, **form)
+    if not len(cells):
+        cells.refuse("the table has a header but no rows")
+    labels = list(_rows.name_arms(cells, column := (named or [0])[0], pooled=False)[1])
+    if len(columns) == 1 and (merged := [text[:40] for text in labels if "\n" in text]):
+        cells.warnings.append(f"the label {merged[0]!r} spans lines; if not, remove its quote")
+    return labels, account | {"columns": {"label": [cells.header[column]]}}
+
+
+def _is_list(cells: Cells, named: list[int]) -> bool:
+    """Whether each line is a label. Prose has spaces and commas too, but no column of numbers."""
+    has_numbers = any(map(cells.is_numeric, range(len(cells.header))))
+    if cells.delimiter == " ":
+        return not (named and has_numbers) or bool(cells.repeated(named[0]))
+    return not named and (not cells.header[1:] or (cells.name.endswith(".txt") and not has_numbers))
+
+
+def _unquoted(line: str) -> str:
+    is_quoted = re.fullmatch(r'"(?:[^"]|"")*"', line)
+    return line[1:-1].replace('""', '"').strip() if is_quoted else line

@@ -1,0 +1,254 @@
+"""Arms from a table of pilot data."""
+
+from __future__ import annotations
+
+import copy
+import dataclasses
+import os
+import warnings
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike, NDArray
+
+from jaxbandit import _checks
+from jaxbandit._checks import Floats
+from jaxbandit.arms import Arms, renamed
+from jaxbandit.tables import _columns, _rows
+from jaxbandit.tables._layouts import Reading
+from jaxbandit.tables.cells import Cells, NoiseDoubt
+from jaxbandit.tables.names import plain_spaces
+from jaxbandit.tables.opening import read_cells
+
+__all__ = ["read_arms"]
+
+_OPTIONS = {
+    "means": ("count", "sigma", "sigma as a column", "kind 'bernoulli'", "kind 'gaussian'"),
+    "successes": ("count", "failures", "kind 'bernoulli'"),
+    "ratings": ("values", "kind 'categorical'"),
+    "replicates": ("sigma", "kind 'bernoulli'", "kind 'gaussian'"),
+    "observations": ("sigma", "kind 'bernoulli'", "kind 'gaussian'"),
+}
+
+
+@dataclasses.dataclass(frozen=True)
+class LoadedArms:
+    """Arms, and an account of how they were read that holds only what JSON can."""
+
+    arms: Arms
+    account: dict[str, Any]
+    measurements: Callable[[], tuple[NDArray[np.intp], Floats]] | None = None
+    """Gives the arm and the value of each single measurement, if the table has those."""
+
+    @property
+    def warnings(self) -> list[str]:
+        return self.account["warnings"]
+
+    @property
+    def warnings_apart_from_noise(self) -> list[str]:
+        """Those that matter to an experiment, which takes no σ from a table."""
+        return [doubt for doubt in self.warnings if not isinstance(doubt, NoiseDoubt)]
+
+
+def read_arms(
+    source: str | os.PathLike[str] | pd.DataFrame,
+    *,
+    label: str | None = None,
+    mean: str | None = None,
+    successes: str | Sequence[str] | None = None,
+    failures: str | Sequence[str] | None = None,
+    count: str | None = None,
+    ratings: Sequence[str] | None = None,
+    values: ArrayLike | None = None,
+    replicates: Sequence[str] | None = None,
+    reward: str | None = None,
+    sigma: float | str | None = None,
+    kind: str | None = None,
+    exclude: str | Iterable[str] | None = None,
+    allow_missing: bool = False,
+    arm_per: str | None = None,
+    sheet: str | None = None,
+    header_row: int | None = None,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+) -> Arms:
+    """Read arms from a text, xlsx, JSON, Parquet or .npy file, packed or not, or a DataFrame.
+
+    Columns with obvious names are found unasked, and names match whatever their case and spaces.
+    Otherwise give one of `mean`, `successes`, `ratings`, `replicates` and `reward`. A doubtful
+    guess raises a warning. A bad cell, or a table that can be read in two ways, raises a
+    ValueError. The limits are 20,000,000 rows, 100,000,000 cells and 512 MiB.
+
+    Args:
+        source: The path or the DataFrame.
+        label: The column of labels.
+        mean: The column of means, one row to an arm.
+        successes: The column of successes, or several to add up. Needs `count` or `failures`.
+        failures: The column of failures, or several to add up.
+        count: The column that says how many measurements are behind each row.
+        ratings: The columns that count how often each rating was given.
+        values: The reward of each rating: by default the number in its name, or else 1, 2, 3, ...
+        replicates: The columns of repeated measurements.
+        reward: The column of measurements, one row to a measurement. Rows are grouped by label.
+        sigma: The standard deviation of one measurement or, beside `mean`, a column of them or
+            of standard errors. By default it is estimated from replicates and observations.
+        kind: "bernoulli", "gaussian" or "categorical", where the table leaves it open.
+        exclude: Labels whose rows are left out, such as those of controls.
+        allow_missing: Skip missing values and failed runs, with a warning.
+        arm_per: "row" keeps each row an arm, "label" pools the rows of a label, and "column" reads
+            each column as an arm's measurements.
+        sheet: The name of the sheet in a workbook.
+        header_row: The header's row number, from 1, or 0 if there is no header.
+        encoding: The encoding of a text file.
+        delimiter: The character between cells, "tab" or "space".
+        decimal: The decimal mark, "." or ",".
+
+    >>> import pandas as pd
+    >>> read_arms(pd.DataFrame({"name": ["a", "b"], "clicks": [3, 9], "views": [30, 45]}))
+    <Arms 'DataFrame': 2 bernoulli, means from 0.1 to 0.2>
+    """
+    table = read_table(
+        source,
+        label=label,
+        mean=mean,
+        successes=successes,
+        failures=failures,
+        count=count,
+        ratings=ratings,
+        values=values,
+        replicates=replicates,
+        reward=reward,
+        sigma=sigma,
+        kind=kind,
+        exclude=exclude,
+        allow_missing=allow_missing,
+        arm_per=arm_per,
+        sheet=sheet,
+        header_row=header_row,
+        encoding=encoding,
+        delimiter=delimiter,
+        decimal=decimal,
+    )
+    for message in table.warnings:
+        warnings.warn(f"{table.arms.name}: {message}", stacklevel=2)
+    return table.arms
+
+
+def read_table(
+    source: Any,
+    *,
+    values: ArrayLike | None = None,
+    sigma: float | str | None = None,
+    kind: str | None = None,
+    exclude: str | Iterable[str] | None = None,
+    allow_missing: bool = False,
+    arm_per: str | None = None,
+    **options: Any,
+) -> LoadedArms:
+    """`read_arms`, with the account of the reading in place of its warnings."""
+    parts = ("label", "count", "failures", *_columns.LAYOUTS)
+    names = {part: found for part in parts if (found := _listed(options.pop(part, None)))}
+    if isinstance(sigma, str):
+        names["sigma"], sigma = [sigma], None
+    elif sigma is not None:
+        sigma = _checks.positive("sigma", sigma)
+    _checks.flag("allow_missing", allow_missing)
+    _check_names(names)
+    if kind is not None:
+        _checks.choice("kind", kind, ("bernoulli", "gaussian", "categorical"))
+    if arm_per is not None:
+        _checks.choice("arm_per", arm_per, ("row", "label", "column"))
+    if kind == "bernoulli" and (sigma or "sigma" in names):
+        raise ValueError("sigma does not apply to kind 'bernoulli'")
+
+    expected = [*_columns.OBVIOUS_NAMES, *(name for part in names.values() for name in part)]
+    cells = read_cells(source, expected=expected, **options)
+    if not len(cells):
+        cells.refuse("the table has a header but no rows")
+    if cells.format in ("text", "xlsx") and cells.header_row is options.get("header_row") is None:
+        cells.warnings.append(
+            f"no header was found, so row {cells.row_numbers[0]} was read as data; "
+            "give header_row (0 for none)"
+        )
+    given = {part: [cells.column(name) for name in listed] for part, listed in names.items()}
+    unwanted = set(map(plain_spaces, _listed(exclude)))
+    if arm_per == "column":
+        layout, columns = "replicates", _columns.of_arms(cells, given, unwanted)
+    else:
+        layout, columns = _columns.assign(cells, given, unwanted)
+    asked = {
+        "count": "count" in names,
+        "failures": "failures" in names,
+        "sigma as a column": "sigma" in names,
+        "sigma": sigma is not None,
+        "values": values is not None,
+        f"kind {kind!r}": kind is not None,
+    }
+    for option, is_given in asked.items():
+        if is_given and option not in _OPTIONS[layout]:
+            cells.refuse(f"{option} does not apply to a table of {layout}")
+
+    unfiltered = copy.copy(cells)
+    if unwanted and arm_per != "column":
+        _rows.exclude(cells, columns.get("label"), unwanted)
+    excluded = len(unfiltered) - len(cells)
+    _rows.leave_out_missing(cells, columns, allow_missing)
+    if not len(cells):
+        cells.refuse("every row is excluded, or lacks a value or a label")
+    for part in ("count",) if sigma or kind == "bernoulli" else ("count", "sigma"):
+        if layout == "means" and part not in columns:
+            columns |= _columns.beside_means(cells, part, columns)
+    if (
+        cells.format == "npy"
+        and cells.header[-1] == f"replicate {len(cells.header)}"
+        and not arm_per
+    ):
+        cells.warnings.append(f"the array's {len(cells):,} rows were read as arms")
+    arm, labels = _rows.assign(cells, unfiltered, columns, arm_per)
+    reading = Reading(cells, columns, arm, kind, sigma, values, allow_missing)
+    arms, noise = getattr(reading, layout)()
+    arms = renamed(arms, cells.name, labels)
+    pooled = arm_per != "column" and arms.n < len(cells)
+    account = account_of(
+        cells, columns, excluded_rows=excluded, layout=layout, pooled=pooled, noise=noise
+    )
+    single = layout in ("replicates", "observations")
+    return LoadedArms(arms, account, reading.measurements if single else None)
+
+
+def account_of(cells: Cells, columns: _columns.Columns, **findings: Any) -> dict[str, Any]:
+    return {
+        "name": cells.name,
+        "format": cells.format,
+        "sheet": cells.sheet,
+        "encoding": cells.encoding,
+        "delimiter": cells.delimiter,
+        "decimal": " and ".join(sorted(cells.marks)) or cells.decimal,
+        "header_row": cells.header_row,
+        "rows": len(cells),
+        "columns": {part: [cells.header[i] for i in used] for part, used in columns.items()},
+        **findings,
+        "warnings": cells.warnings,
+    }
+
+
+def _listed(names: Any) -> list[str]:
+    if names is None:
+        return []
+    several = isinstance(names, Iterable) and not isinstance(names, str)
+    return [str(name) for name in names] if several else [str(names)]
+
+
+def _check_names(names: dict[str, list[str]]) -> None:
+    if len(layouts := [part for part in _columns.LAYOUTS if part in names]) > 1:
+        raise ValueError(f"give only one of {' and '.join(layouts)}")
+    if "count" in names and "failures" in names:
+        raise ValueError("give only one of count and failures")
+    for part in ("label", "item", "mean", "count", "reward"):
+        if len(names.get(part, ())) > 1:
+            raise ValueError(f"{part} must be one column, got {names[part]}")
+    if len(names.get("ratings", ())) == 1:
+        raise ValueError(f"ratings must list at least two columns, got {names['ratings']}")

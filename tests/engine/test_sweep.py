@@ -1,0 +1,87 @@
+import dataclasses
+import functools
+from unittest import mock
+
+import numpy as np
+import pytest
+
+import jaxbandit as jb
+from jaxbandit.engine import _placement
+from jaxbandit.protocol import Pull
+from tests.support.engine import ARMS, RUN, assert_same, chunks, greedy
+
+OTHER = jb.bernoulli(ARMS.means[::-1] / 2, name="halved")
+
+
+def test_64_numeric_cells_trace_their_step_once():
+    traced = []
+    factory = functools.partial(greedy, on_trace=lambda: traced.append(1))
+    grid = {"share": np.linspace(0.1, 0.8, 8), "stop_after": [50, 100, 200, 1000]}
+    swept = jb.sweep(factory, [ARMS, OTHER], grid=grid, **RUN)
+    assert len(traced) == 1
+    assert list(swept.axes) == ["share", "stop_after", "arms"]
+    lone = jb.simulate(greedy(share=0.8, stop_after=100), OTHER, **RUN)
+    assert_same(swept.sel(share=0.8, stop_after=100, arms="halved"), lone)
+
+
+def test_shapes_compile_once_a_group_and_cells_equal_lone_runs():
+    instances = {"seven": ARMS, "three": jb.gaussian([0, 1, 2])}
+    with mock.patch.object(_placement, "_compiled", wraps=_placement._compiled) as compiled:
+        swept = jb.sweep(jb.good_arm.ucb, instances, grid={"delta": [0.01, 0.05]}, **RUN)
+    assert compiled.call_count == 2
+    assert_same(swept.sel(delta=0.05, arms="seven"), jb.simulate(jb.good_arm.ucb(), ARMS, **RUN))
+    assert swept.sel(delta=0.01, arms="three").setup.n == 3
+
+
+def test_a_setting_hidden_in_a_closure_gets_its_own_program():
+    def always(arm):
+        return dataclasses.replace(greedy(), select=lambda *_: Pull(np.int32(arm), np.int32(0)))
+
+    swept = jb.sweep(always, ARMS, grid={"arm": [2, 5]}, pulls=3, trials=1)
+    assert [swept.sel(arm=arm).record.recommended[0, -1] for arm in (2, 5)] == [2, 5]
+
+
+def test_compare_names_what_differs_and_pairs_the_trials():
+    algorithms = [greedy(share=0.1), greedy(share=0.5), jb.good_arm.ucb()]
+    compared = jb.compare(algorithms, ARMS, **RUN)
+    assert list(compared.axes["algorithm"]) == ["greedy(share=0.1)", "greedy(share=0.5)", "ucb"]
+    assert_same(compared.sel(algorithm="ucb"), jb.simulate(algorithms[2], ARMS, **RUN))
+    twins = jb.compare([greedy(), greedy()], ARMS, **RUN)
+    assert_same(twins.sel(algorithm="greedy #1"), twins.sel(algorithm="greedy #2"))
+
+
+def test_ctrl_c_keeps_the_algorithms_that_have_run():
+    algorithms = {"a": jb.good_arm.ucb(), "b": greedy(), "c": jb.good_arm.uniform()}
+    with chunks(interrupt_at=3), pytest.raises(KeyboardInterrupt) as interrupt:
+        jb.compare(algorithms, ARMS, **RUN, chunk_size=300)
+    partial = interrupt.value.result
+    assert list(partial.axes["algorithm"]) == ["a", "b"]
+    setups = [partial.sel(algorithm=name).setup for name in "ab"]
+    assert [(setup.pulls, setup.interrupted) for setup in setups] == [(600, False), (300, True)]
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"factory": jb.good_arm.ucb()}, "factory must be"),
+        ({"grid": {"detla": [0.1]}}, "detla"),
+        ({"grid": {"delta": 0.1}}, "list of values"),
+        ({"grid": {"delta": [[0.1]]}}, "numbers, text or None"),
+        ({"grid": {"delta": []}}, "at least one"),
+        ({"grid": {"delta": [0.1, 0.1]}}, "none twice"),
+        ({"grid": {"delta": [0.1, 2]}}, "delta must be"),
+        ({"grid": {"delta": range(999), "exploration": range(999)}}, "at most 100,000 cells"),
+        ({"grid": {}}, "use simulate"),
+        ({"arms": []}, "arms must be"),
+    ],
+)
+def test_bad_sweeps_are_refused(change, message):
+    good = {"factory": jb.good_arm.ucb, "arms": ARMS, "grid": {"delta": [0.1]}}
+    with pytest.raises(ValueError, match=message):
+        jb.sweep(**good | change, **RUN)
+
+
+def test_goals_cannot_be_mixed():
+    finder = dataclasses.replace(greedy(), goal="discovery", params={"threshold": 0})
+    with pytest.raises(ValueError, match="one goal"):
+        jb.compare([greedy(), finder], ARMS, **RUN)

@@ -1,0 +1,154 @@
+"""The log under kills, rival writers and damage."""
+
+import contextlib
+import shutil
+import sqlite3
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import jaxbandit as jb
+from jaxbandit.live.ledger import Ledger
+from tests.support import FIXTURES
+from tests.support.search import experiment_on
+
+WRITES = {
+    "ask": "e.ask(300, repeats=True)",
+    "tell": "e.tell(dict.fromkeys(range(11, 301), 1))",
+    "counts": "e.tell(dict.fromkeys(range(11, 301), (30, 3000)))",
+    "correct": "e.correct(dict.fromkeys(range(1, 11), 0.5))",
+    "cancel": "e.cancel(range(11, 301))",
+    "add": "e.add(range(300, 400))",
+    "fail": "e._session.fail(11, 'no signal')",
+    "retire": "e._session.retire(0)",
+    "call": "e._session.note_call(11, 'timed out')",
+    "convert": "e.cancel(209)",
+}
+
+
+@pytest.fixture(scope="module")
+def begun(tmp_path_factory):
+    """Tickets 1 to 10 are answered, and 11 to 300 are pending."""
+    path, search = tmp_path_factory.mktemp("begun") / "e.db", jb.discovery.evalue_search(0.5)
+    experiment = jb.Experiment.create(path, search, range(300), reward_range=(0, 1), capacity=400)
+    experiment.tell(dict.fromkeys(experiment.ask(300)[:10], 0))
+    return path
+
+
+@pytest.fixture
+def path(begun, tmp_path):
+    return Path(shutil.copy(begun, tmp_path))
+
+
+def contents(path):
+    with contextlib.closing(sqlite3.connect(path)) as database:
+        return list(database.iterdump())
+
+
+def python(code, *arguments):
+    preamble = "import os, sys, jaxbandit as jb\n"
+    command = [sys.executable, "-c", preamble + code, *map(str, arguments)]
+    return subprocess.Popen(command, stdout=subprocess.PIPE, text=True)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="it forks")
+def test_a_kill_during_any_write_keeps_what_was_acknowledged_and_no_more(begun, tmp_path):
+    sources = dict.fromkeys(WRITES, begun) | {"convert": FIXTURES / "experiment-v1.db"}
+    paths = {name: shutil.copy(source, tmp_path / name) for name, source in sources.items()}
+    code = """
+from jaxbandit.live._log import Log
+append = Log.append
+def dying(log, entry):
+    log._open.execute("PRAGMA cache_size = 1")
+    append(log, entry)
+    log._open.execute("UPDATE head SET digest = zeroblob(99999)")  # spills it all into the file
+    os.kill(os.getpid(), 9)
+Log.append = dying
+for path, write in zip(sys.argv[1::2], sys.argv[2::2]):
+    if not os.fork():
+        e = jb.Experiment(path)
+        eval(write)
+        os._exit(0)
+    print(os.waitstatus_to_exitcode(os.wait()[1]), flush=True)
+"""
+    child = python(code, *(part for name in WRITES for part in (paths[name], WRITES[name])))
+    assert child.communicate()[0].split() == ["-9"] * len(WRITES)
+    for name, path in paths.items():
+        assert path.read_bytes() != sources[name].read_bytes(), name
+        experiment = jb.Experiment(path)
+        assert contents(path) == contents(sources[name]), name
+        eval(WRITES[name], {"e": experiment})
+        assert contents(path) != contents(sources[name]), name
+
+
+def test_two_writers_lose_nothing_and_double_nothing(path):
+    code = """
+e, me, done = jb.Experiment(sys.argv[1]), int(sys.argv[2]), 0
+for i in range(60):
+    done += e.tell({11 + i: (i, 100)}).recorded + e.correct({1 + i % 10: 1}).recorded
+    e.cancel(131 + i), e._session.fail(191 + i, "lost")
+    e._session.retire(i), e._session.note_call(300, "slow")
+    try:
+        e.add(f"{me} {i}")
+    except ValueError:
+        pass
+    e.ask(1, repeats=i % 2 == 1)
+print(done)
+"""
+    writers = [python(code, path, me) for me in (0, 1)]
+    assert sum(int(writer.communicate()[0]) for writer in writers) == 60 + 10
+    with jb.Experiment(path)._session._log.transaction() as ledger:
+        assert ledger.answered == list(range(1, 71)) and ledger.measured == 10 + 6000
+        assert ledger.earlier == {ticket: [(0, 1)] for ticket in range(1, 11)}
+        assert (len(ledger.failures), len(ledger.retired), len(ledger.labels)) == (60, 60, 400)
+        assert ledger.calls == {300: ["slow"] * 120}
+        seats = [seat for seat, _ in ledger.pending.values()]
+        assert len(seats) == len(set(seats)) == 290 - 180 + 120
+
+
+@pytest.mark.parametrize(
+    ("change", "row"),
+    [
+        ("UPDATE log SET entry = replace(entry, '[0.0,', '[1.0,') WHERE number = 3", 3),
+        ("UPDATE log SET entry = replace(entry, '0.05', '0.5') WHERE number = 1", 1),
+        ("UPDATE log SET entry = x'ff00' WHERE number = 2", 2),
+        ("DELETE FROM log WHERE number = 2", 2),
+        ("DELETE FROM log WHERE number = 3", 3),
+        ("DELETE FROM log", 1),
+    ],
+)
+def test_a_changed_row_is_detected(path, change, row):
+    opened = jb.Experiment(path)
+    with contextlib.closing(sqlite3.connect(path)) as database, database:
+        database.execute(change)
+    for use in opened.status, lambda: jb.Experiment(path):
+        with pytest.raises(ValueError, match=f"damaged: row {row} of its log"):
+            use()
+
+
+def test_an_open_experiment_follows_a_file_that_is_put_back(begun, path):
+    experiment = jb.Experiment(path)
+    before = experiment.status()
+    experiment.tell({11: 1})
+    assert experiment.status() != before
+    shutil.copy(begun, path)
+    assert experiment.status() == before
+
+
+@pytest.mark.parametrize("in_memory", [False, True])
+def test_an_interrupt_leaves_no_half_of_a_change(tmp_path, monkeypatch, in_memory):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    path = None if in_memory else tmp_path / "e.db"
+    experiment = experiment_on(path, jb.good_arm.ucb(), range(8), reward_range=(0, 1))
+    plate = experiment.ask(8)
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(Ledger, "_write", interrupt)
+        experiment.tell(dict.fromkeys(plate, 1))
+    assert experiment.pending() == plate
+    assert (
+        experiment.tell(dict.fromkeys(plate, 1)).recorded == experiment.status().observations == 8
+    )
