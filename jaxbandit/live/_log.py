@@ -14,7 +14,7 @@ from pathlib import Path
 from jaxbandit._files import APPLICATION_ID, replacing
 from jaxbandit.live.ledger import Entry, Ledger
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _APPLICATION_ID = int.from_bytes(APPLICATION_ID)
 _SCHEMA = (
     f"PRAGMA application_id = {_APPLICATION_ID}",
@@ -120,11 +120,13 @@ class Log:
             raise ValueError(f"{self.path} {problem}") from None
 
     def _catch_up(self, database: sqlite3.Connection, write: bool, verify: bool) -> None:
-        """Apply what other processes have added. A write also converts a file of version 1."""
+        """Apply what other processes have added. A write also upgrades an older file."""
         (version,) = database.execute("PRAGMA user_version").fetchone()
         if version > FORMAT_VERSION:
             raise ValueError(f"{self.path} has format version {version}: upgrade jaxbandit")
-        if version == FORMAT_VERSION:
+        if version >= 2:  # Version 3 has the same tables, and only adds to what entries may hold.
+            if write and version < FORMAT_VERSION:
+                database.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
             self._read(database, verify)
             return
         entries = _version1_entries(database)

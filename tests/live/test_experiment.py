@@ -88,7 +88,7 @@ def test_version_1_is_read_as_it_is_and_converted_by_the_first_write(stored):
 
     jb.Experiment(stored).cancel([])
     with contextlib.closing(sqlite3.connect(stored)) as database:
-        assert database.execute("PRAGMA user_version").fetchone() == (2,)
+        assert database.execute("PRAGMA user_version").fetchone() == (3,)
     assert jb.Experiment(stored).status() == status and observations(stored) == before
     experiment.tell(dict.fromkeys(experiment.pending(), 0.25))
     plate = [(request.ticket, request.arm) for request in experiment.ask(3)]
@@ -148,8 +148,8 @@ def test_files_that_are_not_this_experiment_are_left_alone(stored):
         jb.Experiment.create(stored, jb.good_arm.ucb(), ["a", "b"], sigma=1)
     assert stored.read_bytes() == FIXTURE.read_bytes()
     with contextlib.closing(sqlite3.connect(stored)) as database:
-        database.execute("PRAGMA user_version = 3")
-    with pytest.raises(ValueError, match="version 3"):
+        database.execute("PRAGMA user_version = 4")
+    with pytest.raises(ValueError, match="version 4"):
         jb.Experiment(stored)
     stored.write_text("label,reward\n" * 50)
     with pytest.raises(ValueError, match="not a jaxbandit experiment"):
