@@ -20,6 +20,12 @@ def marked(results: Any, **attributes: str) -> Any:
     return set_xla_metadata(results, **attributes)
 
 
+def is_out_of_memory(error: Exception) -> bool:
+    """Whether a device or its compiler ran out of memory. JAX has no exception class for that."""
+    from_jax = isinstance(error, jax.errors.JaxRuntimeError | ValueError)
+    return from_jax and "RESOURCE_EXHAUSTED" in str(error)
+
+
 def with_x64() -> AbstractContextManager[object]:
     """A context in which JAX has 64-bit types. JAX 0.7 keeps it in `jax.experimental`."""
     home: Any = jax if hasattr(jax, "enable_x64") else jax.experimental

@@ -15,7 +15,7 @@ import jax
 from jax import lax
 
 from jaxbandit._core.arrays import power_of_two
-from jaxbandit._jax import NoKernelError, marked, with_x64
+from jaxbandit._jax import NoKernelError, is_out_of_memory, marked, with_x64
 
 _MARK = {"xla_cpu_small_call": "true", "inlineable": "false"}
 ONCE: dict[str, Any] = {"xla_backend_optimization_level": 2}
@@ -78,12 +78,17 @@ def compiled_kernel(
     try:
         compiled = lowered.compile(options)
     except jax.errors.JaxRuntimeError as error:
-        raise NoKernelError(str(error).splitlines()[0]) from None
+        if is_out_of_memory(error):  # a smaller batch may still compile as one kernel
+            raise
+        raise NoKernelError(str(error).partition("\n")[0]) from None
     # The optimised text keeps the mark whether or not it was heeded. The machine code tells.
-    executable: Any = compiled.runtime_executable()
-    if not re.search(
-        rb"marked_loop[\w.]*_kernel", executable.client.serialize_executable(executable)
-    ):
+    try:
+        executable: Any = compiled.runtime_executable()
+        machine_code = executable.client.serialize_executable(executable)
+        is_kernel = re.search(rb"marked_loop[\w.]*_kernel", machine_code)
+    except Exception as error:  # JAX offers these for debugging, and promises nothing of them
+        raise NoKernelError(f"its machine code cannot be read ({error!r})") from None
+    if not is_kernel:
         raise NoKernelError("XLA ignored the mark")
     return compiled
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 import sys
 from collections.abc import Sequence
 from typing import Any
@@ -56,9 +55,3 @@ def for_each_group(devices: str | int | Sequence[Any] | None, job: Job) -> list[
             file=sys.stderr,
         )
     return found
-
-
-def usable_cores() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1

@@ -2,21 +2,20 @@
 
 from __future__ import annotations
 
-import contextlib
 import math
-import os
 import re
-from pathlib import Path
 from typing import Any
 
 import jax
 
 from jaxbandit import _checks
 from jaxbandit.engine._job import Job
+from jaxbandit.engine._limits import memory_limit
+from jaxbandit.engine._rows import Rows
 
 ACCELERATOR_SHARE = 0.9  # of what JAX has reserved there
 _RECORD_COPIES = 3  # as gathered, merged, and split into cells
-_UNKNOWN_MEMORY = 8 * 2**30
+_STATE_COPIES = 3  # as arguments, results and temporaries, if the compiler does not say
 _UNITS = {"": 1, "b": 1}
 _UNITS |= {f"{prefix}b": 1000**power for power, prefix in enumerate("kmgt", 1)}
 _UNITS |= {f"{prefix}ib": 1024**power for power, prefix in enumerate("kmgt", 1)}
@@ -26,7 +25,7 @@ def budget(memory: float | str | None, device: Any) -> int:
     """The `memory` argument in bytes: for each accelerator, or for all CPU cores together."""
     if memory is None:
         limit = device.platform != "cpu" and (device.memory_stats() or {}).get("bytes_limit")
-        return int(ACCELERATOR_SHARE * limit) if limit else _host_memory() // 2
+        return int(ACCELERATOR_SHARE * limit) if limit else memory_limit().size // 2
     if not isinstance(memory, str):
         return _checks.integer("memory", memory)
     match = re.fullmatch(r"\s*(\d{1,20}(?:\.\d*)?(?:e\d\d?)?)\s*([a-z]*)\s*", memory.lower())
@@ -40,35 +39,38 @@ def check_records(job: Job) -> None:
     columns = sum(len(job.times) * (cell.algorithm.goal == "good_arm") + 16 for cell in job.cells)
     if job.keep_counts:
         columns += sum(cell.arms.n * (1 if cell.prior is None else 2) for cell in job.cells)
-    if (needed := _RECORD_COPIES * 4 * columns * job.trials) > (held := _host_memory()):
+    if (needed := _RECORD_COPIES * 4 * columns * job.trials) > (limit := memory_limit()).size:
         raise ValueError(
             f"trials is too large: the results need at least {as_text(needed)} of memory, "
-            f"and this machine has {as_text(held)}"
+            f"and {limit.source} {as_text(limit.size)}"
         )
 
 
 def peak(compiled: Any) -> int:
-    """The bytes that a compiled function needs on each device, by its compiler's own account."""
-    sizes = compiled.memory_analysis()
-    held = sizes.argument_size_in_bytes + sizes.output_size_in_bytes - sizes.alias_size_in_bytes
-    return int(held + sizes.temp_size_in_bytes)
+    """The bytes that a compiled function needs on each device, by its compiler's own account.
+
+    JAX does not promise that account. Without it, this is an estimate from the arguments' size.
+    """
+    try:
+        sizes = compiled.memory_analysis()
+        held = sizes.argument_size_in_bytes + sizes.output_size_in_bytes - sizes.alias_size_in_bytes
+        return int(held + sizes.temp_size_in_bytes)
+    except (AttributeError, NotImplementedError, jax.errors.JaxRuntimeError):
+        arguments = jax.tree.leaves(compiled.args_info)
+        return _STATE_COPIES * sum(math.prod(x.shape) * x.dtype.itemsize for x in arguments)
 
 
-def ran_out(error: Exception) -> bool:
-    return isinstance(
-        error, jax.errors.JaxRuntimeError | ValueError
-    ) and "RESOURCE_EXHAUSTED" in str(error)
-
-
-def _host_memory() -> int:
-    """Physical memory, or the container's limit if that is less."""
-    limits = []
-    with contextlib.suppress(AttributeError, ValueError, OSError):
-        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    for name in ("memory.max", "memory/memory.limit_in_bytes"):
-        with contextlib.suppress(ValueError, OSError):
-            limits.append(int(Path("/sys/fs/cgroup", name).read_text()))
-    return min(limits, default=_UNKNOWN_MEMORY)
+def exhausted(platform: str, finished: list[Rows], error: Exception) -> MemoryError:
+    """The error for a run that has no room left for a single trial, naming what took the room."""
+    if platform != "cpu" or not finished:
+        return MemoryError(f"the device cannot hold even one trial: {error}")
+    trials = sum(len(rows["trial"]) for rows in finished)
+    size = sum(values.nbytes for rows in finished for values in rows.values())
+    limit = memory_limit()
+    return MemoryError(
+        f"memory ran out after {trials:,} trials, whose results take {as_text(size)}, and "
+        f"{limit.source} {as_text(limit.size)}: ask for fewer trials, or allow more memory"
+    )
 
 
 def as_text(count: int) -> str:

@@ -19,8 +19,9 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxbandit._core import kernel
 from jaxbandit._core.kernel import Style
 from jaxbandit._core.steps import index_of
+from jaxbandit._jax import is_out_of_memory
 from jaxbandit._version import __version__
-from jaxbandit.engine import _devices, _memory
+from jaxbandit.engine import _limits, _memory
 from jaxbandit.engine._devices import Devices
 from jaxbandit.engine._job import Group, Job
 from jaxbandit.engine._program import Program
@@ -110,7 +111,7 @@ def place(
     """Compile a group for as large a batch as is useful and as the memory budget allows."""
     on_cpu, allowed = devices[0].platform == "cpu", _memory.budget(memory, devices[0])
     # JAX shows all cores as one device, which gains nothing from them within a step.
-    cores = min(_devices.usable_cores(), trials) if on_cpu and len(devices) == 1 else 1
+    cores = min(_limits.usable_cores(), trials) if on_cpu and len(devices) == 1 else 1
     sharing = len(devices) if on_cpu else 1
 
     def in_style(style: Style) -> Placement:
@@ -126,7 +127,7 @@ def place(
             try:
                 compiled = _compiled(group, style, devices, size)
             except Exception as error:  # a TPU's compiler refuses what cannot fit
-                if size == 1 or not _memory.ran_out(error):
+                if size == 1 or not is_out_of_memory(error):
                     raise
                 size //= 2
                 continue

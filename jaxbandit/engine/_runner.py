@@ -13,7 +13,8 @@ import numpy as np
 from jaxbandit import _checks
 from jaxbandit._console import deferred_interrupt, is_watched
 from jaxbandit._core.randomness import BLOCK
-from jaxbandit.engine import _checkpoint, _devices, _hosts, _memory
+from jaxbandit._jax import is_out_of_memory
+from jaxbandit.engine import _checkpoint, _devices, _hosts, _limits, _memory
 from jaxbandit.engine._batch import Batch, PendingTrials
 from jaxbandit.engine._checkpoint import Checkpoint, Progress
 from jaxbandit.engine._job import Job
@@ -37,7 +38,18 @@ class RunOptions(NamedTuple):
 
 def run(job: Job, options: RunOptions) -> tuple[dict[int, tuple[int, Rows]], bool]:
     """The pulls made and the rows of each cell that has any, and whether Ctrl-C was pressed."""
-    options = _checked(options)
+    with _hosts.Lockstep() as hosts:
+        done, running, interrupted = _run_share(job, _checked(options), hosts)
+        partial = by_cell([batch.rows(batch.pulls) for batch in running], job.trials)
+    cells = {cell: (running[0].pulls, rows) for cell, rows in partial.items()}
+    finished = by_cell(_hosts.gather(done), job.trials)
+    return cells | {cell: (job.pulls, rows) for cell, rows in finished.items()}, interrupted
+
+
+def _run_share(
+    job: Job, options: RunOptions, hosts: _hosts.Lockstep
+) -> tuple[list[Rows], list[Batch], bool]:
+    """This process's finished trials, its running batches, and whether Ctrl-C was pressed."""
     _memory.check_records(job)
     checkpoint = None if options.checkpoint is None else Checkpoint(options.checkpoint, job)
     progress = checkpoint.read() if checkpoint else Progress([], [])
@@ -57,12 +69,16 @@ def run(job: Job, options: RunOptions) -> tuple[dict[int, tuple[int, Rows]], boo
 
     with (
         deferred_interrupt() as interrupt,
-        ThreadPoolExecutor(_devices.usable_cores(), "jaxbandit") as threads,
+        ThreadPoolExecutor(_limits.usable_cores(), "jaxbandit") as threads,
         _progress_bar(left, options.progress) as bar,
     ):
         while True:
             # Hosts agree at every chunk, so that none is left waiting for one that has stopped.
-            unfinished, interrupted = _hosts.anywhere(bool(running or queue), interrupt.is_set())
+            try:
+                unfinished, interrupted = hosts.anywhere(bool(running or queue), interrupt.is_set())
+            except _hosts.OtherHostError:
+                save()
+                raise
             if interrupted or not unfinished:
                 break
             if not (running := running or _next_batches(queue)):
@@ -77,20 +93,20 @@ def run(job: Job, options: RunOptions) -> tuple[dict[int, tuple[int, Rows]], boo
                 elif options.chunk_size is None:
                     chunks[placement.group] = _next_chunk(end - begin, seconds)
             except Exception as error:
-                if not _memory.ran_out(error):
+                if not (is_out_of_memory(error) or isinstance(error, MemoryError)):
                     raise
+                if placement.per_device == 1:
+                    platform = placement.devices[0].platform
+                    raise _memory.exhausted(platform, progress.finished, error) from None
                 queue += [(placement, PendingTrials(batch.cell, batch.trial)) for batch in running]
                 running, end = [], 0
-                queue = _halved(queue, placement, error)
+                queue = _halved(queue, placement)
             bar.update(size * (end - begin))
             if checkpoint and checkpoint.due:
                 save()
         save()
 
-    partial = by_cell([batch.rows(batch.pulls) for batch in running], job.trials)
-    cells = {cell: (running[0].pulls, rows) for cell, rows in partial.items()}
-    finished = by_cell(_hosts.gather(progress.finished), job.trials)
-    return cells | {cell: (job.pulls, rows) for cell, rows in finished.items()}, interrupted
+    return progress.finished, running, interrupted
 
 
 def advance(batches: list[Batch], end: int, threads: Executor) -> float:
@@ -145,10 +161,8 @@ def _next_batches(queue: Queue) -> list[Batch]:
     return [Batch(placement, pending.take(slice(i, i + size))) for i in range(0, taken, size)]
 
 
-def _halved(queue: Queue, placement: Placement, error: Exception) -> Queue:
+def _halved(queue: Queue, placement: Placement) -> Queue:
     """The queue, with half the batch size for a placement that ran out of memory."""
-    if placement.per_device == 1:
-        raise MemoryError(f"the device cannot hold even one trial: {error}") from None
     smaller = placement.resized(placement.per_device // 2)
     return [(smaller if own is placement else own, pending) for own, pending in queue]
 

@@ -41,6 +41,18 @@ try:  # Ctrl-C on one host stops both, long before the end
     sys.exit("not interrupted")
 except KeyboardInterrupt:
     assert len(log) == 2
+
+import pytest
+from unittest import mock
+from jaxbandit.engine import _runner
+for step in ("place", "advance", "by_cell"):  # an error on one host, before, in or after the loop
+    failing = mock.Mock(wraps=getattr(_runner, step))
+    if index == "1":
+        failing.side_effect = OSError("β is unplugged")
+    expected = OSError if index == "1" else RuntimeError
+    with mock.patch.object(_runner, step, failing), pytest.raises(expected, match="β is unplugged"):
+        jb.simulate(jb.good_arm.ucb(), ARMS, pulls=100, trials=4, chunk_size=10)
+assert jb.simulate(jb.good_arm.ucb(), ARMS, pulls=100, trials=4).trials == 4  # still in step
 """
 
 

@@ -17,6 +17,7 @@ from jaxbandit._jax import with_x64
 from jaxbandit.engine import _job, _memory, _placement, _step
 from jaxbandit.engine._batch import Batch
 from jaxbandit.engine._identity import identify
+from jaxbandit.engine._limits import MemoryLimit
 from jaxbandit.protocol import Discoveries, Pull
 from tests.support.engine import (
     ARMS,
@@ -287,7 +288,9 @@ def test_a_refusal_gives_a_size_that_is_enough():
 
 
 def test_results_that_cannot_fit_are_refused():
-    small_host = mock.patch.object(_memory, "_host_memory", return_value=2**30)
+    small_host = mock.patch.object(
+        _memory, "memory_limit", lambda: MemoryLimit(2**30, "this machine has")
+    )
     with small_host, pytest.raises(ValueError, match=r"results need at least .* GiB"):
         jb.simulate(greedy(), ARMS, pulls=1000, trials=1e7)
 

@@ -89,7 +89,7 @@ def pulls_in(log):
 
 
 def cores(count):
-    return mock.patch("jaxbandit.engine._devices.usable_cores", return_value=count)
+    return mock.patch("jaxbandit.engine._limits.usable_cores", return_value=count)
 
 
 @contextlib.contextmanager
