@@ -55,6 +55,7 @@ class Arms:
     replace: bool = False
     _labels: NDArray[np.object_] | None = None
     _noise_is_estimated: bool = False  # or assumed: nobody stated σ or the range
+    _residual_sums: NDArray[np.float64] | None = None  # see `residual_sums`
 
     @property
     def labels(self) -> NDArray[np.object_]:
@@ -279,6 +280,29 @@ def noise_is_estimated(arms: Arms) -> bool:
 
 def with_estimated_noise(arms: Arms, is_estimated: bool = True) -> Arms:
     return dataclasses.replace(arms, _noise_is_estimated=is_estimated)
+
+
+def residual_sums(arms: Arms) -> NDArray[np.float64] | None:
+    """[3, n] what a pilot's single measurements show of each arm's noise, if it has those.
+
+    A residual is a measurement less its arm's average, in units of σ. The rows are the sums of an
+    arm's residuals to the powers 2, 3 and 4.
+    """
+    return arms._residual_sums
+
+
+def with_residual_sums(arms: Arms, sums: NDArray[np.float64] | None) -> Arms:
+    return dataclasses.replace(arms, _residual_sums=sums)
+
+
+def subset(arms: Arms, kept: NDArray[np.bool_]) -> Arms:
+    """The arms that are `kept` [n], with their labels. They must have known means."""
+    each_arm = {"means", "counts", "probabilities", "scores", "sigma"}
+    fields = {name: x[kept] for name in each_arm if np.ndim(x := getattr(arms, name))}
+    sums = None if arms._residual_sums is None else arms._residual_sums[:, kept]
+    return dataclasses.replace(
+        arms, n=int(kept.sum()), _labels=arms.labels[kept], _residual_sums=sums, **fields
+    )
 
 
 def given_labels(arms: Arms) -> NDArray[np.object_] | None:

@@ -8,7 +8,14 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from jaxbandit._checks import Floats
-from jaxbandit.arms import Arms, bernoulli, categorical, gaussian, with_estimated_noise
+from jaxbandit.arms import (
+    Arms,
+    bernoulli,
+    categorical,
+    gaussian,
+    with_estimated_noise,
+    with_residual_sums,
+)
 from jaxbandit.tables import _rows
 from jaxbandit.tables._columns import Columns, error_of, stars
 from jaxbandit.tables.cells import Cells, NoiseDoubt
@@ -107,17 +114,21 @@ class Reading:
             for column, holds in zip(columns, binary, strict=True):
                 cells.require(column, holds, "is neither 0 nor 1")
             return bernoulli(means, counts=counts), "Bernoulli, as every measurement is 0 or 1"
+        table -= means[:, None] if self.arm is None else means[self.arm]
+        table[missing] = 0
         if sigma := self.sigma:
             source = f"{sigma:g} as given"
         else:
-            table -= means[:, None] if self.arm is None else means[self.arm]
-            table[missing] = 0
             if np.ptp(table) <= 1e-12 * np.abs(means).max():
                 cells.refuse("no arm has two different measurements to show the noise: give sigma")
             freedom = int(counts.sum()) - len(counts)
             sigma = float(np.sqrt(np.vdot(table, table) / freedom))
             source = f"{sigma:.4g} pooled within arms ({freedom:,} degrees of freedom)"
-        return self._gaussian(means, sigma, counts), f"Gaussian, sigma {source}"
+        arms = self._gaussian(means, sigma, counts)
+        table /= sigma
+        squares = table * table
+        sums = [self._sum(squares), self._sum(squares * table), self._sum(squares * squares)]
+        return with_residual_sums(arms, np.array(sums)), f"Gaussian, sigma {source}"
 
     observations = replicates
 
