@@ -9,9 +9,9 @@ import sqlite3
 import threading
 import weakref
 from collections.abc import Iterable, Iterator
-from pathlib import Path
+from pathlib import Path, PurePath
 
-from jaxbandit._files import APPLICATION_ID, replacing
+from jaxbandit._files import APPLICATION_ID
 from jaxbandit.live.ledger import Entry, Ledger
 
 FORMAT_VERSION = 3
@@ -51,17 +51,7 @@ class Log:
             weakref.finalize(log, database.close)
             return log
         with contextlib.closing(database):
-            contents = database.serialize()
-        try:
-            path.touch(exist_ok=False)  # claims the name against another process
-        except FileExistsError:
-            raise FileExistsError(f"{path} exists: open it, or choose another name") from None
-        try:
-            with replacing(path) as file:
-                file.write(contents)
-        except BaseException:
-            path.unlink()
-            raise
+            _copy_to_new_file(database, path)
         return log
 
     @contextlib.contextmanager
@@ -103,21 +93,12 @@ class Log:
         assert self.path is not None
         if not self.path.is_file():
             raise FileNotFoundError(f"there is no experiment at {self.path}")
-        try:
-            address = f"{self.path.as_uri()}?mode=rw"
-            database = sqlite3.connect(address, uri=True, timeout=120, isolation_level=None)
-            with contextlib.closing(database):
-                database.execute("PRAGMA synchronous = EXTRA")
-                database.execute("BEGIN IMMEDIATE" if write else "BEGIN")
-                if database.execute("PRAGMA application_id").fetchone() != (_APPLICATION_ID,):
-                    raise ValueError(f"{self.path} is not a jaxbandit experiment")
-                yield database
-                database.execute("COMMIT")
-        except sqlite3.OperationalError as error:
-            raise OSError(f"{self.path}: {error}") from None
-        except sqlite3.DatabaseError as error:
-            problem = f"is damaged, or not a jaxbandit experiment: {error}"
-            raise ValueError(f"{self.path} {problem}") from None
+        with _connected(self.path) as database:
+            database.execute("BEGIN IMMEDIATE" if write else "BEGIN")
+            if database.execute("PRAGMA application_id").fetchone() != (_APPLICATION_ID,):
+                raise ValueError(f"{self.path} is not a jaxbandit experiment")
+            yield database
+            database.execute("COMMIT")
 
     def _catch_up(self, database: sqlite3.Connection, write: bool, verify: bool) -> None:
         """Apply what other processes have added. A write also upgrades an older file."""
@@ -165,6 +146,44 @@ class Log:
             f"{self.path} is damaged: row {number:,} of its log was changed or lost. Go back to a "
             "copy of the file, and change answers only with `correct`"
         )
+
+
+@contextlib.contextmanager
+def _connected(path: Path) -> Iterator[sqlite3.Connection]:
+    """A connection to an existing file, whose commits reach the disk. Errors name the file."""
+    try:
+        database = sqlite3.connect(_uri(path), uri=True, timeout=120, isolation_level=None)
+        with contextlib.closing(database):
+            database.execute("PRAGMA fullfsync = ON")  # or macOS leaves data in the drive's cache
+            database.execute("PRAGMA synchronous = EXTRA")
+            yield database
+    except sqlite3.OperationalError as error:
+        raise OSError(f"{path}: {error}") from None
+    except sqlite3.DatabaseError as error:
+        raise ValueError(f"{path} is damaged, or not a jaxbandit experiment: {error}") from None
+
+
+def _uri(path: PurePath) -> str:
+    """SQLite's name for an absolute path, with which it opens the file but never creates it.
+
+    SQLite refuses a host name in a URI, so a Windows share is file:////server/share/name.
+    """
+    uri = path.as_uri()
+    return f"{uri if uri.startswith('file:///') else uri.replace('//', '////', 1)}?mode=rw"
+
+
+def _copy_to_new_file(database: sqlite3.Connection, path: Path) -> None:
+    """Write through SQLite, which then discards any journal left by a deleted file of this name."""
+    try:
+        path.touch(exist_ok=False)  # claims the name against another process
+    except FileExistsError:
+        raise FileExistsError(f"{path} exists: open it, or choose another name") from None
+    try:
+        with _connected(path.resolve()) as file:
+            database.backup(file)
+    except BaseException:
+        path.unlink()
+        raise
 
 
 def _fill(database: sqlite3.Connection, entries: Iterable[Entry]) -> None:
