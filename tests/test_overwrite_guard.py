@@ -2,14 +2,21 @@
 
 import gzip
 import io
+import os
+import stat
+import sys
+import zipfile
 from pathlib import Path
+from types import SimpleNamespace
 
 import pandas as pd
 import pytest
 
 import jaxbandit as jb
-from jaxbandit._files import replacing
+from jaxbandit import _files
+from jaxbandit._files import check_replaceable, replacing
 from jaxbandit.cli import main
+from jaxbandit.tables import _typed, filled_plates
 from tests.support import FIXTURES
 from tests.support import made_up_results as made
 
@@ -25,6 +32,13 @@ PROTECTED = {
 def saved(writer, reward, **options):
     plate = pd.DataFrame({"ticket": [1, 2], "label": ["a", "7"], "reward": [None, reward]})
     getattr(plate, writer)(file := io.BytesIO(), index=False, **options)
+    return file.getvalue()
+
+
+def zipped(members):
+    with zipfile.ZipFile(file := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as archive:
+        for name, content in members.items():
+            archive.writestr(name, content)
     return file.getvalue()
 
 
@@ -96,6 +110,85 @@ def test_other_forms_are_kept_too(content):
 )
 def test_a_plate_is_kept_in_any_form_that_can_be_told(content):
     assert not is_replaced(content)
+
+
+BY_LABEL = b"label,reward\na,0.5\nb,0.7\nc,0.9\n"
+AWKWARD = {
+    "unquoted decimal commas": BY_LABEL.replace(b".", b","),
+    "a wide footer": BY_LABEL + b"\nmean,,0.7,checked,twice\n",
+    "a note after the last column": b"ticket,label,OD\n1,a,\n2,b,0.7,smeared,again\n3,c,\n",
+    "short rows": b"ticket,label,reward,OD\n1,a,0.5\n2,b,0.7\n",
+    "punctuation in a name": b"Ticket.,label,OD600\n1,a,0.5\n",
+    "spaces and empty cells": b"label reward\na\nb 0.7\nc\n",
+    "Shift JIS": BY_LABEL + "、遺伝,1\n".encode("shift_jis"),
+    "cut UTF-16": BY_LABEL.decode().encode("utf-16")[:-1],
+    "cut gzip": gzip.compress(BY_LABEL * 1000)[:-9],
+    "cut JSON": b'[{"label": "a", "reward": 0.5}, {"lab',
+    "JSON of two lists": b'{"plate": [{"label": "a", "reward": 0.5}], "staff": [{"id": 1}]}',
+    "cut Parquet": saved("to_parquet", 0.5)[:-10],
+    "a formula": saved("to_excel", "=A2/2"),
+    "gzip twice": gzip.compress(gzip.compress(BY_LABEL)),
+    "nested archives": zipped({"a": zipped({".b": gzip.compress(BY_LABEL)})}),
+    "after a damaged member": zipped({"a": b"PK\x03\x04 and no archive", "b": BY_LABEL}),
+}
+
+
+@pytest.mark.parametrize("form", AWKWARD)
+def test_a_plate_is_kept_though_it_cannot_be_told_as_it_is(form):
+    assert not is_replaced(AWKWARD[form])
+
+
+def test_answers_on_any_sheet_are_kept():
+    with pd.ExcelWriter(file := io.BytesIO()) as book:
+        pd.DataFrame().to_excel(book, sheet_name="empty")
+        pd.DataFrame({"ticket": [1], "reward": [None]}).to_excel(
+            book, sheet_name="blank", index=False
+        )
+        pd.DataFrame({"ticket": [2], "reward": [0.5]}).to_excel(
+            book, sheet_name="done", index=False
+        )
+    assert not is_replaced(file.getvalue())
+
+
+def test_a_plate_too_large_to_read_is_kept_and_an_unrelated_file_is_not_read(monkeypatch):
+    monkeypatch.setattr(_typed, "MAX_BYTES", 1000)
+    assert not is_replaced(BY_LABEL * 100)
+    monkeypatch.setattr(filled_plates, "_tables_in", lambda *_: pytest.fail("it was read"))
+    assert is_replaced(b"label,mean\n" + b"a,1\n" * 10**6)
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (PLATE.format(1).encode(), r"is a plate with answers.*in row 3, column 'reward'"),
+        (AWKWARD["Shift JIS"], r"may be a plate.*as line 5 is not \S+ text: choose another name"),
+    ],
+)
+def test_a_refusal_says_what_was_seen(content, message):
+    Path("file").write_bytes(content)
+    with pytest.raises(FileExistsError, match=message):
+        check_replaceable("file")
+
+
+def test_a_checkpoint_does_not_replace_a_result():
+    made.screen().save("run.npz")
+    with pytest.raises(FileExistsError, match="is a result file, which a checkpoint never"):
+        check_replaceable("run.npz", checkpoint=True)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="it cannot sync a folder")
+def test_the_file_and_then_its_folder_are_synced_fully_on_a_mock_of_macos(monkeypatch):
+    synced = []
+
+    def fcntl(descriptor, command):
+        synced.append((command, stat.S_ISDIR(os.fstat(descriptor).st_mode), Path("file").exists()))
+        raise OSError("not supported, as on a network share")
+
+    monkeypatch.setattr(_files, "sys", SimpleNamespace(platform="darwin"))
+    monkeypatch.setitem(sys.modules, "fcntl", SimpleNamespace(fcntl=fcntl, F_FULLFSYNC=51))
+    with replacing("file") as file:
+        file.write(b"new")
+    assert synced == [(51, False, False), (51, True, True)]
 
 
 def test_a_workbook_is_replaced_if_it_is_blank_or_was_told():

@@ -68,6 +68,12 @@ class Checkpoint:
             return Progress([], [])
         if not self.path.is_file():
             raise OSError(f"checkpoint {self.path} is not a file")
+        if (kind := _files.own_kind(self.path)) in (_files.RESULT, _files.EXPERIMENT):
+            opener = "jb.load" if kind == _files.RESULT else "jb.Experiment"
+            raise ValueError(
+                f"checkpoint {self.path} is {kind}, which {opener} opens, and is not a jaxbandit "
+                "checkpoint: give the checkpoint a name of its own"
+            )
         with self.path.open("rb") as file:
             try:
                 header, progress = _parse(file)
@@ -75,7 +81,8 @@ class Checkpoint:
                 raise
             except Exception as error:  # a damaged archive fails in too many ways to list
                 raise ValueError(
-                    f"checkpoint {self.path} is damaged, or is not a jaxbandit checkpoint"
+                    f"checkpoint {self.path} is damaged, or is not a jaxbandit checkpoint: "
+                    "choose another name, or delete the file to start again"
                 ) from error
         if header["version"] != VERSION:
             raise ValueError(

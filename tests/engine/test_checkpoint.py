@@ -21,13 +21,15 @@ FIXTURE = FIXTURES / "checkpoint-v1.npz"
 UCB = jb.good_arm.ucb()
 
 KILLED_WHILE_WRITING = """
-import os, signal, sys
+import os, signal, stat, sys
 import jaxbandit as jb
 from tests.support.engine import ARMS, RUN, greedy
 from jaxbandit.engine import _checkpoint as checkpoint
 checkpoint.Checkpoint.due = True
 writes = []
 def fsync(descriptor):
+    if stat.S_ISDIR(os.fstat(descriptor).st_mode):
+        return
     writes.append(descriptor)
     if len(writes) == 4:
         os.ftruncate(descriptor, 500)
@@ -167,6 +169,15 @@ def test_damage_is_refused_unless_it_is_harmless(path):
             assert "damaged" in str(error)
             refused += 1
     assert refused > len(whole) / 23 / 2
+
+
+def test_another_kind_of_file_is_named(path):
+    uninterrupted().save(path)
+    refusal(path, "is a result file, which jb.load opens")
+    path.write_bytes((FIXTURES / "experiment-v1.db").read_bytes())
+    refusal(path, "is an experiment, which jb.Experiment opens")
+    path.write_bytes(b"\xff\xfecaf\xe9\x81")
+    refusal(path, "not a jaxbandit checkpoint: choose another name")
 
 
 def test_a_later_format_asks_for_an_upgrade(path):
