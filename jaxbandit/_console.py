@@ -1,10 +1,17 @@
-"""Who is watching, and what Ctrl-C does. Simulations and searches share both."""
+"""The console: who is watching it, what it can show, and what Ctrl-C does."""
 
 import contextlib
+import re
+import shlex
 import signal
 import sys
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+
+_IN_ASCII = {
+    "≥": ">=", "≤": "<=", "×": "x", "·": "*", "±": "+/-", "²": "^2", "√": "sqrt ", "…": "...",
+    "δ": "delta", "ε": "epsilon", "μ": "mu", "σ": "sigma", "τ": "tau",
+}  # fmt: skip
 
 
 def in_notebook() -> bool:
@@ -15,6 +22,31 @@ def in_notebook() -> bool:
 def is_watched() -> bool:
     """Whether someone would see a progress bar."""
     return in_notebook() or bool(sys.stderr and sys.stderr.isatty())
+
+
+def for_stdout(text: str) -> str:
+    """The text, in characters that `print` can write.
+
+    On Windows, redirected output is in a code page such as cp1252, which has no "≥" or "σ". The
+    package's own symbols are then spelt out, and any other character that it lacks is escaped.
+    """
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    for symbol, spelling in _IN_ASCII.items():
+        if symbol in text and not symbol.encode(encoding, "ignore"):
+            text = text.replace(symbol, spelling)
+    return text.encode(encoding, "backslashreplace").decode(encoding)
+
+
+def shell_line(words: Iterable[str]) -> str:
+    """The words as a line to paste into this system's shell. cmd.exe knows only double quotes."""
+    if sys.platform != "win32":
+        return shlex.join(words)
+
+    def quoted(word: str) -> str:
+        # A program's own parser takes backslashes before a quote as escapes, unless doubled.
+        return '"' + re.sub(r'(\\+)(?="|\Z)', r"\1\1", word).replace('"', '""') + '"'
+
+    return " ".join(x if re.fullmatch(r"[\w+:./\\-]+", x) else quoted(x) for x in words)
 
 
 @contextlib.contextmanager

@@ -9,6 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxbandit._console import for_stdout
+
 Interval = tuple[float, float, float]
 """A value, and the low and high ends of its interval."""
 
@@ -23,7 +25,7 @@ class Report(NamedTuple):
     keys: int = 1  # leading columns, which are repeated when a wide table is cut into several
 
     def text(self) -> str:
-        rows = [[printable(cell) for cell in row] for row in self.rows]
+        rows = [[for_stdout(printable(cell)) for cell in row] for row in self.rows]
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         rows.insert(1, ["-" * width for width in widths])
         parts = [list(range(self.keys + 1))]
@@ -122,4 +124,5 @@ def strict_json(value: Any) -> Any:
 
 
 def _wrap(text: str) -> str:
-    return textwrap.fill(printable(text), WIDTH, subsequent_indent="  ", break_on_hyphens=False)
+    text = for_stdout(printable(text))
+    return textwrap.fill(text, WIDTH, subsequent_indent="  ", break_on_hyphens=False)

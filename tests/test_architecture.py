@@ -25,7 +25,8 @@ from tests.support import ROOT
 from tests.support.algorithms import DEFAULTS
 
 LAYERS = [
-    {"_checks", "_claims", "_console", "_jax", "_objective", "_text", "_version"},
+    {"_console"},
+    {"_checks", "_claims", "_jax", "_objective", "_text", "_version"},
     {"arms", "_traits"},
     {"protocol", "tables"},
     {"confidence", "synthetic", "deconvolution", "_files"},

@@ -31,14 +31,18 @@ def parser() -> argparse.ArgumentParser:
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status."""
     args = parser().parse_args(argv)
-    if argv is None:  # the process is the command's own, so its settings disturb no one
-        _cache.enable()
-        os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")  # slow to write out
-        gc.set_threshold(200_000)  # importing and tracing make many objects, but little garbage
-        atexit.register(gc.freeze)  # nor need they be gone over on the way out
+    cache = None
+
+    def show_warning(message: object, *_: object) -> None:
+        if not (cache and _cache.heal(cache, str(message))):
+            _say("warning", message)
+
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_: _say("warning", message)
+            warnings.showwarning = show_warning  # type: ignore[assignment]
+            if argv is None:  # the process is the command's own, so its settings disturb no one
+                cache = _cache.enable()
+                _set_up_process(args)
             args.handler(args)
     except BrokenPipeError:  # the reader, such as `head`, has seen enough
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
@@ -53,6 +57,15 @@ def main(argv: Sequence[str] | None = None) -> int:
         )
         return 130
     return 0
+
+
+def _set_up_process(args: argparse.Namespace) -> None:
+    """Settings for the whole process, made before JAX is imported."""
+    if vars(args).get("cpu_only"):  # or JAX would claim an accelerator that it never uses
+        os.environ["JAX_PLATFORMS"] = "cpu"
+    os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")  # slow to write out
+    gc.set_threshold(200_000)  # importing and tracing make many objects, but little garbage
+    atexit.register(gc.freeze)  # which spares a last garbage collection at exit
 
 
 def _say(kind: str, message: object) -> None:

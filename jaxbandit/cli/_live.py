@@ -17,6 +17,7 @@ def register(commands: Any) -> None:
     live = commands.add_parser(
         "live", help="run a real experiment", epilog="example: jaxbandit live status screen.db"
     )
+    live.set_defaults(cpu_only=True)
     steps = live.add_subparsers(title="steps", metavar="STEP", required=True)
 
     def add(handler: Any, help: str, example: str = "") -> argparse.ArgumentParser:
@@ -164,7 +165,7 @@ def _ask(args: argparse.Namespace) -> None:
             file.write(text.encode("utf-8-sig"))
         text = f"Wrote {len(plate):,} requests to {args.output}"
     requests = [request._asdict() | {"count": request.count} for request in plate]
-    _options.emit(args, text.rstrip("\n"), requests)
+    _options.emit(args, text.rstrip("\n"), requests, is_file=not args.output)
 
 
 def _tell(args: argparse.Namespace) -> None:
@@ -196,7 +197,9 @@ def _status(args: argparse.Namespace) -> None:
         raise ValueError(f"--plot must end in .png, .pdf or .svg, got {args.plot}")
     for path in files.values():
         _options.prepare_output(path)
-    with warnings.catch_warnings(action="ignore", category=UserWarning):  # The summary has them.
+    with warnings.catch_warnings():
+        # The warnings that `status` addresses to its caller are in the summary too.
+        warnings.filterwarnings("ignore", category=UserWarning, module=__name__)
         status = experiment.status()
     lines, data = [status.summary()], status.to_dict()
     if args.table:

@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Any, NoReturn
 
 import jaxbandit as jb
 from jaxbandit import _files
+from jaxbandit._console import for_stdout
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -61,10 +62,20 @@ def add_command(commands: Any, name: str, help: str, example: str) -> argparse.A
     return parser
 
 
-def emit(args: argparse.Namespace, text: str, data: Any) -> None:
-    output = json.dumps(data, indent=2, allow_nan=False) if args.json else text
-    encoding = sys.stdout.encoding or "utf-8"
-    print(output.encode(encoding, "backslashreplace").decode(encoding))
+def emit(args: argparse.Namespace, text: str, data: Any, *, is_file: bool = False) -> None:
+    """Print `text`, or `data` under --json.
+
+    If `text` is a file's content, and is being redirected, it is written as UTF-8 whatever the
+    stream's own encoding, so that no label is lost.
+    """
+    if args.json:
+        print(json.dumps(data, indent=2, allow_nan=False))
+    elif is_file and hasattr(sys.stdout, "buffer") and not sys.stdout.isatty():
+        sys.stdout.flush()
+        sys.stdout.buffer.write(f"{text}\n".encode())
+        sys.stdout.flush()
+    else:
+        print(for_stdout(text))
 
 
 def prepare_output(path: Path) -> None:

@@ -18,7 +18,7 @@ def environment(monkeypatch, tmp_path):
     return os.environ
 
 
-def test_a_second_command_compiles_nothing(environment, tmp_path):
+def test_a_second_command_compiles_nothing_and_damage_is_healed(environment, tmp_path):
     def run():
         flags = "run synthetic:captions --algorithm uniform --pulls 100 --trials 2 --json"
         noisy = {"JAX_EXPLAIN_CACHE_MISSES": "1", _cache.FOLDER_VARIABLE: str(tmp_path / "kept")}
@@ -37,6 +37,37 @@ def test_a_second_command_compiles_nothing(environment, tmp_path):
     assert "PERSISTENT COMPILATION CACHE MISS" not in second.stderr
     assert "one kernel" not in second.stderr
     assert first.stdout == second.stdout
+
+    entry, *others = sorted((tmp_path / "kept").glob("*-cache"))
+    entry.write_bytes(entry.read_bytes()[:100])
+    healing = run()
+    assert "Error" not in healing.stderr and healing.stdout == first.stdout
+    assert entry.stat().st_size > 100 and all(other.exists() for other in others)
+
+
+def test_an_entry_that_blocks_writing_is_deleted_and_nothing_else(tmp_path):
+    kept = [f"jit_a-{'0' * 64}-cache", f"jit_a-{'0' * 64}-atime", "my-own-cache"]
+    for name in [*kept, f"jit_b-{'1' * 64}-cache"]:
+        (tmp_path / name).touch()
+    warning = "Error writing persistent compilation cache entry for 'jit_a': FileNotFoundError"
+    assert not _cache.heal(tmp_path, "another warning")
+    assert _cache.heal(tmp_path, warning)
+    assert {path.name for path in tmp_path.iterdir()} == set(kept)
+    assert not _cache.heal(tmp_path, warning)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="it has no modes")
+@pytest.mark.parametrize(("mode", "is_own"), [(0o777, True), (0o770, True), (0o700, False)])
+def test_a_folder_that_others_can_write_to_is_refused(
+    environment, tmp_path, monkeypatch, mode, is_own
+):
+    (folder := tmp_path / "shared").mkdir()
+    folder.chmod(mode)
+    monkeypatch.setattr(os, "geteuid", lambda: folder.stat().st_uid + (not is_own))
+    environment[_cache.FOLDER_VARIABLE] = str(folder)
+    with pytest.warns(UserWarning, match="other users could put code there"):
+        _cache.enable()
+    assert "JAX_COMPILATION_CACHE_DIR" not in environment
 
 
 def test_the_cache_is_limited_and_private(environment):
