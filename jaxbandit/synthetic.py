@@ -1,4 +1,4 @@
-"""Made-up instances: the paper's two shapes, and offline stand-ins for its data sets.
+"""Made-up instances: arms at two or more levels, and offline stand-ins for the real data sets.
 
 All are deterministic. The order of the arms gives no algorithm an advantage, because every trial
 shuffles them.
@@ -13,7 +13,7 @@ from jaxbandit.arms import MAX_ARMS, Arms, bernoulli, gaussian
 __all__ = ["captions", "screen", "tiers", "two_level"]
 
 _CAPTION_BETA = (8.46, 31.31)
-_EFFECT_RANGE = (1.0, 2.0)
+_HIT_MEAN_RANGE = (1.0, 2.0)
 
 
 def two_level(
@@ -39,7 +39,7 @@ def two_level(
     if kind == "bernoulli":
         _checks.probability("baseline", low, closed=True)
         _checks.probability("baseline + epsilon", levels[0], closed=True)
-    return _arms(levels, [m, n - m], kind, sigma, f"synthetic two-level ({m:,} of {n:,})")
+    return _arms_at_levels(levels, [m, n - m], kind, sigma, f"synthetic two-level ({m:,} of {n:,})")
 
 
 def tiers(
@@ -57,7 +57,7 @@ def tiers(
         raise ValueError(f"means has {len(levels):,} entries for {len(counts):,} sizes")
     if kind == "bernoulli":
         _checks.every("means", levels, (levels >= 0) & (levels <= 1), "in [0, 1]")
-    return _arms(levels, counts, kind, sigma, f"synthetic tiers ({len(counts):,} levels)")
+    return _arms_at_levels(levels, counts, kind, sigma, f"synthetic tiers ({len(counts):,} levels)")
 
 
 def captions(n: int = 9061) -> Arms:
@@ -68,7 +68,9 @@ def captions(n: int = 9061) -> Arms:
     from scipy.special import betaincinv
 
     n = _checks.integer("n", n, maximum=MAX_ARMS)
-    return bernoulli(betaincinv(*_CAPTION_BETA, _descending_levels(n)), name="synthetic captions")
+    return bernoulli(
+        betaincinv(*_CAPTION_BETA, _descending_midpoints(n)), name="synthetic captions"
+    )
 
 
 def screen(n: int = 13071, *, hit_rate: float = 0.03) -> Arms:
@@ -82,16 +84,16 @@ def screen(n: int = 13071, *, hit_rate: float = 0.03) -> Arms:
     n = _checks.integer("n", n, maximum=MAX_ARMS)
     hits = round(n * _checks.probability("hit_rate", hit_rate, closed=True))
     means = np.zeros(n)
-    means[:hits] = np.interp(_descending_levels(hits), (0, 1), _EFFECT_RANGE)
+    means[:hits] = np.interp(_descending_midpoints(hits), (0, 1), _HIT_MEAN_RANGE)
     return gaussian(means, name="synthetic screen")
 
 
-def _descending_levels(n: int) -> NDArray[np.float64]:
+def _descending_midpoints(n: int) -> NDArray[np.float64]:
     """The midpoints of n equal parts of (0, 1)."""
     return (np.arange(n, 0, -1) - 0.5) / n
 
 
-def _arms(
+def _arms_at_levels(
     levels: NDArray[np.float64], sizes: list[int], kind: str, sigma: float | None, name: str
 ) -> Arms:
     means = np.repeat(levels, sizes)

@@ -57,17 +57,20 @@ def _bench(args: argparse.Namespace) -> None:
             f"{row['algorithm']:<36}{row['pulls_per_second']:>16,.0f}{row['times_numpy']:>10.1f}"
             f"{row['compile_seconds']:>9.1f} s"
         )
-    rates = {platform: _by_trials(algorithms[0], arms, job, platform) for platform in platforms}
-    even = {x: break_even(rates[x], rates["cpu"]) for x in rates if x != "cpu" and "cpu" in rates}
+    rates = {
+        platform: _rates_by_trials(algorithms[0], arms, job, platform) for platform in platforms
+    }
+    accelerators = [x for x in rates if x != "cpu"] if "cpu" in rates else []
+    break_evens = {x: break_even(rates[x], rates["cpu"]) for x in accelerators}
     data = {"device": device, "numpy_pulls_per_second": baseline, "algorithms": rows}
-    text = "\n".join([*lines, "", *_comparison(names[0], rates, even)])
-    _options.emit(args, text, {**data, "by_trials": rates, "break_even_trials": even})
+    text = "\n".join([*lines, "", *_comparison_lines(names[0], rates, break_evens)])
+    _options.emit(args, text, {**data, "by_trials": rates, "break_even_trials": break_evens})
 
 
-def _by_trials(
+def _rates_by_trials(
     algorithm: jb.Algorithm, arms: jb.Arms, job: dict[str, Any], platform: str
 ) -> dict[int, float]:
-    """Pulls a second at each count of trials. A CPU gains nothing from more than `--trials`."""
+    """Pulls a second at each count of trials. A CPU is timed only up to `--trials`."""
     counts = [n for n in _TRIAL_COUNTS if platform != "cpu" or n <= max(job["trials"], 4)]
     runs = ({**job, "trials": count, "devices": platform} for count in counts)
     return {run["trials"]: _time(algorithm, arms, run)["pulls_per_second"] for run in runs}
@@ -79,17 +82,19 @@ def break_even(rates: dict[int, float], cpu_rates: dict[int, float]) -> int | No
     return min((n for n in rates if n > max(behind, default=0)), default=None)
 
 
-def _comparison(
-    name: str, rates: dict[str, dict[int, float]], even: dict[str, int | None]
+def _comparison_lines(
+    name: str, rates: dict[str, dict[int, float]], break_evens: dict[str, int | None]
 ) -> list[str]:
     lines = [f"Pulls a second of {name}", f"{'trials':>8}" + "".join(f"{x:>16}" for x in rates)]
     for count in sorted({count for own in rates.values() for count in own}):
         cells = (f"{own[count]:,.0f}" if count in own else "" for own in rates.values())
         lines.append(f"{count:>8,}" + "".join(f"{cell:>16}" for cell in cells))
-    for platform, least in even.items():
+    for platform, least in break_evens.items():
         verdict = f"from {least:,} trials" if least else "at none of these counts"
         lines.append(f"Break-even: the {platform.upper()} is ahead of the CPU {verdict}.")
-    return lines if even else [*lines, "No break-even: that needs both a CPU and an accelerator."]
+    if not break_evens:
+        lines.append("No break-even: that needs both a CPU and an accelerator.")
+    return lines
 
 
 def _time(algorithm: jb.Algorithm, arms: jb.Arms, job: dict[str, Any]) -> dict[str, Any]:
@@ -100,7 +105,7 @@ def _time(algorithm: jb.Algorithm, arms: jb.Arms, job: dict[str, Any]) -> dict[s
     monitoring.register_event_duration_secs_listener(
         lambda event, duration_secs, **_: compiling.extend([duration_secs] * ("/compile/" in event))
     )
-    jb.simulate(algorithm, arms, **job)
+    jb.simulate(algorithm, arms, **job)  # compiles, so that the timed run does not
     began = time.perf_counter()
     result = jb.simulate(algorithm, arms, **job)
     rate = float(result.stopping_time.sum()) / (time.perf_counter() - began)
@@ -114,7 +119,7 @@ def numpy_rate(arms: jb.Arms, pulls: int = 100_000) -> float:
     assert arms.means is not None
     rng, sigma = np.random.default_rng(0), float(arms.sigma.max())
     counts, sums, indices = np.zeros(arms.n), np.zeros(arms.n), np.full(arms.n, np.inf)
-    level = 2 * math.log(20) + 6 * math.log(math.log(20))
+    level = 2 * math.log(20) + 6 * math.log(math.log(20))  # of the "lil" bound, at δ = 0.05
     pulls = max(1_000, min(pulls, 10**9 // arms.n))
     began = time.perf_counter()
     for _ in range(pulls):

@@ -79,8 +79,8 @@ def _sweep(args: argparse.Namespace) -> None:
 
 
 def _simulate(args: argparse.Namespace, simulate: Callable[..., Any]) -> None:
-    goal = _goal(args)
-    results, plot = _outputs(args.output, args.checkpoint)
+    reported = _summary_options(args)
+    results, plot = _output_paths(args.output, args.checkpoint)
     result = simulate(
         pulls=args.pulls,
         trials=args.trials,
@@ -92,13 +92,13 @@ def _simulate(args: argparse.Namespace, simulate: Callable[..., Any]) -> None:
         progress=not args.quiet and (sys.stderr.isatty() or not args.json),
     )
     result.save(results)
-    text, data = result.summary(**goal), result.to_dict(**goal)
+    text, data = result.summary(**reported), result.to_dict(**reported)
     _options.save_plot(lambda ax: result.plot(ax=ax), plot)
     files = {"results": str(results), "plot": str(plot)}
     _options.emit(args, f"{text}\n\nSaved {results} and {plot}", {**data, "files": files})
 
 
-def _goal(args: argparse.Namespace) -> dict[str, Any]:
+def _summary_options(args: argparse.Namespace) -> dict[str, Any]:
     """What the summary is to report, checked before the work starts."""
     from jaxbandit import _checks
 
@@ -113,13 +113,13 @@ def _goal(args: argparse.Namespace) -> dict[str, Any]:
     return {} if args.epsilon is None else {"epsilon": _checks.positive("epsilon", args.epsilon)}
 
 
-def _outputs(stem: str | None, checkpoint: str | None) -> list[Path]:
+def _output_paths(stem: str | None, checkpoint: str | None) -> list[Path]:
     """The files for the results and the plot, checked before the work starts."""
 
     def files(stem: str) -> list[Path]:
         return [Path(f"{stem}.npz"), Path(f"{stem}.png")]
 
-    def is_checkpoint(path: Path) -> bool:  # by name, as the run may be the one to create it
+    def is_checkpoint(path: Path) -> bool:  # by name, as the checkpoint may not exist yet
         return checkpoint is not None and (
             path.expanduser().resolve() == Path(checkpoint).expanduser().resolve()
         )

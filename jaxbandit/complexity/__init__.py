@@ -26,8 +26,8 @@ __all__ = [
 ]  # fmt: skip
 
 _MAX_DELTA = 1 / math.e
-"""Up to here log(1/δ) is ln(1/δ). The theorems ask for less: see each function."""
-_MAX_PAIRS = 2 * 10**9
+"""The largest δ at which log(1/δ) is ln(1/δ). Each theorem asks for a smaller δ than this."""
+_MAX_PAIRS = 2 * 10**9  # of distinct means, which bounds the time that a sum over gaps may take
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
@@ -37,10 +37,11 @@ class Complexity:
     Attributes:
         name: The quantity, such as "H_best".
         value: In pulls; the minimum over j, where there is a j.
-        order_only: True if `value` is no proven number of pulls for these arms, only a scale.
+        order_only: True if `value` is only an order of magnitude, and not a proven bound.
         m: The number of acceptable arms.
         j: The minimising rank, or None if the quantity has none.
-        bracket_size: The arms to look at: n·k/j rounded up, with m for a missing j; n for PAC.
+        bracket_size: The size of a random subset that holds k of the top j arms on average:
+            n·k/j rounded up. Where there is no j, m takes its place. It is n for the PAC bounds.
         js: [ranks] every j allowed, k to m, or None.
         values: [ranks] the quantity at each of them, or None.
         bracket_sizes: [ranks] the bracket size at each of them, or None.
@@ -78,7 +79,9 @@ def h_low(
     k = levels.checked_k(k)
     hardness = k / levels.m * levels.bottom_sum(levels.top[0])
     value = max(hardness - (levels.top[0] - levels.best_of_rest) ** -2, 0) / 64
-    return _fixed("H_low", value, levels, _bracket_size(levels, k, levels.m), not levels.gaussian)
+    return _without_rank(
+        "H_low", value, levels, _bracket_size(levels, k, levels.m), not levels.gaussian
+    )
 
 
 def pac_one(
@@ -88,12 +91,13 @@ def pac_one(
 
     ln(1/(2.4δ)) · ((m − 1)·σ²/ε² + Σ_{i>m} Δ_1i⁻²) / 2.
     """
-    # The theorem counts an arm exactly ε below the best as good, but it adds σ²/ε² either way.
+    # The theorem counts an arm exactly ε below the best as good, and `Levels` does not.
+    # That arm adds σ²/ε² to the sum either way.
     epsilon = _checks.positive("epsilon", epsilon)
     levels = Levels.of(arms, epsilon, None, minimize=minimize, one_sigma=True)
     hardness = (levels.m - 1) * (levels.sigma / epsilon) ** 2 + levels.bottom_sum(levels.top[0])
     value = hardness * math.log(1 / (2.4 * _checked_delta(delta))) / 2
-    return _fixed("PAC, one arm", value, levels, levels.n, not levels.gaussian)
+    return _without_rank("PAC, one arm", value, levels, levels.n, not levels.gaussian)
 
 
 def pac_all(
@@ -113,7 +117,7 @@ def pac_all(
     top_sum = float(levels.top_sizes @ (levels.top - levels.best_of_rest) ** -2)
     hardness = top_sum + levels.bottom_sum(levels.top[-1])
     value = 2 * hardness * math.log(1 / (2.4 * _checked_delta(delta)))
-    return _fixed("PAC, all arms", value, levels, levels.n, not levels.gaussian)
+    return _without_rank("PAC, all arms", value, levels, levels.n, not levels.gaussian)
 
 
 def h_best(
@@ -129,10 +133,10 @@ def h_best(
     """
     levels, delta = Levels.of(arms, epsilon, None, minimize=minimize), _checked_delta(delta)
     margins = levels.top - levels.best_of_rest
-    _check_work(levels, len(levels.top) + len(levels.bottom))
+    _check_pair_count(levels, len(levels.top) + len(levels.bottom))
     top = [levels.top_sizes @ np.maximum(mean - levels.top, margins) ** -2 for mean in levels.top]
     bottom = [levels.bottom_sum(mean) for mean in levels.top]
-    return _gap_dependent("H_best", levels, 1, delta, np.array(top), np.array(bottom))
+    return _from_gap_sums("H_best", levels, 1, delta, np.array(top), np.array(bottom))
 
 
 def h_fdr(
@@ -147,8 +151,8 @@ def h_fdr(
 
     min_j k/j · (Σ_{i≤m} Δ_{max(i,j),0}⁻² · log(nk/(jδ)) + Σ_{i>m} Δ_ji⁻² · log(1/δ)).
     """
-    levels, k, delta = _discovery(arms, threshold, k, delta, below)
-    return _gap_dependent("H_FDR", levels, k, delta, *_discovery_sums(levels, lambda x: x))
+    levels, k, delta = _checked_discovery(arms, threshold, k, delta, below)
+    return _from_gap_sums("H_FDR", levels, k, delta, *_discovery_sums(levels, lambda x: x))
 
 
 def h_fdr_tilde(
@@ -159,13 +163,13 @@ def h_fdr_tilde(
     delta: float = 0.05,
     below: bool = False,
 ) -> Complexity:
-    """The other form of `h_fdr`, which trades the individual gaps for one logarithm less.
+    """A second bound on `h_fdr`'s pulls. It charges every arm the gap Δ_j0, but has no log(nk/j).
 
     min_j nk/j · Δ_j0⁻² · log(1/δ).
     """
-    levels, k, delta = _discovery(arms, threshold, k, delta, below)
-    per_arm = levels.by_rank(levels.top**-2, k) * math.log(1 / delta)
-    return _minimised("H_FDR tilde", levels, k, levels.n * per_arm)
+    levels, k, delta = _checked_discovery(arms, threshold, k, delta, below)
+    per_arm = levels.spread_over_ranks(levels.top**-2, k) * math.log(1 / delta)
+    return _minimised_over_ranks("H_FDR tilde", levels, k, levels.n * per_arm)
 
 
 def h_fwer(
@@ -180,10 +184,10 @@ def h_fwer(
 
     As `h_fdr`, with each term's δ divided by the log of that term's Δ⁻².
     """
-    levels, k, delta = _discovery(arms, threshold, k, delta, below)
-    iterated = sum(_discovery_sums(levels, lambda x: x * np.log(_log(x))))
+    levels, k, delta = _checked_discovery(arms, threshold, k, delta, below)
+    iterated = sum(_discovery_sums(levels, lambda x: x * np.log(_log_at_least_1(x))))
     sums = _discovery_sums(levels, lambda x: x)
-    return _gap_dependent("H_FWER", levels, k, delta, *sums, extra=iterated)
+    return _from_gap_sums("H_FWER", levels, k, delta, *sums, extra=iterated)
 
 
 def v_k(
@@ -200,15 +204,21 @@ def v_k(
     Δ⁻² · ((b − k) · L(k) + k · L(b − (1 − 2δ(1 + 4δ))k)). The theorem prints the second term
     without Δ⁻²; its proof has it.
     """
-    levels, k, delta = _discovery(arms, threshold, k, delta, below)
+    levels, k, delta = _checked_discovery(arms, threshold, k, delta, below)
     size, hardness = levels.n * k / levels.m, levels.top[-1] ** -2
     rivals = np.array([k, size - (1 - 2 * delta * (1 + 4 * delta)) * k])
-    logs = _log(np.maximum(rivals, _log(_log(size / delta))) * _log(hardness) * _log(size) / delta)
+    logs = _log_at_least_1(
+        np.maximum(rivals, _log_at_least_1(_log_at_least_1(size / delta)))
+        * _log_at_least_1(hardness)
+        * _log_at_least_1(size)
+        / delta
+    )
     value = hardness * (logs @ [size - k, k])
-    return _fixed("V_k", value, levels, _bracket_size(levels, k, levels.m), True)
+    return _without_rank("V_k", value, levels, _bracket_size(levels, k, levels.m), True)
 
 
-def _log(x: ArrayLike) -> Floats:
+def _log_at_least_1(x: ArrayLike) -> Floats:
+    """The paper's log: max(ln x, 1)."""
     return np.log(np.maximum(x, math.e))
 
 
@@ -218,14 +228,15 @@ def _checked_delta(delta: float) -> float:
     return checked
 
 
-def _discovery(
+def _checked_discovery(
     arms: Arms | ArrayLike, threshold: float, k: int, delta: float, below: bool
 ) -> tuple[Levels, int, float]:
     levels = Levels.of(arms, None, _checks.number("threshold", threshold), below=below)
     return levels, levels.checked_k(k), _checked_delta(delta)
 
 
-def _check_work(levels: Levels, others: int) -> None:
+def _check_pair_count(levels: Levels, others: int) -> None:
+    """Refuse to compare each acceptable level with `others` levels if that would take too long."""
     if (pairs := len(levels.top) * others) > _MAX_PAIRS:
         raise ValueError(
             f"arms has {pairs:.2g} pairs of distinct means to compare, over the limit of "
@@ -235,7 +246,7 @@ def _check_work(levels: Levels, others: int) -> None:
 
 def _discovery_sums(levels: Levels, term: Callable[[Floats], Floats]) -> tuple[Floats, Floats]:
     """[top levels] Σ_{i≤m} term(Δ_{max(i,j),0}⁻²) and Σ_{i>m} term(Δ_ji⁻²), for j at each level."""
-    _check_work(levels, len(levels.bottom))
+    _check_pair_count(levels, len(levels.bottom))
     terms = term(levels.top**-2)
     from_here_down = np.cumsum((levels.top_sizes * terms)[::-1])[::-1]
     higher_arms = np.cumsum(levels.top_sizes) - levels.top_sizes
@@ -243,7 +254,7 @@ def _discovery_sums(levels: Levels, term: Callable[[Floats], Floats]) -> tuple[F
     return higher_arms * terms + from_here_down, np.array(bottom)
 
 
-def _gap_dependent(
+def _from_gap_sums(
     name: str,
     levels: Levels,
     k: int,
@@ -252,14 +263,21 @@ def _gap_dependent(
     bottom: Floats,
     extra: Floats | float = 0.0,
 ) -> Complexity:
-    """Minimise k/j · (top · log(nk/(jδ)) + bottom · log(1/δ) + extra), given at each top level."""
-    union = np.log(levels.n * k / (np.arange(k, levels.m + 1) * delta))
-    rest = levels.by_rank(bottom * math.log(1 / delta) + extra, k)
-    return _minimised(name, levels, k, levels.by_rank(top, k) * union + rest)
+    """Minimise k/j · (top · log(nk/(jδ)) + bottom · log(1/δ) + extra) over the ranks j.
+
+    `top`, `bottom` and `extra` are [top levels]: sums over the arms, for a j at each level.
+    """
+    top_log = np.log(levels.n * k / (np.arange(k, levels.m + 1) * delta))
+    rest = levels.spread_over_ranks(bottom * math.log(1 / delta) + extra, k)
+    return _minimised_over_ranks(name, levels, k, levels.spread_over_ranks(top, k) * top_log + rest)
 
 
-def _minimised(name: str, levels: Levels, k: int, all_arms_cost: Floats) -> Complexity:
-    """A bracket holds the share k/j of the arms, and pays that share of `all_arms_cost[j - k]`."""
+def _minimised_over_ranks(name: str, levels: Levels, k: int, all_arms_cost: Floats) -> Complexity:
+    """The quantity at its cheapest rank j, from k to m.
+
+    `all_arms_cost[j - k]` is the pulls that all n arms would need at rank j. A bracket holds the
+    share k/j of the arms, and so costs that share of those pulls.
+    """
     js = np.arange(k, levels.m + 1)
     values, sizes = k / js * all_arms_cost, _bracket_size(levels, k, js)
     best = len(js) - 1 - int(values[::-1].argmin())  # ties go to the smallest bracket
@@ -276,7 +294,7 @@ def _minimised(name: str, levels: Levels, k: int, all_arms_cost: Floats) -> Comp
     )
 
 
-def _fixed(
+def _without_rank(
     name: str, value: float, levels: Levels, bracket_size: int, order_only: bool
 ) -> Complexity:
     return Complexity(
@@ -285,4 +303,5 @@ def _fixed(
 
 
 def _bracket_size(levels: Levels, k: int, j: Any) -> Any:
+    """n·k/j, rounded up."""
     return -(-levels.n * k // j)

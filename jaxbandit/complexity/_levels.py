@@ -17,13 +17,16 @@ from jaxbandit.arms import Arms, gaussian
 class Levels:
     """Distinct means in decreasing order, in units of σ, measured from the threshold if any.
 
+    A *level* is one distinct mean. Arms that tie share a level, so sums over gaps take time in
+    proportion to the levels and not to the arms.
+
     Attributes:
         top: [top levels] the acceptable means.
-        top_sizes: [top levels] arms at each.
+        top_sizes: [top levels] the number of arms at each.
         bottom: [bottom levels] the other means.
-        bottom_sizes: [bottom levels] arms at each.
-        n: All the arms.
-        m: The acceptable arms, at least one.
+        bottom_sizes: [bottom levels] the number of arms at each.
+        n: The number of arms.
+        m: The number of acceptable arms, at least one.
         sigma: The largest noise scale.
         gaussian: Whether the rewards are normal.
     """
@@ -48,6 +51,10 @@ class Levels:
         minimize: bool = False,
         one_sigma: bool = False,
     ) -> Levels:
+        """Acceptable arms are within `epsilon` of the best, or else beyond `threshold`.
+
+        `one_sigma` refuses arms whose noise scales differ.
+        """
         arms = arms if isinstance(arms, Arms) else gaussian(arms)
         if arms.means is None:
             raise ValueError("arms must have known means")
@@ -62,7 +69,7 @@ class Levels:
         negated, sizes = np.unique(-sign * arms.means, return_counts=True)
         means = -negated
         if threshold is None:
-            # A gap that is ε but for rounding, as in (0.2 + 0.5) - 0.2, is not within ε.
+            # A gap of exactly ε is not within ε, even if it rounds down as (0.2 + 0.5) - 0.2 does.
             gaps, scale = means[0] - means, np.maximum(np.abs(means), abs(means[0]))
             acceptable = (gaps == 0) | exceeds(_checks.positive("epsilon", epsilon), gaps, scale)
         else:
@@ -95,6 +102,6 @@ class Levels:
         """Σ_{i>m} (mean − μ_i)⁻²."""
         return float(self.bottom_sizes @ (mean - self.bottom) ** -2)
 
-    def by_rank(self, per_level: Floats, k: int) -> Floats:
-        """[m - k + 1] a [top levels] array, spread over the ranks k to m."""
+    def spread_over_ranks(self, per_level: Floats, k: int) -> Floats:
+        """[m - k + 1] for each rank j from k to m, the entry of `per_level` for arm j's level."""
         return np.repeat(per_level, self.top_sizes.astype(int))[k - 1 :]

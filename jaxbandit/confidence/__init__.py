@@ -1,4 +1,7 @@
-"""Anytime confidence bounds on a mean."""
+"""Anytime confidence bounds on a mean: they hold at all counts at once.
+
+A bound's *level* is ln(1/δ). docs/confidence.md gives each formula and its source.
+"""
 
 from __future__ import annotations
 
@@ -14,7 +17,7 @@ from jaxbandit.confidence._iterated_log import iterated_log
 
 __all__ = ["BOUNDS", "Bound", "Samples"]
 
-_LIL_MAX_DELTA = 0.09
+_LIL_MAX_DELTA = 0.09  # "lil", the law of the iterated logarithm, is used only up to this δ
 _ROUNDING = 2.0**-22  # covers the relative error of a float32 mean
 _TINY, _HUGE = 1e-20, 1e30  # keep ratios and logarithms finite
 
@@ -48,7 +51,10 @@ def _sub_gaussian(
     level_at: Callable[[Array, Array], Array],
     max_delta: float = 1.0,
 ) -> Bound:
-    """A bound from its squared z-score at (count, level), and the inverse of that."""
+    """The bound mean ± σ·z/√count.
+
+    `boundary(count, level)` gives z², and `level_at(count, z²)` is its inverse.
+    """
 
     def width(samples: Samples, level: Array) -> Array:
         count = _count(samples)
@@ -70,12 +76,16 @@ def _count(samples: Samples) -> Array:
     return jnp.asarray(samples.count, jnp.float32)
 
 
-def _lil(count: Array, level: Array) -> Array:
+def _lil_z_squared(count: Array, level: Array) -> Array:
     return 2 * level + 6 * jnp.log(level) + 3 * iterated_log(count)
 
 
 def _lil_level(count: Array, z_squared: Array) -> Array:
-    """Solve level + 3 ln(level) = target. It is concave, so Newton's steps stay below the root."""
+    """Invert `_lil_z_squared`, by solving level + 3 ln(level) = target.
+
+    The left side is concave, so Newton's steps stay below the root and never overstate the
+    evidence. A level too low for the bound to hold is given as 0.
+    """
     least = -math.log(_LIL_MAX_DELTA)
     least_target = least + 3 * math.log(least)
     reached = (z_squared - 3 * iterated_log(count)) / 2
@@ -86,16 +96,20 @@ def _lil_level(count: Array, z_squared: Array) -> Array:
     return jnp.where(reached >= least_target, level, 0)
 
 
-def _stitched(count: Array, level: Array | float) -> Array:
+def _stitched_z_squared(count: Array, level: Array | float) -> Array:
     return 2.89 * jnp.log(jnp.log(2.041 * count)) + 2.065 * (1.606032 + level)
 
 
 def _stitched_level(count: Array, z_squared: Array) -> Array:
-    return (z_squared - _stitched(count, 0.0)) / 2.065
+    return (z_squared - _stitched_z_squared(count, 0.0)) / 2.065
 
 
-def _mixture(count: Array, level: Array, rho: float = 1.0) -> Array:
-    """Invert `_mixture_level`. It is convex in x, so Newton's steps stay above the root."""
+def _mixture_z_squared(count: Array, level: Array, rho: float = 1.0) -> Array:
+    """Invert `_mixture_level`, by solving x² + ln(1 + erf x) = target.
+
+    The left side is convex, so Newton's steps stay above the root, and the bound errs on the wide
+    side.
+    """
     target = level + jnp.log1p(count / rho) / 2
     x = jnp.sqrt(target)
     for _ in range(2):
@@ -112,6 +126,7 @@ def _mixture_level(count: Array, z_squared: Array, rho: float = 1.0) -> Array:
 
 
 def _mirrored(samples: Samples) -> Samples:
+    """The samples of the negated rewards, whose upper bound is minus the rewards' lower bound."""
     return samples._replace(mean=-samples.mean, low=-samples.high, high=-samples.low)
 
 
@@ -126,15 +141,17 @@ def _bernoulli_upper(samples: Samples, level: Array) -> Array:
 
 
 def _kl_upper(samples: Samples, budget: Array) -> Array:
-    """The q above the mean m at which kl(m, q) uses up the budget, on a range scaled to [0, 1].
+    """The q above the mean m at which kl(m, q) = `budget`, on the range scaled to [0, 1].
 
+    kl is the Kullback-Leibler divergence between two Bernoulli laws, and `rest` is 1 - m.
     kl is convex in t = ln((1 - m) / (1 - q)), so Newton's steps stay above the root.
     """
     span = samples.high - samples.low
     mean = samples.mean + _ROUNDING * jnp.abs(samples.mean)
     m = jnp.maximum((mean - samples.low) / span, _TINY)
     rest = jnp.maximum((samples.high - mean) / span, _TINY)
-    # Both bound q - m from above: kl is at least (q - m)² / 2q, and at least (q - m)² / 2(1 - m).
+    # Start from the smaller of two upper bounds on q - m, which follow from kl ≥ (q - m)² / 2q
+    # and from kl ≥ (q - m)² / 2(1 - m).
     gap = jnp.minimum(budget + jnp.sqrt(budget * (budget + 2 * m)), jnp.sqrt(2 * budget * rest))
     t = jnp.minimum(-jnp.log1p(-jnp.minimum(gap / rest, 1)), budget / rest + 1)
     for _ in range(3):
@@ -158,9 +175,9 @@ def _bernoulli_evidence(samples: Samples, threshold: Array) -> Array:
 
 
 BOUNDS = {
-    "lil": _sub_gaussian(_lil, _lil_level, _LIL_MAX_DELTA),
-    "stitched": _sub_gaussian(_stitched, _stitched_level),
-    "mixture": _sub_gaussian(_mixture, _mixture_level),
+    "lil": _sub_gaussian(_lil_z_squared, _lil_level, _LIL_MAX_DELTA),
+    "stitched": _sub_gaussian(_stitched_z_squared, _stitched_level),
+    "mixture": _sub_gaussian(_mixture_z_squared, _mixture_level),
     "bernoulli": Bound(_bernoulli_upper, _bernoulli_lower, _bernoulli_evidence, needs_range=True),
 }
 

@@ -1,4 +1,4 @@
-"""Pinned files: from the folder named by JAXBANDIT_DATA, else from a cache that downloads fill."""
+"""Getting a data file of known checksum: from the folder JAXBANDIT_DATA, or by cached download."""
 
 import hashlib
 import os
@@ -16,7 +16,7 @@ class DataUnavailableError(OSError):
 class PinnedFile(NamedTuple):
     url: str
     sha256: str
-    saved_as: str = ""  # if the address ends in a name that says too little
+    saved_as: str = ""  # a clearer name for the local copy than the one in the URL
 
     @property
     def name(self) -> str:

@@ -15,24 +15,29 @@ _SWE_BENCH = PinnedFile(
     "b2bda9545ca0122a38ddefde41437141a1c409389dd1742545c99978d5ea8054",
     saved_as="swe_bench_responses.jsonl",
 )
-_BAGEL = "https://raw.githubusercontent.com/hart-lab/bagel/53388adbb4fb0931e5c9dda135502be19e4555f0"
+_HART_LAB = (
+    "https://raw.githubusercontent.com/hart-lab/bagel/53388adbb4fb0931e5c9dda135502be19e4555f0"
+)
 _READS = PinnedFile(
-    f"{_BAGEL}/reads_hap1.txt", "7638bc6237cf8a3e2302fcd969d014b041819669b37f2f87bc1f7cfbc45ca8a7"
+    f"{_HART_LAB}/reads_hap1.txt",
+    "7638bc6237cf8a3e2302fcd969d014b041819669b37f2f87bc1f7cfbc45ca8a7",
 )
 _ESSENTIAL = PinnedFile(
-    f"{_BAGEL}/CEGv2.txt", "1b1df46f829e2c47dc8a4c164f60f5f1dc67513bafba7d8b9609421e0c75d27e"
+    f"{_HART_LAB}/CEGv2.txt", "1b1df46f829e2c47dc8a4c164f60f5f1dc67513bafba7d8b9609421e0c75d27e"
 )
 _NON_ESSENTIAL = PinnedFile(
-    f"{_BAGEL}/NEGv1.txt", "18a6b37a8f182a1bf501548e6b28fe4fcef02fcd296f873ef500a21eeb433739"
+    f"{_HART_LAB}/NEGv1.txt", "18a6b37a8f182a1bf501548e6b28fe4fcef02fcd296f873ef500a21eeb433739"
 )
-_LEAST_READS, _ADDED_READS, _GUIDES = 30, 5, 4
+_MIN_STARTING_READS = 30
+_PSEUDOCOUNT = 5  # added to every count of reads, so that a count of 0 has a logarithm
+_GUIDES_PER_GENE = 4
 
 
 def swe_bench(*, shared: bool = True) -> Arms:
     """A replay of 134 coding agents on the 500 tasks of SWE-bench Verified: 1 if it was resolved.
 
     The agent-psychometrics project (MIT licence) compiled it from the leaderboard's submissions.
-    `shared` is that of `replay`.
+    With `shared`, all agents meet the tasks in the same order, as in `replay`.
     """
     agents = [json.loads(line) for line in fetch(_SWE_BENCH).read_bytes().splitlines()]
     tasks = sorted(agents[0]["responses"])
@@ -48,20 +53,25 @@ def crispr_screen() -> Arms:
     share of the reads over 18 days, less that replicate's median. So essential genes are high.
     Guides with under 30 reads at the start are dropped, and so are genes left without four.
 
-    `sigma` is half the range of the widest gene, which is safe for all and far above most.
+    `sigma` is half the range of the gene whose values vary most. That is a valid noise scale for
+    every gene, and far larger than most genes need.
     """
     guides = _table(_READS)
     reads = guides.iloc[:, 2:].to_numpy(float)
-    kept = reads[:, 0] >= _LEAST_READS
-    shares = np.log2((reads[kept] + _ADDED_READS) / reads[kept].sum(axis=0))
+    kept = reads[:, 0] >= _MIN_STARTING_READS
+    shares = np.log2((reads[kept] + _PSEUDOCOUNT) / reads[kept].sum(axis=0))
     falls = shares[:, :1] - shares[:, 1:]
     falls -= np.median(falls, axis=0)
-    genes, gene, sizes = np.unique(
+    # Gather each complete gene's guides into one row.
+    genes, gene_of_guide, guide_counts = np.unique(
         guides["GENE"].to_numpy(str)[kept], return_inverse=True, return_counts=True
     )
-    order = np.argsort(gene, kind="stable")
-    scores = falls[order[sizes[gene[order]] == _GUIDES]].reshape(-1, _GUIDES * falls.shape[1])
-    sigma, labels = np.ptp(scores, axis=1).max() / 2, genes[sizes == _GUIDES]
+    order = np.argsort(gene_of_guide, kind="stable")
+    is_complete = guide_counts == _GUIDES_PER_GENE
+    scores = falls[order[is_complete[gene_of_guide[order]]]].reshape(
+        -1, _GUIDES_PER_GENE * falls.shape[1]
+    )
+    sigma, labels = np.ptp(scores, axis=1).max() / 2, genes[is_complete]
     arms = replay(scores, replace=True, sigma=sigma, labels=labels, name="HAP1 CRISPR screen")
     return with_estimated_noise(arms)
 

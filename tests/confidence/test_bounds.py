@@ -43,7 +43,7 @@ def test_stitched_is_no_narrower_than_the_boundary_whose_constants_it_rounds():
 def test_the_mixture_has_the_known_values_of_confseq():
     rho = 100 / (2 * np.log(10) + np.log(1 + 2 * np.log(10)))
     assert confidence._mixture_level(f32(100), f32(1), rho) == pytest.approx(-0.06502391, abs=1e-6)
-    boundary = np.sqrt(100 * confidence._mixture(f32(100), f32(np.log(20)), rho))
+    boundary = np.sqrt(100 * confidence._mixture_z_squared(f32(100), f32(np.log(20)), rho))
     assert 27.66071 <= boundary <= 27.661
 
 

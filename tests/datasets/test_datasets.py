@@ -53,7 +53,7 @@ def pin(monkeypatch, port):
         return PinnedFile(f"http://127.0.0.1:{port}/{name}", hashlib.sha256(content).hexdigest())
 
     monkeypatch.setattr(datasets, "_CONTESTS", {641: pinned("contest.csv", CONTEST)})
-    monkeypatch.setattr(datasets, "_SCREEN", pinned("screen.txt", SCREEN))
+    monkeypatch.setattr(datasets, "_DROSOPHILA", pinned("screen.txt", SCREEN))
 
 
 @pytest.fixture
@@ -151,7 +151,9 @@ def test_genes_take_the_fitted_means_in_the_order_of_their_scores(folder):
 
 
 def test_a_fitted_mean_near_zero_is_a_null_unless_the_raw_fit_is_asked_for(monkeypatch):
-    monkeypatch.setattr(datasets, "_screen", lambda: ([*"abc"], np.array([3.5, -3.5, 0.1])))
+    monkeypatch.setattr(
+        datasets, "_drosophila_genes_and_scores", lambda: ([*"abc"], np.array([3.5, -3.5, 0.1]))
+    )
     assert datasets.drosophila().means.tolist() == [3.5, -3.5, 0]
     assert datasets.drosophila(raw=True).means.tolist() == [3.5, -3.5, 0.1]
 
