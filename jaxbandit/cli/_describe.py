@@ -30,6 +30,7 @@ def _describe(args: argparse.Namespace) -> None:
     if (arms := _sources.built_in_arms(args, args.source)) is None:
         table = _sources.load_table(args, args.source)
         arms, account = table.arms, table.account
+        account["warnings"] = list(map(_sources.with_flags, table.warnings))
         has_labels = "label" in account["columns"]
         account["repeated_labels"] = arms.n - len(set(arms.labels)) if has_labels else 0
     assert arms.means is not None

@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Any
 
 import jaxbandit as jb
 from jaxbandit.cli._options import given, literal
+from jaxbandit.tables.suggestions import Doubt, Unclear
 
 if TYPE_CHECKING:
     from jaxbandit.tables.reading import LoadedArms
@@ -59,7 +60,7 @@ def add_source(
         "source",
         nargs="+" if many else "?" if default else None,
         default=default,
-        help=f"a CSV, TSV, xlsx, JSON, Parquet or npy file, or {SOURCES}",
+        help=f"a CSV, TSV, xlsx, JSON, Parquet or npy file, a folder of logs, or {SOURCES}",
     )
     group = parser.add_argument_group("reading a file (obvious column names need no flag)")
     for name, keywords in _TABLE_FLAGS.items():
@@ -128,7 +129,7 @@ def announce(
     line, encoding = f"Read {name}: {columns_used(columns)}", stream.encoding or "utf-8"
     print(line.encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
     for doubt in doubts:
-        warnings.warn(f"{name}: {doubt}", stacklevel=2)
+        warnings.warn(f"{name}: {with_flags(doubt)}", stacklevel=2)
 
 
 def columns_used(columns: dict[str, list[str]]) -> str:
@@ -140,19 +141,23 @@ def columns_used(columns: dict[str, list[str]]) -> str:
     return "; ".join(parts) or "one label to a line"
 
 
+def with_flags(warning: str) -> str:
+    """A reader's warning, with its remedies worded so that they can be pasted onto the command."""
+    return warning.spelt(_as_flags) if isinstance(warning, Doubt) else warning
+
+
 @contextlib.contextmanager
 def remedies_as_flags() -> Iterator[None]:
-    """Word the reader's remedies so that they can be pasted onto the command."""
-    from jaxbandit.tables.cells import Unclear
-
-    def flags(options: dict[str, Any]) -> str:
-        words = []
-        for name, value in options.items():
-            values = [] if value is True else value if isinstance(value, list) else [value]
-            words += [f"--{name.replace('_', '-')}", *values]
-        return shlex.join(words)
-
+    """As `with_flags`, for a reader's refusals."""
     try:
         yield
     except Unclear as error:
-        raise ValueError(error.spelt(flags)) from None
+        raise ValueError(error.spelt(_as_flags)) from None
+
+
+def _as_flags(options: dict[str, Any]) -> str:
+    words = []
+    for name, value in options.items():
+        values = [] if value is True else value if isinstance(value, list) else [value]
+        words += [f"--{name.replace('_', '-')}", *map(str, values)]
+    return shlex.join(words)

@@ -3,9 +3,9 @@
 import collections
 import re
 from collections.abc import Collection, Iterable
-from typing import Any, NoReturn
+from typing import NoReturn
 
-from jaxbandit.tables import _labels
+from jaxbandit.tables import _kinds, _labels
 from jaxbandit.tables.cells import Cells, NoiseDoubt
 from jaxbandit.tables.names import (
     CONTEST_RATINGS,
@@ -13,14 +13,19 @@ from jaxbandit.tables.names import (
     FAILURES,
     LABELS,
     MEANS,
+    METRIC,
     RATES,
     REWARDS,
+    SETTINGS,
     SIGMAS,
     SUCCESSES,
     VALUES,
     bare,
     key,
+    subject_of_error,
+    words,
 )
+from jaxbandit.tables.suggestions import Doubt, Options, Rivals, Unclear
 
 Columns = dict[str, list[int]]
 """The columns of each part: "label", "mean", "count", ..."""
@@ -45,11 +50,9 @@ _NAMES = {
 _STARS = re.compile(r"(\d+)stars?|stars?(\d+)")
 _REPLICATE_WITHIN = re.compile(r"(replicate|rep|repeat|run)\.?\d+")
 _REPLICATE = re.compile(rf"{_REPLICATE_WITHIN.pattern}|r\.?\d+")
+_ABOUT_A_MEASUREMENT = {*_NAMES["count"], *_NAMES["sigma"], "se", "sem"}  # as in "rep1 sd"
 _SERIAL = re.compile(rf"{_REPLICATE_WITHIN.pattern}|^r?\d+|(?<=\d)[a-z]$|\d++(?![a-z]$)(?=\D*$)")
 """What differs within a series: a replicate's number, the A of T18A, or else the last number."""
-_SETTING_NAMES = ("rate", "probability", "proportion", "mu")
-_METRIC = re.compile(r"(.*(accuracy|score|loss|reward|auc)|error|(val|test)?acc|f1|rl|rouge.*)")
-_STANDARD_ERROR = re.compile(r"(?<![a-z])(sem?|(std|standard)[ _]?err(or)?)(?![a-z])")
 
 OBVIOUS_NAMES = (
     *LABELS,
@@ -63,7 +66,7 @@ OBVIOUS_NAMES = (
 def assign(cells: Cells, given: Columns, excluded: Collection[str]) -> tuple[str, Columns]:
     """Complete the columns that the caller named. Return the layout and its columns."""
     columns = dict(given)
-    if "label" not in given and (label := _labels.guess(cells, _unclaimed(cells, given))):
+    if "label" not in given and (label := _labels.of_summaries(cells, _unclaimed(cells, given))):
         columns["label"] = label
     if not columns.keys() & LAYOUTS:
         columns |= _infer(cells, columns, excluded)
@@ -75,9 +78,38 @@ def assign(cells: Cells, given: Columns, excluded: Collection[str]) -> tuple[str
         part = "count" if _obvious(cells, "count", columns) else "failures"
         columns[part] = _obvious(cells, part, columns)
         if not columns[part]:
-            cells.refuse(f"successes need count or failures; the columns are {cells.titles()}")
+            totals = [i for i in _free(cells, columns) if _kinds.may_be_score(cells, i)]
+            problem = f"successes need count or failures; the columns are {cells.titles()}"
+            cells.ask(problem, *({"count": cells.address(i)} for i in totals))
     check_used_once(cells, columns)
+    if "label" in columns and "label" not in given:
+        (chosen,), free = columns["label"], _unclaimed(cells, columns)
+        others = _labels.rivals(cells, chosen, free, layout == "observations")
+        cells.name_rivals("label", chosen, others)
+    if not given.keys() & LAYOUTS and not cells.find(CONTEST_RATINGS[1:]):
+        _name_rival_scores(cells, columns)
     return layout, columns
+
+
+def _name_rival_scores(cells: Cells, columns: Columns) -> None:
+    """Warn of the unused columns that could hold the scores, in place of those inferred."""
+    (part,) = columns.keys() & LAYOUTS
+    chosen = columns[part]
+    rivals = _kinds.rival_scores(cells, chosen[0], _free(cells, columns))
+    remedies: list[Options] = []
+    for i in rivals:
+        title, is_named = cells.address(i), _kinds.has_score_name(cells, i)
+        if part in ("mean", "reward"):
+            remedies.append({part: title})
+        elif part == "successes" and _kinds.is_whole(cells, i):
+            remedies.append({"successes": title})
+        elif part == "replicates" and _is_like_replicate(cells.header[i]):
+            remedies.append({"replicates": [*map(cells.address, chosen), title]})
+        elif is_named:
+            remedies.append({"mean": title})
+    if remedies:
+        problem = f"{part} was read from {cells.titles(chosen)}, but another column may be meant"
+        cells.warnings.append(Rivals(problem, *remedies))
 
 
 def check_used_once(cells: Cells, columns: Columns) -> None:
@@ -87,11 +119,14 @@ def check_used_once(cells: Cells, columns: Columns) -> None:
 
 
 def beside_means(cells: Cells, part: str, columns: Columns) -> Columns:
-    """The "count" or "sigma" of a table of means. Nobody asked for it, so it refuses nothing."""
+    """The column of counts or of sigmas beside a column of means, if there is one.
+
+    The caller did not ask for this column, so a fault in it is a warning and not an error.
+    """
     found = _free(cells, columns, cells.find(_NAMES[part]))
     mean = columns["mean"][0]
     if part == "sigma" and not found and "count" in columns and mean not in cells.find(RATES):
-        errors = {i: error_of(cells.header[i]) for i in _free(cells, columns)}
+        errors = {i: subject_of_error(cells.header[i]) for i in _free(cells, columns)}
         found = [i for i in errors if errors[i] in ("", "ofthemean", cells.names[mean])]
     try:
         if len(found := [i for i in found if cells.is_numeric(i)]) > 1:
@@ -100,9 +135,10 @@ def beside_means(cells: Cells, part: str, columns: Columns) -> Columns:
             values = cells.numbers(i, allow_missing=True, whole=part == "count")
             cells.require(i, values > 0 if part == "count" else ~(values < 0), f"is no {part}")
     except ValueError as error:
-        reason = str(error).removeprefix(f"{cells.name}: ")
-        kind = NoiseDoubt if part == "sigma" else str
-        cells.warnings.append(kind(f"no {part} was read, as {reason}"))
+        reason, remedies = error.args if isinstance(error, Unclear) else (str(error), ())
+        kind = NoiseDoubt if part == "sigma" else Doubt
+        problem = f"no {part} was read, as {reason.removeprefix(f'{cells.name}: ')}"
+        cells.warnings.append(kind(problem, *remedies))
         return {}
     return {part: found} if found else {}
 
@@ -115,18 +151,14 @@ def of_arms(cells: Cells, given: Columns, excluded: Collection[str]) -> Columns:
     found = [i for i in given.get("replicates") or _arm_columns(cells) if i not in unwanted]
     if not found or not all(cells.samples[i] for i in found):
         cells.refuse(f"each arm needs a column with numbers; the columns are {cells.titles()}")
+    unread = [i for i in _measured(cells, _free(cells, {"arms": found + unwanted})) if i > 0]
+    if unread and not given:
+        cells.warnings.append(f"no arm was read from {cells.titles(unread)}")
     return {"replicates": found}
 
 
 def _arm_columns(cells: Cells) -> list[int]:
-    measured = _measured(cells, _free(cells, {"id": cells.find(["id"])}))
-    return [i for i in measured if not _labels.is_bookkeeping(cells, i)]
-
-
-def error_of(title: str) -> str | None:
-    """The "acc" of "acc_stderr", or None if the title is not that of a standard error."""
-    rest, found = _STANDARD_ERROR.subn("", title.lower().replace(".", ""))
-    return bare(rest) if found else None
+    return [i for i in range(len(cells.header)) if _kinds.may_be_score(cells, i)]
 
 
 def stars(title: str) -> int | None:
@@ -136,6 +168,7 @@ def stars(title: str) -> int | None:
 
 
 def _infer(cells: Cells, given: Columns, excluded: Collection[str]) -> Columns:
+    """The columns of scores, by the part that they play. The surest names are tried first."""
     contest = cells.find(CONTEST_RATINGS)
     if [cells.names[i] for i in contest] == list(map(bare, CONTEST_RATINGS)):
         return {"successes": contest[:2]} | ({} if "count" in given else {"failures": contest[2:]})
@@ -144,26 +177,37 @@ def _infer(cells: Cells, given: Columns, excluded: Collection[str]) -> Columns:
         return {"successes": _obvious(cells, "successes", given)}
     if len(ratings := _matching(cells, given, _STARS)) > 1:
         return {"ratings": ratings}
-    unnamed = _free(cells, given | {"named": cells.find(OBVIOUS_NAMES)})
-    others = [i for i in unnamed if cells.is_numeric(i) and error_of(cells.header[i]) is None]
-    others = [i for i in others if not _labels.is_bookkeeping(cells, i)] or others
     vague = _measured(cells, _free(cells, given, cells.find(VALUES.all)))
-    metrics = [i for i in _matching(cells, given, _METRIC) if cells.is_numeric(i)]
+    metrics = [i for i in _matching(cells, given, METRIC) if _kinds.may_be_score(cells, i)]
     metrics = list(dict.fromkeys(vague + metrics))
-    if len(replicates := _matching(cells, given, _REPLICATE)) > 1:
+    if len(replicates := _replicate_columns(cells, given)) > 1:
         _check_replicates(cells, replicates, metrics)
         return {"replicates": replicates}
     for part in ("mean", "reward"):
         if _measured(cells, found := _obvious(cells, part, given)):
-            if cells.names[found[0]] in _SETTING_NAMES and metrics:
+            if cells.names[found[0]] in SETTINGS and metrics:
                 cells.ask_which("mean", metrics + found)
-            if cells.names[found[0]] in _SETTING_NAMES and others:
-                advice = f"give mean if it is a setting and the result is {cells.titles(others)}"
-                cells.warnings.append(f"{cells.titles(found)} was read as the mean; {advice}")
             return {part: found}
-    if found := _obvious(cells, "successes", given):
-        return {"reward" if cells.is_yes_or_no(found[0]) else "successes": found}
-    verdicts = [i for i in _measured(cells, _free(cells, given)) if not cells.is_numeric(i)]
+    if found := _measured(cells, _free(cells, given, cells.find(SUCCESSES.all))):
+        # With no count beside them, these columns can only hold what each row observed.
+        binary = [i for i in found if cells.is_yes_or_no(i)]
+        if found == binary[:1]:
+            return {"reward": found}
+        others = [i for i in _free(cells, given) if _kinds.may_be_score(cells, i)]
+        remedies: list[Options] = [
+            {"reward": cells.address(i)} for i in dict.fromkeys(binary + found)
+        ]
+        remedies += [
+            {"successes": cells.address(found[0]), "count": cells.address(i)}
+            for i in others
+            if i not in found
+        ]
+        cells.ask(f"there is no column of counts beside {cells.titles(found)}", *remedies)
+    unnamed = _free(cells, given | {"named": cells.find(OBVIOUS_NAMES)})
+    others = [i for i in unnamed if cells.is_numeric(i) and _kinds.may_be_score(cells, i)]
+    others = [i for i in others if subject_of_error(cells.header[i]) is None]
+    verdicts = [i for i in _free(cells, given) if _kinds.may_be_score(cells, i)]
+    verdicts = [i for i in verdicts if not cells.is_numeric(i)]
     named = _free(cells, given, cells.find([*_NAMES["mean"], "reward", *VALUES.all]))
     found, label = vague or others or verdicts or named, given.get("label", [])
     if len(found) == 1 and found[0] in verdicts and label:
@@ -171,33 +215,49 @@ def _infer(cells: Cells, given: Columns, excluded: Collection[str]) -> Columns:
     # A very long table is no log if hardly any label repeats, and a sample shows that.
     repeats = bool(label) and (len(cells) < 10**5 or cells.repeats(label[0]))
     repeats = repeats and bool(cells.repeated(label[0]) - {"", *excluded})
-    if len(found) != 1 or repeats or (label and _is_doubtful(cells, label[0], found[0])):
+    if len(found) != 1 or repeats or (label and _may_be_no_mean(cells, label[0], found[0])):
         _ask_for_layout(cells, label, list(dict.fromkeys(found + verdicts * repeats)), repeats)
     return {"mean": found}
 
 
-def _is_doubtful(cells: Cells, label: int, mean: int) -> bool:
-    """Whether these may rather be a log's row number and outcome, or two arms side by side."""
+def _may_be_no_mean(cells: Cells, label: int, mean: int) -> bool:
+    """Whether a label and a mean may rather be a log's row number and outcome, or two arms."""
     if len(cells.header) > 2:
-        return _labels.is_bookkeeping(cells, label) and cells.is_yes_or_no(mean)
+        return _kinds.is_bookkeeping(cells, label) and cells.is_yes_or_no(mean)
     is_pair = cells.names[mean] in ("control", "baseline", f"{cells.names[label][:-1]}b")
     return is_pair and cells.is_numeric(label)
 
 
 def _ask_for_layout(cells: Cells, label: list[int], found: list[int], repeats: bool) -> NoReturn:
+    """Refuse, with a remedy for each way to read the columns that were `found` to hold numbers."""
     problem = f"name the columns to read; the columns are {cells.titles()}"
-    if not found:
-        cells.refuse(problem)
+    if not found:  # A time or a rank may be the score, but only if the user says so.
+        numbers = _measured(cells, _free(cells, {"label": label}))
+        titles = [cells.address(i) for i in numbers if not _kinds.is_identifier(cells, i)]
+        cells.ask(problem, *({"reward" if repeats else "mean": title} for title in titles))
     _check_one_group(cells, found if len(found) <= 48 else [])
-    has_names = any(not cells.is_numeric(i) and not _labels.is_batch(cells, i) for i in label)
+    has_names = any(not cells.is_numeric(i) and not _kinds.is_batch(cells, i) for i in label)
     names, part = list(map(cells.address, found)), "reward" if repeats else "mean"
-    rows: list[dict[str, Any]] = [{part: name} for name in names[:6]]
+    rows: list[Options] = [{part: name} for name in names[:6]]
     rows += [{"replicates": names}] * (len(names) <= 12)
     if len(found) == 1:
         problem = f"{'labels repeat, so ' * repeats}a row may be an observation or an arm"
         rows = [{"reward": names[0]}, {"mean": names[0]}]
     wide = [{"arm_per": "column"}] * (len(_arm_columns(cells)) > 1)
     cells.ask(problem, *(rows + wide if has_names else wide + rows))
+
+
+def _replicate_columns(cells: Cells, taken: Columns) -> list[int]:
+    """The columns called "rep1", "rep2" and so on. pandas names repeats "rep", "rep.1", "rep.2"."""
+    numbered = _matching(cells, taken, _REPLICATE)
+    names = {cells.names[i] for i in numbered}
+    return [i for i in _free(cells, taken) if i in numbered or f"{cells.names[i]}.1" in names]
+
+
+def _is_like_replicate(title: str) -> bool:
+    """Whether a column is called "rep", "rep 3 (redone)" or the like."""
+    first, *rest = words(title)
+    return bool(_REPLICATE_WITHIN.fullmatch(f"{first}1")) and _ABOUT_A_MEASUREMENT.isdisjoint(rest)
 
 
 def _check_one_group(cells: Cells, columns: list[int]) -> None:
@@ -213,11 +273,14 @@ def _check_one_group(cells: Cells, columns: list[int]) -> None:
 def _check_replicates(cells: Cells, columns: list[int], metrics: list[int]) -> None:
     """Refuse columns that are named like replicates, but may measure different things."""
     stems = [_REPLICATE_WITHIN.subn("", name) for name in cells.names]
-    about = {*_NAMES["count"], *_NAMES["sigma"], "se", "sem"}  # "rep1 sd" is no other condition.
-    alike = [i for i, (stem, found) in enumerate(stems) if found and stem not in about]
+    alike = [
+        i for i, (stem, found) in enumerate(stems) if found and stem not in _ABOUT_A_MEASUREMENT
+    ]
     _check_one_group(cells, sorted({*columns, *_measured(cells, alike)}))
-    numbers = [int(re.sub(r"\D", "", cells.names[i])) for i in columns]
-    is_terse = all(cells.names[i][1].isdigit() for i in columns)  # As in ROUGE-1, or recall at 10.
+    numbers = [int(re.sub(r"\D", "", cells.names[i]) or 0) for i in columns]
+    is_terse = all(
+        cells.names[i][1:2].isdigit() for i in columns
+    )  # As in ROUGE-1, or recall at 10.
     is_rouge = [cells.header[i] for i in columns] == ["R-1", "R-2"]
     is_odd = is_rouge or max(numbers) - min(numbers) > len(numbers)
     if len(set(numbers)) < len(numbers) or (is_terse and (metrics or is_odd)):
@@ -227,13 +290,14 @@ def _check_replicates(cells: Cells, columns: list[int], metrics: list[int]) -> N
 
 
 def _obvious(cells: Cells, part: str, taken: Columns) -> list[int]:
+    """The free column that has a usual name for this part, in a list. Several are refused."""
     found = _free(cells, taken, cells.find(_NAMES[part]))
     found = _measured(cells, found) or found[:1]
     return cells.ask_which(part, found) if len(found) > 1 else found
 
 
 def _measured(cells: Cells, columns: list[int]) -> list[int]:
-    return [i for i in columns if cells.is_numeric(i) or cells.is_yes_or_no(i)]
+    return [i for i in columns if _kinds.is_measured(cells, i)]
 
 
 def _matching(cells: Cells, taken: Columns, pattern: re.Pattern[str]) -> list[int]:
@@ -243,10 +307,11 @@ def _matching(cells: Cells, taken: Columns, pattern: re.Pattern[str]) -> list[in
 def _unclaimed(cells: Cells, taken: Columns) -> list[int]:
     """The free columns whose names do not stand for data."""
     data = cells.find(name for name in OBVIOUS_NAMES if name not in LABELS)
-    data += _matching(cells, taken, _STARS) + _matching(cells, taken, _REPLICATE)
+    data += _matching(cells, taken, _STARS) + _replicate_columns(cells, taken)
     return _free(cells, taken | {"data": data})
 
 
 def _free(cells: Cells, taken: Columns, among: Iterable[int] | None = None) -> list[int]:
+    """The columns that play no part yet."""
     used = {i for part in taken.values() for i in part}
     return [i for i in (range(len(cells.header)) if among is None else among) if i not in used]

@@ -89,14 +89,22 @@ def read(cells: Cells, data: bytes, expected: Collection[str], header_row: int |
     header = _header.locate_header(rows, expected, header_row, cells.warnings)
     names, end = top[header - 1][:2] if header else ([], 0)
     head = [row for row in rows[header:] if filled(row)][:SAMPLE_ROWS]
-    if names and _has_row_names(names, head, text[end:], delimiter, expected):
+    start = len(text[:end].encode())
+    if head and (kept := _without_notes(cells, data, start, delimiter, head[0])) is not data:
+        data, text = kept, _top(kept, header_row or 0)
+        head = [row for row, _, _ in itertools.islice(_split(text[end:], delimiter), SAMPLE_ROWS)]
+        rows, head = rows[:header] + head, list(filter(filled, head))
+    tag = _row_tag(names, head)
+    if names and not tag and _has_row_names(names, head, text[end:], delimiter, expected):
         names = ["row names", *names]
     cells.header_row = header or None
-    width, start = max(map(len, [names, *rows[header:]])), len(text[:end].encode())
+    width = max(map(len, [names, *rows[header:]]))
     lines = _count(data, start, "\n") + (not data.endswith(b"\n"))
     check_size(rows=lines, cells=width * lines)
     frame = _read_with_pandas(cells, data, start, delimiter, head, width, lines)
-    if frame is None or (names and frame.iloc[:, len(names) :].notna().any(axis=None)):
+    if tag and frame is not None and width == len(names) + 1 and frame[width - 1].nunique() == 1:
+        cells.warnings.append(f"each row ends with {tag!r}, which has no title and was not read")
+    elif frame is None or (names and frame.iloc[:, len(names) :].notna().any(axis=None)):
         head = _repair(cells, data[start:].decode(), delimiter, len(names))
         frame, cells.as_written = padded_frame(head), None
     elif len(frame) < lines:
@@ -109,6 +117,31 @@ def read(cells: Cells, data: bytes, expected: Collection[str], header_row: int |
             )
     names = names or [""] * frame.shape[1]
     cells.fill(names, frame.reindex(columns=range(len(names))), head[:SAMPLE_ROWS])
+
+
+def _without_notes(cells: Cells, data: bytes, start: int, delimiter: str, first: Row) -> bytes:
+    """The text without any notes below the table, whose rows begin at byte `start`."""
+    lines = data[max(start, len(data) - 2**14) :].split(b"\n")[1:][-SAMPLE_ROWS:]
+    rows = [next(_split(line.decode() + "\n", delimiter))[0] for line in lines]
+    said: list[str] = []
+    notes = b"\n".join(lines[len(lines) - _header.count_notes(first, rows, said) :])
+    if not notes or notes.count(b'"') % 2:  # With an odd quote, these lines end a cell of text.
+        return data
+    cells.warnings += said
+    return data[: -len(notes)]
+
+
+def _row_tag(names: Row, head: list[Row]) -> str | None:
+    """The text that ends every row beyond the header's width, as a plate reader's "Lum" does.
+
+    Rows that are one cell longer than the header may also start with R's row names. They do not
+    if the header has a blank corner for those names, or if its last title is a number.
+    """
+    if not names or len(head) < 2 or {len(row) for row in head} != {len(names) + 1}:
+        return None
+    tags = {row[-1] for row in head}
+    is_aligned = not names[0] or (is_number(names[-1]) and not has_number(list(tags)))
+    return tags.pop() if is_aligned and len(tags) == 1 else None
 
 
 def _top(data: bytes, skipped: int = 0) -> str:
@@ -144,6 +177,7 @@ def _find_delimiter(text: str, expected: Collection[str]) -> str:
 
 
 def _single_spaced(text: str) -> str:
+    """Columns that were aligned with runs of spaces, with one space between cells."""
     return re.sub(r'("[^"\n]*")|^ +|[ \r]+$|(?<= ) +', r"\1", text, flags=re.MULTILINE)
 
 
@@ -153,6 +187,8 @@ def _has_row_names(
     """Whether each row starts with a name that has no column in the header, as R writes it."""
     if {len(row) for row in head} != {len(names) + 1} or not any(row[-1] for row in head):
         return False
+    if not names[0]:
+        return False  # The header has a cell above the row names already.
     first, is_label = head[0], bare(names[0]) in map(key, LABELS)
     if is_label and is_number(first[1]) and not first[0].isdigit():
         return False  # The extra cell is the last one.
@@ -204,7 +240,7 @@ def _read_with_pandas(
 
 
 def _count(data: bytes, start: int, character: str) -> int:
-    """In blocks that fit the processor's cache."""
+    """How often a character occurs from byte `start`. Blocks keep the work in the CPU's cache."""
     blocks = np.array_split(np.frombuffer(data, np.uint8)[start:], len(data) // 2**18 + 1)
     return sum(int(np.count_nonzero(block == character.encode()[0])) for block in blocks)
 

@@ -1,10 +1,11 @@
-"""Column names, and which row holds them."""
+"""Where a table begins and ends: the row of its header, and any notes below it."""
 
+import re
 import statistics
 from collections.abc import Collection, Sequence
 
 from jaxbandit.tables.names import bare, key
-from jaxbandit.tables.parsing import is_number
+from jaxbandit.tables.parsing import is_missing, is_number
 
 Row = Sequence[str]
 
@@ -12,7 +13,12 @@ SAMPLE_ROWS = 100
 """How many rows are searched for the header, and show what a column holds."""
 
 
+_PROSE = re.compile(r"[#*†]|(notes?|source)\b|.*:(\s|$)|(\S+\s+){4}", re.I)
+"""Matches the start of a note: a mark, "Source", a colon, or five words."""
+
+
 def filled(row: Row) -> int:
+    """How many of the row's cells are not blank."""
     return sum(bool(cell.strip()) for cell in row)
 
 
@@ -44,6 +50,26 @@ def find_header(rows: Sequence[Row], expected: Collection[str]) -> int:
     if scores[best] > 0:
         return best
     return 0 if has_number(sample[first_wide]) else first_wide
+
+
+def count_notes(first: Row, last: Sequence[Row], warnings: list[str]) -> int:
+    """How many of a table's `last` rows are notes below it, given its `first` row of data.
+
+    Notes have no number in any column that starts with one. The first note must also read as
+    prose, so that a last arm whose value is missing or mistyped is not taken for a note.
+    """
+    numeric = [i for i, cell in enumerate(first) if is_number(cell)]
+    count = 0
+    for height, row in enumerate(reversed(last if numeric else []), 1):
+        values = [row[i].strip() for i in numeric if i < len(row) and row[i].strip()]
+        if any(is_number(value) or is_missing(value) for value in values):
+            break
+        text = next((cell.strip() for cell in row if cell.strip()), "")
+        if _PROSE.match(text) or (values == [text] and " " in text and filled(row) == 1):
+            count, note = height, text
+    if count:
+        warnings.append(f"the notes below the table were not read, from {note[:40]!r} on")
+    return count
 
 
 def locate_header(

@@ -17,9 +17,9 @@ from jaxbandit.arms import (
     with_residual_sums,
 )
 from jaxbandit.tables import _rows
-from jaxbandit.tables._columns import Columns, error_of, stars
+from jaxbandit.tables._columns import Columns, stars
 from jaxbandit.tables.cells import Cells, NoiseDoubt
-from jaxbandit.tables.names import RATES
+from jaxbandit.tables.names import RATES, subject_of_error
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,7 +53,8 @@ class Reading:
                 cells.warnings.append(
                     NoiseDoubt(
                         "the means all lie in [0, 1] and were taken as success rates of 0/1 "
-                        "rewards; give kind 'bernoulli' to confirm, or sigma for Gaussian rewards"
+                        "rewards, as no sigma was given",
+                        {"kind": "bernoulli"},
                     )
                 )
             arms = with_estimated_noise(bernoulli(means, counts=counts), guessed)
@@ -108,7 +109,8 @@ class Reading:
             cells.warnings.append(f"{missing.sum():,} empty cell(s) were skipped, first {first}")
             table[missing] = 0
         if not (counts := self._sum(~missing)).all():
-            cells.refuse(f"{cells.titles([columns[counts.argmin()]])} has no values: exclude it")
+            title = cells.header[columns[counts.argmin()]]
+            cells.ask(f"{title!r} has no values", {"exclude": [title]})
         means, binary = self._sum(table) / counts, (table == 0) | (table == 1)
         if self.kind == "bernoulli" or (self.kind is None and not self.sigma and binary.all()):
             for column, holds in zip(columns, binary, strict=True):
@@ -157,7 +159,7 @@ class Reading:
         cells, source = self.cells, f"column {self.cells.titles([column])}"
         sigmas = cells.numbers(column, allow_missing=True)
         cells.require(column, ~(sigmas < 0), "is not a standard deviation")
-        if sizes is not None and error_of(cells.header[column]) is not None:
+        if sizes is not None and subject_of_error(cells.header[column]) is not None:
             sigmas, source = sigmas * np.sqrt(sizes), f"the standard errors in {source} × √count"
         if not (known := sigmas > 0).any():
             cells.refuse(f"{source} holds nothing above 0: give sigma as a number")

@@ -1,211 +1,315 @@
-"""A table as a matrix of scores: wide, with a row or column for each arm, or long."""
+"""Scores in a wide table (a row or column for each arm) or a long one (a row for each score)."""
 
 from __future__ import annotations
 
+import collections
 import re
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
 from jaxbandit._checks import Floats
 from jaxbandit.arms import MAX_SCORES
-from jaxbandit.tables import _labels, _rows
+from jaxbandit.tables import _kinds, _rows
 from jaxbandit.tables._columns import Columns, check_used_once
 from jaxbandit.tables.cells import Cells
-from jaxbandit.tables.names import CANDIDATES, ITEMS, LABELS, SCORES, plain_spaces
-from jaxbandit.tables.opening import read_cells
-
-_ARM, _ITEM = (
-    re.compile(rf"({'|'.join(names)})(id|name|index|no|number)?")
-    for names in (CANDIDATES, (*ITEMS, "testcase", "sample", "seed", "q"))
+from jaxbandit.tables.names import (
+    CANDIDATES,
+    ITEMS,
+    LABELS,
+    OTHER_ITEMS,
+    REPEATS,
+    SCORES,
+    SUMMARIES,
+    plain_spaces,
 )
-_SUMMARY = re.compile(rf"({'|'.join(_rows.SUMMARY_LABELS)}|avg|rank)(score|accuracy)?|accuracy")
+from jaxbandit.tables.suggestions import Doubt, Options, Rivals
 
-Matrix = tuple[Floats, NDArray[np.object_] | None]  # [arms, items] scores, and [arms] labels
+EXPECTED_NAMES = (*LABELS, *CANDIDATES, *ITEMS, *SCORES)
+
+_CANDIDATE_NAME = _kinds.named(CANDIDATES)
+_ITEM_NAME = _kinds.named(ITEMS + OTHER_ITEMS)
+_REPEAT_NAME = _kinds.named(REPEATS)
+_SUMMARY_NAME = re.compile(rf"({'|'.join(SUMMARIES)}|avg|rank)(score|accuracy)?|accuracy")
+_MOST_LISTED = 30  # columns in a remedy
 
 
-def read_matrix(
-    source: Any,
+class Scores(NamedTuple):
+    """The scores that a table holds. A pair of an arm and an item may be missing or repeated."""
+
+    labels: NDArray[np.object_] | None  # [arms], or None if the table names no arms
+    items: NDArray[np.object_]  # [items] names
+    values: Floats  # [arms, items] of a wide table, or [rows] of a long one; NaN if missing
+    pairs: NDArray[np.intp] | None = None  # [rows] of a long table: arm × len(items) + item
+
+    def rows(self) -> pd.DataFrame:
+        """The label, item and score of each score that is not missing."""
+        values = self.values.ravel()
+        known = np.flatnonzero(~np.isnan(values))
+        arm, item = np.divmod(known if self.pairs is None else self.pairs[known], len(self.items))
+        labels = arm.astype(str) if self.labels is None else self.labels[arm]
+        return pd.DataFrame({"label": labels, "item": self.items[item], "score": values[known]})
+
+
+def find_scores(
+    cells: Cells,
     names: dict[str, list[str]],
     arm_per: str | None,
     unwanted: list[str],
     allow_missing: bool,
-    form: dict[str, Any],
-) -> tuple[Matrix, Cells, Columns]:
-    """`names` are the columns that the caller gave for each part."""
-    cells = _cells(source, [name for part in names.values() for name in part], form)
-    columns = {part: [cells.column(name) for name in listed] for part, listed in names.items()}
+) -> tuple[Scores, Columns]:
+    """The scores, and the columns that they were read from. `names` are those the caller gave."""
+    columns = {
+        part: [cells.joined(x) if part in ("label", "item") else cells.column(x) for x in listed]
+        for part, listed in names.items()
+    }
     check_used_once(cells, columns)
-    says_wide = arm_per is not None or "replicates" in columns
-    if says_wide and "reward" in columns:
-        cells.refuse("reward is for a long table, and replicates and arm_per for a wide one")
-    if "reward" in columns or not (says_wide or _is_wide(cells, columns)):
-        matrix, items = _long(cells, columns, unwanted, allow_missing)
-    else:
-        matrix, items = _wide(cells, columns, arm_per, unwanted, allow_missing)
-    return _complete(cells, matrix, items, allow_missing), cells, columns
+    says_wide = arm_per in ("row", "column") or "replicates" in columns
+    says_long = arm_per == "label" or "reward" in columns
+    if says_wide and says_long:
+        cells.refuse(
+            "reward is for a long table, as is arm_per 'label'; replicates and any other arm_per "
+            "are for a wide one"
+        )
+    if says_long or (not says_wide and _is_long(cells, columns)):
+        return _long(cells, columns, arm_per == "label", unwanted, allow_missing), columns
+    return _wide(cells, columns, arm_per, unwanted, allow_missing), columns
 
 
-def _cells(source: Any, given: list[str], form: dict[str, Any]) -> Cells:
-    expected = [*LABELS, *CANDIDATES, *ITEMS, *SCORES, *given]
-    cells = read_cells(source, expected=expected, **form)
-    if not len(cells):
-        cells.refuse("the table has a header but no rows")
-    if cells.format in ("text", "xlsx") and cells.header_row is form.get("header_row") is None:
-        row, first = cells.row_numbers[0], [x[0] for x in cells.samples[1:] if x]
-        numbered = ([str(i + start) for i in range(len(first))] for start in (0, 1))
-        if first in numbered and (len(first) > 2 or cells.are_empty(0)[0]):
-            return _cells(source, given, {**form, "header_row": row})
-        advice = "give header_row (0 for none)"
-        cells.warnings.append(f"no header was found, so row {row} was read as data; {advice}")
-    return cells
+def full_matrix(cells: Cells, scores: Scores, allow_missing: bool) -> Floats:
+    """[arms, items] scores, of the items that every arm has. Repeats of a pair are averaged."""
+    labels, items, matrix, pairs = scores
+    if pairs is not None:
+        assert labels is not None
+        if (size := len(labels) * len(items)) > MAX_SCORES:
+            cells.refuse(f"{len(labels):,} arms by {len(items):,} items is over {MAX_SCORES:,}")
+        known = ~np.isnan(matrix)
+        sums, counts = (np.bincount(pairs[known], x, size) for x in (matrix[known], None))
+        with np.errstate(invalid="ignore"):  # A pair without a score is 0 / 0, which is missing.
+            matrix = (sums / counts).reshape(len(labels), -1)
+    if not (missing := np.isnan(matrix)).any():
+        return matrix
+    arm, item = np.argwhere(missing)[0]
+    first = f"{f'arm {arm}' if labels is None else repr(labels[arm])} on {items[item]!r}"
+    problem, kept = f"{missing.sum():,} score(s) are missing, first {first}", ~missing.any(axis=0)
+    if not kept.any():
+        cells.refuse(f"{problem}, and no item has a score from every arm")
+    if not allow_missing:
+        cells.ask(problem, {"allow_missing": True})
+    cells.warnings.append(f"{problem}, so {(~kept).sum():,} of {kept.size:,} items were left out")
+    return matrix[:, kept]
 
 
-def _is_wide(cells: Cells, columns: Columns) -> bool:
-    """In a long table both the arms and the items repeat, unless there is only one of either."""
-    keys = [*columns.get("label", ()), *columns.get("item", ())] or _keys(cells)
+def _is_long(cells: Cells, columns: Columns) -> bool:
+    """Whether a row holds one score, beside the names of its arm and its item."""
+    keys, every = _keys(cells), range(len(cells.header))
+    scores = [i for i in every if i not in keys and _kinds.may_be_score(cells, i)]
+    if len(scores) < 2 <= len(keys) or {"label", "item"} <= columns.keys():
+        return True
+    has_both = any(_names_arms(cells, i) for i in keys) and any(
+        _names_items(cells, i) for i in keys
+    )
+    if has_both and set(cells.find(SCORES)) & set(scores):
+        return True
+    keys = [*columns.get("label", ()), *columns.get("item", ())] or keys
     keys = [column for column in keys if cells.samples[column]]
-    return not keys or not all(cells.repeats(column, 0.75) for column in keys[:2])
+    return bool(keys) and all(cells.repeats(column, 0.75) for column in keys[:2])
 
 
 def _keys(cells: Cells) -> list[int]:
-    """The columns that may name arms or items, the likeliest first."""
+    """The columns that may name arms or items: by their names, then text, then identifiers."""
     every = range(len(cells.header))
-    named = [i for i in every if _is_arm(cells, i) or _ITEM.fullmatch(cells.names[i])]
-    others = cells.find(LABELS) + [i for i in every if _is_text(cells, i)]
-    return list(dict.fromkeys(named + others))
+    found = [i for i in every if _names_arms(cells, i) or _names_items(cells, i)]
+    found += cells.find(LABELS) + [i for i in every if _kinds.is_text(cells, i)]
+    return list(dict.fromkeys(found + [i for i in every if _kinds.is_identifier(cells, i)]))
+
+
+def _names_items(cells: Cells, column: int) -> bool:
+    return bool(_ITEM_NAME.fullmatch(cells.names[column]))
+
+
+def _names_arms(cells: Cells, column: int) -> bool:
+    name = cells.names[column]
+    is_usual = _kinds.has_arm_name(cells, column) and not _ITEM_NAME.match(name)
+    return is_usual or bool(_CANDIDATE_NAME.fullmatch(name))
 
 
 def _long(
-    cells: Cells, columns: Columns, unwanted: list[str], allow_missing: bool
-) -> tuple[Matrix, Any]:
-    def choose_column(part: str, *choices: list[int]) -> int:
-        """The one free column in the first of the `choices` that has any."""
-        taken = {column for given in columns.values() for column in given}
-        free = ([i for i in choice if i not in taken] for choice in choices)
-        found = columns.get(part) or next(filter(None, free), [])
-        if not found:
-            cells.refuse(
-                f"a long table needs columns of labels, items and rewards, but none was found for "
-                f"{part}; the columns are {cells.titles()}"
-            )
-        columns[part] = cells.ask_which(part, found) if found[1:] else found
-        return found[0]
-
-    every, keys = range(len(cells.header)), _keys(cells)
-    items = [i for i in every if _ITEM.fullmatch(cells.names[i])]
-    arms = [i for i in keys if i not in items]
-    label = choose_column("label", [i for i in arms if _is_arm(cells, i)], arms)
-    measured = [i for i in every if cells.samples[i] and not _is_text(cells, i) and i not in keys]
-    measured = [i for i in measured if not _labels.is_bookkeeping(cells, i)]
-    named = [i for i in cells.find(SCORES) if i in measured]
-    reward = choose_column("reward", named, measured, cells.find(SCORES))
-    item = choose_column("item", items, [i for i in every if cells.repeats(i)])
-
+    cells: Cells, columns: Columns, pools: bool, unwanted: list[str], allow_missing: bool
+) -> Scores:
+    """`pools` says that all the rows of an arm and an item are repeats of one measurement."""
+    label, item, reward = _long_columns(cells, columns)
     if unwanted:
         _rows.exclude(cells, [label], set(map(plain_spaces, unwanted)))
     if not len(cells):
         cells.refuse("every row is excluded")
     for column in (label, item):
         cells.require(column, ~cells.are_empty(column), "names nothing: each row needs both names")
-    (arm, labels), (place, titles) = _rows.name_arms(cells, label, True), cells.groups(item)
-    if len(labels) * len(titles) > MAX_SCORES:
-        cells.refuse(f"{len(labels):,} arms by {len(titles):,} items is over {MAX_SCORES:,} scores")
-    cell = arm * len(titles) + place
-    if (repeated := np.flatnonzero(np.bincount(cell)[cell] > 1)).size:
-        first, second = cells.row_numbers[cell == cell[row := repeated[0]]][:2]
-        cells.refuse(
-            f"rows {first:,} and {second:,} both score {labels[arm[row]]!r} on "
-            f"{titles[place[row]]!r}: keep one, or their mean"
-        )
-    scores = np.full((len(labels), len(titles)), np.nan)
-    scores[arm, place] = cells.numbers(reward, allow_missing=allow_missing)
-    return (scores, labels), titles
+    (arm, labels), (place, items) = _rows.name_arms(cells, label, True), cells.groups(item)
+    pairs = arm * len(items) + place
+    if not pools:
+        _check_repeats(cells, columns, pairs)
+    values = cells.numbers(reward, allow_missing=allow_missing)
+    return Scores(labels, items, values, pairs)
+
+
+def _long_columns(cells: Cells, columns: Columns) -> tuple[int, int, int]:
+    """Complete `columns`, and return those of the label, the item and the score."""
+    every, keys = range(len(cells.header)), _keys(cells)
+
+    def free(among: Any) -> list[int]:
+        taken = {column for given in columns.values() for column in given}
+        return [i for i in among if i not in taken]
+
+    def choose(part: str, *choices: list[int]) -> int:
+        """The one free column in the first of the `choices` that has any."""
+        found = columns.get(part) or next(filter(None, map(free, choices)), [])
+        if not found:
+            cells.ask(
+                f"a long table needs columns of labels, items and rewards, but none was found for "
+                f"{part}; the columns are {cells.titles()}",
+                *({part: cells.address(i)} for i in free(every)),
+            )
+        columns[part] = cells.ask_which(part, found) if found[1:] else found
+        return found[0]
+
+    items = [i for i in every if _names_items(cells, i)]
+    others = [i for i in keys if i not in items and not _kinds.is_bookkeeping(cells, i)]
+    label = choose("label", [i for i in keys if i not in items and _names_arms(cells, i)], others)
+    measured = [i for i in every if i not in keys and _kinds.may_be_score(cells, i)]
+    named, is_guessed = cells.find(SCORES), "reward" not in columns
+    reward = choose("reward", [i for i in named if i in measured], measured, named)
+    item = choose("item", items, [i for i in every if cells.repeats(i)], keys)
+    if is_guessed:
+        cells.name_rivals("reward", reward, _kinds.rival_scores(cells, reward, free(measured)))
+    return label, item, reward
+
+
+def _check_repeats(cells: Cells, columns: Columns, pairs: NDArray[np.intp]) -> None:
+    """Refuse, or warn, unless the rows that share an arm and an item are repeats of one another.
+
+    They are if a column such as "epoch" numbers them. They are not if they differ in a column of
+    text, such as the prompt or the way in which an answer was extracted.
+    """
+    pair, distinct = pd.factorize(pairs)
+    if len(distinct) == len(pairs):
+        return
+
+    def splits_pairs(column: int) -> bool:
+        return len(pd.unique(pair + len(distinct) * cells.coded(column)[0])) > len(distinct)
+
+    used = [column for part in columns.values() for column in part]
+    differing = [i for i in range(len(cells.header)) if i not in used and splits_pairs(i)]
+    numbering = [i for i in differing if _REPEAT_NAME.fullmatch(cells.names[i])]
+    settings = [
+        i
+        for i in differing
+        if i not in numbering
+        and not (_kinds.is_circumstance(cells, i) or _kinds.is_remark(cells, i))
+        and not _kinds.has_score_name(cells, i)
+        and (cells.repeats(i, 0.5) or not (numbering or _kinds.is_identifier(cells, i)))
+    ]
+    label, item = (cells.address(columns[part][0]) for part in ("label", "item"))
+    remedies: list[Options] = [{"label": f"{label}+{cells.address(i)}"} for i in settings]
+    remedies += [{"item": f"{item}+{cells.address(i)}"} for i in settings]
+    remedies = [*remedies[:7], {"arm_per": "label"}]
+    second = int(pd.Series(pair).duplicated().to_numpy().argmax())
+    first = int((pair == pair[second]).argmax())
+    arm, on = (cells.texts(columns[part][0])[second] for part in ("label", "item"))
+    rows = f"rows {cells.row_numbers[first]:,} and {cells.row_numbers[second]:,}"
+    problem = f"{rows} both score {arm!r} on {on!r}"
+    if texts := [i for i in settings if _kinds.is_text(cells, i)]:
+        cells.ask(f"{problem}, and such rows differ in {cells.titles(texts)}", *remedies)
+    if settings or not numbering:
+        cells.warnings.append(Doubt(f"{problem}, and such rows were read as repeats", *remedies))
 
 
 def _wide(
     cells: Cells, columns: Columns, arm_per: str | None, unwanted: list[str], allow_missing: bool
-) -> tuple[Matrix, Any]:
+) -> Scores:
     if arm_per == ("column" if "label" in columns else "row" if "item" in columns else ""):
         cells.refuse("label is for a table with arm_per 'row', and item for arm_per 'column'")
-    numbering = [0] * (_labels.is_bookkeeping(cells, 0) and cells.format != "npy")
-    free = [i for i in _keys(cells) + numbering if i not in columns.get("replicates", ())]
-    key = columns.get("label") or columns.get("item") or free[:1]
+    numbering = [0] * (_kinds.is_bookkeeping(cells, 0) and cells.format != "npy")
+    keys = [i for i in _keys(cells) + numbering if i not in columns.get("replicates", ())]
+    given = columns.get("label") or columns.get("item")
+    key = given or keys[:1]  # the column that names the rows, if there is one
     if arm_per is None and "label" not in columns:
         name = "".join(cells.names[i] for i in key)
         if name == "item" and "item" not in columns:
             cells.ask("the items may be the arms", {"arm_per": "column"}, {"arm_per": "row"})
-        arm_per = "column" if "item" in columns or _ITEM.fullmatch(name) else "row"
+        arm_per = "column" if "item" in columns or _ITEM_NAME.fullmatch(name) else "row"
     by_column = arm_per == "column"
     columns |= {"item" if by_column else "label": key} if key else {}
-    chosen = columns.get("replicates") or _score_columns(cells, {*key, *numbering, *free})
+    if key and not (given or by_column):
+        others = [i for i in keys[1:] if _kinds.is_text(cells, i) and cells.varies(i)]
+        cells.name_rivals("label", key[0], others)
+
+    chosen = columns.get("replicates") or _score_columns(cells, {*key, *keys})
     if by_column:
         left_out = {cells.column(name) for name in unwanted}
         chosen = [i for i in chosen if i not in left_out]
     elif unwanted:
         _rows.exclude(cells, key or None, set(map(plain_spaces, unwanted)))
     if key and len(cells):
-        _drop_summaries(cells, key[0])
+        _drop_summary_rows(cells, key[0])
     if len(chosen) < 2 or not len(cells):
         cells.refuse(
             "a replay needs rows with two or more columns of scores, or else columns of labels, "
             f"items and rewards; the columns are {cells.titles()}"
         )
 
-    scores = np.array([cells.numbers(i, allow_missing=allow_missing) for i in chosen])
-    beyond = ((scores < 0) | (scores > 1)).any(axis=1)
-    if "replicates" not in columns and 0 < beyond.sum() <= len(chosen) // 4:
-        odd = cells.titles(np.array(chosen)[beyond])
-        cells.warnings.append(
-            f"only {odd} go(es) beyond [0, 1]; if that is no score, give replicates"
-        )
+    values = np.array([cells.numbers(i, allow_missing=allow_missing) for i in chosen])
+    if "replicates" not in columns:
+        _doubt_odd_columns(cells, chosen, values, by_column)
     columns["replicates"], titles = chosen, np.array(cells.header, object)[chosen]
     if by_column:
-        return (scores, titles), [f"row {number}" for number in cells.row_numbers]
-    return (scores.T, _rows.name_arms(cells, key[0], False)[1] if key else None), titles
+        positions = np.arange(len(cells)).astype(str).astype(object)
+        return Scores(titles, cells.texts(key[0]) if key else positions, values)
+    return Scores(_rows.name_arms(cells, key[0], False)[1] if key else None, titles, values.T)
 
 
-def _drop_summaries(cells: Cells, key: int) -> None:
-    """A row of totals would otherwise be the best arm."""
+def _drop_summary_rows(cells: Cells, key: int) -> None:
+    """Drop a row called "Total" or the like, which would otherwise be the best arm."""
     names = map(plain_spaces, cells.groups(key)[1])
-    if found := {name for name in names if _SUMMARY.fullmatch(re.sub(r"\W", "", name.lower()))}:
+    if found := {x for x in names if _SUMMARY_NAME.fullmatch(re.sub(r"\W", "", x.lower()))}:
         _rows.exclude(cells, [key], found)
         cells.warnings.append(f"no scores were read from the row {min(found)!r}")
 
 
 def _score_columns(cells: Cells, keys: set[int]) -> list[int]:
+    """The columns of a wide table that hold scores. A warning names any that is passed over."""
     rest = [i for i in range(len(cells.header)) if i not in keys]
     rest = [i for i in rest if cells.header[i] != f"column {i + 1}" or not cells.are_empty(i).all()]
-    summaries = [i for i in rest if _SUMMARY.fullmatch(cells.names[i])]
-    if (skipped := sorted({*summaries, *keys}))[1:] or summaries:
-        cells.warnings.append(f"no scores were read from {cells.titles(skipped)}")
-    return [i for i in rest if i not in summaries]
+    unfit = {
+        i
+        for i in rest
+        if _SUMMARY_NAME.fullmatch(cells.names[i]) or _kinds.is_circumstance(cells, i)
+    }
+    if unfit or len(keys) > 1:
+        cells.warnings.append(f"no scores were read from {cells.titles(sorted(unfit | keys))}")
+    return [i for i in rest if i not in unfit]
 
 
-def _complete(cells: Cells, matrix: Matrix, items: Any, allow_missing: bool) -> Matrix:
-    """Keep the items that every arm has. No score is ever made up."""
-    scores, labels = matrix
-    if not (missing := np.isnan(scores)).any():
-        return matrix
-    arm, item = np.argwhere(missing)[0]
-    first = f"{f'arm {arm}' if labels is None else repr(labels[arm])} on {items[item]!r}"
-    problem, kept = f"{missing.sum():,} score(s) are missing, first {first}", ~missing.any(axis=0)
-    if not kept.any():
-        cells.refuse(f"{problem}, and no item has a score from every arm: exclude some arms")
-    if not allow_missing:
-        cells.ask(problem, {"allow_missing": True})
-    cells.warnings.append(f"{problem}, so {(~kept).sum():,} of {kept.size:,} items were left out")
-    return scores[:, kept], labels
+def _doubt_odd_columns(cells: Cells, chosen: list[int], values: Floats, by_column: bool) -> None:
+    """Warn of columns that are unlike the rest, such as a model's size or cost beside its scores.
 
-
-def _is_text(cells: Cells, column: int) -> bool:
-    is_score = cells.is_numeric(column) or cells.is_yes_or_no(column)
-    return bool(cells.samples[column]) and not is_score
-
-
-def _is_arm(cells: Cells, column: int) -> bool:
-    name = cells.names[column]
-    return bool(_ARM.fullmatch(name)) or (
-        _labels.is_likely(cells, column) and not _ITEM.match(name)
-    )
+    The rest either form a numbered series, such as q1, q2 and q3, or all lie in [0, 1].
+    `values` are the [chosen, rows] scores.
+    """
+    in_range = ~((values < 0) | (values > 1)).any(axis=1)
+    usual = in_range if 2 * in_range.sum() >= len(chosen) else np.ones(len(chosen), bool)
+    if not by_column:  # Items are often numbered alike, but arms have names of all sorts.
+        stems = [re.sub(r"\d+", "#", cells.names[i]) for i in chosen]
+        numbered = np.array(["#" in stem for stem in stems])
+        if any(size > 1 for size in collections.Counter(stems).values()):
+            usual = usual & numbered
+    if usual.all() or usual.sum() < 2:
+        return
+    odd, rest = np.array(chosen)[~usual], [cells.address(i) for i in np.array(chosen)[usual]]
+    problem = f"{cells.titles(odd)} was read as scores too, though unlike the other columns"
+    if len(rest) > _MOST_LISTED:
+        cells.warnings.append(f"{problem}; if it holds none, take it out of the table")
+    else:
+        cells.warnings.append(Rivals(problem, {"replicates": rest}))

@@ -8,15 +8,15 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from jaxbandit._checks import Floats
-from jaxbandit.tables import _labels
+from jaxbandit.tables import _kinds, _labels
 from jaxbandit.tables._columns import Columns
 from jaxbandit.tables.cells import Cells, Coded
-from jaxbandit.tables.names import CONTEST_RATINGS, bare, plain_spaces
+from jaxbandit.tables.names import CONTEST_RATINGS, SUMMARIES, bare, plain_spaces
 from jaxbandit.tables.parsing import FAILED
+from jaxbandit.tables.suggestions import Doubt
 
 _COUNTS = ("successes", "failures", "ratings", "count")
 _FINISHED = {"complete", "completed", "finished", "done", "terminated", "ok"}
-SUMMARY_LABELS = ("total", "totals", "grandtotal", "sum", "average", "mean", "overall")
 
 
 def numbers(cells: Cells, columns: Columns, *parts: str, allow_missing: bool) -> list[Floats]:
@@ -26,6 +26,7 @@ def numbers(cells: Cells, columns: Columns, *parts: str, allow_missing: bool) ->
 
 
 def exclude(cells: Cells, label: list[int] | None, unwanted: set[str]) -> None:
+    """Drop the rows whose labels are `unwanted`."""
     if label is None:
         cells.refuse("exclude needs a column of labels")
     codes, names = cells.groups(label[0])
@@ -36,13 +37,15 @@ def exclude(cells: Cells, label: list[int] | None, unwanted: set[str]) -> None:
 
 
 def leave_out_missing(cells: Cells, columns: Columns, allow_missing: bool) -> None:
-    """Drop the rows that measure nothing. Where that is not allowed, the layout refuses them."""
+    """Drop the rows that measure nothing. Without `allow_missing`, they are refused later."""
     for i in cells.find(["state", "status"]):
         codes, states = cells.coded(i)
         if [i] not in columns.values() and _FINISHED & {state.lower() for state in states}:
             failed = np.array([bool(FAILED.fullmatch(state)) for state in states])[codes]
-            fate = "left out" if allow_missing else "read (allow_missing leaves them out)"
-            cells.warn_of(failed, i, f"failed run(s) were {fate}")
+            fate, remedy = (
+                ("left out", None) if allow_missing else ("read", {"allow_missing": True})
+            )
+            cells.warn_of(failed, i, f"failed run(s) were {fate}", remedy=remedy)
             cells.keep(~(failed & allow_missing))
     if allow_missing:
         parts = [part for part in columns if part not in ("label", "sigma")]
@@ -80,11 +83,11 @@ def assign(
         return arm, unfiltered.row_numbers.get_indexer(cells.row_numbers).astype(str).astype(object)
     label = columns["label"][0]
     if not (pooled or arm_per) and cells.repeats(label, 0.5):
-        remedy = "arm_per 'label' to pool them" if can_pool else "reward if each is an observation"
-        cells.warnings.append(
-            f"most labels in column {cells.titles([label])} repeat, and each row was read as an "
-            f"arm of its own; give another label, or {remedy}"
+        title = cells.titles([label])
+        problem = (
+            f"most labels in column {title} repeat, and each row was read as an arm of its own"
         )
+        cells.warnings.append(Doubt(problem, {"arm_per": "label"}, {"arm_per": "row"}))
     return name_arms(cells, label, pooled)
 
 
@@ -92,9 +95,11 @@ def name_arms(cells: Cells, column: int, pooled: bool) -> Coded:
     """[rows] arms and [arms] labels, with a warning for labels that suggest a mistake."""
     arm, names = cells.groups(column) if pooled else (np.arange(len(cells)), cells.texts(column))
     for row in {0, len(cells) - 1}:
-        if bare(label := names[arm[row]]) in SUMMARY_LABELS and (names == label)[arm].sum() == 1:
-            advice = "was read as an arm; exclude it if it sums up the others"
-            cells.warnings.append(f"{cells.where(row, column)}: {label!r} {advice}")
+        if bare(label := names[arm[row]]) in SUMMARIES and (names == label)[arm].sum() == 1:
+            problem = (
+                f"{cells.where(row, column)}: {label!r} was read as an arm, but may sum up others"
+            )
+            cells.warnings.append(Doubt(problem, {"exclude": [label]}))
     if cells.format == "xlsx":
         dates = np.array([bool(re.fullmatch(r"\d{4}-\d\d-\d\d", name)) for name in names])
         what = "label(s) are dates, as a spreadsheet makes of names such as SEPT2"
@@ -118,31 +123,35 @@ def _are_batches(cells: Cells, columns: Columns) -> bool:
     if cells.find(CONTEST_RATINGS[1:]):
         return False
     for i in every:
-        if _labels.is_batch(cells, i) and (cells.repeats(label) or cells.repeated(label)):
+        if _kinds.is_batch(cells, i) and (cells.repeats(label) or cells.repeated(label)):
             codes, names = cells.groups(label)
             if len(pd.unique(codes + len(names) * cells.coded(i)[0])) > len(names):
                 return True
     if "mean" in columns or not cells.repeats(label, 0.5) or len(cells.groups(label)[1]) < 2:
         return False
     if repeat := not any(_labels.tells_rows_apart(cells, i) for i in every):
-        cells.warnings.append("rows were pooled by label; give arm_per 'row' to keep them apart")
+        cells.warnings.append(Doubt("rows were pooled by label", {"arm_per": "row"}))
     return repeat
 
 
 def _leave_out_totals(cells: Cells, unfiltered: Cells, columns: Columns, pooled: bool) -> None:
     """Drop a row that sums the others, whether or not it counts those already left out."""
-    for rows in [unfiltered] * (len(unfiltered) > len(cells)) + [cells]:
+    for rows in (unfiltered, cells) if len(unfiltered) > len(cells) else (cells,):
         with contextlib.suppress(ValueError):  # Rows that were left out may hold anything.
             if len(totals := rows.row_numbers[_are_totals(rows, columns, pooled)]):
                 gone, place = cells.row_numbers.isin(totals), next(iter(columns.values()))[0]
-                what = "total(s) of the other rows were left out (arm_per 'row' keeps them)"
-                cells.warn_of(gone, place, what)
+                what = "total(s) of the other rows were left out"
+                cells.warn_of(gone, place, what, remedy={"arm_per": "row"})
                 cells.keep(~gone)
                 break
 
 
 def _are_totals(cells: Cells, columns: Columns, pooled: bool) -> NDArray[np.bool_]:
-    """[rows] the largest arms if they sum the others, and then any that is called a subtotal."""
+    """[rows] whether each is a total or a subtotal of other rows.
+
+    The arm with the largest numbers is a total if, in every column, they are the sum of those of
+    the other arms. If that sum is too large, arms with "total" in their names are subtotals.
+    """
     parts = _COUNTS if (has_counts := columns.keys() & _COUNTS) else ("mean", "replicates")
     values = numbers(cells, columns, *parts, allow_missing=True)
     if not (pooled or _may_hold_total(values[0])):

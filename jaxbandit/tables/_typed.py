@@ -11,10 +11,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxbandit.tables._header import SAMPLE_ROWS, filled, has_number, known_names, locate_header
+from jaxbandit.tables._header import (
+    SAMPLE_ROWS,
+    count_notes,
+    filled,
+    has_number,
+    known_names,
+    locate_header,
+)
 from jaxbandit.tables.cells import Cells
 from jaxbandit.tables.names import key
 from jaxbandit.tables.parsing import as_text
+from jaxbandit.tables.suggestions import Doubt
 
 MAX_ROWS = 20_000_000
 MAX_CELLS = 100_000_000
@@ -29,6 +37,7 @@ def check_size(*, rows: int = 0, cells: int = 0, size: int = 0) -> None:
 
 
 def padded_frame(rows: Sequence[Sequence[Any]]) -> pd.DataFrame:
+    """Rows of any lengths as a frame, in which the short ones end with None."""
     check_size(cells=len(rows) * max(map(len, rows), default=0))
     return pd.DataFrame(dict(enumerate(itertools.zip_longest(*rows))), dtype=object)
 
@@ -37,6 +46,8 @@ def read_frame(cells: Cells, frame: Any) -> None:
     """An index that is named, or is text, is a column."""
     if isinstance(frame, pd.Series):
         frame = frame.to_frame("mean" if frame.name is None else frame.name)
+    if isinstance(frame, dict) and "params" in frame:  # scikit-learn's `cv_results_`
+        frame = pd.DataFrame(frame)
     if not isinstance(frame, pd.DataFrame):
         raise ValueError(f"source must be a path or a DataFrame, got {type(frame).__name__}")
     check_size(rows=len(frame), cells=frame.size)
@@ -75,8 +86,8 @@ def parquet_frame(data: bytes) -> pd.DataFrame:
         raise ValueError("this Parquet file is damaged: write it again") from None
 
 
-def json_frame(text: str, expected: Collection[str]) -> pd.DataFrame:
-    """Records, in a list or one to a line; or an object of columns, or of rows by label."""
+def json_values(text: str) -> list[Any]:
+    """The one value of a JSON file, or those of JSON Lines."""
     values, end, decoder, opening = [], 0, json.JSONDecoder(), re.compile(r"\S")
     try:
         while start := opening.search(text, end):
@@ -84,10 +95,15 @@ def json_frame(text: str, expected: Collection[str]) -> pd.DataFrame:
             values.append(value)
     except (json.JSONDecodeError, RecursionError) as error:
         raise ValueError(f"this is not valid JSON: {error}") from None
+    return values
+
+
+def json_frame(values: list[Any], expected: Collection[str], warnings: list[str]) -> pd.DataFrame:
+    """Records, in a list or one to a line; or an object of columns, or of rows by label."""
     table = values[0] if len(values) == 1 else values
     if isinstance(table, dict) and all(isinstance(table.get(x), list) for x in ("columns", "data")):
         return pd.DataFrame(table["data"], table.get("index"), table["columns"], dtype=object)
-    table = _records_within(table) or table
+    table = _records_within(table, expected, warnings) or table
     if not table or not isinstance(table, dict | list):
         raise ValueError("the table is empty")
     if isinstance(table, list):
@@ -104,8 +120,11 @@ def json_frame(text: str, expected: Collection[str]) -> pd.DataFrame:
     return frame.T if in_rows > in_columns else frame
 
 
-def _records_within(value: Any) -> Any:
-    """The outermost list of records, or object of like records, if there is just one."""
+def _records_within(value: Any, expected: Collection[str], warnings: list[str]) -> Any:
+    """The outermost list of records, or object of like records, or None.
+
+    Of several lists side by side, it is the one whose fields have the most expected names.
+    """
 
     def holds_records(x: Any) -> bool:
         records = list(x.values()) if isinstance(x, dict) and len(x) > 1 else x
@@ -113,15 +132,24 @@ def _records_within(value: Any) -> Any:
             return False
         return records is x or bool(set(records[0]).intersection(*records))
 
-    level = [value]
-    while level and not (found := list(filter(holds_records, level))):
-        level = [inner for x in level if isinstance(x, dict) for inner in x.values()]
-    found = [x for x in found if isinstance(x, list)] or found
-    return found[0] if len(found) == 1 else None
+    def fit(path: str) -> tuple[int, int]:
+        fields = pd.json_normalize(lists[path][:1]).columns
+        return known_names([str(x).rpartition(".")[2] for x in fields], expected), len(lists[path])
+
+    level = {"": value}
+    while level and not (found := {path: x for path, x in level.items() if holds_records(x)}):
+        objects = {path: x for path, x in level.items() if isinstance(x, dict)}
+        level = {f"{path}.{name}": y for path, x in objects.items() for name, y in x.items()}
+    if len(lists := {path[1:]: x for path, x in found.items() if isinstance(x, list)}) > 1:
+        best = max(lists, key=fit)
+        others = ", ".join([repr(path) for path in lists if path != best][:8])
+        warnings.append(f"the records in {best!r} were read, and not those in {others}")
+        return lists[best]
+    return next(iter((lists or found).values())) if len(lists or found) == 1 else None
 
 
 def sheet_names(data: bytes) -> list[str | None]:
-    """Those of a workbook; or just None, for `read_sheet` to report the damage."""
+    """The names of a workbook's sheets; or just None, for `read_sheet` to report the damage."""
     import openpyxl
 
     try:
@@ -153,6 +181,9 @@ def read_sheet(
     top = [list(map(as_text, row)) for row in frame[: header_row or SAMPLE_ROWS].to_numpy()]
     header = locate_header(top, expected, header_row, cells.warnings)
     cells.header_row = header or None
+    if first := next(filter(filled, top[header:]), None):
+        last = [list(map(as_text, row)) for row in frame[header + 1 :][-SAMPLE_ROWS:].to_numpy()]
+        frame = frame[: len(frame) - count_notes(first, last, cells.warnings)]
     cells.fill(top[header - 1] if header else [""] * frame.shape[1], frame[header:])
 
 
@@ -170,8 +201,9 @@ def _choose_sheet(cells: Cells, pages: list[Any], expected: Collection[str]) -> 
             named = any(known_names(row, expected) for row in rows)
             scores[page] = (page.sheet_state == "visible", any(map(has_number, rows)), named)
     best = max(scores, key=lambda page: scores[page], default=pages[0])
-    if others := ", ".join(repr(page.title) for page in scores if page is not best):
-        cells.warnings.append(f"sheet {best.title!r} was read, and not {others}: give sheet")
+    if others := [page.title for page in scores if page is not best]:
+        problem = f"sheet {best.title!r} was read, and not {', '.join(map(repr, others))}"
+        cells.warnings.append(Doubt(problem, *({"sheet": title} for title in others[:4])))
     return best
 
 

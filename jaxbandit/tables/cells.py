@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import copy
 import dataclasses
 import functools
 from collections.abc import Callable, Iterable, Sequence
@@ -17,6 +18,7 @@ from jaxbandit.tables import parsing
 from jaxbandit.tables._header import SAMPLE_ROWS, Row
 from jaxbandit.tables.names import bare, key, plain_spaces
 from jaxbandit.tables.parsing import as_text
+from jaxbandit.tables.suggestions import Doubt, Options, Rivals, Unclear
 
 Coded = tuple[NDArray[np.intp], NDArray[np.object_]]
 """[rows] codes, and the distinct texts that they stand for, in order of appearance."""
@@ -26,35 +28,22 @@ _NUMERIC_TYPES = ("integer", "floating", "mixed-integer-float", "boolean")
 _NO_COUNT = "is not a count (0, 1, 2, ...)"
 
 
-class Unclear(ValueError):
-    """A table that can be read in several ways, with a dict of options for each.
-
-    Python shows them as keywords, and the command as flags.
-    """
-
-    def __str__(self) -> str:
-        return self.spelt(lambda options: ", ".join(f"{k}={v!r}" for k, v in options.items()))
-
-    def spelt(self, spell: Callable[[dict[str, Any]], str]) -> str:
-        return f"{self.args[0]}; give {' or '.join(map(spell, self.args[1]))}"
-
-
-class NoiseDoubt(str):
+class NoiseDoubt(Doubt):
     """A warning about the noise model, which does not concern a reader that takes no σ."""
 
 
-class DecodingDoubt(str):
+class DecodingDoubt(Doubt):
     """A warning about a file's characters, which holds however its lines are split."""
 
 
-def _remembered(method: _Method) -> _Method:
+def _cached(method: _Method) -> _Method:
     """Compute a view of a column only once for the same rows."""
 
     @functools.wraps(method)
     def view(cells: Cells, *arguments: Any) -> Any:
-        if (question := (method, *arguments)) not in cells._known:
-            cells._known[question] = method(cells, *arguments)
-        return cells._known[question]
+        if (call := (method, *arguments)) not in cells._cache:
+            cells._cache[call] = method(cells, *arguments)
+        return cells._cache[call]
 
     return cast(_Method, view)
 
@@ -74,6 +63,8 @@ class Cells:
     marks: set[str] = dataclasses.field(default_factory=set)  # decimal marks met so far
     warnings: list[str] = dataclasses.field(default_factory=list)
     as_written: Callable[[int], pd.Series] | None = None  # the text behind a column that was typed
+    readings: list[Options] = dataclasses.field(default_factory=list)
+    """The columns to read, if the format itself names them: a dict of options for each metric."""
 
     def fill(self, names: Row, frame: pd.DataFrame, head: Sequence[Row] | None = None) -> None:
         """Take the data. `head` is the text of its first rows, if it came from text."""
@@ -83,7 +74,13 @@ class Cells:
         top = frame[:SAMPLE_ROWS].to_numpy(object) if head is None else head
         self.samples = parsing.samples(top, len(names), self.decimal)
         self._frame = frame.set_axis(range(len(names)), axis=1).reset_index(drop=True)
-        self._known: dict[tuple[Any, ...], Any] = {}
+        self._cache: dict[tuple[Any, ...], Any] = {}
+
+    def copy(self) -> Cells:
+        """A copy for one reading, which may drop rows and add warnings. The data are shared."""
+        other = copy.copy(self)
+        other.warnings, other.marks = list(self.warnings), set(self.marks)
+        return other
 
     def __len__(self) -> int:
         return len(self._frame)
@@ -95,7 +92,7 @@ class Cells:
 
     def keep(self, wanted: NDArray[np.bool_]) -> None:
         if not wanted.all():
-            self._frame, self._known = self._frame[wanted], {}
+            self._frame, self._cache = self._frame[wanted], {}
 
     def drop_blank_rows(self) -> None:
         blank = np.ones(len(self), bool)
@@ -117,11 +114,24 @@ class Cells:
             self.refuse(f"columns {found[0]} and {found[1]} are both called {name!r}: {remedy}")
         return found[0] - 1
 
+    def joined(self, name: str) -> int:
+        """As `column`, but "model+prompt" adds a column whose cells join those of the two."""
+        if "+" not in name or key(name) in map(key, self.header):
+            return self.column(name)
+        parts = [self.column(part) for part in name.split("+")]
+        texts = functools.reduce(lambda a, b: a + " / " + b, map(self.texts, parts))
+        self._frame, self._cache = self._frame.copy(deep=False), dict(self._cache)
+        self._frame[column := len(self.header)] = texts
+        self.header, self.names = [*self.header, name], [*self.names, bare(name)]
+        self.samples = [*self.samples, list(texts[:SAMPLE_ROWS])]
+        return column
+
     def find(self, names: Iterable[str]) -> list[int]:
         """The columns that have any of these names, in the order of the names."""
         return [i for name in map(key, names) for i, own in enumerate(self.names) if own == name]
 
     def titles(self, columns: Iterable[int] | None = None) -> str:
+        """The names of these columns, or of all, quoted for a message."""
         names = self.header if columns is None else [self.header[i] for i in columns]
         return ", ".join(map(_quote, names[:30])) + (", ..." if len(names) > 30 else "")
 
@@ -137,13 +147,14 @@ class Cells:
     def is_yes_or_no(self, column: int) -> bool:
         return bool(self.samples[column]) and parsing.are_truths(self.samples[column])
 
-    @_remembered
+    @_cached
     def texts(self, column: int) -> NDArray[np.object_]:
         """[rows] cells as typed, less the spaces around them."""
         return self._stripped(column).to_numpy(object)
 
-    @_remembered
+    @_cached
     def coded(self, column: int) -> Coded:
+        """A code for each row, and the distinct texts, as `pandas.factorize` gives them."""
         cells = self._written(column)
         try:
             codes, distinct = pd.factorize(cells)
@@ -166,15 +177,26 @@ class Cells:
             return self._frame[column].isna().to_numpy(bool)
         return (self._stripped(column) == "").to_numpy(bool)
 
+    def varies(self, column: int) -> bool:
+        """Whether a column holds different values, judged by some 2,000 evenly spaced rows."""
+        if len(set(self.samples[column])) > 1:
+            return True
+        return self._frame[column].iloc[:: len(self) // 2000 + 1].dropna().astype(str).nunique() > 1
+
     def repeated(self, column: int) -> set[str]:
+        """The texts that occur more than once."""
         texts = self.texts(column)
         hashes = np.fromiter(map(hash, texts), np.int64, len(texts))  # Quicker to sort than text.
         ordered = np.sort(hashes)
         return set(texts[np.isin(hashes, ordered[1:][ordered[1:] == ordered[:-1]])])
 
-    @_remembered
+    @_cached
     def repeats(self, column: int, share: float = 0.9) -> bool:
-        """Whether at most this share of the rows are distinct. If so, 10√rows of them show it."""
+        """Whether the distinct texts number at most this share of the rows.
+
+        If they do, a sample of 10√rows almost surely holds a repeat, as in the birthday problem.
+        So a long column of distinct names is recognised without reading all of it.
+        """
         size = min(len(self), int(10 * len(self) ** 0.5))
         picked = np.random.default_rng(0).choice(len(self), size, replace=False, shuffle=False)
         all_differ = size < len(self) and self._frame[column].iloc[picked].astype(str).is_unique
@@ -199,12 +221,25 @@ class Cells:
         return f"row {self.row_numbers[row]:,}, column {self.titles([column])}"
 
     def warn_of(
-        self, rows: NDArray[np.bool_], column: int, what: str, kind: type[str] = str
+        self,
+        rows: NDArray[np.bool_],
+        column: int,
+        what: str,
+        kind: type[Doubt] = Doubt,
+        remedy: Options | None = None,
     ) -> None:
+        """If any of the `rows` is marked, warn: "3 `what`, first row 7, column 'n'"."""
         if count := rows.sum():
-            self.warnings.append(
-                kind(f"{count:,} {what}, first {self.where(rows.argmax(), column)}")
+            problem = f"{count:,} {what}, first {self.where(rows.argmax(), column)}"
+            self.warnings.append(kind(problem, *filter(None, [remedy])))
+
+    def name_rivals(self, part: str, chosen: int, rivals: Iterable[int]) -> None:
+        """Warn that other columns could play the part of the `chosen` one."""
+        if remedies := [{part: self.address(i)} for i in rivals]:
+            problem = (
+                f"{part} was read from {self.titles([chosen])}, but another column may be meant"
             )
+            self.warnings.append(Rivals(problem, *remedies))
 
     def refuse(self, problem: str) -> NoReturn:
         """Raise a ValueError that names the table."""
@@ -216,27 +251,28 @@ class Cells:
 
     def ask_which(self, part: str, columns: Sequence[int]) -> NoReturn:
         problem = f"{part} could be any of the columns {self.titles(columns)}"
-        self.ask(problem, *({part: self.address(i)} for i in columns[:8]))
+        self.ask(problem, *({part: self.address(i)} for i in columns))
 
     def _is_typed(self, column: int) -> bool:
         return self._frame[column].dtype.kind in "iufb"
 
-    @_remembered
+    @_cached
     def _written(self, column: int) -> pd.Series:
+        """A column as the file has it: "007" where the parser made the number 7."""
         cells = self._frame[column]
         if self.as_written and pd.api.types.infer_dtype(cells) != "string":
             written = self.as_written(column)
             return written if len(written) == len(cells) else written.iloc[cells.index]
         return cells
 
-    @_remembered
+    @_cached
     def _stripped(self, column: int) -> pd.Series:
         if isinstance((cells := self._written(column)).dtype, pd.StringDtype):
             return cells.str.strip().fillna("")
         codes, distinct = self.coded(column)
         return pd.Series(distinct[codes], dtype=object)
 
-    @_remembered
+    @_cached
     def _numbers(self, column: int, whole: bool) -> Floats:
         values, cells = None, self._frame[column]
         if pd.api.types.infer_dtype(cells) in _NUMERIC_TYPES:

@@ -111,7 +111,7 @@ def _tables_in(data: bytes, name: str) -> Iterator[Cells]:
     _typed.check_size(size=max(len(data), sum(part.file_size for part in parts)))
     for sheet in _typed.sheet_names(data) if is_workbook else [None]:
         cells = Cells(name=name, sheet=sheet, shows_formulas=True)
-        opening._read(cells, data, _PLATE_NAMES, None)
+        opening.read_content(cells, data, _PLATE_NAMES)
         yield cells
 
 

@@ -4,15 +4,26 @@ import contextlib
 import re
 from typing import Any
 
-from jaxbandit.tables import _labels, _rows
+from jaxbandit.tables import _kinds, _rows
 from jaxbandit.tables.cells import Cells, DecodingDoubt
 from jaxbandit.tables.names import LABELS
-from jaxbandit.tables.opening import read_cells, read_text
+from jaxbandit.tables.opening import FORM_OPTIONS, read_cells, read_text
 from jaxbandit.tables.reading import read_table
+from jaxbandit.tables.suggestions import with_tried_remedies
 
 
 def read_labels(source: Any, label: str | None = None, **form: Any) -> tuple[list[str], dict]:
     """The labels, and an account with the "name", "columns" and "warnings" of the reading."""
+    return with_tried_remedies(
+        lambda options: _read(source, **options),
+        {"label": label} | form,
+        lambda read: read[1]["warnings"],
+    )
+
+
+def _read(source: Any, label: str | None, **form: Any) -> tuple[list[str], dict]:
+    if unknown := form.keys() - set(FORM_OPTIONS):
+        raise ValueError(f"{min(unknown)} does not apply to a list of labels")
     cells = read_cells(source, expected=LABELS if label is None else [label], **form)
     columns = range(len(cells.header))
     named = [cells.column(label)] if label else cells.find(LABELS)
@@ -26,7 +37,7 @@ def read_labels(source: Any, label: str | None = None, **form: Any) -> tuple[lis
             table = read_table(source, label=label, **form)
             if "label" in table.account["columns"] and table.arms.n < len(cells):
                 return list(table.arms.labels), table.account
-        named = named or [i for i in columns if _labels.is_likely(cells, i)]
+        named = named or [i for i in columns if _kinds.has_arm_name(cells, i)]
         if not named:
             cells.ask_which("label", columns)
     elif not named and cells.format == "xlsx":

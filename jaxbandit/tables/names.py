@@ -23,6 +23,13 @@ LABELS = (
     "label", "arm", "name", "caption", "target name", "gene", "compound", "variant", "option",
     "item", "treatment", "title", "arm id", "target id", "id",
 )  # fmt: skip
+OTHER_LABELS = (
+    "group", "test group", "ab group", "bucket", "condition", "version", "model", "prompt", "agent",
+    "ad", "creative", "headline", "idea", "product", "sku", "drug", "candidate", "action", "policy",
+)  # fmt: skip
+"""Arms often go by these names too, but so do other things."""
+PLAIN_LABELS = ("label", "arm", "variant", "treatment")
+"""Beside one of these, a column can be the label only if it has an arm's name too."""
 REWARDS = Synonyms(("reward", "measurement"), ("outcome", "observation", "converted", "clicked"))
 VALUES = Synonyms(("value", "result"), ("score", "response", "rating", "effect"))
 """Vague names: such a column may hold single measurements, or means."""
@@ -40,11 +47,45 @@ RATES = ("rate", "probability", "proportion", "success rate", "conversion rate",
 MEANS = ("mean", "means", "average", "avg", "mu", "mean reward", "mean score", *RATES)
 SIGMAS = ("sigma", "sd", "std", "stdev", "std dev", "standard deviation")
 CONTEST_RATINGS = ("funny", "somewhat funny", "unfunny")
+PLAIN_SCORES = ("mean", "means", "mean reward", "mean score", "successes", *REWARDS.sure)
+"""Beside one of these, a column can be the score only if it has a score's name too."""
+METRIC = re.compile(r".*(accuracy|score|loss|reward|auc)|error|(val|test)?acc|f1|rl|rouge.*")
+"""Matches the keys of names such as "val_loss"."""
+SETTINGS = ("rate", "probability", "proportion", "mu")
+"""Names of means that may also be those of settings, as in a learning rate."""
+SUMMARIES = ("total", "totals", "grandtotal", "sum", "average", "mean", "overall")
+
+# Columns that hold neither arms nor scores.
+BATCHES = (
+    "date", "datetime", "time", "timestamp", "day", "weekday", "week", "month", "quarter", "year",
+    "hour", "period", "batch", "plate", "wave", "round",
+)  # fmt: skip
+SUBJECTS = (
+    "user", "visitor", "customer", "session", "request", "event", "row", "ticket", "seed", "email",
+    "uid", "guid",
+)  # fmt: skip
+REMARKS = ("status", "note", "comment", "remark", "link", "url")
+REPEATS = ("epoch", "repeat", "repetition", "replicate", "rep", "run", "trial", "attempt", "seed")
+IDENTIFIER_WORDS = ("id", "idx", "index", "uid", "uuid", "guid", "hash", "no", "number")
+"""The last word of a name, as in "film_id"."""
+CIRCUMSTANCE_WORDS = (
+    "seed", "rank", "ranking", "epoch", "time", "timestamp", "date", "at", "week", "year",
+    "duration", "latency", "runtime", "elapsed", "seconds", "secs", "sec", "ms", "minutes",
+)  # fmt: skip
+"""The last word of a name, as in "random_seed" and "created_at"."""
+CIRCUMSTANCE_PREFIXES = ("rank", "param", "time", "latency", "duration", "elapsed", "runtime")
+"""The first word of a name, as in "rank_test_score"."""
 
 # In a matrix of scores.
 CANDIDATES = ("model", "prompt", "agent", "candidate", "system", "config", "method", "policy")
 ITEMS = ("item", "question", "task", "example", "instance", "problem", "doc", "case", "fold")
-SCORES = ("score", "reward", "correct", "resolved", "passed", "outcome", "result", "value")
+OTHER_ITEMS = ("test case", "sample", "seed", "q")
+SCORES = (
+    "score", "reward", "correct", "resolved", "passed", "outcome", "result", "value", "rating",
+)  # fmt: skip
+
+_STANDARD_ERROR = re.compile(r"(?<![a-z])(sem?|(std|standard)[ _]?err(or)?)(?![a-z])")
+_UNIT = re.compile(r"\(.*\)|\[.*\]|[%#:]")
 
 
 def plain_spaces(text: str) -> str:
@@ -60,4 +101,20 @@ def key(name: str) -> str:
 
 def bare(name: str) -> str:
     """The key of a name without its unit: "Rate (%)" is "rate"."""
-    return key(re.sub(r"\(.*\)|\[.*\]|[%#:]", "", name))
+    return key(_UNIT.sub("", name))
+
+
+def words(name: str) -> list[str]:
+    """The words and numbers in a name, without its unit. There is always at least one.
+
+    >>> words("trialIndex"), words("split0_fit_time (s)")
+    (['trial', 'index'], ['split', '0', 'fit', 'time'])
+    """
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", _UNIT.sub("", name))
+    return re.findall(r"\d+|[^\W\d_]+", spaced.casefold()) or [""]
+
+
+def subject_of_error(name: str) -> str | None:
+    """The "acc" of "acc_stderr", or None if the name is not that of a standard error."""
+    rest, found = _STANDARD_ERROR.subn("", name.lower().replace(".", ""))
+    return bare(rest) if found else None

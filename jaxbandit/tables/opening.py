@@ -6,83 +6,109 @@ import gzip
 import io
 import os
 import re
+import struct
 import zipfile
 import zlib
 from collections.abc import Callable, Collection, Iterable, Iterator
-from pathlib import Path
+from pathlib import Path, PurePath
 from typing import IO, Any
 
 from jaxbandit import _checks
-from jaxbandit.tables import _delimited, _typed, parsing
+from jaxbandit.tables import _delimited, _logs, _typed, parsing
 from jaxbandit.tables.cells import Cells
 from jaxbandit.tables.names import key
 
 _ZIP = b"PK\x03\x04"
 _HIDDEN_OR_FOLDER = re.compile(r"(^|/)\.[^./]|/$")
 _JSON = re.compile(rb'\s*(\[\s*)?\{\s*"(?:[^"\\\n]|\\.)*"\s*:')
+_JSON_NAME = re.compile(r"\.(nd)?jsonl?(\.gz|\.zip)?$", re.I)
+_INSPECT_HEADERS = ("header.json", "_journal/start.json")  # of a finished and a running `.eval`
+_ZSTANDARD = 93  # the zip format's number for this compression
+
+FORM_OPTIONS = ("sheet", "header_row", "encoding", "delimiter", "decimal")
+"""The options that say how a file is split into cells."""
+
+Members = dict[str, Callable[[], bytes]]
+"""For each file in an archive or folder, by name, a function that gives its content."""
 
 
-def read_cells(
-    source: Any, *, expected: Iterable[str] = (), header_row: int | None = None, **form: Any
-) -> Cells:
+def read_cells(source: Any, *, expected: Iterable[str] = (), **form: Any) -> Cells:
     """Read a path or a DataFrame. `expected` column names help to tell the header from a title.
 
-    `form` may hold the `sheet`, `encoding`, `delimiter` and `decimal`.
+    `form` may hold any of `FORM_OPTIONS`.
     """
-    is_path = isinstance(source, str | os.PathLike)
-    cells = Cells(name=Path(source).name if is_path else "DataFrame", **form)
-    if cells.decimal is not None:
-        _checks.choice("decimal", cells.decimal, parsing.MARKS)
-    if header_row is not None:
-        header_row = _checks.integer("header_row", header_row, minimum=0)
-    if (given := cells.delimiter) is not None:
-        cells.delimiter = {"tab": "\t", "\\t": "\t", "space": " "}.get(str(given), given)
-        if not isinstance(given, str) or not re.fullmatch(r'[^"\r\n]', cells.delimiter):
-            raise ValueError(f"delimiter must be one character, 'tab' or 'space', got {given!r}")
-    try:
-        if is_path:
-            _read(cells, _unpacked(Path(source).expanduser()), set(map(key, expected)), header_row)
-        else:
-            cells.format = "DataFrame"
-            _typed.read_frame(cells, source)
-    except ValueError as error:
-        cells.refuse(str(error))
-    if cells.sheet is not None and cells.format != "xlsx":
-        cells.refuse("sheet was given, but this is not an xlsx workbook")
-    if not cells.header:
-        cells.refuse("the table is empty")
-    if cells.format in ("text", "xlsx"):
-        cells.drop_blank_rows()
-    return cells
+    return TableSource(source, expected).cells(**form)
+
+
+class TableSource:
+    """A path or a DataFrame that may be read in several ways, but is fetched and parsed once."""
+
+    def __init__(self, source: Any, expected: Iterable[str] = ()) -> None:
+        self._source, self._expected = source, set(map(key, expected))
+        self.path = Path(source).expanduser() if isinstance(source, str | os.PathLike) else None
+        self._parsed: dict[str, Cells] = {}
+
+    def cells(self, **form: Any) -> Cells:
+        """The table, for the caller to change as it likes. `form` is as in `read_cells`."""
+        form = {name: value for name, value in form.items() if value is not None}
+        if (way := repr(sorted(form.items()))) not in self._parsed:
+            self._parsed[way] = self._parse(**form)
+        return self._parsed[way].copy()
+
+    @functools.cached_property
+    def _files(self) -> Members:  # A pipe can be read only once.
+        assert self.path is not None
+        return _members(self.path)
+
+    def _parse(self, header_row: int | None = None, **form: Any) -> Cells:
+        cells = Cells(name=self.path.absolute().name if self.path else "DataFrame", **form)
+        if cells.decimal is not None:
+            _checks.choice("decimal", cells.decimal, parsing.MARKS)
+        if header_row is not None:
+            header_row = _checks.integer("header_row", header_row, minimum=0)
+        if (given := cells.delimiter) is not None:
+            cells.delimiter = {"tab": "\t", "\\t": "\t", "space": " "}.get(str(given), given)
+            if not isinstance(given, str) or not re.fullmatch(r'[^"\r\n]', cells.delimiter):
+                problem = "delimiter must be one character, 'tab' or 'space'"
+                raise ValueError(f"{problem}, got {given!r}")
+        try:
+            if self.path is None:
+                cells.format = "DataFrame"
+                _typed.read_frame(cells, self._source)
+            elif len(self._files) == 1 and not self.path.is_dir():
+                (content,) = self._files.values()
+                read_content(
+                    cells, content(), self._expected, header_row, self.path.absolute().parent
+                )
+            else:
+                _read_logs(cells, self._files, self.path.absolute())
+        except ValueError as error:
+            cells.refuse(str(error))
+        if cells.sheet is not None and cells.format != "xlsx":
+            cells.refuse("sheet was given, but this is not an xlsx workbook")
+        if not cells.header:
+            cells.refuse("the table is empty")
+        if cells.format in ("text", "xlsx"):
+            cells.drop_blank_rows()
+        cells.readings = cells.readings or _logs.cross_validation_readings(cells)
+        return cells
 
 
 def read_text(path: str | os.PathLike[str], encoding: str | None) -> str:
     return _delimited.as_utf8(_unpacked(Path(path).expanduser()), encoding, [])[0].decode()
 
 
-def every_table(path: Path, expected: Iterable[str]) -> Iterator[Cells | bytes]:
-    """Each table in a file: every member of an archive, and every sheet of a workbook.
+def read_content(
+    cells: Cells,
+    data: bytes,
+    expected: Collection[str],
+    header_row: int | None = None,
+    folder: PurePath | None = None,
+) -> None:
+    """Fill `cells` from the content of one file, whose first bytes tell its format.
 
-    It is for judging what a file holds, so formulas count as cells, and what cannot be read as a
-    table is given as its bytes.
-
-    Raises:
-        ValueError: If the file is a damaged archive, or is too large.
+    `expected` holds the keys of likely column names. Some logs name their model only by `folder`.
     """
-    keys = set(map(key, expected))
-    for name, content in _members(path).items():
-        data = content()
-        for sheet in _typed.sheet_names(data) if data.startswith(_ZIP) else [None]:
-            cells = Cells(name=name, sheet=sheet, shows_formulas=True)
-            try:
-                _read(cells, data, keys, None)
-            except ValueError:
-                yield data
-            else:
-                yield cells
-
-
-def _read(cells: Cells, data: bytes, expected: Collection[str], header_row: int | None) -> None:
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise ValueError("this is an old or encrypted workbook: save the table as CSV or xlsx")
     if data.startswith(_ZIP):
@@ -94,11 +120,44 @@ def _read(cells: Cells, data: bytes, expected: Collection[str], header_row: int 
         cells.format, frame = "parquet", _typed.parquet_frame(data)
     else:
         data, cells.encoding = _delimited.as_utf8(data, cells.encoding, cells.warnings)
-        is_named = re.search(r"\.(nd)?jsonl?(\.gz|\.zip)?$", cells.name.lower()) and data.strip()
+        is_named = _JSON_NAME.search(cells.name) and data.strip()
         if cells.delimiter or not (is_named or _JSON.match(data)):
             return _delimited.read(cells, data, expected, header_row)
-        cells.format, frame = "json", _typed.json_frame(data.decode(), expected)
+        values = _typed.json_values(data.decode())
+        if rows := _logs.rows_of(values, PurePath(folder or "", cells.name)):
+            return _logs.fill(cells, rows)
+        cells.format, frame = "json", _typed.json_frame(values, expected, cells.warnings)
     return _typed.read_frame(cells, frame)
+
+
+def _read_logs(cells: Cells, files: Members, path: Path) -> None:
+    """Fill `cells` from a folder or archive of evaluation logs, which often hold a model each."""
+
+    def parsed(content: Callable[[], bytes]) -> list[Any]:
+        return _typed.json_values(_delimited.as_utf8(content(), cells.encoding, [])[0].decode())
+
+    def rows_in(files: Members, path: Path) -> Iterator[_logs.LogRow]:
+        if header := next((name for name in _INSPECT_HEADERS if name in files), None):
+            if "summaries.json" in files:  # It has every score, without the long transcripts.
+                samples = parsed(files["summaries.json"])[0]
+            else:
+                samples = [parsed(files[x])[0] for x in files if x.startswith("samples/")]
+            yield from _logs.rows_of([parsed(files[header])[0] | {"samples": samples}], path)
+            return
+        for name, content in files.items():
+            try:
+                if name.endswith(".eval"):
+                    yield from rows_in(_archived(content()), path / name)
+                elif _JSON_NAME.search(name):
+                    yield from _logs.rows_of(parsed(content), path / name)
+            except ValueError as error:
+                raise ValueError(f"{name}: {error}") from None
+
+    if rows := list(rows_in(files, path)):
+        return _logs.fill(cells, rows)
+    if path.is_dir():
+        raise ValueError("this folder holds no evaluation logs: name the file to read")
+    raise ValueError(f"this archive holds {list(files)[:10]}: unpack the file to read")
 
 
 def _unpacked(path: Path) -> bytes:
@@ -109,43 +168,79 @@ def _unpacked(path: Path) -> bytes:
     return next(iter(members.values()))()
 
 
-def _members(path: Path) -> dict[str, Callable[[], bytes]]:
-    """A reader for each file in a zip archive, by name; or else for the file itself, unzipped."""
+def _members(path: Path) -> Members:
+    """The files in a folder or a zip archive; or else the file itself, without any gzip."""
+    if path.is_dir():
+        names = sorted(x.relative_to(path).as_posix() for x in path.rglob("*") if x.is_file())
+        names = [name for name in names if not _HIDDEN_OR_FOLDER.search(name)]
+        return {name: functools.partial(_content, path / name) for name in names}
+    data = _content(path)
+    if data.startswith(_ZIP) and "[Content_Types].xml" not in (members := _archived(data)):
+        return members
+    return {path.name: lambda: _checked_workbook(data)}
 
-    def whole(opener: Callable[[], IO[bytes] | gzip.GzipFile]) -> bytes:
-        parts: list[bytes] = []
-        with opener() as file:
-            while part := file.read(step):  # Pipes and archives do not tell their size.
-                parts.append(part)
-                _typed.check_size(size=sum(map(len, parts)))
-        return b"".join(parts)
 
-    def member(name: str | None) -> bytes:
-        with _refusing_damage():
-            content = data if name is None else whole(lambda: archive.open(name))
-            if content.startswith(_ZIP):  # A workbook is an archive too.
-                parts = zipfile.ZipFile(io.BytesIO(content)).infolist()
-                _typed.check_size(size=sum(part.file_size for part in parts))
-        return content
-
+def _content(path: Path) -> bytes:
     step = min(path.stat().st_size, _typed.MAX_BYTES) + 2**20
-    data = whole(lambda: path.open("rb"))
+    data = _whole(path.open("rb"), step)
+    if not data.startswith(b"\x1f\x8b"):
+        return data
     with _refusing_damage():
-        if data.startswith(b"\x1f\x8b"):
-            data = whole(lambda: gzip.GzipFile(fileobj=io.BytesIO(data)))
-        if data.startswith(_ZIP):
-            archive = zipfile.ZipFile(io.BytesIO(data))
-            if "[Content_Types].xml" not in archive.namelist():
-                names = [n for n in archive.namelist() if not _HIDDEN_OR_FOLDER.search(n)]
-                return {name: functools.partial(member, name) for name in names}
-    return {path.name: functools.partial(member, None)}
+        return _whole(gzip.GzipFile(fileobj=io.BytesIO(data)))
+
+
+def _archived(data: bytes) -> Members:
+    """The files in a zip archive."""
+
+    def content(member: zipfile.ZipInfo) -> bytes:
+        is_foreign = member.compress_type == _ZSTANDARD and not hasattr(zipfile, "ZIP_ZSTANDARD")
+        with _refusing_damage():
+            file = _open_zstandard(data, member) if is_foreign else archive.open(member)
+            return _checked_workbook(_whole(file))
+
+    with _refusing_damage():
+        archive = zipfile.ZipFile(io.BytesIO(data))
+    shown = [x for x in archive.infolist() if not _HIDDEN_OR_FOLDER.search(x.filename)]
+    return {member.filename: functools.partial(content, member) for member in shown}
+
+
+def _open_zstandard(archive: bytes, member: zipfile.ZipInfo) -> IO[bytes]:
+    """Open a member as inspect_ai compresses them, which `zipfile` cannot before Python 3.14."""
+    try:
+        import pyarrow
+    except ImportError:
+        raise ValueError("Zstandard needs pyarrow: pip install 'jaxbandit[parquet]'") from None
+    # The data follow a header of 30 bytes, which ends with the lengths of two more fields.
+    lengths = struct.unpack_from("<HH", archive, member.header_offset + 26)
+    start = member.header_offset + 30 + sum(lengths)
+    packed = pyarrow.BufferReader(archive[start : start + member.compress_size])
+    return pyarrow.CompressedInputStream(packed, "zstd")
+
+
+def _whole(file: IO[bytes] | gzip.GzipFile, step: int = 2**22) -> bytes:
+    """Read and close a file. Its size is checked in steps, as pipes and archives do not tell it."""
+    parts: list[bytes] = []
+    with file:
+        while part := file.read(step):
+            parts.append(part)
+            _typed.check_size(size=sum(map(len, parts)))
+    return b"".join(parts)
+
+
+def _checked_workbook(data: bytes) -> bytes:
+    """The same bytes, unless they are a workbook whose parts are too large once unpacked."""
+    if data.startswith(_ZIP):
+        with _refusing_damage():
+            parts = zipfile.ZipFile(io.BytesIO(data)).infolist()
+        _typed.check_size(size=sum(part.file_size for part in parts))
+    return data
 
 
 @contextlib.contextmanager
 def _refusing_damage() -> Iterator[None]:
     try:
         yield
-    except (OSError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error):
+    except (OSError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error, struct.error):
         raise ValueError(
             "this archive or workbook is damaged or encrypted: save it again"
         ) from None

@@ -19,6 +19,8 @@ _MISSING = re.compile(
 )
 _YES = re.compile(r"1|true|t|yes|y|pass(ed)?|success|correct|win|won", re.I)
 _NO = re.compile(r"0|false|f|no|n|fail(ed|ure)?|incorrect|wrong|loss|lost", re.I)
+_GRADES = {"C": "1", "P": "0.5", "I": "0", "N": "0"}
+"""inspect_ai's grades: correct, partly correct, incorrect and no answer."""
 
 _PLAIN = str.maketrans(
     {"−": "-", "–": "-", "’": "'", "\u00a0": " ", "\u2009": " ", "\u202f": " ", "\n": "?"}
@@ -28,6 +30,7 @@ _PLAIN = str.maketrans(
 
 
 def _pattern(mark: str, other: str) -> str:
+    """Matches a number with this decimal mark. The `other` mark may separate its thousands."""
     whole = rf"[1-9]\d{{0,2}}(?:[{other} ']\d{{3}})+|[1-9]\d?(?:{other}\d\d)+{other}\d{{3}}|\d+"
     mark = re.escape(mark)
     return rf" *[+-]?(?:(?:{whole})(?:{mark}\d*)?|{mark}\d+)(?:[eE][+-]?\d+| ?%)? *"
@@ -54,7 +57,13 @@ def is_missing(text: str) -> bool:
 
 
 def are_truths(texts: Iterable[str]) -> bool:
+    """Whether every text is a way to write yes or no, such as "TRUE", "0" or "passed"."""
     return all(_YES.fullmatch(text) or _NO.fullmatch(text) for text in texts)
+
+
+def are_grades(texts: Iterable[str]) -> bool:
+    distinct = set(texts)
+    return distinct <= _GRADES.keys() and bool(distinct & {"C", "I"})
 
 
 def as_text(value: Any, decimal: str | None = None) -> str:
@@ -79,15 +88,17 @@ def _without_missing(column: list[str]) -> list[str]:
     measured = [text for text in known if not FAILED.fullmatch(text)]
     if measured and all(map(is_number, measured)):
         return measured
-    return known if are_truths(known) else column
+    return known if are_truths(known) or are_grades(known) else column
 
 
 def standardised(texts: list[str], columns: list[list[str]]) -> tuple[list[str], list[bool]]:
-    """Plain texts, with 1 and 0 for yes and no, and which of them are missing: these become 0.
+    """Plain texts, with numbers for yes, no and grades; and which are missing, and so became "0".
 
     "fail" is 0 in a table where something passes. Elsewhere it marks a failed run.
     """
     missing = [is_missing(text) for text in texts]
+    if are_grades(text for text, gone in zip(texts, missing, strict=True) if not gone):
+        return [_GRADES.get(text, "0") for text in texts], missing
     if "1" not in texts and are_truths(text for text in texts if not is_missing(text)):
         words = (text for column in [texts, *columns] for text in column if len(text) > 1)
         if not any(map(FAILED.fullmatch, texts)) or any(map(_YES.fullmatch, words)):

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import dataclasses
 import os
 import warnings
@@ -16,15 +15,18 @@ from numpy.typing import ArrayLike, NDArray
 from jaxbandit import _checks
 from jaxbandit._checks import Floats
 from jaxbandit.arms import Arms, renamed
-from jaxbandit.tables import _columns, _rows
+from jaxbandit.tables import _columns, _rows, grids
 from jaxbandit.tables._layouts import Reading
 from jaxbandit.tables.cells import Cells, NoiseDoubt
 from jaxbandit.tables.names import plain_spaces
-from jaxbandit.tables.opening import read_cells
+from jaxbandit.tables.opening import TableSource
+from jaxbandit.tables.suggestions import Doubt, Options, with_tried_remedies
 
 __all__ = ["read_arms"]
 
-_OPTIONS = {
+_LARGEST_GRID_FILE = 2**20  # bytes; larger files are not searched for a plate's grid
+_PARTS = ("label", "count", "failures", *_columns.LAYOUTS)
+_OPTIONS_OF_LAYOUT = {
     "means": ("count", "sigma", "sigma as a column", "kind 'bernoulli'", "kind 'gaussian'"),
     "successes": ("count", "failures", "kind 'bernoulli'"),
     "ratings": ("values", "kind 'categorical'"),
@@ -48,8 +50,15 @@ class LoadedArms:
 
     @property
     def warnings_apart_from_noise(self) -> list[str]:
-        """Those that matter to an experiment, which takes no σ from a table."""
+        """The warnings that matter to an experiment, which takes no σ from a table."""
         return [doubt for doubt in self.warnings if not isinstance(doubt, NoiseDoubt)]
+
+    def is_like(self, other: LoadedArms) -> bool:
+        """Whether two readings give the same arms, but for the rounding of a column of means."""
+        ours, theirs = np.asarray(self.arms.means), np.asarray(other.arms.means)
+        if len(ours) != len(theirs) or np.abs(ours - theirs).max() > 0.01 * np.ptp(ours):
+            return False
+        return np.array_equal(self.arms.labels, other.arms.labels)
 
 
 def read_arms(
@@ -78,12 +87,13 @@ def read_arms(
     """Read arms from a text, xlsx, JSON, Parquet or .npy file, packed or not, or a DataFrame.
 
     Columns with obvious names are found unasked, and names match whatever their case and spaces.
-    Otherwise give one of `mean`, `successes`, `ratings`, `replicates` and `reward`. A doubtful
-    guess raises a warning. A bad cell, or a table that can be read in two ways, raises a
-    ValueError. The limits are 20,000,000 rows, 100,000,000 cells and 512 MiB.
+    Otherwise give one of `mean`, `successes`, `ratings`, `replicates` and `reward`. If another
+    column could be the label or the score, a warning names it. A bad cell, or a choice that would
+    rest on nothing, raises a ValueError. Each option that a message suggests has been tried on the
+    table. The limits are 20,000,000 rows, 100,000,000 cells and 512 MiB.
 
     Args:
-        source: The path or the DataFrame.
+        source: The path or the DataFrame. Evaluation logs are read as in `replay`.
         label: The column of labels.
         mean: The column of means, one row to an arm.
         successes: The column of successes, or several to add up. Needs `count` or `failures`.
@@ -123,7 +133,7 @@ def read_arms(
         reward=reward,
         sigma=sigma,
         kind=kind,
-        exclude=exclude,
+        exclude=as_list(exclude),
         allow_missing=allow_missing,
         arm_per=arm_per,
         sheet=sheet,
@@ -137,8 +147,18 @@ def read_arms(
     return table.arms
 
 
-def read_table(
-    source: Any,
+def read_table(source: Any, **options: Any) -> LoadedArms:
+    """`read_arms`, with the account of the reading in place of its warnings."""
+    given = [name for listed in named_columns(options, _PARTS).values() for name in listed]
+    given += [options["sigma"]] if isinstance(options.get("sigma"), str) else []
+    opened = TableSource(source, [*_columns.OBVIOUS_NAMES, *given])
+    return with_tried_remedies(
+        lambda options: _read(opened, **options), options, lambda x: x.warnings, LoadedArms.is_like
+    )
+
+
+def _read(
+    source: TableSource,
     *,
     values: ArrayLike | None = None,
     sigma: float | str | None = None,
@@ -148,15 +168,13 @@ def read_table(
     arm_per: str | None = None,
     **options: Any,
 ) -> LoadedArms:
-    """`read_arms`, with the account of the reading in place of its warnings."""
-    parts = ("label", "count", "failures", *_columns.LAYOUTS)
-    names = {part: found for part in parts if (found := _listed(options.pop(part, None)))}
+    """One reading of a table. The remedies in its messages have not been tried yet."""
+    names = named_columns(options, _PARTS)
     if isinstance(sigma, str):
         names["sigma"], sigma = [sigma], None
     elif sigma is not None:
         sigma = _checks.positive("sigma", sigma)
     _checks.flag("allow_missing", allow_missing)
-    _check_names(names)
     if kind is not None:
         _checks.choice("kind", kind, ("bernoulli", "gaussian", "categorical"))
     if arm_per is not None:
@@ -164,17 +182,13 @@ def read_table(
     if kind == "bernoulli" and (sigma or "sigma" in names):
         raise ValueError("sigma does not apply to kind 'bernoulli'")
 
-    expected = [*_columns.OBVIOUS_NAMES, *(name for part in names.values() for name in part)]
-    cells = read_cells(source, expected=expected, **options)
-    if not len(cells):
-        cells.refuse("the table has a header but no rows")
-    if cells.format in ("text", "xlsx") and cells.header_row is options.get("header_row") is None:
-        cells.warnings.append(
-            f"no header was found, so row {cells.row_numbers[0]} was read as data; "
-            "give header_row (0 for none)"
-        )
+    form = {name: value for name, value in options.items() if name not in _PARTS}
+    cells = (None if names or arm_per else _wells(source, form)) or source.cells(**form)
+    check_rows(cells, options.get("header_row"))
+    if arm_per != "column":
+        names = with_format_columns(cells, names, _PARTS)
     given = {part: [cells.column(name) for name in listed] for part, listed in names.items()}
-    unwanted = set(map(plain_spaces, _listed(exclude)))
+    unwanted = set(map(plain_spaces, as_list(exclude)))
     if arm_per == "column":
         layout, columns = "replicates", _columns.of_arms(cells, given, unwanted)
     else:
@@ -188,10 +202,10 @@ def read_table(
         f"kind {kind!r}": kind is not None,
     }
     for option, is_given in asked.items():
-        if is_given and option not in _OPTIONS[layout]:
+        if is_given and option not in _OPTIONS_OF_LAYOUT[layout]:
             cells.refuse(f"{option} does not apply to a table of {layout}")
 
-    unfiltered = copy.copy(cells)
+    unfiltered = cells.copy()
     if unwanted and arm_per != "column":
         _rows.exclude(cells, columns.get("label"), unwanted)
     excluded = len(unfiltered) - len(cells)
@@ -220,6 +234,7 @@ def read_table(
 
 
 def account_of(cells: Cells, columns: _columns.Columns, **findings: Any) -> dict[str, Any]:
+    """How a table was read, as `jaxbandit describe` shows it."""
     return {
         "name": cells.name,
         "format": cells.format,
@@ -235,14 +250,60 @@ def account_of(cells: Cells, columns: _columns.Columns, **findings: Any) -> dict
     }
 
 
-def _listed(names: Any) -> list[str]:
+def _wells(source: TableSource, form: Options) -> Cells | None:
+    """The grid of a plate reader as a table with a row for each well, or None if there is none."""
+    path = source.path
+    if form.get("header_row") is not None or not (path and path.is_file()):
+        return None
+    if path.stat().st_size > _LARGEST_GRID_FILE:
+        return None
+    grid = grids.read_grid(path, **{name: x for name, x in form.items() if name != "header_row"})
+    if grid is None or any(map(str.isalpha, grid.corner)):  # "model" would make A and B its names.
+        return None
+    readings, cells = grid.readings(), grid.cells.copy()
+    cells.fill(["well", "mean"], pd.DataFrame({"well": grid.wells, "mean": readings}))
+    cells.keep(~np.isnan(readings))
+    problem = f"row {cells.header_row} heads a plate's grid, so each filled well is an arm"
+    by_column = {"header_row": cells.header_row, "arm_per": "column"}
+    cells.warnings.append(Doubt(problem, by_column))
+    return cells
+
+
+def check_rows(cells: Cells, header_row: int | None) -> None:
+    """Refuse a table with no rows, and warn if its first row was not taken as a header."""
+    if not len(cells):
+        cells.refuse("the table has a header but no rows")
+    if cells.format in ("text", "xlsx") and cells.header_row is None and header_row is None:
+        row = int(cells.row_numbers[0])
+        problem = f"no header was found, so row {row} was read as data"
+        cells.warnings.append(Doubt(problem, {"header_row": 0}, {"header_row": row}))
+
+
+def with_format_columns(
+    cells: Cells, names: dict[str, list[str]], parts: Sequence[str]
+) -> dict[str, list[str]]:
+    """The columns that the caller named, and for the other `parts` those that the format names."""
+    if not cells.readings:
+        return names
+    scores = [{x: y for x, y in way.items() if x in _columns.LAYOUTS} for way in cells.readings]
+    if has_scores := bool(names.keys() & _columns.LAYOUTS):
+        parts = [part for part in parts if part not in _columns.LAYOUTS]
+    if len(scores) > 1 and not has_scores:
+        cells.ask(f"it holds scores of {len(scores)} kinds", *scores)
+    return named_columns(cells.readings[0], parts) | names
+
+
+def as_list(names: Any) -> list[str]:
+    """None, one name or several, as a list."""
     if names is None:
         return []
     several = isinstance(names, Iterable) and not isinstance(names, str)
     return [str(name) for name in names] if several else [str(names)]
 
 
-def _check_names(names: dict[str, list[str]]) -> None:
+def named_columns(options: Options, parts: Sequence[str]) -> dict[str, list[str]]:
+    """The names of the columns that `options` give for each of these parts."""
+    names = {part: found for part in parts if (found := as_list(options.get(part)))}
     if len(layouts := [part for part in _columns.LAYOUTS if part in names]) > 1:
         raise ValueError(f"give only one of {' and '.join(layouts)}")
     if "count" in names and "failures" in names:
@@ -252,3 +313,4 @@ def _check_names(names: dict[str, list[str]]) -> None:
             raise ValueError(f"{part} must be one column, got {names[part]}")
     if len(names.get("ratings", ())) == 1:
         raise ValueError(f"ratings must list at least two columns, got {names['ratings']}")
+    return names

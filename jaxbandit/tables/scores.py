@@ -1,18 +1,25 @@
-"""Arms from a recorded matrix of scores."""
+"""Recorded scores of candidates on items: as arms to replay, or as plain rows."""
 
 from __future__ import annotations
 
 import os
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxbandit import _checks
 from jaxbandit.arms import Arms, recorded
+from jaxbandit.tables.suggestions import Options, with_tried_remedies
 
 if TYPE_CHECKING:
+    import pandas as pd
+
+    from jaxbandit.tables._matrix import Scores
+    from jaxbandit.tables.cells import Cells
+    from jaxbandit.tables.opening import TableSource
     from jaxbandit.tables.reading import LoadedArms
 
 __all__ = ["replay"]
@@ -40,7 +47,9 @@ def replay(
 
     Args:
         scores: An [arms, items] array, or a table in a file or a DataFrame. A wide table has a
-            row or a column for each arm, and a long one has a row for each score.
+            row or a column for each arm, and a long one has a row for each score. Also a log, or
+            a folder of logs, of promptfoo, inspect_ai or lm-evaluation-harness; or scikit-learn's
+            `cv_results_`.
         shared: Whether all arms meet the items in one order, as they do by default. Discovery
             with control of the false discovery rate gives each arm its own in any case.
         replace: Draw an item afresh at each pull instead, so that rewards are independent.
@@ -49,18 +58,18 @@ def replay(
         labels: Of the arms.
         name: What summaries and plots call these arms.
         **table: How to read a table, where its names are not obvious. `label`, `item` and `reward`
-            are the columns of a long one. For a wide one, `replicates` lists the columns of scores,
-            and `arm_per` is "row" or "column". `allow_missing` leaves out each item that any arm
-            lacks. `exclude`, `sheet`, `header_row`, `encoding`, `delimiter` and `decimal` are as in
-            `read_arms`.
+            are the columns of a long one, and `label="model+prompt"` joins two. Its repeats of an
+            arm on an item are averaged; `arm_per="label"` says that all such rows are repeats. For
+            a wide one, `replicates` lists the columns of scores, and `arm_per` is "row" or
+            "column". `allow_missing` leaves out each item that any arm lacks. `exclude`, `sheet`,
+            `header_row`, `encoding`, `delimiter` and `decimal` are as in `read_arms`.
 
     >>> replay([[1, 0, 1, 1], [0, 0, 1, 0]])
     <Arms 'Replayed scores': 2 replay of 4 items, means from 0.25 to 0.75>
     """
-    if unknown := table.keys() - set(TABLE_OPTIONS):
-        raise TypeError(f"replay() got an unexpected keyword argument {min(unknown)!r}")
+    _check_options("replay", table)
     model: Any = {"shared": shared, "replace": replace, "reward_range": reward_range}
-    if isinstance(scores, str | os.PathLike) or hasattr(scores, "columns"):
+    if isinstance(scores, str | os.PathLike | dict) or hasattr(scores, "columns"):
         read = read_scores(scores, sigma=sigma, labels=labels, name=name, **model, **table)
         for message in read.warnings:
             warnings.warn(f"{read.account['name']}: {message}", stacklevel=2)
@@ -71,28 +80,89 @@ def replay(
 
 
 def read_scores(
-    source: Any,
-    *,
-    arm_per: str | None = None,
-    exclude: str | Sequence[str] | None = None,
-    allow_missing: bool = False,
-    labels: Iterable[Any] | None = None,
-    name: str | None = None,
-    **options: Any,
+    source: Any, *, labels: Iterable[Any] | None = None, name: str | None = None, **options: Any
 ) -> LoadedArms:
     """`replay` for a table, with the account of the reading in place of its warnings."""
-    from jaxbandit.tables._matrix import read_matrix
-    from jaxbandit.tables.reading import LoadedArms, _check_names, _listed, account_of
+    from jaxbandit.tables._matrix import full_matrix
+    from jaxbandit.tables.reading import LoadedArms, account_of
 
-    names = {part: found for part in _PARTS if (found := _listed(options.pop(part, None)))}
-    _check_names(names)
-    if arm_per is not None:
-        _checks.choice("arm_per", arm_per, ("row", "column"))
-    form = {option: options.pop(option) for option in _FORM if option in options}
-    (scores, found_labels), cells, columns = read_matrix(
-        source, names, arm_per, _listed(exclude), _checks.flag("allow_missing", allow_missing), form
+    table = {option: options.pop(option) for option in TABLE_OPTIONS if option in options}
+    opened, labels = _opened(source, table), None if labels is None else list(labels)
+
+    def read(table: Options) -> LoadedArms:
+        cells, scores, columns = _find(opened, table)
+        matrix = full_matrix(cells, scores, table.get("allow_missing", False))
+        called = scores.labels if labels is None else labels
+        arms = recorded(matrix, labels=called, name=name or cells.name, **options)
+        layout = "wide" if scores.pairs is None else "long"
+        return LoadedArms(arms, account_of(cells, columns, layout=layout, items=matrix.shape[1]))
+
+    return with_tried_remedies(read, table, lambda x: x.warnings, LoadedArms.is_like)
+
+
+def read_score_rows(source: Any, **options: Any) -> pd.DataFrame:
+    """Every score in a table or log, as rows with the columns "label", "item" and "score".
+
+    Labels and items are text, as the table has them; where it has none, they are positions from
+    "0". A pair may be absent or have several rows. A missing score has no row, unless
+    `allow_missing=False` refuses it. The source and `options` are those of `replay`.
+
+    >>> import pandas as pd
+    >>> read_score_rows(pd.DataFrame({"model": ["a", "b"], "q1": [1, 0], "q2": [0.5, None]}))
+      label item  score
+    0     a   q1    1.0
+    1     a   q2    0.5
+    2     b   q1    0.0
+    """
+    _check_options("read_score_rows", options)
+    opened = _opened(source, options)
+    cells, scores, _ = with_tried_remedies(
+        lambda table: _find(opened, table),
+        {"allow_missing": True} | options,
+        lambda found: found[0].warnings,
+        lambda a, b: np.array_equal(a[1].rows(), b[1].rows()),
     )
-    labels = found_labels if labels is None else labels
-    arms = recorded(scores, labels=labels, name=name or cells.name, **options)
-    layout = "long" if "reward" in columns else "wide"
-    return LoadedArms(arms, account_of(cells, columns, layout=layout, items=scores.shape[1]))
+    for message in cells.warnings:
+        warnings.warn(f"{cells.name}: {message}", stacklevel=2)
+    return scores.rows()
+
+
+def _check_options(function: str, options: Options) -> None:
+    if unknown := options.keys() - set(TABLE_OPTIONS):
+        raise TypeError(f"{function}() got an unexpected keyword argument {min(unknown)!r}")
+
+
+def _opened(source: Any, options: Options) -> TableSource:
+    from jaxbandit.tables._matrix import EXPECTED_NAMES
+    from jaxbandit.tables.opening import TableSource
+    from jaxbandit.tables.reading import named_columns
+
+    given = [name for listed in named_columns(options, _PARTS).values() for name in listed]
+    return TableSource(source, [*EXPECTED_NAMES, *given])
+
+
+def _find(source: TableSource, options: Options) -> tuple[Cells, Scores, dict[str, list[int]]]:
+    """The table under these options, its scores, and the columns that they were read from."""
+    from jaxbandit.tables._matrix import find_scores
+    from jaxbandit.tables.reading import as_list, check_rows, named_columns, with_format_columns
+
+    if (arm_per := options.get("arm_per")) is not None:
+        _checks.choice("arm_per", arm_per, ("row", "column", "label"))
+    allow_missing = _checks.flag("allow_missing", options.get("allow_missing", False))
+    form = {name: options.get(name) for name in _FORM}
+    cells = source.cells(**form)
+    if len(cells) and form["header_row"] is None and _starts_with_item_numbers(cells):
+        cells = source.cells(**form | {"header_row": int(cells.row_numbers[0])})
+    check_rows(cells, form["header_row"])
+    names = with_format_columns(cells, named_columns(options, _PARTS), _PARTS)
+    unwanted = as_list(options.get("exclude"))
+    return cells, *find_scores(cells, names, arm_per, unwanted, allow_missing)
+
+
+def _starts_with_item_numbers(cells: Cells) -> bool:
+    """Whether a table with no header in words has one such as ",0,1,2", as pandas writes."""
+    if cells.format not in ("text", "xlsx") or cells.header_row is not None:
+        return False
+    first = [sample[0] for sample in cells.samples[1:] if sample]
+    counts_up = any(first == [str(i + start) for i in range(len(first))] for start in (0, 1))
+    return counts_up and (len(first) > 2 or bool(cells.are_empty(0)[0]))

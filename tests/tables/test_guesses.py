@@ -43,10 +43,10 @@ READ = {
     "log with numbered arms": (
         ",timestamp,item_id,position,click,segment / 0,2025-01-02 10:00:01,7,1,1,x / "
         "1,2025-01-02 10:00:02,7,2,0,y / 2,2025-01-02 10:00:03,9,1,1,x",
-        "--reward click", {"7": 0.5, "9": 1}, None,
+        "--reward click", {"7": 0.5, "9": 1}, "--label segment or --label position",
     ),
     "log with two groupings": (
-        "skin,city,reward / a,x,1 / a,y,0 / b,x,1", "", AB, "give label if .* 'city'"
+        "skin,city,reward / a,x,1 / a,y,0 / b,x,1", "", AB, "--label city"
     ),
     "log with a nameless row": ("arm,reward / a,1 / ,1 / a,0 / b,1", "", AB, "no label.*row 3"),
     "one observation each": ("prompt,reward / a,0 / b,1", "", {"a": 0, "b": 1}, None),
@@ -80,7 +80,7 @@ READ = {
     ),
     "log whose days may be the arms": (
         "date,sky,reward / 2025-01-01,a,1 / 2025-01-01,b,1 / 2025-01-02,a,0 / 2025-01-02,b,1",
-        "", AB, "give label if .* 'date'",
+        "", AB, "--label date",
     ),
     "labels like yes and no": (
         "model,ctr,maker / y,0.5,x / n,1,x", "", {"y": 0.5, "n": 1}, None
@@ -168,7 +168,7 @@ READ = {
         "name,solved / a,50 / b,100", "--mean solved --kind bernoulli", AB, "percentages"
     ),
     "a rate in percent": ("name,conversion rate / a,50 / b,100", "", AB, "percentages"),
-    "a rate beside a number": ("name,rate,cost / a,0.5,1.5 / b,1,2.5", "", AB, "'cost'"),
+    "a rate beside a number": ("name,rate,cost / a,0.5,1.5 / b,1,2.5", "", AB, "--mean cost"),
     "a NUL": ("name,wins,n / a,1,2 / \0b,2,2", "", AB, "NUL.*row 3"),
     "row names": ("wins\tn / a\t1\t2 / b\t2\t2", "", AB, None),
     "row names with commas": ('"ctr","n" / "a",0.5,2 / "b",1,2', "", AB, None),

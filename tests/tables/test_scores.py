@@ -73,8 +73,9 @@ def test_frames_and_what_they_write_keep_every_row_and_column(read, tmp_path):
         ("model,a,b,c,Totals\n007,1,0,1,2\nNA,0,0,1,1\n", {}, SCORES, "'Totals'"),
         ("model,a,b,c\n,1,0,1\n,0,0,1\n", {}, SCORES, "have no label"),
         ("1,0,1\n0,0,1\n", {}, SCORES, "no header"),
-        ("model,size,a,b,c\nx,70,1,0,1\n", {}, [[70, 1, 0, 1]], "only 'size'"),
+        ("model,size,a,b,c\nx,70,1,0,1\n", {}, [[70, 1, 0, 1]], "'size' was read as scores"),
         (WIDE + "z,1,,0\n", {"allow_missing": True}, [[1, 1], [0, 1], [1, 0]], "1 of 3 items"),
+        (LONG + "NA,a,0\n", {}, SCORES, "rows 5 and 8 both score 'NA' on 'a'"),
         (LONG + "NA,d,1\n", {"allow_missing": True}, SCORES, "first '007' on 'd'"),
     ],
 )
@@ -90,7 +91,6 @@ def test_what_is_left_out_or_doubtful_is_said(read, text, options, scores, warni
         (WIDE + "z,1,one,0\n", {}, "row 4, column 'q2': 'one'"),
         (WIDE + "z,,,\n", {"allow_missing": True}, "no item has a score from every arm"),
         (LONG + "NA,d,1\n", {}, "missing, first '007' on 'd'; give allow_missing"),
-        (LONG + "NA,a,1\n", {}, "rows 5 and 8 both score 'NA' on 'a'"),
         (LONG + "NA,,1\n", {}, "row 8, column 'question'"),
         ("a,b,c\n" + ROWS.replace("007", "x"), {}, "label could be any of the columns 'a', 'b'"),
         ("model,score\na,1\na,0\nb,1\nb,1\n", {}, "none was found for item"),
