@@ -5,7 +5,6 @@ from __future__ import annotations
 import argparse
 import contextlib
 import dataclasses
-import shlex
 import sys
 import warnings
 from collections.abc import Iterable, Iterator
@@ -13,6 +12,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import jaxbandit as jb
+from jaxbandit._console import for_stdout, shell_line
 from jaxbandit.cli._options import given, literal
 from jaxbandit.tables.suggestions import Doubt, Unclear
 
@@ -124,10 +124,9 @@ def load_table(args: argparse.Namespace, source: str) -> LoadedArms:
 def announce(
     args: argparse.Namespace, name: str, columns: dict[str, list[str]], doubts: Iterable[str] = ()
 ) -> None:
-    """Say which columns of a file were used, out of the way of JSON, and what was doubtful."""
+    """Say which columns of a file were used (on stderr under --json), and warn of any doubts."""
     stream = sys.stderr if args.json else sys.stdout
-    line, encoding = f"Read {name}: {columns_used(columns)}", stream.encoding or "utf-8"
-    print(line.encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
+    print(for_stdout(f"Read {name}: {columns_used(columns)}"), file=stream, flush=True)
     for doubt in doubts:
         warnings.warn(f"{name}: {with_flags(doubt)}", stacklevel=2)
 
@@ -160,4 +159,4 @@ def _as_flags(options: dict[str, Any]) -> str:
     for name, value in options.items():
         values = [] if value is True else value if isinstance(value, list) else [value]
         words += [f"--{name.replace('_', '-')}", *map(str, values)]
-    return shlex.join(words)
+    return shell_line(words)

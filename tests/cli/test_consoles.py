@@ -86,3 +86,10 @@ def test_suggested_commands_are_quoted_for_the_systems_shell(platform, line, mon
     monkeypatch.setattr(_console, "sys", SimpleNamespace(platform=platform))
     words = ["--mean", "day 1", "a&b", '5" dish', "C:\\my data\\", "", r"C:\a.csv"]
     assert _console.shell_line(words) == line
+
+
+def test_a_suggested_flag_has_double_quotes_on_windows(tmp_path, monkeypatch, capsys):
+    (tmp_path / "t.csv").write_text("label,dose a,size b\nx,1.5,20.5\ny,2.5,70.5\n")
+    monkeypatch.setattr(_console, "sys", SimpleNamespace(platform="win32", stdout=None))
+    main(["describe", str(tmp_path / "t.csv")])
+    assert '--mean "dose a"' in capsys.readouterr().err
