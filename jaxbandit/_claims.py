@@ -9,6 +9,8 @@ from __future__ import annotations
 import dataclasses
 import enum
 
+_WITHDRAWN = "Withdrawn, as the data contradict what it assumes. The guarantee would have been:"
+
 
 class Promise(enum.Enum):
     """What is proven. `Claim.level` bounds the chance, or the rate, of the error named here."""
@@ -28,6 +30,9 @@ class Topic(enum.Enum):
     RANGE = enum.auto()  # the range itself is known, where σ alone would not do
     SYMMETRY = enum.auto()  # a null arm's rewards are symmetric about their centre
     EXCHANGEABILITY = enum.auto()  # within a plate, a null arm's wells are like the controls'
+    PLACEMENT = enum.auto()  # where a well lies has nothing to do with its arm
+    INDEPENDENT_EVENTS = enum.auto()  # the successes in a row of counts are binomial
+    STEADY_MEANS = enum.auto()  # each arm's mean is the same in every round
     PILOT = enum.auto()  # a pilot that counts as evidence leaves out no arm
     FAIR_ANSWERS = enum.auto()  # an answer's value does not decide whether or when it counts
     FAILED_CALLS = enum.auto()  # calls that failed would have scored as the others did
@@ -59,8 +64,8 @@ class Claim:
     >>> claim.text, claim.assumptions_hold
     ('Errors are rare. It assumes sigma = 1.', True)
     >>> claim = claim.contradicted(Topic.NOISE, "the noise is 3 times sigma")
-    >>> claim.warnings, claim.assumptions_hold
-    (['the noise is 3 times sigma'], False)
+    >>> claim.warnings, claim.assumptions_hold, claim.text[:9]
+    (['the noise is 3 times sigma'], False, 'Withdrawn')
     """
 
     promise: Promise
@@ -76,7 +81,8 @@ class Claim:
     def text(self) -> str:
         """The guarantee as users read it."""
         shown = (x.text for x in self.assumptions if x.standing is not Standing.ENSURED)
-        return " ".join(filter(None, [self.statement, *shown]))
+        is_withdrawn = self.warnings and self.promise is not Promise.NOTHING
+        return " ".join(filter(None, [_WITHDRAWN if is_withdrawn else "", self.statement, *shown]))
 
     @property
     def warnings(self) -> list[str]:

@@ -9,7 +9,8 @@ from typing import Any
 import jaxbandit as jb
 from jaxbandit.cli import _options, _sources
 
-_COLUMNS = "reward", "successes", "count"
+_COLUMNS = "reward", "successes", "count", "label"
+_PICTURES = ".png", ".pdf", ".svg"
 _FORM = {"sheet": "of a workbook", "decimal": "the decimal mark", "encoding": "of a text file"}
 
 
@@ -50,18 +51,22 @@ def register(commands: Any) -> None:
     ask = add(_ask, "get a plate of arms to measure, as CSV", "--count 384 --output plate.csv")
     ask.add_argument("--count", type=int, default=1, help="wells on the plate (default 1)")
     ask.add_argument("--repeats", action="store_true", help="give promising arms several wells")
-    ask.add_argument("--as-counts", action="store_true", help="with --repeats, one row to an arm")
+    ask.add_argument("--as-counts", action="store_true", help="share out views: one row to an arm")
     ask.add_argument("--controls", type=int, help="wells for the reference (default a twelfth)")
     ask.add_argument("--pending", action="store_true", help="list the open requests instead")
     ask.add_argument("--output", type=Path, metavar="FILE", help="a new file to write it to")
+    ask.add_argument("--map", type=Path, metavar="FILE", help="a new file for its labels as a grid")
 
     for step in (
         add(_tell, "record answers", "plate.csv"),
         add(_correct, "change answers", "new.csv"),
     ):
         step.add_argument(
-            "answers", help="a table with ticket or label, and reward or successes and count"
+            "answers",
+            help="a plate reader's grid, or a table with ticket, well or label, "
+            "and reward or successes and count",
         )
+        step.add_argument("--plate", type=int, help="whose wells they are, where that is unclear")
         for name in _COLUMNS:
             step.add_argument(f"--{name}", metavar="COLUMN", help=f"another name for '{name}'")
         for name, help in _FORM.items():
@@ -70,18 +75,25 @@ def register(commands: Any) -> None:
     status = add(_status, "show the recommendation or the discoveries", "--table hits.csv")
     status.add_argument("--table", type=Path, metavar="FILE", help="save every arm's result as CSV")
     status.add_argument("--plot", type=Path, metavar="FILE", help="draw them, as PNG, PDF or SVG")
+    status.add_argument("--heat-map", type=Path, metavar="FILE", help="draw a plate's readings")
+    status.add_argument("--plate", type=int, help="for --heat-map (default the last that was told)")
     more = add(_add, "add arms, up to the capacity", "more-genes.csv")
     more.add_argument("labels", help="a table's column of labels, or a file with one to a line")
     more.add_argument("--label", metavar="COLUMN", help="names of the arms")
     cancel = add(_cancel, "give up on requests", "17 18")
     cancel.add_argument("tickets", nargs="*", type=int)
     cancel.add_argument("--all", action="store_true", help="every pending request")
+    cancel.add_argument("--plate", nargs="+", type=int, help="the pending requests of these plates")
     add(_export, "write all requests and answers as CSV", "log.csv").add_argument("output")
 
 
 def _init(args: argparse.Namespace) -> None:
+    from jaxbandit._catalog import default_factory
+    from jaxbandit.live.design import DesignOptions
     from jaxbandit.live.session import Session
 
+    if args.epsilon is not None and args.threshold is None and not args.algorithm:
+        args.algorithm = [default_factory(discovers=False, certifies=True).__name__]
     (algorithm,) = _options.build_algorithms(args)
     sigma = args.sigma if isinstance(args.sigma, int | float) else None
     pilot = None if args.pilot is None else _table(args, args.pilot or args.source)
@@ -89,19 +101,16 @@ def _init(args: argparse.Namespace) -> None:
         arms = _labels(args, args.source)
     else:
         arms = pilot.arms if pilot else _arms(args, is_stated=sigma is not None or bool(args.range))
-    options = _options.given(args, ["reference", "capacity", "rounds", "seed"])
-    experiment = jb.Experiment.create(
-        args.experiment,
-        algorithm,
-        arms,
+    options = DesignOptions(
         sigma=sigma,
         reward_range=args.range,
         pilot=pilot,
-        **options,
+        columns=vars(args).get("columns"),
+        **_options.given(args, ["reference", "capacity", "rounds", "seed"]),
     )
-    guarantee = Session.open(args.experiment).design.claim().text
+    guarantee = Session.create(args.experiment, algorithm, arms, options).claim().text
     data = {"arms": len(arms), "algorithm": algorithm.name, "guarantee": guarantee}
-    _options.emit(args, f"Created {experiment}\n{guarantee}", data)
+    _options.emit(args, f"Created {jb.Experiment(args.experiment)}\n{guarantee}", data)
 
 
 def _arms(args: argparse.Namespace, is_stated: bool) -> Any:
@@ -125,10 +134,17 @@ def _table(args: argparse.Namespace, source: str) -> Any:
 
 
 def _announced(args: argparse.Namespace, table: Any) -> Any:
-    _sources.announce(
-        args, table.account["name"], table.account["columns"], table.warnings_apart_from_noise
-    )
+    _announce(args, table.account, table.warnings_apart_from_noise)
     return table
+
+
+def _announce(args: argparse.Namespace, account: dict[str, Any], doubts: list[str]) -> None:
+    """Say how a table was read, and keep the titles of the columns that `tell` may meet again."""
+    _sources.announce(args, account["name"], account["columns"], doubts)
+    titles = {part: x[0] for part, x in account["columns"].items() if len(x) == 1}
+    args.columns = {part: titles[part] for part in _COLUMNS if part in titles} | vars(args).get(
+        "columns", {}
+    )
 
 
 def _labels(args: argparse.Namespace, source: str, **reading: Any) -> list[str]:
@@ -136,7 +152,7 @@ def _labels(args: argparse.Namespace, source: str, **reading: Any) -> list[str]:
 
     with _sources.remedies_as_flags():
         labels, account = read_labels(source, **reading)
-    _sources.announce(args, account["name"], account["columns"], account["warnings"])
+    _announce(args, account, account["warnings"])
     return labels
 
 
@@ -147,54 +163,97 @@ def _add(args: argparse.Namespace) -> None:
 
 
 def _ask(args: argparse.Namespace) -> None:
-    from jaxbandit._files import replacing
     from jaxbandit.live.export import blank_plate
 
-    if args.output:
-        args.output = args.output.expanduser()
-    if args.output and args.output.exists():  # it may hold answers that were not told yet
-        raise FileExistsError(f"--output {args.output} exists: choose a new name")
-    if args.output and not args.output.parent.is_dir():
-        raise FileNotFoundError(f"--output {args.output} is in a folder that does not exist")
+    files = {
+        flag: path.expanduser() for flag, path in _options.given(args, ["output", "map"]).items()
+    }
+    for flag, path in files.items():
+        if path.exists():  # it may hold answers that were not told yet
+            raise FileExistsError(f"--{flag} {path} exists: choose a new name")
+        if not path.parent.is_dir():
+            raise FileNotFoundError(f"--{flag} {path} is in a folder that does not exist")
+    if len({path.resolve() for path in files.values()}) < len(files):
+        raise ValueError("--output and --map need a file each")
+    if args.map and args.as_counts:
+        raise ValueError("--map is for wells, and --as-counts has none")
     experiment = jb.Experiment(args.experiment)
     form = _options.given(args, ["repeats", "as_counts", "controls"])
     plate = experiment.pending() if args.pending else experiment.ask(args.count, **form)
+    if not (plate or args.pending) and (conclusion := experiment.status().conclusion):
+        if args.json:
+            warnings.warn(conclusion, stacklevel=1)
+        return _options.emit(args, conclusion, [])
+
     text = blank_plate(plate, args.as_counts)
+    plates = sorted({request.plate for request in plate if request.plate and request.well})
     if args.output:
-        with replacing(args.output) as file:
-            file.write(text.encode("utf-8-sig"))
-        text = f"Wrote {len(plate):,} requests to {args.output}"
-    requests = [request._asdict() | {"count": request.count} for request in plate]
-    _options.emit(args, text.rstrip("\n"), requests, is_file=not args.output)
+        _write(files["output"], text)
+        where = f": plate {' and '.join(map(str, plates))}" if plates else ""
+        text = f"Wrote {len(plate):,} requests to {args.output}{where}"
+    if args.map:
+        _write(files["map"], _maps(args.experiment, plates))
+    fields = "count", "plate", "well"
+    requests = [request._asdict() | {x: getattr(request, x) for x in fields} for request in plate]
+    return _options.emit(args, text.rstrip("\n"), requests, is_file=not args.output)
+
+
+def _maps(path: str, plates: list[int]) -> str:
+    from jaxbandit.live.export import plate_maps
+    from jaxbandit.live.session import Session
+
+    if not plates:
+        raise ValueError("--map has nothing to show: none of these requests has a well")
+    with Session.open(path).transaction(write=False) as ledger:
+        return plate_maps(ledger, plates)
+
+
+def _write(path: Path, text: str) -> None:
+    from jaxbandit._files import replacing
+
+    with replacing(path) as file:
+        file.write(text.encode("utf-8-sig"))
 
 
 def _tell(args: argparse.Namespace) -> None:
-    _record(args, jb.Experiment(args.experiment).tell, {})
+    _record(args, correcting=False)
 
 
 def _correct(args: argparse.Namespace) -> None:
-    words = {"recorded": "corrected", "repeated": "unchanged"}
-    _record(args, jb.Experiment(args.experiment).correct, words)
+    _record(args, correcting=True)
 
 
-def _record(args: argparse.Namespace, method: Any, words: dict[str, str]) -> None:
+def _record(args: argparse.Namespace, *, correcting: bool) -> None:
     from jaxbandit.live.answers import read_plate
+    from jaxbandit.live.session import Session
 
+    session, options = Session.open(args.experiment), _options.given(args, [*_COLUMNS, *_FORM])
     with _sources.remedies_as_flags():
-        plate = read_plate(args.answers, **_options.given(args, [*_COLUMNS, *_FORM]))
-    counts = {words.get(kind, kind): count for kind, count in method(plate)._asdict().items()}
-    _sources.announce(args, plate.name, plate.columns)
-    _options.emit(args, ", ".join(f"{count:,} {kind}" for kind, count in counts.items()), counts)
+        sheet = read_plate(args.answers, usual=session.design.columns, **options)
+    receipt = session.record(sheet.answers, plate=args.plate, correcting=correcting)
+    words = {"recorded": "corrected", "repeated": "unchanged"} if correcting else {}
+    counts = {words.get(kind, kind): count for kind, count in receipt._asdict().items()}
+    _sources.announce(args, sheet.name, sheet.columns)
+    tally = ", ".join(f"{count:,} {kind}" for kind, count in counts.items())
+    _options.emit(args, "\n".join([tally, *receipt.notes]), counts)
+    for note in session.open_plates():
+        warnings.warn(note, stacklevel=1)
 
 
 def _status(args: argparse.Namespace) -> None:
     from jaxbandit.live.export import write_table
 
-    experiment, files = jb.Experiment(args.experiment), _options.given(args, ["table", "plot"])
+    experiment = jb.Experiment(args.experiment)
+    files = _options.given(args, ["table", "plot", "heat_map"])
     if args.table and args.table.suffix.lower() != ".csv":
         raise ValueError(f"--table must end in .csv, got {args.table}")
-    if args.plot and args.plot.suffix.lower() not in (".png", ".pdf", ".svg"):
-        raise ValueError(f"--plot must end in .png, .pdf or .svg, got {args.plot}")
+    for flag, path in ("--plot", args.plot), ("--heat-map", args.heat_map):
+        if path and path.suffix.lower() not in _PICTURES:
+            raise ValueError(f"{flag} must end in .png, .pdf or .svg, got {path}")
+    if args.plate is not None and not args.heat_map:
+        raise ValueError("--plate chooses the plate for --heat-map, so it needs that flag")
+    if len({path.expanduser().resolve() for path in files.values()}) < len(files):
+        raise ValueError("--plot and --heat-map need a file each")
     for path in files.values():
         _options.prepare_output(path)
     with warnings.catch_warnings():
@@ -209,16 +268,19 @@ def _status(args: argparse.Namespace) -> None:
     if args.plot:
         _options.save_plot(experiment.plot, args.plot)
         lines.append(f"Saved {args.plot}")
+    if args.heat_map:
+        _options.save_plot(lambda ax: experiment.plot_plate(args.plate, ax), args.heat_map)
+        lines.append(f"Saved {args.heat_map}")
     if files:
         data["files"] = {kind: str(path) for kind, path in files.items()}
     _options.emit(args, "\n".join(lines), data)
 
 
 def _cancel(args: argparse.Namespace) -> None:
-    if bool(args.tickets) == args.all:
-        raise ValueError("give either tickets or --all")
+    if bool(args.tickets) + bool(args.plate) + args.all != 1:
+        raise ValueError("give either tickets or --all, or else --plate")
     experiment = jb.Experiment(args.experiment)
-    tickets = args.tickets or [request.ticket for request in experiment.pending()]
+    tickets = args.tickets or [request.ticket for request in experiment.pending(*args.plate or ())]
     experiment.cancel(tickets)
     _options.emit(args, f"Cancelled {len(tickets):,}", {"cancelled": tickets})
 

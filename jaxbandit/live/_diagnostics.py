@@ -7,11 +7,15 @@ the noise. The tests allow for that.
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxbandit._claims import Claim, Topic
+from jaxbandit import _text
+from jaxbandit._claims import Claim, Promise, Standing, Topic
+from jaxbandit.live import _plate_statistics
+from jaxbandit.live.layout import RoundLayout
 from jaxbandit.live.ledger import NO_SEAT, Ledger, RequestState, TicketRows
 
 _SKIPPED = (0, 1, 3, 7)  # first answers of each arm, left out of one test of σ each
@@ -23,9 +27,72 @@ _FEWEST_TRIPLES = 20
 _FEWEST_FOR_TWO_VALUES = 10  # among fewer answers, any coarse scale may show only two
 
 
-def checked(claim: Claim, ledger: Ledger) -> Claim:
+def with_round_assumptions(claim: Claim, ledger: Ledger) -> Claim:
+    """An experiment's claim, with what it assumes of its rounds, wells and counts so far."""
+    design = ledger.design
+    if claim.promise is Promise.NOTHING or design.digest or design.items:  # A search has no plates.
+        return claim
+    if _unshuffled(ledger):
+        text = "It assumes that wells which `ask` did not place were placed at random."
+        claim = claim.assuming(Topic.PLACEMENT, Standing.UNSTATED, text)
+    else:
+        claim = claim.assuming(Topic.PLACEMENT, Standing.ENSURED)
+    if not design.reference:
+        text = "It assumes that each arm's mean, or rate, stays the same from round to round."
+        claim = claim.assuming(Topic.STEADY_MEANS, Standing.STATED, text)
+    if any(not layout.plate_size for layout in _with_counts(ledger)):
+        standing = Standing.UNSTATED if _has_doubtful_counts(ledger) else Standing.STATED
+        text = "It assumes that each row's count is of independent events, which makes it binomial."
+        claim = claim.assuming(Topic.INDEPENDENT_EVENTS, standing, text)
+    return claim
+
+
+def checked(claim: Claim, ledger: Ledger, discovered: Sequence[int] = ()) -> Claim:
     """The claim, with each of its assumptions that the answers contradict marked so."""
-    noise, rows = ledger.design.resolved.noise, ledger.answers()
+    rows = ledger.as_evidence(ledger.answers())
+    return _checked_rounds(_checked_noise(claim, ledger, rows), ledger, rows, discovered)
+
+
+def _checked_rounds(
+    claim: Claim, ledger: Ledger, rows: TicketRows, discovered: Sequence[int]
+) -> Claim:
+    if claim.rests_on(Topic.EXCHANGEABILITY):
+        wells = rows[rows["count"] == 1]
+        is_control = ledger.seats[wells["arm"]] == NO_SEAT
+        # Only nulls have to be like the controls, and hits are often noisier.
+        is_tested = ~is_control & ~np.isin(wells["arm"], discovered)
+        if ratio := _plate_statistics.noise_over_controls(wells, is_control, is_tested):
+            claim = claim.contradicted(
+                Topic.EXCHANGEABILITY,
+                f"the arms' wells vary about {ratio:.2g} times as much as the reference's, so the "
+                "guarantee does not hold. Use a reference that is handled as the arms are, or a "
+                "scale on which they vary alike, such as logarithms.",
+            )
+    if claim.rests_on(Topic.STEADY_MEANS) and (drift := _plate_statistics.drift(rows)):
+        asked = sum(
+            layout.was_asked or layout.as_counts for layout in ledger.layouts[: drift.round + 1]
+        )
+        claim = claim.contradicted(
+            Topic.STEADY_MEANS,
+            f"the rates or means drift between rounds: in round {asked} the same arms did "
+            f"{abs(drift.shift):.2g} {'higher' if drift.shift > 0 else 'lower'} than before, so "
+            "the guarantee does not hold. Make each round a whole cycle, such as a week, or "
+            "test against a reference, which cancels drift.",
+        )
+    if claim.rests_on(Topic.INDEPENDENT_EVENTS):
+        sides = 1 + ledger.design.objective.two_sided
+        if ratio := _plate_statistics.overdispersion(rows[rows["count"] > 1], sides):
+            claim = claim.contradicted(
+                Topic.INDEPENDENT_EVENTS,
+                f"an arm's rows of counts have about {ratio:.2g} times the variance that "
+                "independent events would give, so the guarantee does not hold. Start again, and "
+                "ask without as_counts, so that each row counts as one measurement.",
+            )
+    return claim
+
+
+def _checked_noise(claim: Claim, ledger: Ledger, rows: TicketRows) -> Claim:
+    noise = ledger.design.resolved.noise
     rows = rows[rows["count"] == 1]
     rows = rows[np.argsort(rows["arm"], kind="stable")]
     rests_on_sigma = claim.rests_on(Topic.NOISE) and noise.states_sigma
@@ -94,22 +161,81 @@ def _places(rows: TicketRows) -> NDArray[np.intp]:
     return np.arange(len(rows)) - np.searchsorted(rows["arm"], rows["arm"])
 
 
-def uncounted_plates(ledger: Ledger) -> list[str]:
-    """A note for each plate whose answers cannot yet be compared with the reference."""
+def cautions(claim: Claim, ledger: Ledger) -> list[str]:
+    """Notes on answers that do not count, and on assumptions that nobody can vouch for."""
+    notes = open_plates(ledger)
+    for number in ledger.closed if ledger.design.reference else ():
+        seats = ledger.seats[_answered(ledger, number)["arm"]]
+        if len(seats) and NO_SEAT not in seats:
+            name = _name(ledger.layouts[number])
+            notes.append(f"{name} does not count, as it has no answer of the reference.")
+    unstated = {x.topic for x in claim.assumptions if x.standing is Standing.UNSTATED}
+    if Topic.PLACEMENT in unstated:
+        notes.append(
+            f"{_text.count(_unshuffled(ledger), 'plate')} came from an earlier jaxbandit, which "
+            "listed each arm's wells together and any controls last. Unless you placed them at "
+            "random, a gradient or an edge effect may have made false findings."
+        )
+    if Topic.INDEPENDENT_EVENTS in unstated:
+        notes.append(
+            "some counts, from a pilot or an earlier jaxbandit, were taken as independent events. "
+            "If they are cells in a well, findings may be false: start again, with fractions."
+        )
+    return notes
+
+
+def open_plates(ledger: Ledger) -> list[str]:
+    """A note for each round that has answers, which await the rest to be set against controls."""
     if not ledger.design.reference:
         return []
-    closed, notes = set(ledger.closed), []
-    for number in range(len(ledger.plates)):
-        plate = ledger.plate(number)
-        seats = ledger.seats[plate["arm"][plate["state"] == RequestState.ANSWERED]]
-        if len(seats) and number not in closed:
-            waiting = (plate["state"] == RequestState.PENDING).sum()
+    notes = []
+    for number in np.unique(ledger.rows["plate"][list(ledger.pending)]).tolist():
+        if len(_answered(ledger, number)):
+            layout = ledger.layouts[number]
+            tickets = [ticket for ticket in layout.tickets if ticket in ledger.pending]
+            plates = [str(x) for x in sorted({layout.locate(ticket)[0] or 0 for ticket in tickets})]
             notes.append(
-                f"plate {number + 1} does not count until its {waiting:,} pending request(s) are "
-                "answered or cancelled."
-            )
-        elif len(seats) and NO_SEAT not in seats:
-            notes.append(
-                f"plate {number + 1} does not count, as it has no answer of the reference."
+                f"{_name(layout)} does not count until its {len(tickets):,} pending request(s) are "
+                "answered or cancelled. To close it without them, run `jaxbandit live cancel FILE "
+                f"--plate {' '.join(plates)}`, or in Python "
+                f"experiment.cancel(experiment.pending({', '.join(plates)}))."
             )
     return notes
+
+
+def _name(layout: RoundLayout) -> str:
+    first, *others = layout.plates
+    return f"the round of plates {first} to {others[-1]}" if others else f"plate {first}"
+
+
+def _answered(ledger: Ledger, number: int) -> TicketRows:
+    rows = ledger.plate(number)
+    return rows[rows["state"] == RequestState.ANSWERED]
+
+
+def _unshuffled(ledger: Ledger) -> int:
+    """How many plates from before format 3 have answers whose order on the plate could matter."""
+    old = (x for x, layout in enumerate(ledger.layouts) if _is_of_old_wells(layout))
+    arms = (_answered(ledger, number)["arm"].tolist() for number in old)
+    return sum(len(x) > len(set(x)) or bool(x and ledger.design.reference) for x in arms)
+
+
+def _is_of_old_wells(layout: RoundLayout) -> bool:
+    return layout.was_asked and not (layout.plate_size or layout.as_counts)
+
+
+def _with_counts(ledger: Ledger) -> list[RoundLayout]:
+    """The layouts of the rounds that have a row of several measurements."""
+    rows = ledger.rows[1 : ledger.issued + 1]
+    rows = rows[(rows["count"] > 1) & (rows["state"] != RequestState.CANCELLED)]
+    return [ledger.layouts[number] for number in np.unique(rows["plate"])]
+
+
+def _has_doubtful_counts(ledger: Ledger) -> bool:
+    """Whether counts were taken as independent events that seem to be of wells.
+
+    Those are an earlier format's, and a pilot's in an experiment whose own counts are of wells.
+    """
+    layouts = _with_counts(ledger)
+    has_pilot = any(not (layout.was_asked or layout.as_counts) for layout in layouts)
+    return any(_is_of_old_wells(x) or (has_pilot and x.plate_size) for x in layouts)

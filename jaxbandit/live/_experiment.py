@@ -89,18 +89,23 @@ class Experiment:
     ) -> list[Request]:
         """A plate of up to `count` measurements, of arms that await no answer.
 
+        The requests are placed at random, and come in the order of their wells: A1, A2 and so on.
+        It warns of any earlier plate that does not count yet.
+
         Args:
             repeats: Give promising arms several wells. Otherwise each has at most one.
-            as_counts: With `repeats`, make one request for each arm, with a `count`. It is for
-                rewards of 0 and 1, and is answered with successes and a count.
+            as_counts: Make one request for each arm, with a `count` of independent events such as
+                views, and no well. It implies `repeats`, and takes successes and a count.
             controls: How many of the wells go to the reference: by default a twelfth, or 4.
         """
-        return self._session.ask(
+        requests = self._session.ask(
             _checks.integer("count", count),
-            repeats=_checks.flag("repeats", repeats),
+            repeats=_checks.flag("repeats", repeats) or as_counts,
             as_counts=_checks.flag("as_counts", as_counts),
             controls=controls,
         )
+        self._warn_of_open_plates()
+        return requests
 
     def tell(
         self,
@@ -109,6 +114,8 @@ class Experiment:
         reward: str | None = None,
         successes: str | None = None,
         count: str | None = None,
+        label: str | None = None,
+        plate: int | None = None,
         sheet: str | None = None,
         decimal: str | None = None,
         encoding: str | None = None,
@@ -116,25 +123,34 @@ class Experiment:
         """Record answers: all of them, on disk by the time this returns, or none if one is bad.
 
         `answers` is a dict or pairs from a request, ticket or label to its reward, or to a tuple
-        (successes, count). Or it is a file or DataFrame with the columns "ticket" or "label", and
-        "reward" or "successes" and "count". A label stands for its arm's latest request. The
-        options name other columns, and are as in `read_arms`.
-        """
-        columns = {"reward": reward, "successes": successes, "count": count}
-        form = {"sheet": sheet, "decimal": decimal, "encoding": encoding}
-        return self._session.record(read_answers(answers, **columns, **form))
+        (successes, count). Or it is a file or DataFrame with the columns "ticket", "well" or
+        "label", and "reward" or "successes" and "count"; or a plate reader's grid. A label stands
+        for its arm's latest request. `plate` says whose wells they are, where that is unclear. The
+        other options name columns, and are as in `read_arms`.
 
-    def correct(self, answers: Any, **table_options: str | None) -> Receipt:
+        It warns if it leaves a plate open that does not count until it is closed.
+        """
+        columns = {"reward": reward, "successes": successes, "count": count, "label": label}
+        form = {"sheet": sheet, "decimal": decimal, "encoding": encoding}
+        given = read_answers(answers, usual=self._session.design.columns, **columns, **form)
+        receipt = self._session.record(given, plate=plate)
+        self._warn_of_open_plates()
+        return receipt
+
+    def correct(
+        self, answers: Any, *, plate: int | None = None, **table_options: str | None
+    ) -> Receipt:
         """Change answers that were told wrongly, and work the results out again.
 
         It takes what `tell` does, and passes over answers that are unchanged. The log keeps both
         values, and `export` shows them.
         """
-        return self._session.record(read_answers(answers, **table_options), correcting=True)
+        given = read_answers(answers, usual=self._session.design.columns, **table_options)
+        return self._session.record(given, plate=plate, correcting=True)
 
-    def pending(self) -> list[Request]:
-        """The requests that await an answer."""
-        return self._session.pending()
+    def pending(self, *plates: int) -> list[Request]:
+        """The requests that await an answer: all of them, or those on some plates."""
+        return self._session.pending(plates)
 
     def cancel(self, requests: Iterable[Request | int | str]) -> None:
         """Give up on requests, named as in `tell`. Their arms can then be asked for again."""
@@ -171,12 +187,23 @@ class Experiment:
 
         return plots.plot(self._session.design, self.table(), ax)
 
+    def plot_plate(self, plate: int | None = None, ax: Axes | None = None) -> Axes:
+        """Draw a plate's readings as a heat map, to show edge effects. By default the last told."""
+        from jaxbandit.live import plots
+
+        with self._session.transaction(write=False) as ledger:
+            return plots.heat_map(ledger, plate, ax)
+
     def export(self, path: str | os.PathLike[str]) -> None:
         """Write every request, with its reward if it has one, as CSV that `tell` reads back.
 
         A file that holds answers not yet told is never replaced.
         """
         self._session.export(path)
+
+    def _warn_of_open_plates(self) -> None:
+        for note in self._session.open_plates():
+            warnings.warn(note, stacklevel=3)
 
     def __repr__(self) -> str:
         name = repr(self._session.path.name) if self._session.path else "in memory"

@@ -35,19 +35,25 @@ def intervals(
     delta = design.objective.delta
     chosen = max(discoveries, 1) if design.objective.controls_fdr else 1
     level = math.log(2 * design.capacity / (delta * chosen))
+    centre = "mean"
     if design.sigma is not None or design.reward_range:
         lower, upper = (_end(design, counts, means, level, side) for side in (-1, 1))
     else:
         lower, upper = _around_medians(ledger, counts, level)
+        centre = "median"
 
-    meaning = f"With probability at least {1 - delta:g} all intervals hold their arms' true means."
+    meaning = (
+        f"With probability at least {1 - delta:g} all intervals hold their arms' true {centre}s."
+    )
     if chosen > 1:
         meaning = (
-            f"Each interval holds its arm's true mean with probability at least {1 - delta:g}, and "
-            f"the expected share of discoveries whose intervals miss is at most {delta:g}."
+            f"Each interval holds its arm's true {centre} with probability at least {1 - delta:g}, "
+            f"and the expected share of discoveries whose intervals miss is at most {delta:g}."
         )
     if design.items:
         meaning += f" A true mean is that over the {len(design.items):,} items."
+    if centre == "median":
+        meaning += " An arm's mean is its median only if its own noise is symmetric."
     meaning += " They allow for adaptive sampling, and assume what the guarantee does."
     lower, upper = np.where((counts > 0) & np.isnan(exact), [lower, upper], exact)
     return lower, upper, meaning

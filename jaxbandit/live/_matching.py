@@ -6,6 +6,7 @@ import collections
 import contextlib
 import functools
 import math
+import unicodedata
 import warnings
 
 from jaxbandit.live import export
@@ -28,10 +29,14 @@ class AnswerMatcher:
         new: dict[int, Answer] = {}
         empty = 0
         for answer in self._with_labels_restored(answers):
-            ticket = self.ticket_of(answer)
             if answer.reward is None:
                 empty += 1
-            elif self._is_new(ticket, answer, new.get(ticket), correcting):
+                if answer.ticket is None and self.arms_called(answer.label or ""):
+                    continue  # An arm with nothing to report need not have been asked for.
+            ticket = self.ticket_of(answer)
+            if answer.reward is not None and self._is_new(
+                ticket, answer, new.get(ticket), correcting
+            ):
                 new[ticket] = answer
         tickets = list(new)
         counts = [answer.count or 1 for answer in new.values()]
@@ -51,9 +56,9 @@ class AnswerMatcher:
     def is_told(self, ticket: int, label: str | None, reward: float) -> bool:
         with contextlib.suppress(ValueError):  # The request is not one of ours.
             ticket = self.ticket_of(self._restored(Answer("", ticket, label or None, reward)))
-            *_, state, _, told = self.ledger.rows[ticket].item()
+            state, told = self.ledger.rows[ticket][["state", "reward"]].item()
             known = [told, *(x for x, _ in self.ledger.earlier.get(ticket, ()))]
-            return state == RequestState.ANSWERED and any(_is_same(x, reward) for x in known)
+            return state == RequestState.ANSWERED and any(is_same_reward(x, reward) for x in known)
         return False
 
     def ticket_of(self, named: Answer) -> int:
@@ -74,19 +79,28 @@ class AnswerMatcher:
             raise ValueError(f"{where}: ticket {named.ticket} is for {meant!r}, not {label!r}")
         return named.ticket
 
+    def has_label(self, ticket: int, label: str | None) -> bool:
+        """Whether a ticket's arm has this label, as it is or as a spreadsheet may have saved it."""
+        if label is None:
+            return True
+        arm = int(self.ledger.rows["arm"][ticket])
+        return arm in self.arms_called(label) or export.may_become(self.ledger.labels[arm], label)
+
     def arms_called(self, label: str) -> list[int]:
-        """Those of this very label, or else of one that differs only in the kind of space."""
+        """Those of this very label, or else of one that looks the same."""
         arms = self._arms_by_label
-        return arms.get(label.strip()) or arms.get(plain_spaces(label)) or []
+        return arms.get(label.strip()) or arms.get(_as_seen(label)) or []
 
     def _latest(self, where: str, label: str | None, arms: list[int]) -> int:
         if len(arms) > 1:
             raise ValueError(f"{where}: several arms are called {label!r}; give the ticket")
         if (ticket := self.ledger.latest.get(arms[0])) is None:
-            raise ValueError(f"{where}: this was never asked for")
+            raise ValueError(f"{where}: this was never asked for; leave it out, or ask first")
         plate = self.ledger.plate(self.ledger.rows["plate"][ticket])
         if (plate["arm"] == arms[0]).sum() > 1:
-            raise ValueError(f"{where}: {label!r} has several wells on its plate; give the ticket")
+            raise ValueError(
+                f"{where}: {label!r} has several wells on its plate; give the ticket or well"
+            )
         return ticket
 
     def _asked(self, ticket: int | None) -> int | None:
@@ -100,7 +114,7 @@ class AnswerMatcher:
         for arm, label in enumerate(self.ledger.labels):
             for spelling in {label.strip(), export.escaped(label).strip()}:
                 arms[spelling].append(arm)
-        return {plain_spaces(spelling): arms[spelling] for spelling in arms} | arms
+        return {_as_seen(spelling): arms[spelling] for spelling in arms} | arms
 
     def _with_labels_restored(self, given: list[Answer]) -> list[Answer]:
         restored = list(map(self._restored, given))
@@ -130,8 +144,9 @@ class AnswerMatcher:
         `twin` is an earlier answer to the same ticket in the same call.
         """
         ledger, where = self.ledger, answer.where
-        *_, state, count, reward = ledger.rows[ticket].item()
-        _check_value(ledger.design, answer, count)
+        state, count, reward = ledger.rows[ticket][["state", "count", "reward"]].item()
+        is_well = bool(ledger.layout_of(ticket).plate_size)
+        _check_value(ledger.design, answer, count, is_well)
         if state in (RequestState.CANCELLED, RequestState.FAILED):
             ending = "was cancelled" if state == RequestState.CANCELLED else "has failed"
             raise ValueError(f"{where}: this request {ending}")
@@ -141,11 +156,15 @@ class AnswerMatcher:
             if correcting:
                 raise ValueError(f"{where}: there is no answer to correct; use tell")
             return True
-        if _is_same(reward, answer.reward) and count == (answer.count or 1):
+        if is_same_reward(reward, answer.reward) and count == (answer.count or 1):
             return False
         if twin is not None or not correcting:
-            change = f"{shown(reward, count)} before, and is now {shown(*answer[3:])}"
+            change = (
+                f"{shown(reward, count)} before, and is now {shown(answer.reward, answer.count)}"
+            )
             remedy = "" if twin else "; use correct to change it"
+            if remedy and answer.ticket is None and not is_well:
+                remedy += ", or ask first if it is a new round"
             raise ValueError(f"{where}: the answer was {change}{remedy}")
         if ledger.design.traits.needs_own_pull_order and ticket < ledger.issued:
             raise ValueError(
@@ -155,7 +174,12 @@ class AnswerMatcher:
         return True
 
 
-def _check_value(design: Design, answer: Answer, expected: int) -> None:
+def _as_seen(label: str) -> str:
+    """The label with ordinary spaces, and with each accent joined to its letter."""
+    return unicodedata.normalize("NFC", plain_spaces(label))
+
+
+def _check_value(design: Design, answer: Answer, expected: int, is_well: bool) -> None:
     where, reward, count, (low, high) = (
         answer.where,
         answer.reward,
@@ -168,13 +192,13 @@ def _check_value(design: Design, answer: Answer, expected: int) -> None:
     if count is None or count == 1:
         if not low <= reward <= high:
             raise ValueError(f"{where}: the reward {reward:g} is outside [{low:g}, {high:g}]")
-    elif reason := design.why_no_counts():
+    elif reason := design.why_no_counts(in_wells=is_well):
         raise ValueError(f"{where}: a count cannot be taken, as {reason}")
     elif count > MAX_COUNT:
         raise ValueError(f"{where}: a count must be at most {MAX_COUNT:,}, got {count:,}")
 
 
-def _is_same(told: float, reward: float | None) -> bool:
+def is_same_reward(told: float, reward: float | None) -> bool:
     """Whether two rewards agree to the digits that spreadsheets keep."""
     return reward is not None and math.isclose(told, reward, rel_tol=1e-12)
 

@@ -9,8 +9,9 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from jaxbandit import _checks
-from jaxbandit.live.design import MAX_COUNT
-from jaxbandit.live.ledger import NO_SEAT, Entry
+from jaxbandit.live.design import MAX_COUNT, seeded_stream
+from jaxbandit.live.layout import plate_size_for
+from jaxbandit.live.ledger import NO_SEAT, Entry, Ledger
 
 if TYPE_CHECKING:
     from jaxbandit.live._replay import Replay
@@ -63,6 +64,22 @@ def next_plate(
     return _entry([share for share in shares for _ in range(share.wells)])
 
 
+def placed_at_random(entry: Entry, ledger: Ledger) -> Entry:
+    """The entry with its requests shuffled, which is then the order of their wells.
+
+    A gradient or an edge effect then falls on all arms and controls alike. Rows of counts have no
+    wells, and items have to keep their order.
+    """
+    if "count" in entry or ledger.items:
+        return entry
+    size = len(entry["arm"])
+    order = (
+        seeded_stream(ledger.design.seed, "wells", len(ledger.plates)).permutation(size).tolist()
+    )
+    shuffled = {field: [entry[field][i] for i in order] for field in ("arm", "tag")}
+    return entry | shuffled | {"plate_size": plate_size_for(size)}
+
+
 def next_calls(replay: Replay, count: int, busy: Iterable[int]) -> Entry:
     """The entry that asks for a search's next calls.
 
@@ -93,7 +110,7 @@ def _check(replay: Replay, count: int, repeats: bool, as_counts: bool) -> None:
     is_many = min(count, replay.design.capacity) + len(replay.ledger.pending) > 1
     if replay.algorithm.withhold is None and (is_many or repeats):
         raise ValueError(f"{replay.algorithm.name} takes one measurement at a time")
-    if as_counts and (reason := replay.design.why_no_counts() if repeats else "it needs repeats"):
+    if as_counts and (reason := replay.design.why_no_counts()):
         raise ValueError(f"a plate cannot come as counts: {reason}")
     if repeats and count > (most := MAX_COUNT if as_counts else _MAX_WELLS):
         raise ValueError(f"count must be at most {most:,} with repeats, got {count:,}")

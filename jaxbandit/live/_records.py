@@ -23,19 +23,31 @@ class Request(_Triple):
 
     Attributes:
         count: How many measurements it stands for: 1, unless it was asked for `as_counts`.
+        well: Where it goes, such as "A1". A request that was asked for `as_counts` has None.
+        plate: The number of the plate that the well is on. An experiment's plates count from 1.
         item: In a search on items, the number of the item.
     """
 
     count = 1  # type: ignore[assignment]
+    well: str | None = None
+    plate: int | None = None
     item: int | None = None
 
 
-class Receipt(NamedTuple):
-    """How many answers `tell` recorded, had been told before, and found empty."""
-
+class _Tallies(NamedTuple):
     recorded: int
     repeated: int
     empty: int
+
+
+class Receipt(_Tallies):
+    """How many answers `tell` recorded, had been told before, and found empty.
+
+    Attributes:
+        notes: Sentences on how they were understood, such as which plate a grid was taken for.
+    """
+
+    notes: tuple[str, ...] = ()
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, repr=False)
@@ -44,7 +56,8 @@ class Status:
 
     Attributes:
         recommendation: The label of the recommended arm; None before any answer, or for discovery.
-        mean: That arm's estimated mean.
+        mean: That arm's mean, as the algorithm estimates it.
+        average: The plain average of that arm's answers, which is its mean in `table()`.
         lower_bound: On its mean, at the confidence that `guarantee` gives; -inf if there is none,
             as when minimising.
         upper_bound: The bound that a minimising algorithm gives; inf if there is none.
@@ -52,6 +65,7 @@ class Status:
         log_evalues: Of each discovery, for algorithms that keep e-values.
         sides: "above" or "below" for each discovery, when both are sought.
         stopped: Whether the algorithm has finished.
+        conclusion: Once it has, a sentence that says so and names the winner.
         warnings: Where the answers speak against what `guarantee` assumes, or cannot be used yet.
     """
 
@@ -62,11 +76,13 @@ class Status:
     stopped: bool
     recommendation: str | None = None
     mean: float | None = None
+    average: float | None = None
     lower_bound: float | None = None
     upper_bound: float | None = None
     discoveries: list[str] | None = None
     log_evalues: list[float] | None = None
     sides: list[str] | None = None
+    conclusion: str | None = None
     warnings: list[str] = dataclasses.field(default_factory=list)
 
     def to_dict(self) -> dict[str, Any]:
@@ -78,9 +94,11 @@ class Status:
             self.algorithm,
             f"{self.observations:,} answered, {self.pending:,} pending{ending}",
         ]
+        if self.conclusion:
+            lines.append(self.conclusion)
         if self.recommendation is not None:
             lines.append(f"Recommended: {shorten(self.recommendation, 200)}")
-            lines.append(f"  {self._estimate()}")
+            lines += [f"  {line}" for line in self._estimate()]
         if self.discoveries is not None:
             shown = f" (the first {_LISTED} follow)" if len(self.discoveries) > _LISTED else ""
             lines.append(f"Discoveries: {len(self.discoveries):,}{shown}")
@@ -90,15 +108,22 @@ class Status:
                 lines.append(f"  {shorten(label, 70)}{side}{evidence}")
         return "\n".join([*lines, self.guarantee, *(f"Warning: {x}" for x in self.warnings)])
 
-    def _estimate(self) -> str:
-        """The mean and its bound, with enough digits to show how far apart they are."""
+    def _estimate(self) -> list[str]:
+        """The mean and its bound, with enough digits to tell them apart, and any other average."""
         sides = {"lower": self.lower_bound, "upper": self.upper_bound}
         bounds = {side: x for side, x in sides.items() if x is not None and math.isfinite(x)}
         mean = self.mean or 0.0
         ratios = [abs(mean / (x - mean)) for x in bounds.values() if x != mean] or [abs(mean)]
         digits = min(math.ceil(math.log10(max([1e3, *ratios]))) + 3, 17)
         shown = [f"{side} bound {x:.{digits}g}" for side, x in bounds.items()]
-        return ", ".join([f"mean {mean:.{digits}g}", *(shown or ["no bound"])])
+        lines = [", ".join([f"mean {mean:.{digits}g}", *(shown or ["no bound"])])]
+        if self.average is not None and f"{self.average:.{digits}g}" != f"{mean:.{digits}g}":
+            lines.append(
+                f"Its answers average {self.average:.{digits}g}, as the table shows. The mean "
+                "above is the algorithm's estimate, which may be shrunk toward the other arms to "
+                "allow for luck, or leave out answers that came after it stopped."
+            )
+        return lines
 
     def __repr__(self) -> str:
         return self.summary()

@@ -41,7 +41,7 @@ class Replay:
         known = 1 << told.bit_length() >> 1 if self.design.learns_scale else min(told, 1)
         basis, self._basis = self._basis, None  # until it has caught up, in case of an interrupt
         if basis != (ledger.revision, known):
-            self._start(ledger.answers(0, known))
+            self._start(ledger.as_evidence(ledger.answers(0, known)))
         if self.design.reference:
             for plate in ledger.closed[self._fed :]:
                 self._observe_plate(ledger.plate(plate))
@@ -86,23 +86,23 @@ class Replay:
         ledger = self.ledger
         if ledger.retired and self.design.goal == "good_arm":  # Unmeasured, it is not recommended.
             tickets = tickets[~np.isin(ledger.rows["arm"][tickets], list(ledger.retired))]
-        rows = ledger.rows[tickets]
+        rows = ledger.as_evidence(ledger.rows[tickets])
         pulls: Any = np.array([ledger.seats[rows["arm"]], rows["tag"]]).T
-        if ledger.measured == len(ledger.answered):
+        if (rows["count"] == 1).all():
             self._trial.observe(pulls, rows["reward"], rows["place"])
             return
         batches = np.cumsum(rows["count"]) // _BATCH
         for batch in np.unique(batches):
             (chosen,) = np.nonzero(batches == batch)
             owners = np.repeat(chosen, rows["count"][chosen])
-            rewards = np.concatenate([self._singles(ticket) for ticket in tickets[chosen]])
+            rewards = np.concatenate([self._singles(tickets[i], rows[i]) for i in chosen])
             for start in range(0, len(owners), _BATCH):
                 part = slice(start, start + _BATCH)
                 self._trial.observe(pulls[owners[part]], rewards[part])
 
-    def _singles(self, ticket: int) -> NDArray[np.float64]:
+    def _singles(self, ticket: int, row: np.void) -> NDArray[np.float64]:
         """Successes in a random order, in which they are distributed as single answers are."""
-        *_, count, reward = self.ledger.rows[ticket].item()
+        count, reward = row[["count", "reward"]].item()
         if count == 1:
             return np.array([reward])
         rewards = (np.arange(count) < reward).astype(float)
@@ -111,7 +111,7 @@ class Replay:
 
     def _observe_plate(self, plate: TicketRows) -> None:
         """Feed in a closed plate, if it has answers of both arms and controls."""
-        rows = plate[plate["state"] == RequestState.ANSWERED]
+        rows = self.ledger.as_evidence(plate[plate["state"] == RequestState.ANSWERED])
         seats = self.ledger.seats[rows["arm"]]
         wells, controls = rows[seats != NO_SEAT], rows[seats == NO_SEAT]
         if len(wells) and len(controls):

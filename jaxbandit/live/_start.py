@@ -57,6 +57,7 @@ def first_entries(
         items=items,
         shares_items=bool(items) and objective_of(algorithm).may_share_items,
         digest=options.digest,
+        columns=dict(options.columns or {}),
     )
     if design.capacity > n:
         _check_room(design, algorithm)

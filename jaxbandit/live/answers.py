@@ -5,13 +5,15 @@ from __future__ import annotations
 import numbers
 import os
 import warnings
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from jaxbandit import _checks
 from jaxbandit.live._records import Request
-from jaxbandit.tables.names import ANSWERS, COUNTS, LABELS, SUCCESSES
+from jaxbandit.tables.grids import WELLS, Grid, read_grid, well_position
+from jaxbandit.tables.names import ANSWERS, COUNTS, LABELS, SUCCESSES, bare
 from jaxbandit.tables.parsing import are_truths, is_number
 
 if TYPE_CHECKING:
@@ -24,6 +26,9 @@ class Answer(NamedTuple):
     label: str | None
     reward: float | None  # None for an empty cell
     count: int | None = None  # type: ignore[assignment]  # if `reward` is a number of successes
+    well: str | None = None
+    plate: int | None = None
+    is_from_grid: bool = False
 
 
 class AnswerSheet(NamedTuple):
@@ -36,8 +41,6 @@ class AnswerSheet(NamedTuple):
 
 def read_answers(source: Any, **table_options: Any) -> list[Answer]:
     """Answers from any of the forms that `Experiment.tell` takes."""
-    if isinstance(source, AnswerSheet):
-        return source.answers
     if isinstance(source, str | os.PathLike) or hasattr(source, "columns"):
         return read_plate(source, **table_options).answers
     try:
@@ -77,27 +80,88 @@ def read_plate(
     reward: str | None = None,
     successes: str | None = None,
     count: str | None = None,
+    label: str | None = None,
+    usual: Mapping[str, str] | None = None,
     **form: Any,
 ) -> AnswerSheet:
-    """The answers in a table. `form` is as in `read_cells`."""
+    """The answers in a table or a plate reader's grid.
+
+    Args:
+        usual: The titles of the columns that the experiment was started from, by their part. They
+            are read where the table has them and no other is named.
+        form: As in `read_cells`.
+    """
     from jaxbandit.tables.opening import read_cells  # Answers from Python do without pandas.
 
-    named = {"reward": reward, "successes": successes, "count": count}
-    obvious = ["ticket", *LABELS, *ANSWERS.all, *SUCCESSES.all, *COUNTS.all]
-    cells = read_cells(source, expected=[*obvious, *filter(None, named.values())], **form)
-    if cells.warnings:
-        cells.refuse(f"{cells.warnings[0]}; mend that, so that no wrong answer is recorded")
-    keys = {"ticket": cells.find(["ticket"])[:1], "label": cells.find(LABELS)[:1]}
+    named = {"reward": reward, "successes": successes, "count": count, "label": label}
+    if not any(named.values()) and (grid := read_grid(source, **form)) and _is_readings(grid):
+        return _grid_answers(grid)
+    obvious = ["ticket", *WELLS, *LABELS, *ANSWERS.all, *SUCCESSES.all, *COUNTS.all]
+    expected = [*obvious, *filter(None, named.values()), *(usual or {}).values()]
+    cells = read_cells(source, expected=expected, **form)
+    _refuse_doubts(cells)
     given = {part: cells.column(name) for part, name in named.items() if name is not None}
+    given = _usual_columns(cells, usual or {}, given) | given
+    keys = {
+        "ticket": cells.find(["ticket"]),
+        "label": [given.pop("label")] if "label" in given else cells.find(LABELS),
+        "well": cells.find(WELLS),
+    }
+    if keys["well"] and not keys["ticket"]:
+        keys["plate"] = [i for i in cells.find(["plate"]) if cells.is_numeric(i)]
     used = {part: found[0] for part, found in keys.items() if found}
     if not used or not (values := _value_columns(cells, given)):
         cells.refuse(
-            "it needs the columns 'reward' (or 'successes' and 'count') and 'ticket' or 'label', "
-            f"but has {cells.titles()}"
+            "it needs the columns 'reward' (or 'successes' and 'count') and 'ticket', 'well' or "
+            f"'label', but has {cells.titles()}. Options of those names, such as --reward and "
+            "--label, choose other columns. A grid needs column numbers and row letters"
         )
     used |= values
     titles = {part: [cells.header[column]] for part, column in used.items()}
     return AnswerSheet(cells.name, titles, _answers(cells, used))
+
+
+def _is_readings(grid: Grid) -> bool:
+    """Whether it is no table of labels such as A and B, with columns that happen to be numbered."""
+    return bare(grid.corner) not in map(bare, LABELS)
+
+
+def _grid_answers(grid: Grid) -> AnswerSheet:
+    name, readings = grid.cells.name, grid.readings().tolist()
+    answers = [
+        Answer(
+            f"{name}, well {well}", None, None, None if np.isnan(x) else x, None, well, None, True
+        )
+        for well, x in zip(grid.wells, readings, strict=True)
+    ]
+    return AnswerSheet(name, {"a grid": [f"{grid.wells[0]} to {grid.wells[-1]}"]}, answers)
+
+
+def _refuse_doubts(cells: Cells) -> None:
+    """Refuse a table that may have been misread.
+
+    A guessed code page is no such doubt: it changes no digit, and a garbled label matches no arm.
+    """
+    from jaxbandit.tables.cells import DecodingDoubt
+
+    doubts = list(cells.warnings)
+    of_characters = [doubt for doubt in doubts if isinstance(doubt, DecodingDoubt)]
+    if cells.encoding == "windows-1252" and of_characters:
+        doubts.remove(of_characters[-1])  # The guess is noted after any damage.
+    if doubts:
+        cells.refuse(f"{doubts[0]}; mend that, so that no wrong answer is recorded")
+
+
+def _usual_columns(cells: Cells, usual: Mapping[str, str], given: dict[str, int]) -> dict[str, int]:
+    """The table's columns of the `usual` titles. They yield to answers under `ask`'s own titles."""
+    found = {part: cells.find([bare(title)]) for part, title in usual.items()}
+    columns = {part: one[0] for part, one in found.items() if len(one) == 1}
+    values = [columns[part] for part in ("reward", "successes") if part in columns]
+    own = [i for i in cells.find(["reward", "successes"]) if i not in values]
+    is_overruled = given.keys() & {"reward", "successes"} or any(_is_filled(cells, i) for i in own)
+    if is_overruled or not any(_is_filled(cells, i) for i in values):
+        columns = {part: i for part, i in columns.items() if part == "label"}
+    return {part: i for part, i in columns.items() if i not in given.values()}
 
 
 def _value_columns(cells: Cells, given: dict[str, int]) -> dict[str, int]:
@@ -154,19 +218,32 @@ def _is_filled(cells: Cells, column: int) -> bool:
 
 
 def _answers(cells: Cells, keys: dict[str, int]) -> list[Answer]:
-    nothing = [None] * len(cells)
-    tickets, labels = nothing, cells.texts(keys["label"]).tolist() if "label" in keys else nothing
+    tickets = plates = nothing = [None] * len(cells)
+    labels, wells = (
+        cells.texts(keys[x]).tolist() if x in keys else nothing for x in ("label", "well")
+    )
+    if "plate" in keys:
+        given = cells.numbers(keys["plate"], allow_missing=True, whole=True)
+        cells.require(keys["plate"], given > 0, "is no plate: they count from 1")
+        plates = given.clip(max=2**62).astype(int).tolist()
     if "ticket" in keys:
         given = cells.numbers(keys["ticket"], allow_missing=True, whole=True)
         cells.require(keys["ticket"], ~np.isnan(given), "is no ticket: fill it in, or drop the row")
         tickets = given.clip(max=2**62).astype(int).tolist()
-    else:
+    elif "well" not in keys:
         cells.require(keys["label"], ~cells.are_empty(keys["label"]), "names no arm: fill it in")
+    else:
+        is_well = np.array([well_position(well or "") is not None for well in wells], bool)
+        if "label" in keys and not is_well.any():  # They are wells by some other numbering.
+            return _answers(cells, {x: i for x, i in keys.items() if x not in ("well", "plate")})
+        cells.require(keys["well"], is_well, "is not a well, such as 'A1'")
     rewards, counts = _values(cells, keys)
     return [
-        Answer(f"{cells.name}, row {row}", ticket, label or None, reward, count)
-        for row, ticket, label, reward, count in zip(
-            cells.row_numbers, tickets, labels, rewards, counts, strict=True
+        Answer(
+            f"{cells.name}, row {row}", ticket, label or None, reward, count, well or None, plate
+        )
+        for row, ticket, label, reward, count, well, plate in zip(
+            cells.row_numbers, tickets, labels, rewards, counts, wells, plates, strict=True
         )
     ]
 

@@ -6,7 +6,7 @@ import dataclasses
 import functools
 import threading
 import zlib
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -31,7 +31,7 @@ _threads = threading.local()
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class DesignOptions:
-    """The keywords of `Experiment.create`, as yet unchecked, and the two that a search adds."""
+    """The keywords of `Experiment.create`, as yet unchecked, and what other callers add."""
 
     sigma: ArrayLike | None = None
     reward_range: tuple[float, float] | None = None
@@ -41,6 +41,7 @@ class DesignOptions:
     rounds: int | None = None
     seed: int = 0
     max_observations: float | None = None
+    columns: Mapping[str, str] | None = None
     items: Iterable[object] | None = None
     digest: str | None = None
 
@@ -58,6 +59,7 @@ class Design:
         items: Their labels, if each request is for an arm and an item.
         shares_items: Whether all arms meet them in one order.
         digest: Of whatever the labels stand for, for the caller to compare.
+        columns: The titles that the command read the arms under, by their part, for `tell`.
         pilot: A sentence on how a pilot was used.
         version: Of the jaxbandit that started it.
     """
@@ -78,6 +80,7 @@ class Design:
     shares_items: bool = False
     digest: str | None = None
     pilot: str = ""
+    columns: dict[str, str] = dataclasses.field(default_factory=dict)
 
     @property
     def goal(self) -> str:
@@ -143,7 +146,7 @@ class Design:
             return claim
         return claim.assuming(Topic.FAIR_ANSWERS, Standing.STATED, _FAIR_ANSWERS)
 
-    def why_no_counts(self) -> str | None:
+    def why_no_counts(self, *, in_wells: bool = False) -> str | None:
         """Why answers cannot come as successes and counts, if they cannot."""
         low, high = self.reward_range or (0, 1)
         if self.traits.needs_own_pull_order or self.items:
@@ -155,7 +158,7 @@ class Design:
                 "rewards of 0 and 1 are not symmetric: start the experiment with a range of 0 to "
                 "1, or with a reference"
             )
-        if self.reference and self.objective.threshold:
+        if self.reference and self.objective.threshold and not in_wells:
             return "counts are tested against a reference only at a threshold of 0"
         return None
 

@@ -13,16 +13,43 @@ from typing import Any
 
 from jaxbandit._files import replacing
 from jaxbandit.live._records import Request
+from jaxbandit.live.layout import SHAPES
 from jaxbandit.live.ledger import Ledger, RequestState, shown
+from jaxbandit.tables.grids import ROW_LETTERS
 from jaxbandit.tables.parsing import is_number, plain
 
 
 def blank_plate(plate: Sequence[Request], as_counts: bool) -> str:
     """A plate's requests as CSV, with an empty column for the answers."""
+    header = ["ticket", "label", "reward"]
     if as_counts or any(request.count > 1 for request in plate):
-        rows = [(one.ticket, one.label, one.count, None) for one in plate]
-        return as_csv(["ticket", "label", "count", "successes"], rows)
-    return as_csv(["ticket", "label", "reward"], [(one.ticket, one.label, None) for one in plate])
+        header = ["ticket", "label", "count", "successes"]
+    if any(request.well for request in plate):
+        header += ["plate", "well"]
+    is_blank = "reward", "successes"
+    rows = ([None if name in is_blank else getattr(one, name) for name in header] for one in plate)
+    return as_csv(header, rows)
+
+
+def plate_maps(ledger: Ledger, plates: Iterable[int]) -> str:
+    """A grid of labels for each of these plates, as CSV.
+
+    A label that is a number gets an apostrophe, so that no map can be taken for readings.
+    """
+    grids = []
+    for plate in plates:
+        layout = ledger.layout_of_plate(plate)
+        labels = [ledger.labels[arm] for arm in ledger.rows["arm"][layout.tickets_on(plate)]]
+        labels = [f"'{x}" if is_number(x) else escaped(x) for x in labels]
+        rows, columns = SHAPES[layout.plate_size]
+        writer = csv.writer(text := io.StringIO(), lineterminator="\n")
+        writer.writerow([f"Plate {plate}", *range(1, columns + 1)])
+        labels += [""] * (rows * columns - len(labels))
+        writer.writerows(
+            [ROW_LETTERS[row], *labels[row * columns :][:columns]] for row in range(rows)
+        )
+        grids.append(text.getvalue())
+    return "\n".join(grids)
 
 
 def write_table(frame: Any, path: Path) -> None:
@@ -35,14 +62,14 @@ def every_request(ledger: Ledger) -> str:
     """The whole log as CSV: answered requests first, in the order in which they count."""
     rest = sorted(set(range(1, ledger.issued + 1)).difference(ledger.answered))
     records = [_record(ledger, ticket) for ticket in ledger.answered + rest]
-    optional = "successes", "count", "plate", "item", "earlier", "message"
+    optional = "successes", "count", "plate", "well", "item", "earlier", "message"
     used = [name for name in optional if any(name in record for record in records)]
     header = ["ticket", "label", "reward", "status", *used]
     return as_csv(header, ([record.get(name) for name in header] for record in records))
 
 
 def _record(ledger: Ledger, ticket: int) -> dict[str, Any]:
-    arm, _, place, plate, state, count, reward = ledger.rows[ticket].item()
+    arm, _, place, _, state, count, reward = ledger.rows[ticket].item()
     record = {
         "ticket": ticket,
         "label": ledger.labels[arm],
@@ -53,8 +80,11 @@ def _record(ledger: Ledger, ticket: int) -> dict[str, Any]:
         record |= {"successes": round(reward) if is_answered else None, "count": count}
     elif is_answered:
         record["reward"] = reward
-    if ledger.design.reference:
-        record["plate"] = plate + 1
+    plate, well = ledger.layout_of(ticket).locate(ticket)
+    if well:
+        record |= {"plate": plate, "well": well}
+    elif ledger.design.reference:
+        record["plate"] = plate
     if ledger.items:
         record["item"] = ledger.design.items[ledger.items.at(arm, place)]
     if ticket in ledger.earlier:

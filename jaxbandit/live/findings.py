@@ -19,7 +19,7 @@ from jaxbandit._claims import Claim, Promise, Standing, Topic
 from jaxbandit.live import _diagnostics, _intervals
 from jaxbandit.live._records import Status
 from jaxbandit.live._replay import Replay
-from jaxbandit.live.ledger import NO_SEAT, Ledger
+from jaxbandit.live.ledger import NO_SEAT, Ledger, TicketRows
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -47,7 +47,7 @@ class Findings:
 
     Attributes:
         claim: The session's claim, checked against the answers.
-        counts: [arms] measurements.
+        counts: [arms] measurements. A well is one, even if its answer is a count.
         means: [arms], NaN where there is no measurement. With a reference they are relative to it.
         discovered: Arms, in the order of acceptance.
         log_evalues: [arms], NaN for a reference; or None if the algorithm keeps none.
@@ -59,9 +59,6 @@ class Findings:
         self._ledger, self._design = ledger, design = replay.ledger, replay.design
         trial = replay.trial()
         self._report, self._frame = trial.report(), trial.frame
-        self.claim = _diagnostics.checked(claim, ledger)
-        if ledger.unanswered_failures():
-            self.claim = self.claim.assuming(Topic.FAILED_CALLS, Standing.UNSTATED, _BLIND_FAILURES)
         self.counts, self.means = _means(ledger)
         self.discovered: list[int] = []
         self.log_evalues: Floats | None = None
@@ -71,6 +68,9 @@ class Findings:
             self._read_discoveries()
         elif ledger.answered:
             self._read_recommendation()
+        self.claim = _diagnostics.checked(claim, ledger, self.discovered)
+        if ledger.unanswered_failures():
+            self.claim = self.claim.assuming(Topic.FAILED_CALLS, Standing.UNSTATED, _BLIND_FAILURES)
 
     def status(self) -> Status:
         ledger, is_discovery = self._ledger, self._design.goal == "discovery"
@@ -80,7 +80,8 @@ class Findings:
             observations=ledger.measured,
             pending=len(ledger.pending),
             stopped=bool(self._report.stopped),
-            warnings=self.claim.warnings + _diagnostics.uncounted_plates(ledger),
+            conclusion=self._conclusion() if self._report.stopped else None,
+            warnings=self.claim.warnings + _diagnostics.cautions(self.claim, ledger),
             **(self._discovery_fields() if is_discovery else self._recommendation_fields()),
         )
 
@@ -98,6 +99,12 @@ class Findings:
             verdicts[self.recommended] = "recommended"
         columns = {"label": ledger.labels, "count": self.counts, "mean": self.means}
         frame = pd.DataFrame(columns | {"lower": lower, "upper": upper, "verdict": verdicts})
+        rows = _counted(ledger)
+        if (told := np.bincount(rows["arm"], rows["count"], len(frame))).sum() > self.counts.sum():
+            frame["count"], frame["wells"] = told.astype(np.int64), self.counts
+            meaning += " A mean is that of the wells' fractions, with each well counted once."
+        if self.claim.warnings and not np.isnan(lower).all():
+            meaning = f"Do not rely on the intervals, as the guarantee is withdrawn. {meaning}"
         if objective.two_sided:
             sides = pd.Series(np.where(self.below, "below", "above"))
             frame["side"] = sides.where(verdicts == "discovery")
@@ -130,6 +137,20 @@ class Findings:
             conditions = " and ".join(_IF_UNSTATED[topic] for topic in topics)
             return Certification(False, f"Not certified: it is proven only if {conditions}.")
         return evidence
+
+    def _conclusion(self) -> str:
+        """That the algorithm has stopped, and with what."""
+        if self.recommended is None:
+            return "The experiment is over: no arm is left to decide."
+        label = _text.shorten(self._ledger.labels[self.recommended], 200)
+        over = f'The test is over, and the winner is "{label}"'
+        if self.claim.warnings:
+            return f"{over}, but that is not proven: the answers contradict what the test assumes."
+        if self.claim.promise is not Promise.GOOD_ARM:
+            return f"{over}."
+        chance, epsilon = 1 - (self.claim.level or 0), self._design.objective.epsilon
+        what = f"within {epsilon:g} of the best" if epsilon else "the best"
+        return f"{over}: with probability at least {chance:g}, it is {what}."
 
     def _discoveries_proven(self) -> Certification:
         if self.claim.promise in (Promise.FDR, Promise.FWER):
@@ -235,14 +256,24 @@ class Findings:
         return {
             "recommendation": self._ledger.labels[self.recommended],
             "mean": mean if is_reported else float(self.means[self.recommended]),
+            "average": float(self.means[self.recommended]),
             "lower_bound": -math.inf if minimizes else bound,
             "upper_bound": bound if minimizes else math.inf,
         }
 
 
+def _counted(ledger: Ledger) -> TicketRows:
+    """The answers. With a reference, only those on closed plates that have an answer of it."""
+    rows = ledger.answers()
+    if not ledger.design.reference:
+        return rows
+    controlled = rows["plate"][ledger.seats[rows["arm"]] == NO_SEAT]
+    return rows[np.isin(rows["plate"], np.intersect1d(ledger.closed, controlled))]
+
+
 def _means(ledger: Ledger) -> tuple[NDArray[np.int64], NDArray[np.float64]]:
     """[arms] each. With a reference they are relative to it, on the plates that have counted."""
-    rows = ledger.answers()
+    rows = ledger.as_evidence(_counted(ledger))
     totals = rows["reward"]
     if ledger.design.reference:
         controls = rows[ledger.seats[rows["arm"]] == NO_SEAT]
@@ -250,7 +281,6 @@ def _means(ledger: Ledger) -> tuple[NDArray[np.int64], NDArray[np.float64]]:
             np.bincount(controls["plate"], controls[field], len(ledger.plates))
             for field in ("reward", "count")
         )
-        rows = rows[np.isin(rows["plate"], ledger.closed) & (sizes[rows["plate"]] > 0)]
         totals = rows["reward"] - rows["count"] * sums[rows["plate"]] / sizes[rows["plate"]]
     sums, counts = (
         np.bincount(rows["arm"], x, len(ledger.labels)) for x in (totals, rows["count"])

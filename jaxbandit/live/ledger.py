@@ -5,6 +5,7 @@ An entry of kind "ask" is applied by `Ledger._on_ask`, and so on for each kind.
 
 from __future__ import annotations
 
+import bisect
 import collections
 import enum
 import itertools
@@ -17,6 +18,7 @@ from numpy.typing import NDArray
 
 from jaxbandit.live._records import Request
 from jaxbandit.live.design import Design, seeded_stream
+from jaxbandit.live.layout import RoundLayout
 
 Entry = dict[str, Any]
 TicketRows = NDArray[np.void]
@@ -57,6 +59,8 @@ class Ledger:
         measured: The sum of their counts.
         awaited: The sum of the counts of pending requests.
         plates: The tickets of each `ask`.
+        layouts: Of each of those, which may take several physical plates.
+        tell_ends: How many tickets were answered after each `tell`.
         closed: The plates with no pending request, in the order in which they became so.
         rounds: The plates that were asked for and not given up whole.
         pending: The seat and tag of each ticket that awaits its answer.
@@ -79,6 +83,8 @@ class Ledger:
         self.rows: TicketRows = np.zeros(64, _ROW)
         self.answered: list[int] = []
         self.plates: list[range] = []
+        self.layouts: list[RoundLayout] = []
+        self.tell_ends: list[int] = []
         self.closed: list[int] = []
         self.pending: dict[int, tuple[int, int]] = {}
         self.latest: dict[int, int] = {}
@@ -99,6 +105,31 @@ class Ledger:
 
     def plate(self, number: int) -> TicketRows:
         return self.rows[self.plates[number].start : self.plates[number].stop]
+
+    def as_evidence(self, rows: TicketRows) -> TicketRows:
+        """The rows as they count. A well is one measurement, so its count becomes a fraction."""
+        if self.measured == len(self.answered):
+            return rows
+        rounds, owners = np.unique(rows["plate"], return_inverse=True)
+        is_well = np.array([self.layouts[x].plate_size > 0 for x in rounds], bool)[owners]
+        rows = rows.copy()
+        rows["reward"][is_well] /= rows["count"][is_well]
+        rows["count"][is_well] = 1
+        return rows
+
+    def layout_of(self, ticket: int) -> RoundLayout:
+        return self.layouts[self.rows["plate"][ticket]]
+
+    def layout_of_plate(self, plate: int) -> RoundLayout:
+        """The layout that holds the physical plate of this number."""
+        place = bisect.bisect(self.layouts, plate, key=lambda layout: layout.plates.stop)
+        if plate < 1 or place == len(self.layouts):
+            raise ValueError(f"there is no plate {plate}: {self._plates_used} have been asked for")
+        return self.layouts[place]
+
+    @property
+    def _plates_used(self) -> int:
+        return self.layouts[-1].plates.stop - 1 if self.layouts else 0
 
     @property
     def calls_made(self) -> int:
@@ -121,6 +152,7 @@ class Ledger:
         arm, _, place, _, _, count, _ = self.rows[ticket].item()
         request = Request(ticket, self.labels[arm], arm)
         request.count, request.item = count, self.items.at(arm, place) if self.items else None
+        request.plate, request.well = self.layout_of(ticket).locate(ticket)
         return request
 
     def _on_create(self, setup: dict[str, Any], label: list[str]) -> None:
@@ -148,6 +180,8 @@ class Ledger:
         place: list[int] | int = 0,
         count: list[int] | int = 1,
         pilot: bool = False,
+        plate_size: int = 0,
+        unasked: bool = False,
     ) -> None:
         tickets = range(self.issued + 1, self.issued + 1 + len(arm))
         if tickets.stop > len(self.rows):
@@ -157,10 +191,14 @@ class Ledger:
         rows["plate"] = len(self.plates)
         self._open_on[len(self.plates)] = len(arm)
         self.plates.append(tickets)
+        as_counts, was_asked = isinstance(count, list), not (pilot or unasked)
+        self.layouts.append(
+            RoundLayout(tickets, self._plates_used + 1, plate_size, as_counts, was_asked)
+        )
         pulls = zip(self.seats[arm].tolist(), tag, strict=True)
         self.pending.update(zip(tickets, pulls, strict=True))
         self.latest.update(zip(arm, tickets, strict=True))
-        self.issued, self.rounds = tickets.stop - 1, self.rounds + (not pilot)
+        self.issued, self.rounds = tickets.stop - 1, self.rounds + was_asked
         self.awaited += sum(rows["count"].tolist())
         if self.items:
             self.items.take(arm, rows["place"].tolist())
@@ -169,6 +207,7 @@ class Ledger:
         self.rows["state"][ticket] = RequestState.ANSWERED
         self._close(ticket)
         self.answered += ticket
+        self.tell_ends.append(len(self.answered))
         self._write(ticket, reward, count)
 
     def _on_correct(

@@ -16,16 +16,16 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from jaxbandit import _checks
+from jaxbandit import _checks, _text
 from jaxbandit._claims import Claim
 from jaxbandit._files import replacing
 from jaxbandit.arms import Arms
-from jaxbandit.live import _plates, answers, export
+from jaxbandit.live import _diagnostics, _plates, _traffic, _wells, answers, export
 from jaxbandit.live._log import Log
 from jaxbandit.live._matching import AnswerMatcher
 from jaxbandit.live._records import Receipt, Request
-from jaxbandit.live.design import DesignOptions
-from jaxbandit.live.ledger import Entry, Ledger, RequestState
+from jaxbandit.live.design import MAX_COUNT, DesignOptions
+from jaxbandit.live.ledger import NO_SEAT, Entry, Ledger, RequestState
 
 if TYPE_CHECKING:  # These load JAX, which recording an answer does without.
     from jaxbandit.live._replay import Replay
@@ -91,25 +91,45 @@ class Session:
             plate = _plates.next_plate(
                 replay, count, repeats=repeats, as_counts=as_counts, controls=controls
             )
-            return self._issue(ledger, plate)
+            return self._issue(ledger, _plates.placed_at_random(plate, ledger))
 
     def ask_excluding(self, count: int, busy: Iterable[int]) -> list[Request]:
         """Requests for workers. Only `busy` arms are held back, and only while there are others."""
         with self.transaction() as ledger:
             return self._issue(ledger, _plates.next_calls(self._replay(ledger), count, busy))
 
-    def pending(self) -> list[Request]:
+    def pending(self, plates: Iterable[int] = ()) -> list[Request]:
+        """The requests that await an answer, on these plates if any are given."""
         with self.transaction(write=False) as ledger:
-            return list(map(ledger.request, ledger.pending))
+            plates = sorted({_checks.integer("plate", plate) for plate in plates})
+            tickets = [
+                x for plate in plates for x in ledger.layout_of_plate(plate).tickets_on(plate)
+            ]
+            wanted = tickets if plates else ledger.pending
+            return [ledger.request(ticket) for ticket in wanted if ticket in ledger.pending]
+
+    def open_plates(self) -> list[str]:
+        """A note for each plate that has answers, and does not count until it has the rest."""
+        with self.transaction(write=False) as ledger:
+            return _diagnostics.open_plates(ledger)
 
     # Answering.
 
-    def record(self, given: list[answers.Answer], *, correcting: bool = False) -> Receipt:
+    def record(
+        self, given: list[answers.Answer], *, plate: int | None = None, correcting: bool = False
+    ) -> Receipt:
         """Match a user's answers with their requests, check them, and record those that are new."""
+        plate = None if plate is None else _checks.integer("plate", plate)
         with self.transaction() as ledger:
-            entry, receipt = self._matcher(ledger).new_answers(given, correcting)
+            matcher = self._matcher(ledger)
+            given, plates = _wells.with_tickets(matcher, given, plate, correcting)
+            given, unasked = (given, {}) if correcting else _traffic.sort_out(matcher, given)
+            if unasked:
+                self._log.append(self._round_of(ledger, given, unasked))
+            entry, receipt = matcher.new_answers(given, correcting)
             if receipt.recorded:
                 self._log.append(entry)
+            receipt.notes = _notes(ledger, entry, plates, len(unasked))
         return receipt
 
     def record_checked(self, rewards: dict[int, float]) -> None:
@@ -161,13 +181,18 @@ class Session:
         with self.transaction(write=False) as ledger:
             return bool(self._replay(ledger).trial().report().stopped)
 
+    def claim(self) -> Claim:
+        """What an experiment claims, before its answers are checked against that."""
+        with self.transaction(write=False) as ledger:
+            return _diagnostics.with_round_assumptions(ledger.design.claim(), ledger)
+
     @contextlib.contextmanager
     def findings(self, claim: Claim | None = None) -> Iterator[Findings]:
-        """What has been found under a `claim`, by default the design's. It verifies the log."""
+        """What has been found under a `claim`, by default the session's. It verifies the log."""
         from jaxbandit.live.findings import Findings
 
         with self.transaction(write=False, verify=True) as ledger:
-            yield Findings(self._replay(ledger), claim or ledger.design.claim())
+            yield Findings(self._replay(ledger), claim or self.claim())
 
     def export(self, path: str | os.PathLike[str]) -> None:
         if Path(path).expanduser().resolve() == self.path:
@@ -195,6 +220,16 @@ class Session:
         self._log.append(plate)
         return list(map(ledger.request, ledger.plates[-1]))
 
+    def _round_of(
+        self, ledger: Ledger, given: list[answers.Answer], unasked: dict[int, int]
+    ) -> Entry:
+        """The entry that makes requests for traffic that came without any, by row and arm."""
+        rows = {arm: row for row, arm in unasked.items()}
+        pull_of = self._replay(ledger).pull_of
+        tags = [0 if ledger.seats[arm] == NO_SEAT else pull_of(arm)[1] for arm in rows]
+        counts = [min(given[row].count or 1, MAX_COUNT) for row in rows.values()]
+        return {"kind": "ask", "arm": [*rows], "tag": tags, "count": counts, "unasked": True}
+
     def _still_pending(self, ledger: Ledger, requests: Iterable[Any]) -> list[int]:
         tickets = set()
         for named in map(answers.identify, requests):
@@ -202,3 +237,18 @@ class Session:
             if ledger.rows["state"][ticket] == RequestState.ANSWERED:
                 raise ValueError(f"{named.where} has been answered, so it cannot be cancelled")
         return sorted(tickets & ledger.pending.keys())
+
+
+def _notes(ledger: Ledger, told: Entry, plates: list[int], unasked: int) -> tuple[str, ...]:
+    """How answers were understood, where the user might expect otherwise."""
+    notes = []
+    if plates:
+        notes.append(f"The wells are those of plate {' and '.join(map(str, plates))}.")
+    if unasked:
+        notes.append(f"Recorded {_text.count(unasked, 'row')} of traffic that was not asked for.")
+    if "count" in told and any(ledger.layout_of(ticket).plate_size for ticket in told["ticket"]):
+        notes.append(
+            "Each row counts as one well, whatever its count. For independent events, such as "
+            "views of a page, ask with --as-counts (as_counts=True)."
+        )
+    return tuple(notes)

@@ -29,6 +29,9 @@ if TYPE_CHECKING:  # Naming a well does without pandas.
 ROW_LETTERS = (*string.ascii_uppercase, *(f"A{letter}" for letter in "ABCDEF"))
 """Of the largest standard plate, which has 32 rows of 48 wells."""
 
+WELLS = ("well", "well id", "well position", "well name")
+"""What a table's column of wells may be called."""
+
 _MOST_COLUMNS = 48
 _ROW_OF = {letters: row for row, letters in enumerate(ROW_LETTERS)}
 _WELL = re.compile(r"([A-Z]{1,2})[ :_-]?0*([1-9][0-9]?)")

@@ -91,8 +91,9 @@ def test_version_1_is_read_as_it_is_and_converted_by_the_first_write(stored):
         assert database.execute("PRAGMA user_version").fetchone() == (3,)
     assert jb.Experiment(stored).status() == status and observations(stored) == before
     experiment.tell(dict.fromkeys(experiment.pending(), 0.25))
-    plate = [(request.ticket, request.arm) for request in experiment.ask(3)]
-    assert plate == [(210, 1), (211, 5), (212, 2)]  # as from the release that wrote it
+    plate = experiment.ask(3)
+    assert [(x.ticket, x.well) for x in plate] == [(210, "A1"), (211, "A2"), (212, "A3")]
+    assert {x.arm for x in plate} == {1, 2, 5}  # as from the release that wrote it
 
 
 @pytest.mark.parametrize("how", NO_KERNEL)

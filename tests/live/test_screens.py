@@ -43,7 +43,7 @@ def pilot(rng):
 def run(experiment, noise, plates=4, wells=96):
     """`noise(plate, size)` is added to the truth."""
     for number in range(plates):
-        plate = experiment.ask(wells, repeats=True)
+        plate = sorted(experiment.ask(wells, repeats=True), key=lambda request: request.arm)
         rewards = [TRUTH.get(x.label, 0) for x in plate] + noise(number, len(plate))
         experiment.tell(zip(plate, rewards, strict=True))
     return experiment
@@ -80,7 +80,8 @@ def test_a_reference_cancels_the_plates_offsets_and_both_sides_are_found(create,
     assert table.loc[list(sides), "mean"].tolist() == pytest.approx(TRUTH[list(sides)], abs=0.7)
 
     plate = experiment.ask(96, repeats=True)
-    experiment.tell({request: 99.0 * (request.label == "g9") for request in plate[1:]})
+    with pytest.warns(UserWarning, match="plate 5 does not count until its 1 pending"):
+        experiment.tell({request: 99.0 * (request.label == "g9") for request in plate[1:]})
     with pytest.warns(UserWarning, match="plate 5 does not count until its 1 pending"):
         assert experiment.status().discoveries == status.discoveries
 
@@ -111,7 +112,8 @@ def test_a_days_views_are_one_row_for_each_arm(create, rng, controlled):
         rows.columns = "ticket", "label", "count"
         rates = day * (1 + 2 * rows["label"].isin(HITS))
         experiment.tell(rows.assign(successes=rng.binomial(rows["count"], rates)))
-    status = experiment.status()
+    with contextlib.nullcontext() if controlled else pytest.warns(UserWarning, match="drift"):
+        status = experiment.status()
     assert set(status.discoveries) == HITS and status.observations == 90_000
 
 
@@ -170,11 +172,12 @@ def test_a_slip_is_warned_of_and_correcting_it_undoes_its_discovery(create, rng,
 def test_a_stored_experiment_of_version_2_goes_on(tmp_path):
     """It has a reference, a pilot that steers, an added arm, counts, a correction and a cancel."""
     experiment = jb.Experiment(shutil.copy(FIXTURE, tmp_path))
-    status = experiment.status()
+    with pytest.warns(UserWarning, match="1 plate came from an earlier jaxbandit"):
+        status = experiment.status()
     assert (status.discoveries, status.observations, status.pending) == (["late"], 4043, 6)
     assert status.log_evalues == pytest.approx([12.4554], rel=1e-4)
     experiment.cancel(experiment.pending())
-    assert [request.label for request in experiment.ask(8)][:4] == ["g35", "g31", "g36", "g25"]
+    assert {request.label for request in experiment.ask(8)} > {"g35", "g31", "g36", "g25"}
 
 
 def test_the_commands_go_from_a_pilot_to_a_table(tmp_path, monkeypatch, capsys, pilot, rng):
