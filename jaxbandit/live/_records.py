@@ -7,6 +7,7 @@ import html
 import math
 from typing import Any, NamedTuple
 
+from jaxbandit._console import for_stdout
 from jaxbandit._text import shorten, strict_json
 
 _LISTED = 20
@@ -106,7 +107,8 @@ class Status:
                 evidence = f"  (ln e = {self.log_evalues[place]:.1f})" if self.log_evalues else ""
                 side = f"  {self.sides[place]}" if self.sides else ""
                 lines.append(f"  {shorten(label, 70)}{side}{evidence}")
-        return "\n".join([*lines, self.guarantee, *(f"Warning: {x}" for x in self.warnings)])
+        lines += [self.guarantee, *(f"Warning: {x}" for x in self.warnings)]
+        return for_stdout("\n".join(lines))
 
     def _estimate(self) -> list[str]:
         """The mean and its bound, with enough digits to tell them apart, and any other average."""

@@ -54,6 +54,11 @@ def test_a_summary_can_be_printed_in_any_encoding(result, encoding):
     assert printed(result().summary, encoding).split()[0] == result().summary().split()[0]
 
 
+def test_a_status_with_a_greek_label_can_be_printed(experiment):
+    experiment.tell({request: 9.0 * (request.label == "IL-1β") for request in experiment.ask(4)})
+    assert r"Recommended: IL-1\u03b2" in printed(experiment.status, "cp1252")
+
+
 def test_only_what_the_stream_lacks_is_spelt_out_or_escaped():
     text = "≥5 σ café IL-1β"
     assert printed(lambda: _console.for_stdout(text), "utf-8").strip() == text
