@@ -23,7 +23,6 @@ EXPERIMENT, CHECKPOINT, RESULT = "an experiment", "a checkpoint", "a result file
 _APPLICATION_ID_AT = slice(68, 72)  # in SQLite's header
 _FORMAT_MARKS = {b'"format": "jaxbandit checkpoint"': CHECKPOINT, b'"jaxbandit.results"': RESULT}
 _HEAD_BYTES = 2**12  # enough to hold whatever marks a file's kind
-_NO_TABLES = b"\x89PNG", b"%PDF", b"<?xml", b"SQLite format 3\0"
 
 
 @contextlib.contextmanager
@@ -73,12 +72,8 @@ def check_replaceable(
                 "which a checkpoint never replaces" if kind == RESULT else "which is never replaced"
             )
             raise FileExistsError(f"{path} is {kind}, {rule}: choose another name")
-        return
-    with target.open("rb") as file:
-        if file.peek().startswith(_NO_TABLES):
-            return
-        if reason := reason_to_keep(file, target.name, is_told):
-            raise FileExistsError(f"{path} {reason}")
+    elif reason := reason_to_keep(target, is_told):
+        raise FileExistsError(f"{path} {reason}")
 
 
 def clear_leftovers(target: Path) -> None:

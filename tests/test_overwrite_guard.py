@@ -138,6 +138,11 @@ def test_a_plate_is_kept_though_it_cannot_be_told_as_it_is(form):
     assert not is_replaced(AWKWARD[form])
 
 
+def test_a_readers_grid_is_kept_and_a_map_of_labels_is_not():
+    assert not is_replaced(b"Read at 450 nm\n\t1\t2\nA\t0.11\t0.52\nB\t0.14\t0.55\n")
+    assert is_replaced(b"Plate 1,1,2\nA,TP53,'7\nB,blank,MYC\n")
+
+
 def test_answers_on_any_sheet_are_kept():
     with pd.ExcelWriter(file := io.BytesIO()) as book:
         pd.DataFrame().to_excel(book, sheet_name="empty")

@@ -13,6 +13,7 @@ import re
 import zipfile
 import zlib
 from collections.abc import Callable, Iterable, Iterator
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from jaxbandit.tables.names import ANSWERS, SUCCESSES, bare, key
@@ -34,6 +35,8 @@ _OWN_NAMES = {
 
 _HEAD_BYTES = 2**20  # enough to hold the header, and any titles above it
 _HEAD_LINES = 100
+_MAX_GRID_BYTES = 2**24  # A larger file is not searched for the grid of a single plate.
+_NO_TABLES = b"\x89PNG", b"%PDF", b"<?xml", b"SQLite format 3\0"
 _MAX_NESTING = 4  # of archives within archives
 _NUMBER = re.compile(r"[-+]?\d*[.,]?\d+(e[-+]?\d+)?", re.IGNORECASE)
 _JSON = re.compile(rb'(\xef\xbb\xbf)?[\s[]*\{\s*"')
@@ -41,10 +44,29 @@ _JSON_KEY = re.compile(r'"([^"]{1,100})"\s*:')
 _ZIP, _GZIP, _PARQUET = b"PK\x03\x04", b"\x1f\x8b", b"PAR1"
 
 
-def reason_to_keep(file: io.BufferedIOBase, name: str, is_told: IsTold | None) -> str | None:
+def reason_to_keep(path: Path, is_told: IsTold | None) -> str | None:
     """Why the file must not be replaced, in words that follow its name; or None if it may be."""
-    reasons = (_judge(*member, is_told) for member in _unpacked(file, name, _MAX_NESTING))
-    return next(filter(None, reasons), None)
+    with path.open("rb") as file:
+        if file.peek().startswith(_NO_TABLES):
+            return None
+        for member, name in _unpacked(file, path.name, _MAX_NESTING):
+            if reason := _judge(member, name, is_told):
+                return reason
+    if path.stat().st_size <= _MAX_GRID_BYTES and _holds_a_grid_of_readings(path):
+        return "is a plate with answers in a grid, which is never replaced: choose another name"
+    return None
+
+
+def _holds_a_grid_of_readings(path: Path) -> bool:
+    """Whether it is a plate reader's export. A map of a plate is a grid too, but of labels."""
+    from jaxbandit.tables.grids import find_grids
+
+    return any(
+        _NUMBER.fullmatch(text)
+        for grid in find_grids(path)
+        for column in range(len(grid.cells.header))
+        for text in grid.cells.texts(column)
+    )
 
 
 def _unpacked(file: Any, name: str, nesting: int) -> Iterator[tuple[Any, str]]:
@@ -67,7 +89,7 @@ def _judge(file: Any, name: str, is_told: IsTold | None) -> str | None:
     head, problem = _read(file, _HEAD_BYTES)
     is_binary_table = head.startswith((_ZIP, _PARQUET))  # whose column names only its reader sees
     if not (is_binary_table or _JSON.match(head) or _mentions_answers(head)):
-        return None  # An unrelated file is not read whole, and pandas is not loaded.
+        return None  # An unrelated file is not read whole.
     from jaxbandit.tables import _typed
     from jaxbandit.tables.cells import DecodingDoubt
 
