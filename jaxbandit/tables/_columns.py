@@ -241,7 +241,8 @@ def _ask_for_layout(cells: Cells, label: list[int], found: list[int], repeats: b
     rows: list[Options] = [{part: name} for name in names[:6]]
     rows += [{"replicates": names}] * (len(names) <= 12)
     if len(found) == 1:
-        problem = f"{'labels repeat, so ' * repeats}a row may be an observation or an arm"
+        cause = f"labels repeat in {cells.titles(label)}, so " if repeats else ""
+        problem = f"{cause}a row may be an observation or an arm"
         rows = [{"reward": names[0]}, {"mean": names[0]}]
     wide = [{"arm_per": "column"}] * (len(_arm_columns(cells)) > 1)
     cells.ask(problem, *(rows + wide if has_names else wide + rows))

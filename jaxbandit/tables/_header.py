@@ -40,7 +40,8 @@ def find_header(rows: Sequence[Row], expected: Collection[str]) -> int:
     sample = {i: row for i, row in enumerate(rows[:SAMPLE_ROWS], 1) if filled(row)}
     if not sample:
         return 0
-    usual = statistics.median_low(map(filled, sample.values()))
+    widths = [filled(row) for row in sample.values() if has_number(row)]  # Notes have no number.
+    usual = statistics.median_low(widths if len(widths) > 1 else map(filled, sample.values()))
     known = {i: known_names(row, expected) for i, row in sample.items()}
     scores = {i: known[i] - has_number(row) for i, row in sample.items()}
     enough = usual - (usual > 2)  # An index column often has no name.

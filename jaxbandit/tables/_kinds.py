@@ -17,6 +17,7 @@ def named(choices: Iterable[str], suffixes: str = "id|name|index|idx|no|number")
 _ARM_NAME = named(names.LABELS + names.OTHER_LABELS, "id|name")
 _BATCH_NAME = named(names.BATCHES, "id|no|number")
 _SUBJECT_NAME = named(names.SUBJECTS, "id")
+_REPEAT_NAME = named(names.REPEATS)
 _REMARK_NAME = named(names.REMARKS, "s")
 _DATE = re.compile(
     r"(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{4}|\d\d?/\d\d?/\d\d|\d\d\.\d\d\.\d\d"
@@ -59,6 +60,12 @@ def is_identifier(cells: Cells, column: int) -> bool:
     return is_index or words[-1] in names.IDENTIFIER_WORDS
 
 
+def numbers_repeats(cells: Cells, column: int) -> bool:
+    """Whether a column is called "epoch", "run" or the like, and holds no measurements."""
+    is_named = bool(_REPEAT_NAME.fullmatch(cells.names[column]))
+    return is_named and (is_whole(cells, column) or is_text(cells, column))
+
+
 def is_circumstance(cells: Cells, column: int) -> bool:
     """Whether a column says how or when a row came about: a seed, a rank, a time or the like.
 
@@ -67,7 +74,8 @@ def is_circumstance(cells: Cells, column: int) -> bool:
     words = names.words(cells.header[column])
     is_named = words[-1] in names.CIRCUMSTANCE_WORDS or words[0] in names.CIRCUMSTANCE_PREFIXES
     may_hold_scores = "per" in words or words[-1].isdigit()
-    return (is_named and not may_hold_scores) or is_bookkeeping(cells, column)
+    is_named = (is_named and not may_hold_scores) or numbers_repeats(cells, column)
+    return is_named or is_bookkeeping(cells, column)
 
 
 def is_remark(cells: Cells, column: int) -> bool:

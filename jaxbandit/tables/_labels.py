@@ -10,6 +10,7 @@ from jaxbandit.tables._kinds import (
     is_identifier,
     is_remark,
     is_whole,
+    numbers_repeats,
 )
 from jaxbandit.tables.cells import Cells
 from jaxbandit.tables.names import LABELS, PLAIN_LABELS
@@ -35,6 +36,7 @@ def of_summaries(cells: Cells, free: list[int]) -> list[int]:
             is_context and (":" in cells.samples[i][0] or bool(usual) or cells.repeats(i)),
             cells.is_numeric(i),
             groups_rows and i not in usual,
+            not (i == candidates[0] and tells_rows_apart(cells, i)),
             groups_rows or i not in usual or not cells.varies(i),
         )
 
@@ -92,9 +94,11 @@ def rivals(cells: Cells, label: int, free: list[int], are_observations: bool) ->
             if is_named and is_identifier(cells, i) and cells.repeats(i) == cells.repeats(label):
                 return False  # such as "target_id" beside "caption"
             return cells.repeats(i) or not are_observations
-        if is_plain or (is_named and is_identifier(cells, i)):
+        if is_plain or (is_named and (is_identifier(cells, i) or numbers_repeats(cells, i))):
             return False
-        if is_circumstance(cells, i):  # Days may be the arms, if they lead the table.
+        if is_circumstance(cells, i) and not numbers_repeats(
+            cells, i
+        ):  # Days may be the arms, if they lead the table.
             if i > 0 or is_named or not is_batch(cells, i):
                 return False
             return cells.repeats(i, 0.5) if are_observations else not cells.repeats(i)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import collections
 import re
 from typing import Any, NamedTuple
 
@@ -12,7 +11,7 @@ from numpy.typing import NDArray
 
 from jaxbandit._checks import Floats
 from jaxbandit.arms import MAX_SCORES
-from jaxbandit.tables import _kinds, _rows
+from jaxbandit.tables import _kinds, _labels, _rows
 from jaxbandit.tables._columns import Columns, check_used_once
 from jaxbandit.tables.cells import Cells
 from jaxbandit.tables.names import (
@@ -20,7 +19,6 @@ from jaxbandit.tables.names import (
     ITEMS,
     LABELS,
     OTHER_ITEMS,
-    REPEATS,
     SCORES,
     SUMMARIES,
     plain_spaces,
@@ -31,7 +29,6 @@ EXPECTED_NAMES = (*LABELS, *CANDIDATES, *ITEMS, *SCORES)
 
 _CANDIDATE_NAME = _kinds.named(CANDIDATES)
 _ITEM_NAME = _kinds.named(ITEMS + OTHER_ITEMS)
-_REPEAT_NAME = _kinds.named(REPEATS)
 _SUMMARY_NAME = re.compile(rf"({'|'.join(SUMMARIES)}|avg|rank)(score|accuracy)?|accuracy")
 _MOST_LISTED = 30  # columns in a remedy
 
@@ -78,7 +75,7 @@ def find_scores(
     return _wide(cells, columns, arm_per, unwanted, allow_missing), columns
 
 
-def full_matrix(cells: Cells, scores: Scores, allow_missing: bool) -> Floats:
+def full_matrix(cells: Cells, scores: Scores, columns: Columns, allow_missing: bool) -> Floats:
     """[arms, items] scores, of the items that every arm has. Repeats of a pair are averaged."""
     labels, items, matrix, pairs = scores
     if pairs is not None:
@@ -95,11 +92,20 @@ def full_matrix(cells: Cells, scores: Scores, allow_missing: bool) -> Floats:
     first = f"{f'arm {arm}' if labels is None else repr(labels[arm])} on {items[item]!r}"
     problem, kept = f"{missing.sum():,} score(s) are missing, first {first}", ~missing.any(axis=0)
     if not kept.any():
-        cells.refuse(f"{problem}, and no item has a score from every arm")
+        source = f" in {cells.titles(columns['label'])}" if "label" in columns else ""
+        cells.ask(
+            f"{problem}, and no item has a score from every arm{source}", *_rival_labels(cells)
+        )
     if not allow_missing:
         cells.ask(problem, {"allow_missing": True})
     cells.warnings.append(f"{problem}, so {(~kept).sum():,} of {kept.size:,} items were left out")
     return matrix[:, kept]
+
+
+def _rival_labels(cells: Cells) -> list[Options]:
+    """Remedies for the other columns that could be the label, as the warnings so far name them."""
+    doubts = [doubt for doubt in cells.warnings if isinstance(doubt, Rivals)]
+    return [remedy for doubt in doubts for remedy in doubt.remedies if "label" in remedy]
 
 
 def _is_long(cells: Cells, columns: Columns) -> bool:
@@ -108,14 +114,20 @@ def _is_long(cells: Cells, columns: Columns) -> bool:
     scores = [i for i in every if i not in keys and _kinds.may_be_score(cells, i)]
     if len(scores) < 2 <= len(keys) or {"label", "item"} <= columns.keys():
         return True
-    has_both = any(_names_arms(cells, i) for i in keys) and any(
-        _names_items(cells, i) for i in keys
-    )
-    if has_both and set(cells.find(SCORES)) & set(scores):
+    has_series = _has_series(cells, scores)
+    if has_series and any(_labels.tells_rows_apart(cells, i) for i in keys):
+        return False
+    names_both = all(any(test(cells, i) for i in keys) for test in (_names_arms, _names_items))
+    if names_both and not has_series and set(cells.find(SCORES)) & set(scores):
         return True
     keys = [*columns.get("label", ()), *columns.get("item", ())] or keys
     keys = [column for column in keys if cells.samples[column]]
     return bool(keys) and all(cells.repeats(column, 0.75) for column in keys[:2])
+
+
+def _has_series(cells: Cells, columns: list[int]) -> bool:
+    """Whether two of the columns have names that differ only in a number, as q1 and q2 do."""
+    return len({re.sub(r"\d+", "#", cells.names[i]) for i in columns}) < len(columns)
 
 
 def _keys(cells: Cells) -> list[int]:
@@ -157,10 +169,10 @@ def _long(
 
 def _long_columns(cells: Cells, columns: Columns) -> tuple[int, int, int]:
     """Complete `columns`, and return those of the label, the item and the score."""
-    every, keys = range(len(cells.header)), _keys(cells)
+    every, keys, given = range(len(cells.header)), _keys(cells), set(columns)
 
     def free(among: Any) -> list[int]:
-        taken = {column for given in columns.values() for column in given}
+        taken = {column for part in columns.values() for column in part}
         return [i for i in among if i not in taken]
 
     def choose(part: str, *choices: list[int]) -> int:
@@ -176,15 +188,27 @@ def _long_columns(cells: Cells, columns: Columns) -> tuple[int, int, int]:
         return found[0]
 
     items = [i for i in every if _names_items(cells, i)]
-    others = [i for i in keys if i not in items and not _kinds.is_bookkeeping(cells, i)]
+    filled = [i for i in every if not _kinds.is_remark(cells, i) and cells.samples[i]]
+    others = [i for i in keys if i in filled and i not in items]
+    others = [i for i in others if not _kinds.is_bookkeeping(cells, i)]
     label = choose("label", [i for i in keys if i not in items and _names_arms(cells, i)], others)
     measured = [i for i in every if i not in keys and _kinds.may_be_score(cells, i)]
-    named, is_guessed = cells.find(SCORES), "reward" not in columns
+    named = cells.find(SCORES)
     reward = choose("reward", [i for i in named if i in measured], measured, named)
-    item = choose("item", items, [i for i in every if cells.repeats(i)], keys)
-    if is_guessed:
+    item = choose("item", items, [i for i in filled if cells.repeats(i)], keys)
+    if "label" not in given:  # A rival tells the rows of an item apart as well as the label does.
+        item_codes = cells.coded(item)[0]
+        texts = [i for i in free(others) if _kinds.is_text(cells, i) and cells.repeats(i)]
+        pairs = {i: _count_groups(cells, i, item_codes) for i in texts and [label, *texts]}
+        cells.name_rivals("label", label, [i for i in texts if pairs[i] >= pairs[label]])
+    if "reward" not in given:
         cells.name_rivals("reward", reward, _kinds.rival_scores(cells, reward, free(measured)))
     return label, item, reward
+
+
+def _count_groups(cells: Cells, column: int, codes: NDArray[np.intp]) -> int:
+    """How many different combinations there are of a column's text and these [rows] codes."""
+    return len(pd.unique(codes + len(codes) * cells.coded(column)[0]))
 
 
 def _check_repeats(cells: Cells, columns: Columns, pairs: NDArray[np.intp]) -> None:
@@ -193,33 +217,34 @@ def _check_repeats(cells: Cells, columns: Columns, pairs: NDArray[np.intp]) -> N
     They are if a column such as "epoch" numbers them. They are not if they differ in a column of
     text, such as the prompt or the way in which an answer was extracted.
     """
-    pair, distinct = pd.factorize(pairs)
-    if len(distinct) == len(pairs):
+    ordered = np.sort(pairs)
+    if (ordered[1:] > ordered[:-1]).all():
         return
-
-    def splits_pairs(column: int) -> bool:
-        return len(pd.unique(pair + len(distinct) * cells.coded(column)[0])) > len(distinct)
+    pair, distinct = pd.factorize(pairs)
 
     used = [column for part in columns.values() for column in part]
-    differing = [i for i in range(len(cells.header)) if i not in used and splits_pairs(i)]
-    numbering = [i for i in differing if _REPEAT_NAME.fullmatch(cells.names[i])]
+    unused = [i for i in range(len(cells.header)) if i not in used]
+    differing = [i for i in unused if _count_groups(cells, i, pair) > len(distinct)]
+    numbering = [i for i in differing if _kinds.numbers_repeats(cells, i)]
     settings = [
         i
         for i in differing
-        if i not in numbering
-        and not (_kinds.is_circumstance(cells, i) or _kinds.is_remark(cells, i))
+        if not (_kinds.is_circumstance(cells, i) or _kinds.is_remark(cells, i))
         and not _kinds.has_score_name(cells, i)
         and (cells.repeats(i, 0.5) or not (numbering or _kinds.is_identifier(cells, i)))
     ]
     label, item = (cells.address(columns[part][0]) for part in ("label", "item"))
-    remedies: list[Options] = [{"label": f"{label}+{cells.address(i)}"} for i in settings]
+    item_codes = cells.coded(columns["item"][0])[0]
+    labels = [i for i in settings if _count_groups(cells, i, item_codes) == len(pairs)]
+    remedies: list[Options] = [{"label": cells.address(i)} for i in labels]
+    remedies += [{"label": f"{label}+{cells.address(i)}"} for i in settings]
     remedies += [{"item": f"{item}+{cells.address(i)}"} for i in settings]
     remedies = [*remedies[:7], {"arm_per": "label"}]
     second = int(pd.Series(pair).duplicated().to_numpy().argmax())
     first = int((pair == pair[second]).argmax())
     arm, on = (cells.texts(columns[part][0])[second] for part in ("label", "item"))
     rows = f"rows {cells.row_numbers[first]:,} and {cells.row_numbers[second]:,}"
-    problem = f"{rows} both score {arm!r} on {on!r}"
+    problem = f"{rows} both score {arm!r} on {on!r} (columns {label!r} and {item!r})"
     if texts := [i for i in settings if _kinds.is_text(cells, i)]:
         cells.ask(f"{problem}, and such rows differ in {cells.titles(texts)}", *remedies)
     if settings or not numbering:
@@ -234,6 +259,7 @@ def _wide(
     numbering = [0] * (_kinds.is_bookkeeping(cells, 0) and cells.format != "npy")
     keys = [i for i in _keys(cells) + numbering if i not in columns.get("replicates", ())]
     given = columns.get("label") or columns.get("item")
+    keys.sort(key=lambda i: cells.repeats(i, 0.75))
     key = given or keys[:1]  # the column that names the rows, if there is one
     if arm_per is None and "label" not in columns:
         name = "".join(cells.names[i] for i in key)
@@ -300,11 +326,8 @@ def _doubt_odd_columns(cells: Cells, chosen: list[int], values: Floats, by_colum
     """
     in_range = ~((values < 0) | (values > 1)).any(axis=1)
     usual = in_range if 2 * in_range.sum() >= len(chosen) else np.ones(len(chosen), bool)
-    if not by_column:  # Items are often numbered alike, but arms have names of all sorts.
-        stems = [re.sub(r"\d+", "#", cells.names[i]) for i in chosen]
-        numbered = np.array(["#" in stem for stem in stems])
-        if any(size > 1 for size in collections.Counter(stems).values()):
-            usual = usual & numbered
+    if not by_column and _has_series(cells, chosen):  # Arms, unlike items, have all sorts of names.
+        usual = usual & np.array([any(map(str.isdigit, cells.names[i])) for i in chosen])
     if usual.all() or usual.sum() < 2:
         return
     odd, rest = np.array(chosen)[~usual], [cells.address(i) for i in np.array(chosen)[usual]]

@@ -6,6 +6,7 @@ import contextlib
 import copy
 import dataclasses
 import functools
+import unicodedata
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NoReturn, TypeVar, cast
 
@@ -164,11 +165,11 @@ class Cells:
         return _merged(codes, [*texts, ""])  # An empty cell's code is -1.
 
     def groups(self, column: int) -> Coded:
-        """As `coded`, but texts that differ only in the kind of space are one."""
+        """As `coded`, but ignoring the kind of space and how an accent is encoded."""
         codes, distinct = self.coded(column)
         if "".join(distinct).isascii():
             return codes, distinct
-        plain = [plain_spaces(text) for text in distinct]
+        plain = [unicodedata.normalize("NFC", plain_spaces(text)) for text in distinct]
         plainest = dict(sorted(zip(plain, distinct, strict=True), key=lambda p: p[0] == p[1]))
         return _merged(codes, [plainest[text] for text in plain])
 
@@ -322,8 +323,10 @@ class Cells:
 
 
 def _merged(codes: NDArray[np.intp], texts: list[str]) -> Coded:
-    """Give equal texts one code."""
+    """Give equal texts one code, and drop unused texts. `codes` count up in order of appearance."""
     same, distinct = pd.factorize(np.array(texts, object))
+    if len(distinct) == len(texts) and codes.min(initial=0) >= 0:
+        return codes, distinct[: codes.max(initial=-1) + 1]
     codes, used = pd.factorize(same[codes])
     return codes, distinct[used]
 

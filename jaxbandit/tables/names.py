@@ -3,6 +3,7 @@
 Case, spaces, separators and units do not matter: "Success rate (%)" is "success rate".
 """
 
+import functools
 import re
 import unicodedata
 from typing import NamedTuple
@@ -94,11 +95,13 @@ def plain_spaces(text: str) -> str:
     return re.sub("[\u200b\u2060\ufeff]", "", text).strip()
 
 
+@functools.lru_cache(maxsize=2**12)
 def key(name: str) -> str:
     """What is left of a name when case, spaces and word separators are ignored."""
     return re.sub(r"[\s_\-\ufeff\u200b]+", "", unicodedata.normalize("NFKC", name).casefold())
 
 
+@functools.lru_cache(maxsize=2**12)
 def bare(name: str) -> str:
     """The key of a name without its unit: "Rate (%)" is "rate"."""
     return key(_UNIT.sub("", name))

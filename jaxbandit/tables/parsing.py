@@ -1,6 +1,7 @@
 """Cells as people type them: either decimal mark, percentages, yes and no, missing values."""
 
 import datetime
+import functools
 import re
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -47,6 +48,7 @@ def plain(text: str) -> str:
     return text if text.isascii() and "$" not in text else text.translate(_PLAIN)
 
 
+@functools.lru_cache(maxsize=2**12)  # The first rows of a table are examined many times.
 def is_number(text: str) -> bool:
     text = plain(text.strip())
     return any(number.fullmatch(text) for number in _NUMBER.values())

@@ -91,7 +91,7 @@ def read_scores(
 
     def read(table: Options) -> LoadedArms:
         cells, scores, columns = _find(opened, table)
-        matrix = full_matrix(cells, scores, table.get("allow_missing", False))
+        matrix = full_matrix(cells, scores, columns, table.get("allow_missing", False))
         called = scores.labels if labels is None else labels
         arms = recorded(matrix, labels=called, name=name or cells.name, **options)
         layout = "wide" if scores.pairs is None else "long"

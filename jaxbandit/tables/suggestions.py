@@ -128,6 +128,8 @@ class _Attempts:
                 yield remedy, self._read(self._options | remedy)
             except Unclear as refusal:
                 longer = [remedy | further for further in refusal.args[1] if chain > 1]
+                if not refusal.args[1]:
+                    self.obstacle = self.obstacle or str(refusal)
                 yield from itertools.islice(self.working(longer, chain - 1), 2)
             except ValueError as error:
                 self.obstacle = self.obstacle or str(error)

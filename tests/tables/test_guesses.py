@@ -2,29 +2,11 @@
 
 import json
 import re
-import shlex
 
 import pytest
 
 from jaxbandit.cli import main
-
-
-@pytest.fixture
-def command(tmp_path, capsys):
-    """Describes a table, whose rows are set apart by " / "."""
-
-    def run(table, flags):
-        (path := tmp_path / "export.csv").write_text(table.replace(" / ", "\n") + "\n", "utf-8")
-        status = main(["describe", str(path), *shlex.split(flags), "--json"])
-        printed = capsys.readouterr()
-        return printed.err.strip() if status else json.loads(printed.out)
-
-    return run
-
-
-def means(described):
-    return {arm["label"]: round(arm["mean"], 6) for arm in described["arms"]}
-
+from tests.tables.conftest import means, remedies
 
 AB = {"a": 0.5, "b": 1}
 COUNTED = {"a": 0.1, "b": 0.2, "c": 0.5}
@@ -229,10 +211,6 @@ ASKED = {
     "a missing value": ("name,mean / a,2 / b,#N/A", {"a": 2}),
     "a count of zero": ("name,wins,n / a,1,2 / b,0,0", {"a": 0.5}),
 }  # fmt: skip
-
-
-def remedies(message):
-    return message.rpartition("; give ")[2].split(" or ")
 
 
 @pytest.mark.parametrize("case", ASKED)
