@@ -3,6 +3,7 @@
 import tempfile
 import time
 import tracemalloc
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 
@@ -22,6 +23,8 @@ def layouts(rows: int) -> dict[str, pd.DataFrame]:
     columns = {
         "Click log, 34 arms": {"arm": few, "clicked": rng.integers(2, size=rows)},
         "Measurements, 34 arms": {"arm": few, "reward": rng.normal(size=rows)},
+        "Log with two rival columns": {"skin": few, "clicked": rng.integers(2, size=rows)}
+        | {"country": rng.choice(["FR", "JP", "BR"], rows), "revenue": views / 100},
         "Counts, an arm a row": {"name": names, "clicks": rng.binomial(views, 0.1), "views": views},
         "Means, an arm a row": {"name": names, "mean": rng.normal(size=rows), "sd": views / 100},
         "Replicates, an arm a row": {"gene": names}
@@ -57,6 +60,7 @@ def peak_bytes(path: Path) -> int:
 
 
 def main() -> None:
+    warnings.filterwarnings("ignore", ".*another column may be meant")
     rows = []
     with tempfile.TemporaryDirectory() as folder:
         small, large = Path(folder, "small.csv"), Path(folder, "large.csv")

@@ -15,6 +15,7 @@ from jaxbandit.live._records import Request
 from jaxbandit.tables.grids import WELLS, Grid, read_grid, well_position
 from jaxbandit.tables.names import ANSWERS, COUNTS, LABELS, SUCCESSES, bare
 from jaxbandit.tables.parsing import are_truths, is_number
+from jaxbandit.tables.suggestions import Doubt, with_tried_remedies
 
 if TYPE_CHECKING:
     from jaxbandit.tables.cells import Cells
@@ -91,9 +92,14 @@ def read_plate(
             are read where the table has them and no other is named.
         form: As in `read_cells`.
     """
+    named = {"reward": reward, "successes": successes, "count": count, "label": label}
+    return with_tried_remedies(lambda options: _read_plate(source, usual, **options), named | form)
+
+
+def _read_plate(source: Any, usual: Mapping[str, str] | None, **form: Any) -> AnswerSheet:
     from jaxbandit.tables.opening import read_cells  # Answers from Python do without pandas.
 
-    named = {"reward": reward, "successes": successes, "count": count, "label": label}
+    named = {part: form.pop(part) for part in ("reward", "successes", "count", "label")}
     if not any(named.values()) and (grid := read_grid(source, **form)) and _is_readings(grid):
         return _grid_answers(grid)
     obvious = ["ticket", *WELLS, *LABELS, *ANSWERS.all, *SUCCESSES.all, *COUNTS.all]
@@ -149,6 +155,8 @@ def _refuse_doubts(cells: Cells) -> None:
     if cells.encoding == "windows-1252" and of_characters:
         doubts.remove(of_characters[-1])  # The guess is noted after any damage.
     if doubts:
+        if isinstance(doubts[0], Doubt) and doubts[0].remedies:
+            cells.ask(doubts[0].problem, *doubts[0].remedies)
         cells.refuse(f"{doubts[0]}; mend that, so that no wrong answer is recorded")
 
 
@@ -202,7 +210,7 @@ def _doubt_counts(cells: Cells, columns: list[int], rewards: int, given: dict[st
             title = cells.address(rewards)
             if "reward" not in given or "count" in given:
                 cells.ask(problem, {"successes": title}, {"reward": title})
-            warnings.warn(f"{cells.name}: {problem.replace('would be', 'was')}", stacklevel=7)
+            warnings.warn(f"{cells.name}: {problem.replace('would be', 'was')}", stacklevel=10)
 
 
 def _reward_columns(cells: Cells, names: tuple[str, ...]) -> list[int]:

@@ -234,6 +234,8 @@ def _ask_for_layout(cells: Cells, label: list[int], found: list[int], repeats: b
     if not found:  # A time or a rank may be the score, but only if the user says so.
         numbers = _measured(cells, _free(cells, {"label": label}))
         titles = [cells.address(i) for i in numbers if not _kinds.is_identifier(cells, i)]
+        if numbers:
+            problem = f"an identifier, a seed, a rank or a time is no score, so {problem}"
         cells.ask(problem, *({"reward" if repeats else "mean": title} for title in titles))
     _check_one_group(cells, found if len(found) <= 48 else [])
     has_names = any(not cells.is_numeric(i) and not _kinds.is_batch(cells, i) for i in label)
@@ -262,7 +264,7 @@ def _is_like_replicate(title: str) -> bool:
 
 
 def _check_one_group(cells: Cells, columns: list[int]) -> None:
-    """Refuse numbered columns that form several series, such as those of two conditions."""
+    """Refuse numbered columns that form several series, as wt_1, wt_2, ko_1 and ko_2 do."""
     groups, titles = collections.defaultdict(list), [key(title) for title in cells.header]
     for i in columns:
         stem = _SERIAL.sub("", titles[i], count=1)
@@ -279,12 +281,10 @@ def _check_replicates(cells: Cells, columns: list[int], metrics: list[int]) -> N
     ]
     _check_one_group(cells, sorted({*columns, *_measured(cells, alike)}))
     numbers = [int(re.sub(r"\D", "", cells.names[i]) or 0) for i in columns]
-    is_terse = all(
-        cells.names[i][1:2].isdigit() for i in columns
-    )  # As in ROUGE-1, or recall at 10.
+    are_just_r = all(cells.names[i][1:2].isdigit() for i in columns)  # "R1" may be ROUGE-1.
     is_rouge = [cells.header[i] for i in columns] == ["R-1", "R-2"]
     is_odd = is_rouge or max(numbers) - min(numbers) > len(numbers)
-    if len(set(numbers)) < len(numbers) or (is_terse and (metrics or is_odd)):
+    if len(set(numbers)) < len(numbers) or (are_just_r and (metrics or is_odd)):
         means = [{"mean": cells.address(i)} for i in metrics + columns]
         problem = f"{cells.titles(columns)} may be replicates, or different measures"
         cells.ask(problem, *means[:6], {"replicates": list(map(cells.address, columns))})

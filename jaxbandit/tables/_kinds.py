@@ -47,7 +47,7 @@ def is_bookkeeping(cells: Cells, column: int) -> bool:
     """Whether a column numbers the rows, or says who was measured or when."""
     sample = cells.samples[column]
     counts_up = any(sample == [str(i + first) for i in range(len(sample))] for first in (0, 1))
-    numbers_rows = counts_up and column == 0 and len(sample) > 2
+    numbers_rows = counts_up and column == 0 and len(sample) > 2 and len(cells.header) > 1
     is_subject = bool(_SUBJECT_NAME.fullmatch(cells.names[column]))
     return numbers_rows or is_subject or is_batch(cells, column)
 
@@ -99,6 +99,12 @@ def is_text(cells: Cells, column: int) -> bool:
 def is_whole(cells: Cells, column: int) -> bool:
     """Whether a column holds only digits, as counts and numbered variants do."""
     return bool(cells.samples[column]) and all(map(str.isdigit, cells.samples[column]))
+
+
+def has_few_levels(cells: Cells, column: int) -> bool:
+    """Whether a column's first cells take a few values again and again, as doses do."""
+    sample = cells.samples[column]
+    return 1 < len(set(sample)) <= min(len(sample) / 2, 20)
 
 
 def may_be_score(cells: Cells, column: int) -> bool:

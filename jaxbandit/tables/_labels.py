@@ -4,6 +4,7 @@ from collections.abc import Iterable
 
 from jaxbandit.tables._kinds import (
     has_arm_name,
+    has_few_levels,
     is_batch,
     is_bookkeeping,
     is_circumstance,
@@ -109,7 +110,10 @@ def rivals(cells: Cells, label: int, free: list[int], are_observations: bool) ->
             return is_key and not is_named and not cells.repeats(i)
         return not is_named or cells.repeats(label) or not cells.repeats(i)
 
-    return [i for i in _candidates(cells, free) if i != label and could_be_label(i)]
+    candidates = _candidates(cells, free)
+    if are_observations:
+        candidates += [i for i in free if i not in candidates and has_few_levels(cells, i)]
+    return [i for i in candidates if i != label and could_be_label(i)]
 
 
 def tells_rows_apart(cells: Cells, column: int) -> bool:

@@ -35,6 +35,7 @@ class Reading:
     allow_missing: bool
 
     def means(self) -> tuple[Arms, str]:
+        """Arms from a mean in each row. Means within [0, 1] are rates, unless a sigma is known."""
         cells, (column,) = self.cells, self.columns["mean"]
         is_rate = column in cells.find(RATES)
         kind = self.kind or ("gaussian" if self.sigma or "sigma" in self.columns else None)
@@ -145,11 +146,17 @@ class Reading:
         return with_estimated_noise(arms, self.sigma is None)
 
     def _without_percent(self, rates: Floats, column: int) -> Floats:
-        """Rates are percentages if named so, or if several are above 1: one may be a slip."""
+        """The rates as fractions.
+
+        They are percentages if the column's name has a %, or if several are above 1. A single rate
+        above 1 may be a typing error, and is refused later.
+        """
         cells = self.cells
         is_surely_rate = self.kind or column in cells.find(RATES[1:])
-        look_it = is_surely_rate and (rates > 1).sum() > 1 and rates.max() <= 100
-        if ("%" in cells.header[column] or look_it) and "%" not in "".join(cells.samples[column]):
+        look_like_percent = is_surely_rate and (rates > 1).sum() > 1 and rates.max() <= 100
+        if ("%" in cells.header[column] or look_like_percent) and "%" not in "".join(
+            cells.samples[column]
+        ):
             cells.warnings.append(f"column {cells.titles([column])} was read as percentages")
             return rates / 100
         return rates

@@ -135,7 +135,13 @@ def _keys(cells: Cells) -> list[int]:
     every = range(len(cells.header))
     found = [i for i in every if _names_arms(cells, i) or _names_items(cells, i)]
     found += cells.find(LABELS) + [i for i in every if _kinds.is_text(cells, i)]
-    return list(dict.fromkeys(found + [i for i in every if _kinds.is_identifier(cells, i)]))
+    found += [i for i in every if _kinds.is_identifier(cells, i)]
+    scores = [i for i in cells.find(SCORES) if _kinds.is_measured(cells, i)]
+    if scores and len(set(found)) < 2 and not _has_series(cells, list(every)):
+        # Beside a column called "score", whole numbers that repeat stand for arms and items.
+        numbered = [i for i in range(min(scores)) if _kinds.is_whole(cells, i)]
+        found += [i for i in numbered if cells.repeats(i) and not cells.is_yes_or_no(i)]
+    return list(dict.fromkeys(found))
 
 
 def _names_items(cells: Cells, column: int) -> bool:
@@ -260,6 +266,7 @@ def _wide(
     keys = [i for i in _keys(cells) + numbering if i not in columns.get("replicates", ())]
     given = columns.get("label") or columns.get("item")
     keys.sort(key=lambda i: cells.repeats(i, 0.75))
+    is_guessed = arm_per is None and not columns
     key = given or keys[:1]  # the column that names the rows, if there is one
     if arm_per is None and "label" not in columns:
         name = "".join(cells.names[i] for i in key)
@@ -289,6 +296,8 @@ def _wide(
     values = np.array([cells.numbers(i, allow_missing=allow_missing) for i in chosen])
     if "replicates" not in columns:
         _doubt_odd_columns(cells, chosen, values, by_column)
+    if is_guessed:
+        _doubt_rows_as_arms(cells, key, chosen)
     columns["replicates"], titles = chosen, np.array(cells.header, object)[chosen]
     if by_column:
         positions = np.arange(len(cells)).astype(str).astype(object)
@@ -318,6 +327,20 @@ def _score_columns(cells: Cells, keys: set[int]) -> list[int]:
     return [i for i in rest if i not in unfit]
 
 
+def _doubt_rows_as_arms(cells: Cells, key: list[int], chosen: list[int]) -> None:
+    """Warn if a table that was taken for wide may be a long one whose names are all numbers."""
+    if not _has_series(cells, chosen) and cells.repeats((key + chosen)[0], 0.75):
+        first, second, *_ = map(cells.address, key + chosen)
+        reward = cells.address(chosen[-1])
+        names = ", ".join(map(repr, (first, second)))
+        problem = f"each row was read as scores side by side, but {names} may name arms and items"
+        remedies = [
+            {"label": label, "item": item, "reward": reward}
+            for label, item in ((first, second), (second, first))
+        ]
+        cells.warnings.append(Rivals(problem, *remedies))
+
+
 def _doubt_odd_columns(cells: Cells, chosen: list[int], values: Floats, by_column: bool) -> None:
     """Warn of columns that are unlike the rest, such as a model's size or cost beside its scores.
 
@@ -331,7 +354,7 @@ def _doubt_odd_columns(cells: Cells, chosen: list[int], values: Floats, by_colum
     if usual.all() or usual.sum() < 2:
         return
     odd, rest = np.array(chosen)[~usual], [cells.address(i) for i in np.array(chosen)[usual]]
-    problem = f"{cells.titles(odd)} was read as scores too, though unlike the other columns"
+    problem = f"{cells.titles(odd)} gave scores too, though unlike the other columns"
     if len(rest) > _MOST_LISTED:
         cells.warnings.append(f"{problem}; if it holds none, take it out of the table")
     else:

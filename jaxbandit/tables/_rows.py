@@ -177,7 +177,10 @@ def _are_totals(cells: Cells, columns: Columns, pooled: bool) -> NDArray[np.bool
 
 
 def _may_hold_total(column: Floats) -> bool:
-    """A quick test: a total is half of the column's sum, or a third or fourth beside others."""
+    """A quick test for a row of totals, which is half of the column's sum.
+
+    Beside subtotals or a second total, it is a third or a quarter of that sum.
+    """
     low, high = sorted([(whole := column.sum(where=~np.isnan(column))) / 5, whole])
     near = column[(column >= low) & (column <= high)]
     return bool(np.isclose(near[:, None] * [2, 3, 4], whole, 1e-9, 0).any())

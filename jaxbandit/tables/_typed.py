@@ -203,7 +203,9 @@ def _choose_sheet(cells: Cells, pages: list[Any], expected: Collection[str]) -> 
     best = max(scores, key=lambda page: scores[page], default=pages[0])
     if others := [page.title for page in scores if page is not best]:
         problem = f"sheet {best.title!r} was read, and not {', '.join(map(repr, others))}"
-        cells.warnings.append(Doubt(problem, *({"sheet": title} for title in others[:4])))
+        cells.warnings.append(
+            Doubt(problem, *({"sheet": title} for title in [best.title, *others[:4]]))
+        )
     return best
 
 

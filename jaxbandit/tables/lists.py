@@ -60,5 +60,6 @@ def _is_list(cells: Cells, named: list[int]) -> bool:
 
 
 def _unquoted(line: str) -> str:
+    """A line without the quotes that a spreadsheet puts around a cell."""
     is_quoted = re.fullmatch(r'"(?:[^"]|"")*"', line)
     return line[1:-1].replace('""', '"').strip() if is_quoted else line

@@ -74,7 +74,9 @@ CIRCUMSTANCE_WORDS = (
     "duration", "latency", "runtime", "elapsed", "seconds", "secs", "sec", "ms", "minutes",
 )  # fmt: skip
 """The last word of a name, as in "random_seed" and "created_at"."""
-CIRCUMSTANCE_PREFIXES = ("rank", "param", "time", "latency", "duration", "elapsed", "runtime")
+CIRCUMSTANCE_PREFIXES = (
+    "rank", "param", "params", "time", "latency", "duration", "elapsed", "runtime",
+)  # fmt: skip
 """The first word of a name, as in "rank_test_score"."""
 
 # In a matrix of scores.
@@ -83,6 +85,7 @@ ITEMS = ("item", "question", "task", "example", "instance", "problem", "doc", "c
 OTHER_ITEMS = ("test case", "sample", "seed", "q")
 SCORES = (
     "score", "reward", "correct", "resolved", "passed", "outcome", "result", "value", "rating",
+    "stars",
 )  # fmt: skip
 
 _STANDARD_ERROR = re.compile(r"(?<![a-z])(sem?|(std|standard)[ _]?err(or)?)(?![a-z])")

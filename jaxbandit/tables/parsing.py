@@ -69,6 +69,7 @@ def are_grades(texts: Iterable[str]) -> bool:
 
 
 def as_text(value: Any, decimal: str | None = None) -> str:
+    """A typed cell as a person would write it: 3.0 is "3", and a missing value is ""."""
     if value is None or type(value).__name__ in ("NAType", "NaTType"):
         return ""
     if isinstance(value, float):
@@ -126,7 +127,12 @@ def shown_mark(columns: Iterable[Sequence[str]]) -> str | None:
 def resolve_mark(
     texts: list[str], columns: list[list[str]], delimiter: str | None, whole: bool
 ) -> str:
-    """The decimal mark of texts that are all like 1,234 or 1.234, or "" if nothing tells."""
+    """The decimal mark of texts that are all like 1,234 or 1.234, or "" if nothing tells.
+
+    The table's other `columns` decide first. Next, a column of counts (`whole`) cannot hold
+    fractions. Last, semicolons between cells go with a decimal comma, and other delimiters with a
+    point.
+    """
     seen, other = (".", ",") if "." in "".join(texts) else (",", ".")
     if shown := shown_mark(columns):
         return shown

@@ -8,6 +8,7 @@ each of them, so that a message offers only those that lead to a result.
 from __future__ import annotations
 
 import itertools
+import warnings
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, Self, TypeVar
 
@@ -125,7 +126,8 @@ class _Attempts:
                 continue
             self._tried.append(remedy)
             try:
-                yield remedy, self._read(self._options | remedy)
+                with warnings.catch_warnings(action="ignore"):  # They concern no real reading.
+                    result = self._read(self._options | remedy)
             except Unclear as refusal:
                 longer = [remedy | further for further in refusal.args[1] if chain > 1]
                 if not refusal.args[1]:
@@ -133,6 +135,8 @@ class _Attempts:
                 yield from itertools.islice(self.working(longer, chain - 1), 2)
             except ValueError as error:
                 self.obstacle = self.obstacle or str(error)
+            else:
+                yield remedy, result
 
 
 def _shown(remedies: Iterable[Options]) -> list[Options]:

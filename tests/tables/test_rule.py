@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from jaxbandit.live.answers import read_plate
 from jaxbandit.tables.lists import read_labels
 from jaxbandit.tables.reading import read_arms, read_table
 from jaxbandit.tables.scores import read_score_rows, read_scores
@@ -73,6 +74,18 @@ EXPORTS = {
         "user_id,song_id,rating,notes, / 7,40,1,ok, / 7,55,4,, / 8,40,2,, / 8,55,5,ok,",
         "--replay", {"40": 1.5, "55": 4.5}, None,
     ),
+    "ratings of numbered films": (
+        "user,film,rating / 7,40,1 / 7,55,4 / 8,40,2 / 8,55,5",
+        "--replay", {"40": 1.5, "55": 4.5}, None,
+    ),
+    "a long table of bare numbers": (
+        "judge,wine,points / 7,40,1 / 7,55,4 / 8,40,3 / 8,55,3", "--replay",
+        {"0": 16, "1": 22, "2": 17, "3": 22}, "--label wine --item judge --reward points",
+    ),
+    "doses beside a grouping": (
+        "dose,site,reward / 0.5,a,0 / 0.5,b,1 / 1.5,a,1 / 1.5,b,1", "", AB, "--label dose$"
+    ),
+    "means that count up": ("yield / 1 / 2 / 3", "--sigma 1", {"0": 1, "1": 2, "2": 3}, None),
     "grades": ("model,task,score / a,x,P / a,y,P / b,x,C / b,y,C", "--replay", AB, None),
     "grades side by side": ("model,x,y,z,w / a,C,I,N,C / b,C,C,C,C", "--replay", AB, None),
     "groups called C and I": ("group,reward / C,1 / C,0 / I,1", "", {"C": 0.5, "I": 1}, None),
@@ -148,6 +161,12 @@ def test_a_list_of_labels_suggests_only_what_it_takes(tmp_path):
     labels, account = read_labels(path)
     assert labels == ["a", "b"]
     assert [doubt.remedies for doubt in account["warnings"]] == [({"label": "city"},)]
+
+
+def test_a_plate_suggests_only_what_can_be_recorded(tmp_path):
+    (path := tmp_path / "plate.csv").write_text("ticket,reward,count\n1,2.5,4\n")
+    with pytest.raises(Unclear, match=r"; give reward='reward'$"):  # 2.5 cannot be successes.
+        read_plate(path)
 
 
 def test_notes_below_a_sheet(tmp_path):

@@ -73,7 +73,7 @@ def test_frames_and_what_they_write_keep_every_row_and_column(read, tmp_path):
         ("model,a,b,c,Totals\n007,1,0,1,2\nNA,0,0,1,1\n", {}, SCORES, "'Totals'"),
         ("model,a,b,c\n,1,0,1\n,0,0,1\n", {}, SCORES, "have no label"),
         ("1,0,1\n0,0,1\n", {}, SCORES, "no header"),
-        ("model,size,a,b,c\nx,70,1,0,1\n", {}, [[70, 1, 0, 1]], "'size' was read as scores"),
+        ("model,size,a,b,c\nx,70,1,0,1\n", {}, [[70, 1, 0, 1]], "'size' gave scores"),
         (WIDE + "z,1,,0\n", {"allow_missing": True}, [[1, 1], [0, 1], [1, 0]], "1 of 3 items"),
         (LONG + "NA,a,0\n", {}, SCORES, "rows 5 and 8 both score 'NA' on 'a'"),
         (LONG + "NA,d,1\n", {"allow_missing": True}, SCORES, "first '007' on 'd'"),
