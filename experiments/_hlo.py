@@ -47,6 +47,16 @@ class Loop:
         """Loops and conditionals within a step."""
         return sum(one.operation in ("while", "conditional") for one in self.step)
 
+    @property
+    def gathers_and_scatters(self) -> int:
+        """Those within a step, fused or not. A TPU's compiler gives some of them no estimate."""
+
+        def count(one: Instruction) -> int:
+            fused = self._bodies[one.calls[0]] if one.operation == "fusion" else []
+            return (one.operation in ("gather", "scatter")) + sum(map(count, fused))
+
+        return sum(map(count, self.step))
+
     def large_writes(self, elements: float) -> list[str]:
         """The step's instructions that write out so large an array, not in place.
 

@@ -28,12 +28,15 @@ TRIALS, PULLS = 4096, 10**6
 OUTPUT = Path("output", "accelerators")
 MOST_KERNELS = {
     "good_arm.ucb": 12,
+    "good_arm.ucb-10": 9,
+    "good_arm.ucb-100": 10,
     "index_policy-ucb": 12,
     "good_arm.infinite_lucb": 16,
     "good_arm.empirical_bayes": 16,
     "discovery.evalue_search": 16,
     "discovery.infinite_ucb": 30,
 }
+MOST_CYCLES = {"good_arm.ucb-10": 15, "good_arm.ucb-100": 45}  # a pull on the v5e, with no gather
 ROOMIER = {  # They pass over all the arms between blocks, to build rankings or a plate.
     "discovery.infinite_ucb-fwpd": 2.5,
     "good_arm.certify": 2.25,
@@ -78,6 +81,7 @@ class Case(NamedTuple):
     algorithm: jb.Algorithm
     plate: int | None = None
     items: int = 0  # of a replay
+    arms: int = 0  # if they are few
 
 
 def cases() -> dict[str, Case]:
@@ -90,6 +94,8 @@ def cases() -> dict[str, Case]:
         keywords = inspect.signature(factory).parameters.values()
         algorithm = factory(**{x.name: needed[x.name] for x in keywords if x.default is x.empty})
         found[algorithm.name] = algorithm
+    few = {f"{name}-10": Case(algorithm, arms=10) for name, algorithm in found.items()}
+    few["good_arm.ucb-100"] = Case(jb.good_arm.ucb(), arms=100)
     found |= {
         "index_policy-ucb": jb.index_policy(ucb_index),
         "good_arm.infinite_lucb-independent": jb.good_arm.infinite_lucb(draw="independent"),
@@ -99,6 +105,7 @@ def cases() -> dict[str, Case]:
         "discovery.infinite_ucb-fwpd": jb.discovery.infinite_ucb(0.0, control="fwer-fwpd"),
     }
     return {name: Case(algorithm) for name, algorithm in found.items()} | {
+        **few,
         "discovery.evalue_search-plates": Case(jb.discovery.evalue_search(0.0), plate=5_000),
         "good_arm.certify-items": Case(jb.good_arm.certify(0.02), items=500),
     }
@@ -121,6 +128,8 @@ def placed(case: Case, device: str, trials: int = TRIALS) -> Placement:
     """As `simulate` would compile it, on as many arms as the paper's two data sets have."""
     is_good_arm = case.algorithm.goal == "good_arm"
     arms = jb.synthetic.captions(9061) if is_good_arm else jb.synthetic.screen(13071)
+    if case.arms:
+        arms = jb.bernoulli(np.linspace(0.3, 0.6, case.arms))
     if case.items:
         arms = jb.replay(np.eye(arms.n, case.items))
     job = _job.build([(case.algorithm, arms)], pulls=PULLS, trials=trials, plate=case.plate)
@@ -148,19 +157,23 @@ def examine(name: str, case: Case, device: str) -> list[str]:
     loop, ratio = Loop(program), peak / unpadded_bytes(placement)
     sizes = {placement.batch * leaf.size for leaf in jax.tree.leaves(placement.compiled.shapes)}
     copies = loop.state_copies(sizes, placement.batch * placement.group.n / 2)
-    limits = {
-        "copies per-arm state in the loop": not copies,
-        "has a loop or branch in its step": not loop.branches,
-    }
+    limits = {"has a loop or branch in its step": not loop.branches}
+    if not case.arms:  # Among few arms, a step may rewrite all its state.
+        limits["copies per-arm state in the loop"] = not copies
     if device in GPUS:
         cost, most = f"{len(loop.step)} kernels", MOST_KERNELS.get(name, len(loop.step))
         limits["has no known trip count"] = loop.has_known_trip_count
         limits[f"launches more than {most} kernels"] = len(loop.step) <= most
     else:
         estimates = re.findall(r'"estimated_cycles":"(\d+)"', "".join(x.text for x in loop.step))
-        cost = f"{sum(map(int, estimates)):,} cycles"
-        room = ROOMIER.get(name, MOST_TPU_MEMORY)
-        limits[f"takes over {room:g} times its state"] = ratio <= room
+        cycles, moves = sum(map(int, estimates)) / placement.batch, loop.gathers_and_scatters
+        cost = f"{cycles:,.0f} cycles a pull; {moves} gathers and scatters"
+        if name in MOST_CYCLES:
+            limits[f"takes over {MOST_CYCLES[name]} cycles a pull"] = cycles <= MOST_CYCLES[name]
+            limits["has a gather or a scatter"] = not moves
+        if not case.arms:
+            room = ROOMIER.get(name, MOST_TPU_MEMORY)
+            limits[f"takes over {room:g} times its state"] = ratio <= room
     memory = f"{placement.batch:,} | {peak / 2**30:.2f} | {ratio:.2f}"
     print(f"| {device} | `{name}` | {memory} | {cost} |", flush=True)
     return [f"{name} on the {device} {fault}" for fault, held in limits.items() if not held]

@@ -1,5 +1,7 @@
 """What differs between versions of JAX, and thread-local settings. No global one is changed."""
 
+import contextlib
+from collections.abc import Iterator
 from contextlib import AbstractContextManager
 from typing import Any
 
@@ -43,3 +45,29 @@ def devices_of(platform: str) -> tuple[Any, ...]:
 def on_the_cpu() -> AbstractContextManager[object]:
     """A context for work that cannot repay an accelerator, unless JAX has nothing else."""
     return jax.default_device(next(iter(devices_of("cpu")), None))
+
+
+@contextlib.contextmanager
+def as_compiled() -> Iterator[None]:
+    """A context in which the package's programs run alike whatever JAX's debugging flags.
+
+    They rely on being compiled, and their state holds NaN on purpose, as for a mean of no pulls.
+    """
+    with (
+        jax.disable_jit(False),
+        jax.debug_nans(False),
+        jax.debug_infs(False),
+        jax.numpy_dtype_promotion("standard"),
+    ):
+        yield
+
+
+def is_tracing() -> bool:
+    """Whether the caller is inside `jit`, `vmap`, `grad` or the like, as far as JAX will say."""
+    import jax.extend.core
+
+    homes = (getattr(home, "take_current_trace", None) for home in (jax.extend.core, jax.core))
+    if (take_current_trace := next(filter(None, homes), None)) is None:
+        return False
+    with take_current_trace() as trace:
+        return trace is not None and "Eval" not in type(trace).__name__

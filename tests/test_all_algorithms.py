@@ -11,6 +11,7 @@ import pytest
 import jaxbandit as jb
 from tests.support import compiling, hlo
 from tests.support.algorithms import DEFAULTS
+from tests.support.engine import DENSE, trace_as_on
 
 OTHER_PATHS = {
     "theory": jb.good_arm.infinite_ucb(preset="theory"),
@@ -115,3 +116,20 @@ def test_trials_that_go_in_step_do_not_disturb_each_other(algorithm):
     events = "last_recommended" if algorithm.goal == "good_arm" else "accepted"
     assert len(getattr(together.record, events).arm) > 8
     np.testing.assert_array_equal(getattr(together.record, events), getattr(in_turn.record, events))
+
+
+@pytest.mark.parametrize(
+    ("algorithm", "platform"),
+    [(x, DENSE[i % 3]) for i, x in enumerate([*DEFAULTS, *OTHER_PATHS.values()])],
+    ids=lambda x: getattr(x, "name", x),
+)
+def test_the_dense_layout_makes_the_pulls_of_the_trees(algorithm, platform):
+    """Which the other tests hold to the plain references."""
+    arms = jb.gaussian(np.linspace(-1, 2, 19), 0.5)
+    if algorithm.needs_range:
+        arms = jb.bernoulli(np.linspace(0, 1, 19))
+    dense, trees = (trace_as_on(x, algorithm, arms, pulls=300, seed=2) for x in (platform, "cpu"))
+    np.testing.assert_array_equal(dense.arms, trees.arms)
+    np.testing.assert_array_equal(dense.recommended, trees.recommended)
+    assert dense.stopped_at == trees.stopped_at
+    jax.tree.map(lambda *x: np.testing.assert_allclose(*x, atol=1e-3), dense.report, trees.report)

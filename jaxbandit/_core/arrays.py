@@ -15,6 +15,8 @@ _SIGN = np.int32(-(2**31))
 
 def take(array: ArrayLike, index: Array | int) -> Array:
     """`array[index]`, for an index that is in range and not negative."""
+    if np.shape(array)[:1] == (1,) and not jnp.ndim(index):  # no gather, even under vmap
+        return jnp.asarray(array)[0]
     if jnp.ndim(index):
         return (
             jnp.asarray(array).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)

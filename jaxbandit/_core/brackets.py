@@ -17,13 +17,13 @@ import functools
 from collections.abc import Mapping
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from numpy.typing import NDArray
 
 from jaxbandit import _checks
+from jaxbandit._core import threefry
 from jaxbandit._core.arrays import power_of_two, take
 from jaxbandit._core.layouts.base import Segment
 from jaxbandit._core.shuffle import shuffled
@@ -181,9 +181,9 @@ class BracketPlan:
 
     def draw(self, key: Array) -> Array:
         """[slots] the arm in each slot, or NO_ARM. The horizon changes no bracket's arms."""
+        keys = threefry.fold_in(threefry.from_jax(key), 0 if self.nested else self.ranks)
         if self.nested:
-            return shuffled(jax.random.fold_in(key, 0), self.n, [self.slots])[0]
-        keys = jax.vmap(jax.random.fold_in, (None, 0))(key, self.ranks)
+            return shuffled(keys, self.n, [self.slots])[0]
         drawn = shuffled(keys, self.n, self.sizes.tolist())
         gaps = np.diff([*self.segments.first, self.slots]) - self.sizes
         pairs = zip(drawn, gaps, strict=True)

@@ -8,14 +8,14 @@ way. Marked code cannot scatter, sort or call a library, so users' code is never
 import contextlib
 import re
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, TypeVar
 
 import jax
 from jax import lax
 
-from jaxbandit._core.arrays import power_of_two
-from jaxbandit._jax import NoKernelError, is_out_of_memory, marked, with_x64
+from jaxbandit._jax import NoKernelError, as_compiled, is_out_of_memory, marked, with_x64
+from jaxbandit.arms import MAX_ARMS
 
 _MARK = {"xla_cpu_small_call": "true", "inlineable": "false"}
 ONCE: dict[str, Any] = {"xla_backend_optimization_level": 2}
@@ -27,33 +27,54 @@ class Style(NamedTuple):
     """How a program is built for a device."""
 
     layout: str  # of per-arm state
-    fan_out: int  # of the tournament trees
+    fan_out: int  # of the tournament trees, or the slots that a dense pass takes together
     fixed_blocks: bool = False  # whether loops have fixed lengths, as an accelerator needs
+    lockstep: bool = False  # whether dense trials share a count of pulls, which a GPU avoids
 
     @property
     def one_kernel(self) -> bool:
         return self.layout == "cpu"
 
-    def scope(self) -> contextlib.AbstractContextManager[object]:
+    @property
+    def is_dense(self) -> bool:
+        return self.layout == "dense"
+
+    @property
+    def is_tiled(self) -> bool:
+        """Whether it is the dense layout on a CPU."""
+        return self.is_dense and not self.fixed_blocks
+
+    @contextlib.contextmanager
+    def scope(self) -> Iterator[None]:
         """For tracing, calling, and moving state. Layouts that need x64 hold no user's code."""
-        return with_x64() if self.layout in ("cpu", "gpu") else contextlib.nullcontext()
+        x64 = with_x64() if self.layout in ("cpu", "gpu") else contextlib.nullcontext()
+        with x64, as_compiled():
+            yield
 
 
 ONE_KERNEL, IN_STEP = Style("cpu", 4), Style("in_step", 16)
 
 
-def style_for(platform: str, is_builtin: bool, n: int, fan_out: int | str | None = None) -> Style:
-    """The style for a platform. `is_builtin` says that the program holds no user's code."""
-    given = max(2, power_of_two(n)) if fan_out == "dense" else int(fan_out or 0)
+def tree_style(platform: str, is_builtin: bool, fan_out: int | None = None) -> Style:
+    """Tournament trees for a platform. `is_builtin` says that the program holds no user's code."""
     if platform == "cpu":
         return (
-            ONE_KERNEL if is_builtin and not given else Style("in_step", given or IN_STEP.fan_out)
+            ONE_KERNEL
+            if is_builtin and not fan_out
+            else Style("in_step", fan_out or IN_STEP.fan_out)
         )
-    return Style(
-        "tpu" if platform == "tpu" else "gpu" if is_builtin else "in_step",
-        given or 32,
-        fixed_blocks=True,
-    )
+    # An unknown platform may have no 64-bit types, which the GPU's layout needs.
+    layout = platform if platform == "tpu" or (platform == "gpu" and is_builtin) else "in_step"
+    return Style(layout, fan_out or 32, fixed_blocks=True)
+
+
+def dense_style(platform: str) -> Style:
+    """A GPU takes the slots one by one, which lets XLA merge the passes into few kernels."""
+    if platform == "cpu":
+        return Style("dense", 16, lockstep=True)
+    if platform == "gpu":
+        return Style("dense", 1, fixed_blocks=True)
+    return Style("dense", MAX_ARMS, fixed_blocks=True, lockstep=True)
 
 
 def as_one_kernel(function: Callable[..., Any], state: Any, *constants: Any) -> Any:

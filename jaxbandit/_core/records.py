@@ -10,6 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxbandit._core.arrays import either
+
 if TYPE_CHECKING:
     from jaxbandit._core.layouts.base import Layout
 
@@ -22,7 +24,7 @@ STATIC = {"static": True}  # marks a field of a pytree as known while tracing
 class Records:
     """`size` records, each a pytree of int32 and float32 scalars. An index may be an array."""
 
-    data: Array  # int32, in the layout's shape
+    data: Any  # int32, in the layout's form
     writable: Array | None  # bool, inside `masked`: where it is false, writes do nothing
     layout: Layout = dataclasses.field(metadata=STATIC)
     size: int = dataclasses.field(metadata=STATIC)
@@ -37,11 +39,11 @@ class Records:
         return cls(data, None, layout, size, structure, tuple(leaf.dtype for leaf in leaves))
 
     def __getitem__(self, index: Array) -> Any:
-        return self._fields(self.words(index))
+        return self._fields(self.layout.read(self.data, len(self.dtypes), index))
 
     def words(self, index: Array) -> Array:
         """[fields, ...] the raw words of records."""
-        return self.layout.read(self.data, len(self.dtypes), index)
+        return jnp.asarray(self.layout.read(self.data, len(self.dtypes), index))
 
     def all(self) -> Any:
         """[size] each field."""
@@ -64,10 +66,10 @@ class Records:
     def set(self, index: Array, record: Any) -> Records:
         """Write records at distinct indices."""
         words = [jnp.broadcast_to(word, index.shape) for word in _words(jax.tree.leaves(record))]
-        return self.set_words(index, self.layout.stack(words, -1))
+        return self.set_words(index, self.layout.gathered(words))
 
-    def set_words(self, index: Array, words: Array) -> Records:
-        """Write the [..., fields] raw words of records."""
+    def set_words(self, index: Array, words: Any) -> Records:
+        """Write raw words, in the form of `Layout.gathered`."""
         return self._with(self.layout.write(self.data, index, words, self.writable))
 
     def add(self, index: Array, amount: Array) -> Records:
@@ -77,11 +79,9 @@ class Records:
     def replaced(self, fields: Any) -> Records:
         """Write all records. It costs O(size)."""
         data = Records.of(self.layout, self.size, fields).data
-        return self._with(
-            data if self.writable is None else jnp.where(self.writable, data, self.data)
-        )
+        return self._with(data if self.writable is None else either(self.writable, data, self.data))
 
-    def _with(self, data: Array) -> Records:
+    def _with(self, data: Any) -> Records:
         return dataclasses.replace(self, data=data)
 
     def _fields(self, words: Any) -> Any:

@@ -7,42 +7,35 @@ arms costs 64 evaluations, and a longer prefix extends a shorter one.
 import functools
 from collections.abc import Sequence
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxbandit._core import threefry
+from jaxbandit._core.threefry import Key
+
 _ROUNDS = 48
 
 
-def shuffled(keys: Array, n: int, lengths: Sequence[int]) -> list[Array]:
-    """For each of the `keys`, the beginning of the permutation of n that it picks."""
+def shuffled(key: Key, n: int, lengths: Sequence[int]) -> list[Array]:
+    """The first `lengths` entries of some permutations of n. `key` is [lengths], or [] for one."""
 
     def one_round(prefixes: list[Array], drawn: tuple[Array, Array]) -> tuple[list[Array], None]:
         return list(map(functools.partial(_swap_or_not, n), prefixes, *drawn)), None
 
     start = [jnp.arange(length, dtype=jnp.int32) for length in lengths]
-    rounds = jax.vmap(lambda key: drawn_rounds(key, n), out_axes=1)(keys.reshape(-1))
-    return lax.scan(one_round, start, rounds)[0]
+    return lax.scan(one_round, start, drawn_rounds((jnp.ravel(key[0]), jnp.ravel(key[1])), n))[0]
 
 
-def drawn_rounds(key: Array, n: int) -> tuple[Array, Array]:
-    """[_ROUNDS] the pivots and the salts of a shuffle of n.
-
-    The pivots are those of `jax.random.randint`. Spelt out, they stay so whatever becomes of it,
-    and the generator, which is slow to compile, appears twice in the program and not five times.
-    """
-
-    def halves(key: Array, _: None) -> tuple[Array, Array]:
-        first, second = jax.random.split(key)
-        return first, second
-
-    first, seconds = lax.scan(halves, key, length=2)
-    keys = jnp.concatenate([first[None], seconds])
-    high, salts, low = jax.vmap(lambda key: jax.random.bits(key, (_ROUNDS,), jnp.uint32))(keys)
-    span, weight = np.uint32(n), np.uint32((2**16 % n) ** 2 % 2**32 % n)
-    pivots = lax.rem(lax.rem(high, span) * weight + lax.rem(low, span), span)
-    return pivots.astype(jnp.int32), salts
+def drawn_rounds(key: Key, n: int) -> tuple[Array, Array]:
+    """[_ROUNDS, ...] the pivots and the salts of a shuffle of n, for each [...] key."""
+    new_axes = (1,) * jnp.ndim(key[0])
+    halves, rounds = np.arange(2).reshape(2, *new_axes), np.arange(_ROUNDS).reshape(-1, *new_axes)
+    pivot_key, salt_key = zip(*threefry.split(key, halves, 2), strict=True)
+    high_key, low_key = zip(*threefry.split(pivot_key, halves, 2), strict=True)
+    first, second = (jnp.stack(x)[:, None] for x in zip(high_key, low_key, salt_key, strict=True))
+    high, low, salts = threefry.bits((first, second), rounds, _ROUNDS)
+    return threefry.below(n, high, low), salts
 
 
 def shuffled_entry(

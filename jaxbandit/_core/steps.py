@@ -23,6 +23,9 @@ SMALL = 2**14
 Index = Callable[[Samples, Mapping[str, Array]], Any]
 """A user's function of (arm, params). The arm with the highest value is pulled."""
 
+Hook = Callable[[Context, Any], Any]
+"""A method of `Steps` that takes (context, state)."""
+
 _PROTOCOL = "init", "select", "observe", "report"
 
 
@@ -111,6 +114,15 @@ class Steps(abc.ABC):
         """The horizon to size arrays for. Runs with equal horizons share a compiled program."""
         return FOREVER
 
+    def slots(self, n: int, horizon: int) -> int:
+        """How many slots its tables have in all. The dense layout is chosen if they are few."""
+        return n
+
+    @property
+    def scans_all_arms(self) -> bool:
+        """Whether a pull costs O(n) in any layout, so that the dense one is always the best."""
+        return False
+
     def arms_by_tag(self, state: Any) -> Array | None:
         """[tags] the arm of each tag, if a tag stands for the same arm throughout a trial.
 
@@ -141,10 +153,17 @@ class Steps(abc.ABC):
         state = self.absorb(context, state, pull, reward)
         return self.drain(dataclasses.replace(context, pulls=context.pulls + 1), state)
 
+    def deferred_work(self) -> list[tuple[Hook, Hook]]:
+        """Each kind of work that `absorb` may leave: whether it is needed, and a step of it."""
+        kind = type(self)
+        pending = [(self.has_pending_work, self.do_pending_step)] * (
+            kind.has_pending_work is not Steps.has_pending_work
+        )
+        return pending + [(self.is_stale, self.refresh)] * (kind.is_stale is not Steps.is_stale)
+
     def drain(self, context: Context, state: Any) -> Any:
         """Do all the work that absorbed rewards have left."""
-        pairs = (self.has_pending_work, self.do_pending_step), (self.is_stale, self.refresh)
-        for is_needed, work in pairs:
+        for is_needed, work in self.deferred_work():
             if is_needed(context, state) is not False:
                 needed: Callable[..., Any] = functools.partial(is_needed, context)
                 state = layout_of(context).repeat(needed, functools.partial(work, context), state)

@@ -17,6 +17,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxbandit._core import threefry
 from jaxbandit._core.arrays import as_bits, take
 from jaxbandit._core.brackets import BracketPlan
 from jaxbandit._core.layouts import layout_of
@@ -77,7 +78,7 @@ class Table:
         cls, context: Context, key: Array, size: int, record: Callable[[Array], Any], **scores: Any
     ) -> Table:
         """One bracket of `size` arms in random order, which is the order that breaks ties."""
-        (arms,) = shuffled(key, context.n, [size])
+        (arms,) = shuffled(threefry.from_jax(key), context.n, [size])
         return cls.of(context, BracketPlan(size, size), record(arms), **scores)
 
     @property

@@ -25,6 +25,11 @@ _SERIES = _taylor_series()
 
 def iterated_log(count: Array) -> Array:
     """ln(1 + ln `count`) to float32 precision, for a whole float32 `count` from 1 to 2⁶⁴."""
+    return lax.platform_dependent(count, tpu=lambda x: jnp.log1p(jnp.log(x)), default=_looked_up)
+
+
+def _looked_up(count: Array) -> Array:
+    """A TPU does without this, as its gathers are slow and its logarithms are not."""
     bits = lax.bitcast_convert_type(count, jnp.int32)
     row = (bits - _ONE) >> _LOW_BITS
     unchecked: Any = {"mode": "clip", "wrap_negative_indices": False}

@@ -131,7 +131,7 @@ class Screen(Steps):
         schedule, points = _turns.taken(self._pruned(state), turn), state.points
         if points is not None:
             pulls = points.pulls.words(seen.arm) + (plan.ranks == turn.bracket)
-            points = points._replace(pulls=points.pulls.set_words(seen.arm, pulls))
+            points = points._replace(pulls=points.pulls.set(seen.arm, list(pulls)))
         test = self.acceptance.begin_test(plan, test, turn.bracket)
         return state._replace(arms=arms, schedule=schedule, test=test, points=points)
 
@@ -226,6 +226,9 @@ class Screen(Steps):
 
     def with_index(self, index: Index) -> Steps:
         return dataclasses.replace(self, sampling=IndexPriority(index))
+
+    def slots(self, n: int, horizon: int) -> int:
+        return self.brackets.plan(n, horizon, early=True).slots
 
     def horizon(self, n: int, pulls: int) -> int:
         return self.brackets.horizon(n, pulls)

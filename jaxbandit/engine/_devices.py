@@ -1,4 +1,4 @@
-"""Which hardware a job runs on."""
+"""Which hardware a job runs on, and in which layout. docs/scaling.md gives the reasons."""
 
 from __future__ import annotations
 
@@ -9,6 +9,9 @@ from typing import Any
 import jax
 
 from jaxbandit import _checks
+from jaxbandit._core import kernel
+from jaxbandit._core.kernel import Style
+from jaxbandit._core.steps import steps_of
 from jaxbandit._jax import devices_of
 from jaxbandit.engine._job import Group, Job
 
@@ -16,15 +19,53 @@ PLATFORMS = ("cpu", "gpu", "tpu")
 FEWEST_FOR_ACCELERATOR = 1024
 """Trials to a program. An estimate, not a measurement: docs/scaling.md gives the reasoning."""
 
+MOST_DENSE_SLOTS = {"cpu": 16, "gpu": 32, "tpu": 128}
+"""The dense layout is chosen up to these many slots. An unknown platform counts as a GPU."""
+FEWEST_DENSE_TRIALS = 128
+"""On a CPU, fewer trials do not share the cost of each launch widely enough."""
+
 Devices = tuple[Any, ...]
+
+
+def style_for(platform: str, group: Group, trials: int, fan_out: int | str | None = None) -> Style:
+    """The layout for that many trials of a group: dense if it has few slots, or else trees."""
+    if fan_out == "dense" or (fan_out is None and _suits_dense(platform, group, trials)):
+        return kernel.dense_style(platform)
+    return kernel.tree_style(platform, group.is_builtin, int(fan_out or 0))
+
+
+def _suits_dense(platform: str, group: Group, trials: int) -> bool:
+    if (steps := steps_of(group.algorithm)) is None or group.slots is None:
+        return False
+    if steps.scans_all_arms:
+        return True
+    if group.slots > MOST_DENSE_SLOTS.get(platform, MOST_DENSE_SLOTS["gpu"]):
+        return False
+    # A screen's tests are rare work, which a CPU's single kernel skips and dense trials cannot.
+    return platform != "cpu" or (
+        group.algorithm.goal == "good_arm" and trials >= FEWEST_DENSE_TRIALS
+    )
+
+
+def _why_it_will_not_pay(platform: str, group: Group, trials: int) -> str | None:
+    """Why a group should run on the CPU and not on this platform, if it should."""
+    if platform == "cpu" or group.key is None:  # A user's code may be heavy enough at any size.
+        return None
+    if trials < FEWEST_FOR_ACCELERATOR:
+        return f"under {FEWEST_FOR_ACCELERATOR:,} trials are unlikely to repay a {platform.upper()}"
+    if platform == "tpu" and not _suits_dense(platform, group, trials):
+        return (
+            f"a TPU is estimated to be no faster beyond {MOST_DENSE_SLOTS[platform]} arms or slots"
+        )
+    return None
 
 
 def chosen(devices: str | int | Sequence[Any] | None, group: Group, trials: int) -> Devices:
     """The `devices` argument as devices of this process, for that many trials of a group."""
     local = tuple(jax.local_devices())
-    if devices is None:  # a user's code may be heavy enough to repay an accelerator at any size
-        small = group.key is not None and trials < FEWEST_FOR_ACCELERATOR
-        return (small and local[0].platform != "cpu" and devices_of("cpu")) or local
+    if devices is None:
+        passed_over = _why_it_will_not_pay(local[0].platform, group, trials)
+        return (devices_of("cpu") if passed_over else ()) or local
     if isinstance(devices, str):
         if not (found := devices_of(_checks.choice("devices", devices, PLATFORMS))):
             extra = {"gpu": "install jaxbandit[cuda]", "tpu": "install jaxbandit[tpu]"}
@@ -47,11 +88,10 @@ def for_each_group(devices: str | int | Sequence[Any] | None, job: Job) -> list[
     """Each group's devices, with a word to the user if an accelerator is passed over."""
     found = [chosen(devices, group, len(group.cells) * job.trials) for group in job.groups]
     usual = jax.local_devices()[0].platform
-    if devices is None and any(own[0].platform != usual for own in found):
-        print(
-            f"jaxbandit: running on the CPU, as under {FEWEST_FOR_ACCELERATOR:,} trials are "
-            f"unlikely to repay a {usual.upper()}; devices={usual!r} or --device {usual} "
-            "overrides this",
-            file=sys.stderr,
-        )
+    for group, own in zip(job.groups, found, strict=True):
+        if devices is None and own[0].platform != usual:
+            reason = _why_it_will_not_pay(usual, group, len(group.cells) * job.trials)
+            remedy = f"devices={usual!r} or --device {usual} overrides this"
+            print(f"jaxbandit: running on the CPU, as {reason}; {remedy}", file=sys.stderr)
+            break
     return found

@@ -38,7 +38,7 @@ Indices = NDArray[np.int32]
 MAX_PULLS = 2**31 - 1024
 MAX_TRIALS = 10**8
 MAX_TIMES = 10**4
-_LEAST_TIMES = 128  # recorded times are padded to this, so that other horizons share a program
+_LEAST_TIMES = 64  # recorded times are padded to this, so that other horizons share a program
 
 
 class Cell(NamedTuple):
@@ -56,12 +56,18 @@ class Group:
     program: Callable[[Style], Program]
     key: Hashable | None  # equal if programs can be exchanged; None if they hold a user's code
     is_builtin: bool  # whether it holds no user's code, but for an index that fits in a kernel
+    slots: int | None  # of the largest arrays that a pull reads; None for a user's own algorithm
     n: int
     seed: int
     cells: Indices  # [C] increasing positions in `Job.cells`
     members: list[Cell]  # [C] those cells
     each_cell: Lane  # [C] their lanes, but for what `lanes` gives each trial
     shared: Shared
+
+    @property
+    def algorithm(self) -> Algorithm:
+        """That of its first cell. The others' differ from it only in numbers."""
+        return self.members[0].algorithm
 
     def lanes(self, cell: Indices, trial: Indices, size: int) -> Lane:
         """[size] the lanes of (cell, trial) pairs, padded with copies of the last."""
@@ -221,6 +227,7 @@ def _grouped(
             ),
             key=(key, horizon, len(numbers), len(padded), keep_counts, plate) if reusable else None,
             is_builtin=reusable and (not isinstance(index, TracedFunction) or index.fits_a_kernel),
+            slots=max(steps.slots(arms.n, horizon), plate or 0, sampler.items) if steps else None,
             n=arms.n,
             seed=seed,
             cells=np.array(positions, np.int32),

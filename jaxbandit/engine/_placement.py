@@ -21,20 +21,24 @@ from jaxbandit._core.kernel import Style
 from jaxbandit._core.steps import index_of
 from jaxbandit._jax import is_out_of_memory
 from jaxbandit._version import __version__
-from jaxbandit.engine import _limits, _memory
+from jaxbandit.engine import _devices, _limits, _memory
 from jaxbandit.engine._devices import Devices
 from jaxbandit.engine._job import Group, Job
-from jaxbandit.engine._program import Program
+from jaxbandit.engine._program import TILE, Program
 from jaxbandit.engine._step import Shared, TrialState
 from jaxbandit.engine.user_code import trace_refusing_host_randomness
 
 CPU_BATCH = 128
 """Trials to a core: enough to hide the cost of a call, few enough for the cache."""
 
+DENSE_BATCH = 16 * TILE
+"""Dense trials to a core: enough that short ones hide the cost of a call."""
+
 TURN_BYTES = 2**23
 """The state of a batch whose trials take turns. Each chunk copies it, so it is kept small."""
 
 _SPLIT, _WHOLE = PartitionSpec("devices"), PartitionSpec()
+_WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}  # if the CPU has them; XLA's default is 256
 # On a GPU, XLA counts state that is updated in place twice, and would repeat writes to make room.
 _OPTIONS: dict[str, Any] = {
     "cpu": ({}, kernel.ONCE),
@@ -117,12 +121,15 @@ def place(
     def in_style(style: Style) -> Placement:
         state = sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(_traced(group, style)[1]))
         share = allowed // (cores * sharing)
-        size = max(1, min(share // state, batch_size or (CPU_BATCH if on_cpu else share)))
+        most = DENSE_BATCH if style.is_dense else CPU_BATCH
+        size = max(1, min(share // state, batch_size or (most if on_cpu else share)))
         if style.one_kernel:  # it skips the lanes that only fill a batch, so one size serves all
             size = min(size, batch_size or max(1, TURN_BYTES // state))
         else:
             even = _even_share(trials, cores * len(devices), size)
             size = min(size, _round_batch_size(even) if group.key else even)
+        if style.is_tiled and size > TILE:
+            size -= size % TILE
         while True:
             try:
                 compiled = _compiled(group, style, devices, size)
@@ -142,8 +149,10 @@ def place(
             )
         return Placement(group, devices, min(cores, allowed // needed), size, compiled)
 
-    style = kernel.style_for(devices[0].platform, group.is_builtin, group.n, job.fan_out)
-    return kernel.or_in_step(in_style, style)
+    in_all = len(group.cells) * job.trials  # and not those that are left, if it is being resumed
+    style = _devices.style_for(devices[0].platform, group, in_all, job.fan_out)
+    with jax.default_device(devices[0]) if on_cpu else contextlib.nullcontext():
+        return kernel.or_in_step(in_style, style)
 
 
 def _even_share(trials: int, workers: int, most: int) -> int:
@@ -222,6 +231,8 @@ def _compiled(group: Group, style: Style, devices: Devices, per_device: int) -> 
         )
         build = kernel.compiled_kernel if style.one_kernel else jax.stages.Lowered.compile
         often, once = _OPTIONS.get(devices[0].platform, ({}, {}))
+        if style.is_tiled:
+            often = once = often | _WIDE_VECTORS
         return Compiled(
             program,
             shapes,

@@ -22,13 +22,16 @@ import numpy as np
 from jax import Array, lax
 
 from jaxbandit._core import plates, randomness
-from jaxbandit._core.arrays import put, take, window
+from jaxbandit._core.arrays import either, put, take, window
 from jaxbandit._core.kernel import as_one_kernel
 from jaxbandit._core.randomness import BLOCK
 from jaxbandit._core.records import is_records, masked
-from jaxbandit._core.steps import Steps, steps_of
+from jaxbandit._core.steps import Hook, Steps, steps_of
 from jaxbandit.engine._step import Lane, PlateState, Shared, Step, TrialOutcome, TrialState
 from jaxbandit.protocol import NO_ARM, TRIAL_AXIS, Context, Pull
+
+TILE = 512
+"""Dense trials that a CPU takes together: enough to share the cost of each launch."""
 
 over_trials = functools.partial(jax.vmap, axis_name=TRIAL_AXIS)
 
@@ -40,10 +43,13 @@ class Program(Step):
     def start(self, lanes: Lane, shared: Shared) -> TrialState:
         """Trials before their first pull."""
         initial = self._initial_traced_once
-        if not self.style.one_kernel:
-            return over_trials(initial, (0, None))(lanes, shared)
+        together = over_trials(initial, (0, None))
+        if not (self.style.one_kernel or self.style.is_tiled):
+            return together(lanes, shared)
         shapes = jax.eval_shape(initial, jax.tree.map(lambda x: x[0], lanes), shared)
         blank = jax.tree.map(lambda x: jnp.zeros((len(lanes.real), *x.shape), x.dtype), shapes)
+        if self.style.is_tiled:
+            return _in_tiles(lambda _, *inputs: together(*inputs), blank, lanes, shared)
         each = functools.partial(_in_turn, lambda _, *inputs: initial(*inputs))
         return as_one_kernel(each, blank, lanes, shared)
 
@@ -64,8 +70,15 @@ class Program(Step):
         if self.style.one_kernel:
             each = functools.partial(_in_turn, functools.partial(_one_trial, self))
             return as_one_kernel(each, trials, lanes, shared, begin, end)
-        if self.style.fixed_blocks and (steps := steps_of(self.algorithm)):
+        steps = steps_of(self.algorithm)
+        if steps and self.style.fixed_blocks and (steps.deferred_work() or not self.style.lockstep):
             return _in_fixed_blocks(self, steps, trials, lanes, shared, end)
+        if self.style.is_tiled:
+            return _in_tiles(
+                functools.partial(_in_lockstep, self), trials, lanes, shared, begin, end
+            )
+        if self.style.is_dense:
+            return _in_lockstep(self, trials, lanes, shared, begin, end)
         return _in_step(self, over_trials, trials, lanes, shared, begin, end)
 
     @functools.cached_property
@@ -96,13 +109,13 @@ def _in_step(
         return program.record(trial, lane, coin)
 
     def run_block(block: Array, trials: TrialState) -> TrialState:
-        first, drawn = block * BLOCK, over(lambda key: program.drawn(key, block))(keys)
+        first = block * BLOCK
+        drawn = over(lambda lane: program.drawn(program.block_keys(lane, block)))(lanes)
         start, stop = jnp.maximum(begin - first, 0), jnp.minimum(end - first, BLOCK)
         each = over(step, (0, 0, 0, 0, None, None))
         with jax.named_scope("each_pull"):
             return lax.fori_loop(start, stop, lambda i, x: each(x, lanes, *drawn, first, i), trials)
 
-    keys = over(randomness.streams)(lanes.keys)
     return lax.fori_loop(begin // BLOCK, (end - 1) // BLOCK + 1, run_block, trials)
 
 
@@ -115,6 +128,81 @@ def _one_trial(
     return done._replace(plate=trial.plate)  # which shows `_in_turn` that it is unchanged
 
 
+def _in_lockstep(
+    program: Step, trials: TrialState, lanes: Lane, shared: Shared, begin: Array, end: Array
+) -> TrialState:
+    """The dense layout's loop, unless an accelerator has pending work to do.
+
+    All trials are at the same pull, so they share `pulls` and `column`, and recording at a time
+    writes one row. Pending work is looped over outside the `vmap`, whose loops would turn the
+    state's axes round at every pull. It ends early once every trial has stopped.
+    """
+    steps = steps_of(program.algorithm)
+    axes: Any = jax.tree.map(lambda _: -1, trials)._replace(pulls=None, column=None)
+
+    def over(function: Callable[..., Any], trials: TrialState, *more: Any, out: Any = axes) -> Any:
+        return over_trials(function, (axes, 0, *[0] * len(more)), out)(trials, lanes, *more)
+
+    def drained(trials: TrialState, is_needed: Hook, work: Hook) -> TrialState:
+        def masked_work(trial: TrialState, lane: Lane) -> TrialState:
+            return _worked(program, work, _holds(program, is_needed, trial, lane), trial, lane)
+
+        return lax.while_loop(
+            lambda x: over(functools.partial(_holds, program, is_needed), x, out=0).any(),
+            lambda x: over(masked_work, lax.optimization_barrier(x)),
+            trials,
+        )
+
+    def pull(trial: TrialState, lane: Lane, noise: Array, coin: Array) -> TrialState:
+        observe = steps.absorb if steps else program.algorithm.observe
+        return program.pull(observe, trial, lane, shared, noise, coin)
+
+    def step_if(
+        is_due: Array, trial: TrialState, lane: Lane, noise: Array, coin: Array
+    ) -> TrialState:
+        return masked(
+            is_due, lambda x: program.record(pull(x, lane, noise, coin), lane, coin), trial
+        )
+
+    def step(trials: TrialState, noise: Array, coins: Array) -> TrialState:
+        trials = over(pull, trials, noise, coins)
+        for is_needed, work in steps.deferred_work() if steps else ():
+            trials = drained(trials, is_needed, work)
+        return over(program.record, trials, coins)
+
+    def run_block(trials: TrialState) -> TrialState:
+        block, start = jnp.divmod(trials.pulls, BLOCK)
+        keys = over_trials(program.block_keys, (0, None))(lanes, block)
+        draw = functools.partial(over_trials(program.drawn, (0, None)), keys)
+
+        # A pull's numbers are drawn in the step before, or XLA would draw them again for each slot.
+        def one(offset: Array, carried: tuple[TrialState, Any]) -> tuple[TrialState, Any]:
+            return step(carried[0], *carried[1]), draw(offset + 1)
+
+        stop, first = jnp.minimum(end - block * BLOCK, BLOCK), (trials, draw(start))
+
+        def one_if_due(offset: Array, trials: TrialState) -> TrialState:
+            is_due = (offset >= start) & (offset < stop)
+            return over(functools.partial(step_if, is_due), trials, *draw(offset))
+
+        with jax.named_scope("each_pull"):
+            if program.style.fixed_blocks:
+                return lax.fori_loop(np.int32(0), np.int32(BLOCK), one_if_due, trials)
+            return lax.fori_loop(start, stop, one, first)[0]
+
+    column = (shared.times < begin).sum(dtype=jnp.int32)
+    done = lax.while_loop(
+        lambda x: (x.pulls < end) & (((x.stopped_at == 0) & lanes.real).any() | program.logged),
+        run_block,
+        _trials_moved(trials, 0, -1)._replace(pulls=begin, column=column),
+    )
+    # A trial that was left behind when it stopped has no record of the times since.
+    pulls, column = either(
+        trials.pulls == begin, (done.pulls, done.column), (trials.pulls, trials.column)
+    )
+    return _trials_moved(done._replace(pulls=pulls, column=column), -1, 0)
+
+
 def _in_fixed_blocks(
     program: Step, steps: Steps, trials: TrialState, lanes: Lane, shared: Shared, end: Array
 ) -> TrialState:
@@ -125,59 +213,78 @@ def _in_fixed_blocks(
     count of pulls. One that is stale sits out the rest of the block, and is refreshed before the
     next.
     """
+    axis = -1 if program.style.is_dense else 0  # of the trials, in their state
+    has_work = functools.partial(_holds, program, steps.has_pending_work)
+    is_stale = functools.partial(_holds, program, steps.is_stale)
 
-    def holds(question: Callable[..., Any], trial: TrialState, lane: Lane) -> Array:
-        return jnp.asarray(question(program.context(lane, trial.pulls), trial.state))
-
-    def masked_work(
-        work: Callable[..., Any], wanted: Array, trial: TrialState, lane: Lane
-    ) -> TrialState:
-        state = masked(
-            wanted, functools.partial(work, program.context(lane, trial.pulls)), trial.state
-        )
-        return trial._replace(state=state)
+    def over(function: Callable[..., Any], trials: TrialState, *more: Any, out: int = axis) -> Any:
+        return over_trials(function, (axis, 0, *[0] * len(more)), out)(trials, lanes, *more)
 
     def recorded(trial: TrialState, lane: Lane) -> TrialState:
-        busy = holds(steps.has_pending_work, trial, lane) | holds(steps.is_stale, trial, lane)
+        busy = has_work(trial, lane) | is_stale(trial, lane)
         return masked(~busy, lambda x: program.record(x, lane), trial._replace(busy=busy))
 
-    def step(trial: TrialState, lane: Lane, noise: Array, coins: Array, first: Array) -> TrialState:
-        drawn = (take(numbers, trial.pulls - first) for numbers in (noise, coins))
-        ready = (trial.pulls < end) & ~trial.busy
-        trial = masked(ready, lambda x: program.pull(steps.absorb, x, lane, shared, *drawn), trial)
-        return recorded(
-            masked_work(
-                steps.do_pending_step, holds(steps.has_pending_work, trial, lane), trial, lane
-            ),
-            lane,
-        )
+    def prepared(trial: TrialState, lane: Lane) -> tuple[Array, Any]:
+        """The first pull of the trial's block of random numbers; and that block and the next."""
+        block = trial.pulls // BLOCK
+        if program.style.is_dense:  # It keeps their keys, as reading a number would be a gather.
+            return block * BLOCK, [program.block_keys(lane, block + i) for i in (0, 1)]
+        keys = program.block_keys(lane, block + np.arange(2, dtype=np.int32)[:, None])
+        return block * BLOCK, [numbers.reshape(-1) for numbers in program.drawn(keys)]
 
-    def draw(trial: TrialState, lane: Lane) -> tuple[Array, ...]:
-        keys, block = randomness.streams(lane.keys), trial.pulls // BLOCK
-        both = jax.vmap(program.drawn, (None, 0))(keys, block + np.arange(2, dtype=np.int32))
-        return *(numbers.reshape(-1) for numbers in both), block * BLOCK
+    def step(trial: TrialState, lane: Lane, first: Array, blocks: Any) -> TrialState:
+        offset, ready = trial.pulls - first, (trial.pulls < end) & ~trial.busy
+        if program.style.is_dense:
+            noise, coin = program.drawn(either(offset < BLOCK, *blocks), offset & (BLOCK - 1))
+        else:
+            noise, coin = (take(numbers, offset) for numbers in blocks)
+        pull = functools.partial(program.pull, steps.absorb, lane=lane, shared=shared)
+        trial = masked(ready, lambda x: pull(x, noise=noise, coin=coin), trial)
+        trial = _worked(program, steps.do_pending_step, has_work(trial, lane), trial, lane)
+        return recorded(trial, lane)
 
     def run_block(trials: TrialState) -> TrialState:
-        drawn = over_trials(draw)(trials, lanes)
+        drawn = over(prepared, trials, out=0)
         with jax.named_scope("each_pull"):
-            return _packed_loop(BLOCK, lambda x: over_trials(step)(x, lanes, *drawn), trials)
+            if program.style.is_dense:
+                return lax.fori_loop(
+                    np.int32(0), np.int32(BLOCK), lambda _, x: over(step, x, *drawn), trials
+                )
+            return _packed_loop(BLOCK, lambda x: over(step, x, *drawn), trials)
 
     def awaits_refresh(trial: TrialState, lane: Lane) -> Array:
-        return holds(steps.is_stale, trial, lane) & ~holds(steps.has_pending_work, trial, lane)
+        return is_stale(trial, lane) & ~has_work(trial, lane)
 
     def refresh(trial: TrialState, lane: Lane) -> TrialState:
-        return recorded(masked_work(steps.refresh, awaits_refresh(trial, lane), trial, lane), lane)
+        trial = _worked(program, steps.refresh, awaits_refresh(trial, lane), trial, lane)
+        return recorded(trial, lane)
 
     def under_way(trials: TrialState) -> Array:
         return ((trials.pulls < end) | trials.busy).any()
 
     def run_until_stale(trials: TrialState) -> TrialState:
         trials = lax.while_loop(
-            lambda x: under_way(x) & ~over_trials(awaits_refresh)(x, lanes).any(), run_block, trials
+            lambda x: under_way(x) & ~over(awaits_refresh, x).any(), run_block, trials
         )
-        return over_trials(refresh)(trials, lanes)
+        return over(refresh, trials)
 
-    return lax.while_loop(under_way, run_until_stale, trials)
+    done = lax.while_loop(under_way, run_until_stale, _trials_moved(trials, 0, axis))
+    return _trials_moved(done, axis, 0)
+
+
+def _holds(program: Step, question: Hook, trial: TrialState, lane: Lane) -> Array:
+    return jnp.asarray(question(program.context(lane, trial.pulls), trial.state))
+
+
+def _worked(program: Step, work: Hook, wanted: Array, trial: TrialState, lane: Lane) -> TrialState:
+    """The trial after some `work` on its algorithm's state, if that is `wanted`."""
+    bound = functools.partial(work, program.context(lane, trial.pulls))
+    return trial._replace(state=masked(wanted, bound, trial.state))
+
+
+def _trials_moved(trials: TrialState, source: int, destination: int) -> TrialState:
+    """Move the axis of the trials. Outside the loops it is always the first."""
+    return jax.tree.map(lambda x: jnp.moveaxis(x, source, destination), trials)
 
 
 def _in_turn(
@@ -193,6 +300,26 @@ def _in_turn(
         return jax.tree.map(put_back, trials, trial, work(trial, lane, *shared))
 
     return lax.fori_loop(np.int32(0), lanes.real.sum(dtype=jnp.int32), one, trials)
+
+
+def _in_tiles(
+    work: Callable[..., TrialState], trials: TrialState, lanes: Lane, *shared: Any
+) -> TrialState:
+    """`work` on a `TILE` of trials at a time, so that their state stays in a CPU's cache.
+
+    Tiles that only pad the batch are skipped.
+    """
+    if len(lanes.real) <= TILE or len(lanes.real) % TILE:
+        return work(trials, lanes, *shared)
+
+    def one(tile: Array, trials: TrialState) -> TrialState:
+        def put_back(batch: Array, new: Array) -> Array:
+            return lax.dynamic_update_slice_in_dim(batch, new, tile * TILE, 0)
+
+        some = jax.tree.map(lambda batch: window(batch, tile * TILE, TILE), (trials, lanes))
+        return jax.tree.map(put_back, trials, work(*some, *shared))
+
+    return lax.fori_loop(np.int32(0), lanes.real[::TILE].sum(dtype=jnp.int32), one, trials)
 
 
 def _packed_loop(

@@ -42,7 +42,7 @@ def rows_of(group: Group, cell: Indices, trial: Indices, outcome: TrialOutcome, 
     rows["event_arm"], rows["event_time"] = arm.astype(np.int32), when[lane, arm].astype(np.int32)
     if getattr(report, "log_evalue", None) is not None:
         rows["event_log_evalue"] = report.log_evalue[lane, arm].astype(np.float64)
-    if objective_of(group.members[0].algorithm).two_sided:
+    if objective_of(group.algorithm).two_sided:
         rows["event_below"] = report.below[lane, arm]
     return rows | _drawn_means(group, rows)
 

@@ -13,13 +13,14 @@ import numpy as np
 from jax import Array
 from numpy.typing import NDArray
 
-from jaxbandit._core import randomness
+from jaxbandit._core import randomness, threefry
 from jaxbandit._core.arrays import take
 from jaxbandit._core.frame import Frame, frame_for
 from jaxbandit._core.layouts import layout_of
 from jaxbandit._core.randomness import BLOCK
 from jaxbandit._core.records import Records
 from jaxbandit._core.shuffle import drawn_rounds, shuffled, shuffled_entry
+from jaxbandit._core.threefry import Key
 from jaxbandit.arms import Arms
 from jaxbandit.engine.user_code import sample_of
 from jaxbandit.protocol import Algorithm, Context, objective_of
@@ -47,16 +48,16 @@ class Sampler:
         """Whether a pull's `noise` must be the item that `ItemDealer` gives."""
         return self.kind in ("shared", "unshared")
 
-    def noise(self, key: Array, block: Array) -> Array:
-        """[BLOCK] the randomness of a block of pulls."""
+    def noise(self, block_key: Key, offsets: Any) -> Array:
+        """The randomness of the pulls at some `offsets` within a block."""
         if self.kind == "gaussian":
-            return jax.random.normal(jax.random.fold_in(key, block), (BLOCK,), jnp.float32)
+            return threefry.normal(threefry.bits(block_key, offsets, BLOCK))
         if self.kind == "function":
-            return jax.random.split(jax.random.fold_in(key, block), BLOCK)
+            return threefry.to_jax(threefry.split(block_key, offsets, BLOCK))
         if self.kind == "resampled":
-            key = jax.random.fold_in(key, block)
-            return jax.random.randint(key, (BLOCK,), 0, self.items, jnp.int32)
-        return randomness.coins(key, block)
+            halves = (threefry.split(block_key, half, 2) for half in (0, 1))
+            return threefry.below(self.items, *(threefry.bits(x, offsets, BLOCK) for x in halves))
+        return randomness.coins(block_key, offsets)
 
     def arm_parameters(
         self, table: Array, instance: Array, drawn: Array | None, arm: Array
@@ -87,7 +88,8 @@ class Sampler:
         return reward
 
 
-def _entry(table: Array, instance: Array, column: int, row: Array | int) -> Array:
+def _entry(table: Array, instance: Any, column: int, row: Array | int) -> Array:
+    instance = instance if len(table) > 1 else np.int32(0)  # which spares the trials a gather
     return take(table.ravel(), (instance * table.shape[1] + column) * table.shape[2] + row)
 
 
@@ -135,8 +137,8 @@ class ItemDealer(NamedTuple):
     rounds: tuple[Array, Array] | None  # otherwise, what each arm's order is worked out from
 
     @classmethod
-    def of(cls, context: Context, key: Array) -> ItemDealer:
-        layout, key = layout_of(context), jax.random.fold_in(key, 0)
+    def of(cls, context: Context, key: Key) -> ItemDealer:
+        layout, key = layout_of(context), threefry.fold_in(key, 0)
         dealt = Records.of(layout, context.n, jnp.int32(0))
         if not context.shared_items:
             return cls(dealt, None, drawn_rounds(key, context.items))

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxbandit._core import randomness
+from jaxbandit._core import randomness, threefry
 from jaxbandit._core.arrays import either, take
 from jaxbandit._core.frame import StaticContext
 from jaxbandit._core.index import has_nan
@@ -19,6 +19,7 @@ from jaxbandit._core.kernel import Style
 from jaxbandit._core.layouts import layout_of
 from jaxbandit._core.records import Records
 from jaxbandit._core.steps import index_of, steps_of
+from jaxbandit._core.threefry import Key
 from jaxbandit.engine import _sampler
 from jaxbandit.engine._sampler import ItemDealer
 from jaxbandit.protocol import NO_ARM, Algorithm, Context, Pull
@@ -107,9 +108,8 @@ class TrialState(NamedTuple):
     counts: Records | None  # [n] each arm's pulls before the stop, if they are kept
     dealer: ItemDealer | None = None  # where items run out
     plate: PlateState | None = None
-    by_tag: Records | None = (
-        None  # [tags] `Sampler.arm_parameters` of each tag's arm, among `MANY_ARMS`
-    )
+    parameters: Records | None = None  # a copy of `Sampler.arm_parameters`: see `_parameters`
+    at_times: Records | None = None  # [T] in the dense layout, the second part of `recommended`
 
 
 class TrialOutcome(NamedTuple):
@@ -150,7 +150,9 @@ class Step:
             report = report._replace(accepted_at=closed_at)
         log = None if trial.log is None else trial.log.all()
         last_recommended = recommended = None
-        if trial.recommended is not None:
+        if trial.recommended is not None and trial.at_times is not None:
+            last_recommended, recommended = trial.recommended.all(), trial.at_times.all()
+        elif trial.recommended is not None:
             last_recommended, recommended = jnp.split(trial.recommended.all(), [self.n])
         return TrialOutcome(
             report=report,
@@ -166,9 +168,9 @@ class Step:
         """A trial before its first pull."""
         zero, none, times = jnp.int32(0), jnp.int32(NO_ARM), len(shared.times)
         context, keys = self.context(lane, zero), randomness.streams(lane.keys)
-        state = self.algorithm.init(context, keys.init)
+        state = self.algorithm.init(context, threefry.to_jax(keys.init))
         records = functools.partial(Records.of, layout_of(context))
-        recommends = self.algorithm.goal == "good_arm"
+        recommends, dense = self.algorithm.goal == "good_arm", self.style.is_dense
         return TrialState(
             state=state,
             pulls=zero,
@@ -176,25 +178,40 @@ class Step:
             stopped_at=zero,
             fault=(none, none),
             column=zero,
-            recommended=records(self.n + times, zero) if recommends else None,
+            recommended=records(self.n + times * (not dense), zero) if recommends else None,
             log=records(times, (none, jnp.float32(0), jnp.float32(0))) if self.logged else None,
             counts=records(self.n, zero) if self.keep_counts else None,
             dealer=ItemDealer.of(context, keys.rewards) if self.sampler.runs_out else None,
             plate=PlateState.empty(context, self.plate) if self.plate else None,
-            by_tag=self._by_tag(context, state, lane, shared),
+            parameters=self._parameters(context, state, lane, shared),
+            at_times=records(times, zero) if recommends and dense else None,
         )
 
-    def _by_tag(self, context: Context, state: Any, lane: Lane, shared: Shared) -> Records | None:
-        """The arms' reward parameters in the order of their tags, if that helps the cache."""
-        steps = steps_of(self.algorithm)
-        if not (steps and self.style.one_kernel and self.n >= MANY_ARMS):
-            return None
-        if (arms := steps.arms_by_tag(state)) is None:
+    def _parameters(
+        self, context: Context, state: Any, lane: Lane, shared: Shared
+    ) -> Records | None:
+        """The trial's own copy of the arms' reward parameters, where that is quicker to read.
+
+        The dense layout keeps it by arm, so that a pull needs no gather. Among `MANY_ARMS` on a CPU
+        it is kept by tag, for the cache.
+        """
+        steps, arms = steps_of(self.algorithm), None
+        if self.style.is_dense:
+            arms = jnp.arange(self.n, dtype=jnp.int32)
+        elif steps and self.style.one_kernel and self.n >= MANY_ARMS:
+            arms = steps.arms_by_tag(state)
+        if arms is None:
             return None
         arms = jnp.maximum(arms, 0)
         parameters = self.sampler.arm_parameters(shared.tables, lane.instance, lane.drawn, arms)
-        is_light = 0 < len(parameters) <= 2  # Many ratings would outweigh the state.
-        return Records.of(layout_of(context), len(arms), parameters) if is_light else None
+        is_light = (
+            len(parameters) <= 2 or self.style.is_dense
+        )  # Many ratings would outweigh the state.
+        return (
+            Records.of(layout_of(context), len(arms), parameters)
+            if parameters and is_light
+            else None
+        )
 
     def pull(
         self,
@@ -219,10 +236,10 @@ class Step:
         if trial.dealer is not None:
             dealer, place, noise = trial.dealer.next(context, arm, pull.arm != NO_ARM)
             trial, context = trial._replace(dealer=dealer), dataclasses.replace(context, item=place)
-        if trial.by_tag is None:
+        if trial.parameters is None:
             parameters = self.sampler.arm_parameters(shared.tables, lane.instance, lane.drawn, arm)
         else:
-            parameters = trial.by_tag[pull.tag]
+            parameters = trial.parameters[arm if self.style.is_dense else pull.tag]
         reward = self.sampler.reward(shared.tables, lane.instance, parameters, arm, noise)
         trial = self._with_arm_checked(trial, Fault.SELECTED_ARM, pull.arm)
         if self.sampler.function is not None:
@@ -246,18 +263,30 @@ class Step:
         trial = trial._replace(stopped_at=jnp.where(stops, trial.pulls, trial.stopped_at))
         if index_of(self.algorithm) is not None:
             trial = _with_fault(trial, Fault.INDEX, jnp.int32(NO_ARM), has_nan(trial.state.arms))
-        if trial.recommended is None:
+        if (recommended := trial.recommended) is None:
             return trial
-        choice = jnp.clip(report.arm, 0, self.n - 1).astype(jnp.int32)
+        choice = report.arm
+        if not steps_of(self.algorithm):
+            choice = jnp.clip(choice, 0, self.n - 1).astype(jnp.int32)
+        trial = self._with_arm_checked(trial, Fault.RECOMMENDED_ARM, report.arm)
+        if trial.at_times is not None:
+            return trial._replace(
+                recommended=recommended.set(choice, trial.pulls),
+                at_times=trial.at_times.set(trial.column, choice),
+            )
         places = jnp.stack([choice, self.n + trial.column])
-        values = jnp.stack([trial.pulls, choice])
-        return self._with_arm_checked(trial, Fault.RECOMMENDED_ARM, report.arm)._replace(
-            recommended=trial.recommended.set(places, values)
-        )
+        return trial._replace(recommended=recommended.set(places, jnp.stack([trial.pulls, choice])))
 
-    def drawn(self, keys: randomness.Streams, block: Array) -> tuple[Array, Array]:
-        """[BLOCK] the noise and the coins of a block of pulls."""
-        return self.sampler.noise(keys.rewards, block), randomness.coins(keys.coins, block)
+    def block_keys(self, lane: Lane, block: Array) -> tuple[Key, Key]:
+        """The keys of a block's noise and of its coins."""
+        keys = randomness.streams(lane.keys)
+        return threefry.fold_in(keys.rewards, block), threefry.fold_in(keys.coins, block)
+
+    def drawn(
+        self, keys: tuple[Key, Key], offsets: Any = randomness.OFFSETS
+    ) -> tuple[Array, Array]:
+        """The noise and the coins of pulls within a block: by default [BLOCK], of all of them."""
+        return self.sampler.noise(keys[0], offsets), randomness.coins(keys[1], offsets)
 
     def _with_arm_checked(self, trial: TrialState, fault: Fault, arm: Array) -> TrialState:
         """Note a fault if a user's algorithm named an arm that does not exist."""

@@ -16,6 +16,7 @@ import numpy as np
 from jax import Array
 from numpy.typing import NDArray
 
+from jaxbandit._core import threefry
 from jaxbandit.arms import Arms
 from jaxbandit.engine.user_code import TracedFunction, traced_prior
 
@@ -81,8 +82,7 @@ class PriorDraws:
 def _compiled(prior: TracedFunction, width: int) -> Any:
     def draw(seed: Array, first: Array) -> Array:
         # The root of all the other streams has 0 for its first word.
-        root = jax.random.wrap_key_data(jnp.stack([jnp.uint32(1), seed]), impl="threefry2x32")
         trials = first + jnp.arange(width, dtype=jnp.uint32)
-        return jax.vmap(lambda trial: prior(jax.random.fold_in(root, trial)))(trials)
+        return jax.vmap(prior)(threefry.to_jax(threefry.fold_in((np.uint32(1), seed), trials)))
 
     return jax.jit(draw).lower(np.uint32(0), np.uint32(0)).compile()

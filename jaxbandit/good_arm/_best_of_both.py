@@ -5,10 +5,11 @@ from __future__ import annotations
 import dataclasses
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from jaxbandit._core import threefry
 from jaxbandit._core.arrays import either
 from jaxbandit._core.layouts import layout_of
 from jaxbandit._core.steps import Steps
@@ -75,7 +76,9 @@ class BestOfBoth(Steps):
         return final_or_current(state.final, self.search.report(context, state.search))
 
     def init(self, context: Context, key: Array) -> BestOfBothState:
-        search_key, lucb_key = jax.random.split(key)
+        search_key, lucb_key = threefry.to_jax(
+            threefry.split(threefry.from_jax(key), np.arange(2), 2)
+        )
         lucb = self.lucb.init(context, lucb_key)
         return BestOfBothState(
             self.search.init(context, search_key), lucb, jnp.bool_(False), lucb.certificate
@@ -86,6 +89,9 @@ class BestOfBoth(Steps):
 
     def refresh(self, context: Context, state: BestOfBothState) -> BestOfBothState:
         return state._replace(lucb=self.lucb.refresh(context, state.lucb))
+
+    def slots(self, n: int, horizon: int) -> int:
+        return self.search.slots(n, horizon) + n
 
     def horizon(self, n: int, pulls: int) -> int:
         return self.search.horizon(n, pulls)

@@ -148,6 +148,9 @@ class BracketedSearch(Steps):
     def with_index(self, index: Index) -> Steps:
         return dataclasses.replace(self, sampling=ByIndex(index))
 
+    def slots(self, n: int, horizon: int) -> int:
+        return self.brackets.plan(n, horizon).slots
+
     def horizon(self, n: int, pulls: int) -> int:
         return self.brackets.horizon(n, pulls)
 

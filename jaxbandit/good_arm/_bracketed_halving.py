@@ -131,6 +131,9 @@ class _Halving(Steps):
             schedule=Schedule.start(),
         )
 
+    def slots(self, n: int, horizon: int) -> int:
+        return 2 * self.brackets.plan(n, horizon).slots
+
     def horizon(self, n: int, pulls: int) -> int:
         return self.brackets.horizon(n, pulls)
 

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 from numpy.typing import ArrayLike
 
-from jaxbandit._core import kernel, plates, randomness
+from jaxbandit._core import kernel, plates, randomness, threefry
 from jaxbandit._core.arrays import take
 from jaxbandit._core.frame import StaticContext, frame_for, static_context
 from jaxbandit._core.layouts import layout_of
@@ -45,7 +45,9 @@ class _TrialFunctions:
     style: kernel.Style
 
     def start(self, _: None, known: StaticContext, keys: Array) -> Any:
-        return self.steps.init(self._at(known, 0), randomness.streams(keys).init), None
+        return self.steps.init(
+            self._at(known, 0), threefry.to_jax(randomness.streams(keys).init)
+        ), None
 
     def observe(
         self,

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from jaxbandit._core import brackets, shuffle
+from jaxbandit._core import brackets, shuffle, threefry
 from jaxbandit._core.brackets import BracketPlan, Brackets
 from jaxbandit._core.records import masked
 from jaxbandit._core.table import Table
@@ -115,16 +115,18 @@ STORED_SHUFFLES = {  # by jax_threefry_partitionable, then by size: the first ar
 @pytest.mark.parametrize("partitionable", [True, False])
 def test_a_shuffle_draws_what_stored_experiments_were_made_with(partitionable):
     expected = STORED_SHUFFLES[partitionable]
-    with jax.threefry_partitionable(partitionable):
-        drawn = jax.jit(lambda key: {n: shuffle.shuffled(key, n, [3])[0] for n in expected})(
-            jax.random.key(5)
-        )
+    with threefry.legacy(not partitionable), jax.threefry_partitionable(not partitionable):
+        drawn = jax.jit(
+            lambda key: {n: shuffle.shuffled(threefry.from_jax(key), n, [3])[0] for n in expected}
+        )(jax.random.key(5))
     assert {n: arms.tolist() for n, arms in drawn.items()} == expected
 
 
 def permutations(n, count):
     keys = jax.random.split(jax.random.key(0), count)
-    return np.asarray(jax.jit(jax.vmap(lambda key: shuffle.shuffled(key, n, [n])[0]))(keys))
+    return np.asarray(
+        jax.jit(jax.vmap(lambda key: shuffle.shuffled(threefry.from_jax(key), n, [n])[0]))(keys)
+    )
 
 
 @pytest.mark.parametrize("n", [2, 3, 4, 5])

@@ -14,7 +14,7 @@ import pytest
 
 import jaxbandit as jb
 from jaxbandit._core import kernel
-from jaxbandit.engine import _runner
+from jaxbandit.engine import _devices, _runner
 from jaxbandit.protocol import Pull, Recommendation
 from tests.support import ROOT
 
@@ -94,10 +94,18 @@ def cores(count):
 
 @contextlib.contextmanager
 def as_on(platform):
-    """Run on the CPU the layout and the loop that are built for a platform."""
-    usual = kernel.style_for
-    with mock.patch.object(kernel, "style_for", lambda _, *rest: usual(platform, *rest)):
+    """Run on the CPU a platform's trees and loop; or with "dense tpu", its dense layout."""
+
+    def style_for(_, group, trials, fan_out=None):
+        if platform.startswith("dense "):
+            return kernel.dense_style(platform.removeprefix("dense "))
+        return kernel.tree_style(platform, group.is_builtin, fan_out)
+
+    with mock.patch.object(_devices, "style_for", style_for):
         yield
+
+
+DENSE = ["dense cpu", "dense gpu", "dense tpu"]
 
 
 NO_KERNEL = ["ignored", "refused", "missing"]

@@ -5,7 +5,7 @@ import numpy as np
 
 from experiments._hlo import Loop
 from jaxbandit._core import kernel
-from jaxbandit.engine import _job
+from jaxbandit.engine import _devices, _job
 from tests.support import compiling
 
 TRIALS = 4
@@ -14,7 +14,7 @@ TRIALS = 4
 def loop(algorithm, arms, platform, fan_out=None):
     """The style, the jitted loop over pulls, and arguments for it."""
     (group,) = _job.build([(algorithm, arms)], pulls=30_000).groups
-    program = group.program(kernel.style_for(platform, group.is_builtin, arms.n, fan_out))
+    program = group.program(_devices.style_for(platform, group, TRIALS, fan_out))
     lanes = group.lanes(np.zeros(TRIALS, np.int32), np.arange(TRIALS, dtype=np.int32), TRIALS)
     with program.style.scope():
         trials = jax.eval_shape(program.start, lanes, group.shared)

@@ -20,6 +20,7 @@ from jax import Array, lax
 from jaxbandit._core.arrays import take, window
 
 State = TypeVar("State")
+Data = Any  # all the records' words, in an array or arrays of the layout's choosing
 
 
 class Leader(NamedTuple):
@@ -133,34 +134,38 @@ class Layout(abc.ABC):
     def stack(self, arrays: Sequence[Array], axis: int) -> Array:
         return jnp.stack(arrays, axis)
 
+    def gathered(self, words: Sequence[Array]) -> Any:
+        """The [...] words of each field, in the form that `write` takes: [..., fields]."""
+        return self.stack(words, -1)
+
     def inverse(self, values: Array, size: int) -> Array:
         """[size] where each number stands in `values`, or -1."""
         return (
             jnp.full(size, -1, jnp.int32).at[values].set(jnp.arange(len(values), dtype=jnp.int32))
         )
 
-    def store(self, columns: list[Array]) -> Array:
+    def store(self, columns: list[Array]) -> Data:
         """`data` for the [size] words of each field."""
         return jnp.stack(columns, axis=1)
 
-    def columns(self, data: Array, fields: int, size: int) -> list[Array]:
+    def columns(self, data: Data, fields: int, size: int) -> list[Array]:
         """The [size] words of each field: the inverse of `store`."""
         return [data[:, field] for field in range(fields)]
 
-    def argmin(self, data: Array, fields: int, size: int, of: Callable[..., Array]) -> Array:
+    def argmin(self, data: Data, fields: int, size: int, of: Callable[..., Array]) -> Array:
         """The first index with the least `of(index, words)`, in a pass over all records."""
         values = of(lax.iota(jnp.int32, size), self.columns(data, fields, size))
         return lax.argmin(values, 0, jnp.int32)
 
-    def window(self, data: Array, fields: int, start: Array, size: int) -> list[Array]:
+    def window(self, data: Data, fields: int, start: Array, size: int) -> list[Array]:
         """`columns`, for the `size` records from `start`."""
         return self.columns(window(data, start, size), fields, size)
 
-    def read(self, data: Array, fields: int, index: Array) -> Any:
+    def read(self, data: Data, fields: int, index: Array) -> Any:
         """[fields, ...] the words of the records at an [...] `index`."""
         return jnp.moveaxis(take(data, index), -1, 0)
 
-    def rows(self, data: Array, fields: int, chosen: range, row: Array, width: int) -> Array:
+    def rows(self, data: Data, fields: int, chosen: range, row: Array, width: int) -> Array:
         """[..., width, chosen] some fields of the records `row`·`width` onward."""
 
         def one(row: Any) -> Array:
@@ -173,33 +178,12 @@ class Layout(abc.ABC):
         return jnp.vectorize(one, signature="()->(w,f)")(row)
 
     @abc.abstractmethod
-    def write(self, data: Array, index: Array, words: Array, wanted: Array | None) -> Array:
-        """`dat
-        a` with
-        [...,
-        fields]
-        `words`
-        at `ind
-        ex`,
-        except
-        where `
-        wanted`
-        is
-        false.
-        """
+    def write(self, data: Data, index: Array, words: Any, wanted: Array | None) -> Data:
+        """`data` with `words` at `index`, except where `wanted` is false."""
 
     @abc.abstractmethod
-    def add(self, data: Array, index: Array, amount: Array, wanted: Array | None) -> Array:
-        """`data
-        ` with
-        `amount`
-        added to
-        one-word
-        records.
-        An index
-        may
-        repeat.
-        """
+    def add(self, data: Data, index: Array, amount: Array, wanted: Array | None) -> Data:
+        """`data` with `amount` added to one-word records. An index may repeat."""
 
     @abc.abstractmethod
     def ranking(

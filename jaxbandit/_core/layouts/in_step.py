@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxbandit._core.arrays import either, key_of, pick, score_of
-from jaxbandit._core.layouts.base import Layout, Leader, Ranking, Segment, Tree
+from jaxbandit._core.layouts.base import Data, Layout, Leader, Ranking, Segment, Tree
 from jaxbandit._core.records import STATIC, Records, State, guarded, masked
 from jaxbandit.protocol import TRIAL_AXIS, repeat_while
 
@@ -34,10 +34,10 @@ class InStep(Layout):
     def stride(self) -> int:
         return 64 if self.fan_out <= 16 else 1024  # wide rows are for an accelerator
 
-    def write(self, data: Array, index: Array, words: Array, wanted: Array | None) -> Array:
+    def write(self, data: Data, index: Array, words: Any, wanted: Array | None) -> Data:
         return _at(data, index, wanted).set(words, mode="drop", wrap_negative_indices=False)
 
-    def add(self, data: Array, index: Array, amount: Array, wanted: Array | None) -> Array:
+    def add(self, data: Data, index: Array, amount: Array, wanted: Array | None) -> Data:
         return _at(data, index, wanted).add(
             amount[..., None], mode="drop", wrap_negative_indices=False
         )
