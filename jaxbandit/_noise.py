@@ -12,6 +12,7 @@ from typing import NamedTuple
 from jaxbandit._catalog import factory_of
 from jaxbandit._checks import Floats
 from jaxbandit._claims import Claim, Standing, Topic
+from jaxbandit._core.steps import steps_of
 from jaxbandit._traits import NoiseModel
 from jaxbandit.arms import Arms, noise_is_estimated
 from jaxbandit.protocol import Algorithm, objective_of, traits_of
@@ -46,6 +47,8 @@ class Noise:
         sigma: [] or [n] sub-Gaussian scale: as given, or else half the width of the range.
         has_reference: Whether each plate holds control wells.
         items_run_out: Whether an arm's rewards are drawn from its items without replacement.
+        is_graded: Whether rewards may lie strictly inside their range, so that their variance
+            tells more than their mean does.
     """
 
     source: Source = Source.UNKNOWN
@@ -53,11 +56,13 @@ class Noise:
     reward_range: tuple[float, float] | None = None
     has_reference: bool = False
     items_run_out: bool = False
+    is_graded: bool = False
 
     @classmethod
     def simulated(cls, arms: Arms) -> Noise:
         run_out = arms.scores is not None and not arms.replace
-        return cls(Source.SIMULATED, arms.sigma, arms.reward_range, items_run_out=run_out)
+        known = Source.SIMULATED, arms.sigma, arms.reward_range
+        return cls(*known, items_run_out=run_out, is_graded=_are_graded(arms))
 
     @classmethod
     def measured(cls, arms: Arms) -> Noise:
@@ -101,6 +106,9 @@ def resolve(algorithm: Algorithm, noise: Noise) -> Resolved:
     claim = _claim(chosen, noise)
     if chosen is not algorithm:  # The user did not choose to rely on symmetry.
         claim = claim.with_standing(Topic.SYMMETRY, Standing.UNSTATED)
+    graded = traits_of(chosen).for_graded_rewards
+    if graded and noise.is_graded and noise.reward_range and steps_of(chosen):
+        chosen = graded.in_place_of(chosen)
     return Resolved(chosen, noise, claim)
 
 
@@ -111,6 +119,14 @@ def needs_stated_noise(algorithm: Algorithm) -> bool:
         return False
     decides = algorithm.goal == "discovery" or objective_of(algorithm).epsilon is not None
     return decides or algorithm.needs_range
+
+
+def _are_graded(arms: Arms) -> bool:
+    if arms.reward_range is None or arms.kind == "bernoulli":
+        return False
+    possible = arms.values if arms.scores is None else arms.scores
+    low, high = arms.reward_range
+    return possible is None or bool(((low < possible) & (possible < high)).any())
 
 
 def _variant(algorithm: Algorithm, noise: Noise) -> Algorithm:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import enum
 from collections.abc import Mapping
+from typing import Any
 
 from jaxbandit._claims import Claim
 
@@ -32,6 +33,8 @@ class Traits:
         needs_own_pull_order: Whether it can take only the very measurements that it asked for, in
             that order, as an algorithm that works in phases does.
         most_pulls: The pulls by which it has stopped whatever it sees, if it has such a budget.
+        for_graded_rewards: The `Steps` that run in its place if rewards may lie strictly inside a
+            known range. They use the variance, keep the claims, and act alike on the range's ends.
     """
 
     claim: Claim
@@ -41,3 +44,4 @@ class Traits:
     has_brackets: bool = False
     needs_own_pull_order: bool = False
     most_pulls: int | None = None
+    for_graded_rewards: Any = None

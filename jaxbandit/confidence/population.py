@@ -26,14 +26,18 @@ def upper(samples: Samples, level: Array, items: int, bounded: bool) -> Array:
     bound = padded + _sub_gaussian_width(samples, level, items)
     if not bounded:
         return bound
-    quiet = samples.sigma < 0.499 * (samples.high - samples.low)
-    bound = jnp.where(quiet, bound, _beta_binomial(samples, level, items))
+    bound = jnp.where(relies_on_sigma(samples), bound, _beta_binomial(samples, level, items))
     left = (items - samples.count) / items if items else 1
     return jnp.minimum(bound, padded + left * (samples.high - padded))
 
 
 def lower(samples: Samples, level: Array, items: int, bounded: bool) -> Array:
     return -upper(_mirrored(samples), level, items, bounded)
+
+
+def relies_on_sigma(samples: Samples) -> Array:
+    """Whether σ promises less noise than the range does."""
+    return samples.sigma < 0.499 * (samples.high - samples.low)
 
 
 def _sub_gaussian_width(samples: Samples, level: Array, items: int) -> Array:

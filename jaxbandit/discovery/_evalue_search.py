@@ -27,6 +27,7 @@ from jaxbandit.discovery._evalues import (
     ArmEvidence,
     Evalue,
     FiniteItems,
+    GradedScores,
     KnownNoise,
     PlateEvidence,
     SymmetricNoise,
@@ -189,7 +190,8 @@ class _EvalueSearch(Steps):
         out.
         """
         runs_out = context.items and context.bounded and isinstance(self.evalue, KnownNoise)
-        return FiniteItems(self.evalue.signs) if runs_out else self.evalue
+        is_linear = isinstance(self.evalue, GradedScores)
+        return FiniteItems(self.evalue.signs, is_linear) if runs_out else self.evalue
 
     def _scored(self, context: Context, common: Any, evidence: ArmEvidence) -> _EvalueArm:
         """An arm's record, with the e-value and the score that its evidence gives."""
@@ -259,9 +261,13 @@ def evalue_search(
     kind = {"symmetric": SymmetricNoise(signs), "reference": AgainstReference(signs)}.get(
         evalue, known
     )
-    return _EvalueSearch(kind, steps_up=control == "fdr").algorithm(
+    steps, traits = _EvalueSearch(kind, steps_up=control == "fdr"), _traits(control, evalue, delta)
+    if kind is known and known.relies_on_range:
+        graded = dataclasses.replace(steps, evalue=GradedScores(**vars(known)))
+        traits = dataclasses.replace(traits, for_graded_rewards=graded)
+    return steps.algorithm(
         "discovery.evalue_search",
-        _traits(control, evalue, delta),
+        traits,
         params={"threshold": threshold, "delta": delta},
         options=options,
         needs_range=evalue == "bernoulli",

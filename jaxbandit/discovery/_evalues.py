@@ -72,6 +72,18 @@ MEDIAN_GAP = 0.9539  # between two draws of a standard normal
 _CERTAIN = 500.0  # a log e-value that clears any bar
 _ROUNDING = 2.0**-22  # of a float32 mean
 _SCALES = 1e-30, 1e30
+_ODDS = np.expm1(2 * EFFECTS)  # by which a score of 1 gains on a score of 0, for each bet
+_SMALL_STAKE = 0.1  # below it ψ(f)/f² ≤ 0.5 + 0.4·f, which float32 holds better than ψ itself
+
+
+class CompensatedSum(NamedTuple):
+    total: Any = np.float32(0)  # []
+    error: Any = np.float32(0)  # [] of its rounding
+
+    def add(self, value: Array) -> CompensatedSum:
+        term = value - self.error
+        total = self.total + term
+        return CompensatedSum(total, (total - self.total) - term)
 
 
 class ArmEvidence(NamedTuple):
@@ -80,6 +92,7 @@ class ArmEvidence(NamedTuple):
     seen: Tally
     wealth: tuple[Any, ...] = ()  # [sides · bets] logs, where the tally does not give them
     last: Any = None  # [] the latest reward, where a scale is learnt from them
+    squares: Any = None  # the sum of ((reward - threshold) / range)², where the variance is used
 
 
 class NoiseScale(NamedTuple):
@@ -179,6 +192,60 @@ class KnownNoise(Evalue):
         return [_two_point_costs(rooms[sign] / span, span / sigma) for sign in self.signs]
 
 
+@dataclasses.dataclass(frozen=True)
+class GradedScores(KnownNoise):
+    """`KnownNoise` for rewards that may lie close together inside their range.
+
+    With the range scaled to [0, 1] and q the threshold, a bet b multiplies its wealth by
+    1 + b·(x - q). `KnownNoise`'s term is a lower bound on that wealth, and is exact on 0 and 1.
+    Fan's inequality gives another, b·Σ(x - q) - ψ(b·q)·Σ(x - q)²/q² with ψ(f) = -ln(1 - f) - f.
+    Both bound the same supermartingale, so each bet may take the larger.
+
+    The common state is `KnownNoise`'s, and for each side [bets] b and ψ(b·q)/q².
+    """
+
+    def add(
+        self, context: Context, common: Any, arm: ArmEvidence, reward: Array
+    ) -> tuple[Any, ArmEvidence]:
+        gap = (reward - context.params["threshold"]) / (context.high - context.low)
+        squares = arm.squares.add(gap**2)
+        return common, ArmEvidence(arm.seen.add(reward), squares=squares)
+
+    def start(self, context: Context) -> Any:
+        span, threshold = context.high - context.low, context.params["threshold"]
+        rooms = {1: threshold - context.low, -1: context.high - threshold}
+        return super().start(context), [_linear_bets(rooms[sign] / span) for sign in self.signs]
+
+    def unpulled(self, arm: Array) -> ArmEvidence:
+        return ArmEvidence(Tally(arm), squares=CompensatedSum())
+
+    def log_evalues(self, context: Context, common: Any, arm: ArmEvidence) -> list[Array]:
+        (costs, linear), seen = common, arm.seen
+        sigma, span = self._sigma(context, seen.arm), context.high - context.low
+        if context.sigma.ndim:
+            costs = self._costs(context, sigma)
+        excess, count = self._above(context, seen), seen.count.astype(jnp.float32)
+        # Under any other σ the first bound is of another gambler's wealth, and stands alone.
+        is_same_wealth = jnp.abs(2 * sigma - span) <= 4 * _ROUNDING * span
+        least_cost = count * (_LEAST_COST * NORMAL_COSTS)
+        logs = []
+        for sign, cost, (bets, penalties) in zip(self.signs, costs, linear, strict=True):
+            at_ends = EFFECTS * (sign * excess) - count * cost
+            by_fan = bets * (sign * excess / 2) - penalties * arm.squares.total - least_cost
+            larger = jnp.where(is_same_wealth & (by_fan > at_ends), by_fan, at_ends)
+            logs.append(log_sum(larger + LOG_WEIGHTS))
+        return logs
+
+
+def _linear_bets(rate: Array) -> tuple[Any, Any]:
+    """[bets] the b that matches each of `EFFECTS` on scores of 0 and 1, and its ψ(b·q)/q²."""
+    rate = jnp.clip(rate, 1e-20, 1)
+    bets = _ODDS / (1 + rate * _ODDS)
+    stakes = bets * rate
+    exact = (jnp.log1p(rate * _ODDS) - stakes) / jnp.maximum(stakes, _SMALL_STAKE) ** 2
+    return bets, bets**2 * jnp.where(stakes < _SMALL_STAKE, 0.5 + 0.4 * stakes, exact)
+
+
 def _two_point_costs(rate: Array, span: Array | float) -> Array:
     """[bets] the log moment-generating function of a centred reward that is at an end of its range.
 
@@ -196,8 +263,12 @@ class FiniteItems(Evalue):
 
     A pull is set against the mean that a null arm's remaining items could have at most. Once the
     items so far settle the matter, the e-value is 0, or as large as any bar.
+
+    A bet's factor is exponential in the score. With `is_linear` it is the straight line between its
+    values at the range's ends, which is as valid, and larger inside the range.
     """
 
+    is_linear: bool = False
     is_the_score = True
 
     def add(
@@ -217,6 +288,9 @@ class FiniteItems(Evalue):
             own, allowed = (share, spare) if sign > 0 else (1 - share, left - spare)
             rate = jnp.clip((allowed + rounding) / jnp.maximum(left, 1), 0, 1)
             moved = wealth + 2 * EFFECTS * (own - rate) - _two_point_costs(rate, 2.0)
+            if self.is_linear:
+                gain = jnp.log1p(own * _ODDS) - 2 * EFFECTS * own
+                moved += jnp.where((own > 0) & (own < 1), gain, 0)
             moved = jnp.where(own + (left - 1) <= allowed + rounding, -(_CERTAIN**2), moved)
             moved = jnp.where(own > allowed + rounding, _CERTAIN, moved)
             sides.append(jnp.where(left > 0, moved, wealth))

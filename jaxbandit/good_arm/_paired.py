@@ -22,6 +22,7 @@ from jaxbandit._core.table import Table
 from jaxbandit._core.tally import Tally
 from jaxbandit._traits import Traits
 from jaxbandit.confidence import population
+from jaxbandit.confidence.betting import Bets
 from jaxbandit.good_arm._paired_models import ItemEffects, LearntPrior, PairedArm
 from jaxbandit.good_arm._settings import bound_claim, bound_holds, checked_params, declared
 from jaxbandit.protocol import NO_ARM, Algorithm, Context, Pull, Recommendation
@@ -50,6 +51,7 @@ class PairedState(NamedTuple):
 @dataclasses.dataclass(frozen=True)
 class _Paired(Steps):
     certifies: bool
+    uses_variance: bool = False  # in its bounds, which needs a range
 
     def select(self, context: Context, state: PairedState) -> Pull:
         """Pull the leader, unless it has had more pulls than the rival with the highest index."""
@@ -81,12 +83,11 @@ class _Paired(Steps):
         before, certificate = state.arms[slot], state.certificate
         reach = 0 if context.item is None else jnp.maximum(before.reach, context.item + 1)
         arm = before._replace(seen=before.seen.add(reward), reach=jnp.int32(reach))
+        if self.uses_variance:
+            earlier, count = before.seen.samples(context), before.seen.count
+            arm = arm._replace(bets=before.bets.add(earlier, count, reward, context.items))
         if certificate is not None:
-            level = -jnp.log(context.params["delta"]) - math.log(_UPPER_SHARE)
-            upper = population.upper(
-                arm.seen.samples(context), level, context.items, context.bounded
-            )
-            arm = arm._replace(upper=jnp.minimum(before.upper, upper))
+            arm = arm._replace(upper=jnp.minimum(before.upper, self._upper(context, arm)))
             lower = self._lower(context, arm)
             certificate = either(lower > certificate.lower, Certificate(lower, slot), certificate)
         state = state._replace(
@@ -153,12 +154,22 @@ class _Paired(Steps):
         return state._replace(arms=state.arms.set(pull.tag, arm, **_scores(context, state, arm)))
 
     def _unpulled(self, context: Context, arm: Array) -> PairedArm:
-        return PairedArm(Tally(arm), upper=context.high if self.certifies else None)
+        upper = context.high if self.certifies else None
+        return PairedArm(Tally(arm), upper=upper, bets=Bets() if self.uses_variance else None)
+
+    def _upper(self, context: Context, arm: PairedArm) -> Array:
+        """An arm's upper bound. Only the best arm's has to hold, so it pays for no union."""
+        level = -jnp.log(context.params["delta"]) - math.log(_UPPER_SHARE)
+        if self.uses_variance:
+            return arm.bets.upper(arm.seen.samples(context), level, context.items)
+        return population.upper(arm.seen.samples(context), level, context.items, context.bounded)
 
     def _lower(self, context: Context, arm: PairedArm) -> Array:
         """An arm's lower bound, which pays for a union over all n arms."""
         share = (1 - _UPPER_SHARE if self.certifies else 1) / context.n
         level = -jnp.log(context.params["delta"]) - math.log(share)
+        if self.uses_variance:
+            return arm.bets.lower(arm.seen.samples(context), level, context.items)
         return population.lower(arm.seen.samples(context), level, context.items, context.bounded)
 
 
@@ -213,7 +224,8 @@ def certify(
 
     That is when no other arm's upper bound is more than ε above its lower bound. Upper bounds pay
     for no union over the arms, and both kinds narrow to a point as an arm's items run out. A rival
-    whose upper bound is low enough is pulled no more.
+    whose upper bound is low enough is pulled no more. Scores that lie close together in their range
+    narrow the bounds sooner.
 
     Args:
         epsilon: An arm is good if it is within this of the best.
@@ -231,5 +243,6 @@ def certify(
         f"With probability at least {1 - params['delta']:.4g}, any arm that it stops with is "
         f"{params['epsilon']:g}-good, and {bound_holds(minimize)}.",
     )
-    traits = Traits(claim=claim, item_claim=claim)
+    graded = _Paired(certifies=True, uses_variance=True)
+    traits = Traits(claim=claim, item_claim=claim, for_graded_rewards=graded)
     return declared("certify", _Paired(certifies=True), traits, params, {}, minimize=minimize)

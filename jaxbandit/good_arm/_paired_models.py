@@ -31,6 +31,7 @@ class PairedArm(NamedTuple):
     seen: Tally
     reach: Any = np.int32(0)  # [...] one past its last place in its order of items
     upper: Any = None  # [...] the least that its upper bound has been, if one is kept
+    bets: Any = None  # its `Bets`, if the bounds use the variance
 
     @property
     def arm(self) -> Array:
@@ -157,7 +158,7 @@ class ItemEffects(NamedTuple):
 
     def refit(self, context: Context, arms: Table) -> ItemEffects:
         """Solve for the effects, and move the centre and the variances a step toward their best."""
-        unit, (seen, reach, _) = _scale_unit(context), arms.all()
+        unit, (seen, reach, *_) = _scale_unit(context), arms.all()
         count, place = seen.count.astype(jnp.float32), jnp.maximum(reach - 1, 0)
         trust, share = count / (count + self.arm_strength), count / (place + 1).astype(jnp.float32)
         means = (seen.mean - self.center) / unit
