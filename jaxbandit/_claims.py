@@ -35,7 +35,9 @@ class Topic(enum.Enum):
     STEADY_MEANS = enum.auto()  # each arm's mean is the same in every round
     PILOT = enum.auto()  # a pilot that counts as evidence leaves out no arm
     FAIR_ANSWERS = enum.auto()  # an answer's value does not decide whether or when it counts
-    FAILED_CALLS = enum.auto()  # calls that failed would have scored as the others did
+    FAILED_CALLS = enum.auto()  # calls that failed would have scored as their retries did
+    FIXED_SCORES = enum.auto()  # a candidate's score on an item is the same each time
+    REUSE = enum.auto()  # reused scores still apply, and nothing was picked to suit them
 
 
 class Standing(enum.Enum):
@@ -43,6 +45,7 @@ class Standing(enum.Enum):
 
     ENSURED = enum.auto()  # by the package, so the guarantee does not trouble the user with it
     STATED = enum.auto()  # by the user
+    CHECKED = enum.auto()  # by a test that the package ran for the purpose, and that it passed
     UNSTATED = enum.auto()  # by anyone: the package had to assume it
     CONTRADICTED = enum.auto()  # by the data
 
@@ -90,8 +93,8 @@ class Claim:
 
     @property
     def doubtful(self) -> list[Assumption]:
-        """The assumptions that are neither ensured nor stated."""
-        reliable = Standing.ENSURED, Standing.STATED
+        """The assumptions that are not ensured, stated or checked."""
+        reliable = Standing.ENSURED, Standing.STATED, Standing.CHECKED
         return [x for x in self.assumptions if x.standing not in reliable]
 
     @property

@@ -23,21 +23,30 @@ _upper = jax.jit(population.upper, static_argnums=(2, 3))
 
 
 def intervals(
-    ledger: Ledger, counts: NDArray[np.int64], means: Floats, discoveries: int
+    ledger: Ledger,
+    counts: NDArray[np.int64],
+    means: Floats,
+    discoveries: int,
+    may_be_random: bool = False,
 ) -> tuple[Floats, Floats, str]:
-    """[arms] lower and upper ends, NaN where there is none; and what they cover, in words."""
+    """[arms] lower and upper ends, NaN where there is none; and what they cover, in words.
+
+    If scores on items that run out `may_be_random` after all, half of the error level goes to the
+    mean that one score of every item would have, and half to its distance from the expected score.
+    """
     design, nothing = ledger.design, np.full(len(means), np.nan)
     if design.reference:
         return nothing, nothing, "Means are relative to each plate's reference, with no intervals."
-    exact = np.where(counts == (len(design.items) or -1), means, np.nan)  # of those with every item
+    exact = np.where(counts == (design.finite_items or -1), means, np.nan)  # with every item
     if design.claims_nothing or (design.items and design.sigma is design.reward_range is None):
+        exact = nothing if may_be_random else exact
         return exact, exact, "There are no intervals, as no sigma or range was stated."
     delta = design.objective.delta
     chosen = max(discoveries, 1) if design.objective.controls_fdr else 1
-    level = math.log(2 * design.capacity / (delta * chosen))
+    level = math.log((4 if may_be_random else 2) * design.capacity / (delta * chosen))
     centre = "mean"
     if design.sigma is not None or design.reward_range:
-        lower, upper = (_end(design, counts, means, level, side) for side in (-1, 1))
+        lower, upper = (_end(design, counts, means, level, x, design.finite_items) for x in (-1, 1))
     else:
         lower, upper = _around_medians(ledger, counts, level)
         centre = "median"
@@ -51,16 +60,22 @@ def intervals(
             f"and the expected share of discoveries whose intervals miss is at most {delta:g}."
         )
     if design.items:
-        meaning += f" A true mean is that over the {len(design.items):,} items."
+        mean = "the expected score" if design.noisy or may_be_random else "that"
+        meaning += f" A true mean is {mean} over the {len(design.items):,} items."
     if centre == "median":
         meaning += " An arm's mean is its median only if its own noise is symmetric."
     meaning += " They allow for adaptive sampling, and assume what the guarantee does."
     lower, upper = np.where((counts > 0) & np.isnan(exact), [lower, upper], exact)
+    if may_be_random:
+        every = np.full(len(counts), design.finite_items)
+        lower, upper = (
+            _end(design, every, x, level, side, 0) for x, side in ((lower, -1), (upper, 1))
+        )
     return lower, upper, meaning
 
 
 def _end(
-    design: Design, counts: NDArray[np.int64], means: Floats, level: float, side: int
+    design: Design, counts: NDArray[np.int64], means: Floats, level: float, side: int, items: int
 ) -> Floats:
     """The upper ends if `side` is 1, and the lower if it is -1, from σ or the range."""
     low, high = design.reward_range or (-np.inf, np.inf)
@@ -71,7 +86,7 @@ def _end(
     fields = np.maximum(counts, 1), mean, sigma, *ends[::side]
     samples: Any = Samples._make(np.asarray(x, np.float32) for x in fields)
     with on_the_cpu():
-        upper = _upper(samples, np.float32(level), len(design.items), bool(design.reward_range))
+        upper = _upper(samples, np.float32(level), items, bool(design.reward_range))
     return np.clip(origin + side * unit * np.asarray(upper, float), low, high)
 
 

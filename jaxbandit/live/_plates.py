@@ -102,6 +102,14 @@ def next_calls(replay: Replay, count: int, busy: Iterable[int]) -> Entry:
     return _with_items(replay, shares, count, unavailable) if ledger.items else _entry(shares)
 
 
+def next_items(ledger: Ledger, ticket: int, count: int) -> Entry:
+    """The entry that asks for the next items of a ticket's arm, to fill a search's batch."""
+    assert ledger.items is not None
+    arm, tag = ledger.rows[ticket][["arm", "tag"]].item()
+    places = [*itertools.islice(ledger.items.free(arm), count)]
+    return _entry([_Allotment(arm, tag, 1)] * len(places)) | {"place": places}
+
+
 def _entry(shares: list[_Allotment]) -> Entry:
     return {"kind": "ask", "arm": [x.arm for x in shares], "tag": [x.tag for x in shares]}
 

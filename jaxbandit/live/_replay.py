@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from jaxbandit.live._ranks import RankedTrial
 from jaxbandit.live._trial import LiveTrial
 from jaxbandit.live.design import Design, seeded_stream
 from jaxbandit.live.ledger import NO_SEAT, Ledger, RequestState, TicketRows
@@ -19,9 +20,18 @@ _WORST_REWARDS = 1024  # given to a retired arm: enough for any bound to rule it
 
 
 class Replay:
-    """Replays the logged answers into the algorithm's state, which is never stored."""
+    """Replays the logged answers into the algorithm's state, which is never stored.
 
-    def __init__(self, ledger: Ledger) -> None:
+    A search that is designed `by_ranks` replays into a `RankedTrial` instead. If it has no range,
+    it does so from the first score other than 0 or 1: until then there is no scale to fear, and the
+    algorithm's own model does better.
+    """
+
+    def __init__(self, ledger: Ledger, stand_ins: dict[int, float] | None = None) -> None:
+        """`stand_ins` are rewards by ticket, which count in place of those tickets' own, if any."""
+        self._stand_ins = stand_ins or {}
+        self._at_worst: tuple[Any, Replay] | None = None  # the last, and what it was built for
+        self._is_ranked = ledger.design.by_ranks and ledger.design.noisy
         self.ledger, self.design, self.algorithm = (
             ledger,
             ledger.design,
@@ -30,7 +40,7 @@ class Replay:
         self._basis: tuple[int, int] | None = None  # the revision and answers that it was built on
         self._fed = 0  # answers or, with a reference, closed plates
 
-    def trial(self) -> LiveTrial:
+    def trial(self) -> LiveTrial | RankedTrial:
         """The algorithm's state, with every answer in it.
 
         New answers are added to the state that was kept. It is built afresh after a correction or a
@@ -39,9 +49,16 @@ class Replay:
         """
         ledger, told = self.ledger, len(self.ledger.answered)
         known = 1 << told.bit_length() >> 1 if self.design.learns_scale else min(told, 1)
+        if self.design.by_ranks and not self._is_ranked:
+            new = ledger.answers(self._fed if self._basis else 0)["reward"]
+            self._is_ranked = bool((new * (1 - new)).any())
+        known = -1 if self._is_ranked else known
         basis, self._basis = self._basis, None  # until it has caught up, in case of an interrupt
         if basis != (ledger.revision, known):
-            self._start(ledger.as_evidence(ledger.answers(0, known)))
+            self._start(ledger.as_evidence(ledger.answers(0, max(known, 0))))
+            if self._stand_ins:
+                self._observe(np.array(sorted({*ledger.answered, *self._stand_ins})))
+                self._fed = told
         if self.design.reference:
             for plate in ledger.closed[self._fed :]:
                 self._observe_plate(ledger.plate(plate))
@@ -52,6 +69,24 @@ class Replay:
             self._fed = told
         self._basis = ledger.revision, known
         return self._trial
+
+    def at_worst(self, tickets: list[int]) -> Replay:
+        """This replay, had these requests scored what would least support its findings.
+
+        That is the worst end of the range for the recommended arm or for any discovery, and the
+        best end for a rival. It is this very replay if there is no such end.
+        """
+        ledger, design = self.ledger, self.design
+        if not (tickets and design.reward_range) or design.objective.two_sided:
+            return self
+        is_discovery = design.goal == "discovery"
+        winner = None if is_discovery else ledger.seated.get(int(self.trial().report().arm))
+        key = winner, sorted(tickets)
+        if self._at_worst is None or self._at_worst[0] != key:
+            worst, best = design.reward_range[:: design.objective.sign]
+            rewards = np.where(is_discovery | (ledger.rows["arm"][tickets] == winner), worst, best)
+            self._at_worst = key, Replay(ledger, dict(zip(tickets, rewards.tolist(), strict=True)))
+        return self._at_worst[1]
 
     def pull_of(self, arm: int) -> tuple[int, int]:
         """An arm's seat, and a tag by which the algorithm knows it."""
@@ -64,19 +99,33 @@ class Replay:
 
     def _start(self, first: TicketRows) -> None:
         """A fresh state, with its frame and any learnt scale taken from the `first` answers."""
+        design, self._fed = self.design, 0
+        if self._is_ranked:
+            shape = design.objective.sign, design.shares_items, design.finite_items
+            self._trial: LiveTrial | RankedTrial = RankedTrial([*self.first_tags.items()], *shape)
+            return
+        first["reward"] = self._within_float32(first["reward"])
         typical = float(first["reward"][0] / first["count"][0]) if len(first) else 0.0
         scale = _learnt_scale(first) if self.design.learns_scale else None
-        self._trial, self._fed = _fresh(self.design, self.algorithm, scale, typical), 0
+        self._trial = _fresh(design, self.algorithm, scale, typical)
+        if self._stand_ins:  # They say what a retired arm could have scored.
+            return
         if self.design.objective.epsilon is not None or self.design.traits.needs_own_pull_order:
             for arm in sorted(self.ledger.retired):
                 self._feed_worst_rewards(arm, typical, scale)
+
+    def _within_float32(self, rewards: NDArray[np.float64]) -> NDArray[np.float64]:
+        """A search with no range records scores of any size, which only ranks can take whole."""
+        is_safe = self._is_ranked or self.design.reward_range
+        low, high = self.design.reward_limits
+        return rewards if is_safe else np.clip(rewards, low, high)
 
     def _feed_worst_rewards(self, arm: int, typical: float, scale: float | None) -> None:
         """Rank a retired arm last, or an algorithm that rules out every rival never stops."""
         sign = self._trial.frame.sign
         reach = 1000 * (scale or float(np.max(self.design.sigma or 0)))
         ends = self.design.reward_range or (typical - reach, typical + reach)
-        size = len(self.design.items) or self.design.traits.most_pulls or _WORST_REWARDS
+        size = self.design.finite_items or self.design.traits.most_pulls or _WORST_REWARDS
         self._trial.observe([self.pull_of(arm)] * size, [ends[sign < 0]] * size, np.arange(size))
 
     def _observe(self, tickets: NDArray[np.intp]) -> None:
@@ -84,9 +133,14 @@ class Replay:
         1.
         """
         ledger = self.ledger
-        if ledger.retired and self.design.goal == "good_arm":  # Unmeasured, it is not recommended.
+        if ledger.retired and self.design.goal == "good_arm" and not self._stand_ins:
+            # Unmeasured, a retired arm is not recommended.
             tickets = tickets[~np.isin(ledger.rows["arm"][tickets], list(ledger.retired))]
         rows = ledger.as_evidence(ledger.rows[tickets])
+        rows["reward"] = self._within_float32(rows["reward"])
+        if self._stand_ins:
+            own = zip(tickets.tolist(), rows["reward"].tolist(), strict=True)
+            rows["reward"] = [self._stand_ins.get(ticket, reward) for ticket, reward in own]
         pulls: Any = np.array([ledger.seats[rows["arm"]], rows["tag"]]).T
         if (rows["count"] == 1).all():
             self._trial.observe(pulls, rows["reward"], rows["place"])
@@ -117,6 +171,7 @@ class Replay:
         if len(wells) and len(controls):
             pulls: Any = np.array([seats[seats != NO_SEAT], wells["tag"]]).T
             answers = (part[field] for part in (wells, controls) for field in ("reward", "count"))
+            assert isinstance(self._trial, LiveTrial)
             self._trial.observe_plate(pulls, *answers)
 
 
@@ -138,8 +193,8 @@ def _fresh(design: Design, algorithm: Algorithm, scale: float | None, typical: f
         seed=design.seed,
         max_observations=design.max_observations,
         typical=typical,
-        items=len(design.items),
-        shared_items=design.shares_items,
+        items=design.finite_items,
+        shared_items=design.shares_items and not design.noisy,
     )
 
 

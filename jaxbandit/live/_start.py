@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import os
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -22,7 +22,10 @@ _USUAL_LIMIT_WITH_BRACKETS = 10**7  # observations: brackets take room in propor
 
 
 def first_entries(
-    algorithm: Algorithm, arms: Arms | Iterable[Any], options: DesignOptions
+    algorithm: Algorithm,
+    arms: Arms | Iterable[Any],
+    options: DesignOptions,
+    revise: Callable[[Design], Design] | None = None,
 ) -> list[Entry]:
     """Check everything, and give the entry that creates an experiment and any of its pilot."""
     if isinstance(arms, str | os.PathLike):
@@ -56,9 +59,11 @@ def first_entries(
         rounds=None if rounds is None else _checks.integer("rounds", rounds),
         items=items,
         shares_items=bool(items) and objective_of(algorithm).may_share_items,
+        uses_variance=True,
         digest=options.digest,
         columns=dict(options.columns or {}),
     )
+    design = revise(design) if revise else design
     if design.capacity > n:
         _check_room(design, algorithm)
     if options.items is not None and (not items or controls or algorithm.withhold is None):

@@ -58,6 +58,12 @@ class Design:
         reference: The labels of the controls.
         items: Their labels, if each request is for an arm and an item.
         shares_items: Whether all arms meet them in one order.
+        item_seed: Of the orders of the items, if it is not `seed`.
+        item_order: The one order of the items, if it does not come from a seed.
+        noisy: Whether a pair may score differently each time. Items are then drawn with
+            replacement, so that an arm's rewards are independent and never run out.
+        by_ranks: Whether it steers by ranks in the algorithm's place; see `Replay`.
+        uses_variance: Whether bounds and e-values use the variance of rewards inside their range.
         digest: Of whatever the labels stand for, for the caller to compare.
         columns: The titles that the command read the arms under, by their part, for `tell`.
         pilot: A sentence on how a pilot was used.
@@ -78,6 +84,11 @@ class Design:
     rounds: int | None = None
     items: Sequence[str] = ()
     shares_items: bool = False
+    item_seed: int | None = None
+    item_order: Sequence[int] = ()
+    noisy: bool = False
+    by_ranks: bool = False
+    uses_variance: bool = False
     digest: str | None = None
     pilot: str = ""
     columns: dict[str, str] = dataclasses.field(default_factory=dict)
@@ -85,6 +96,15 @@ class Design:
     @property
     def goal(self) -> str:
         return self.algorithm.partition(".")[0]
+
+    @property
+    def finite_items(self) -> int:
+        """How many items an arm can have before its mean is exact; 0 if they never run out."""
+        return 0 if self.noisy else len(self.items)
+
+    @property
+    def seed_of_items(self) -> int:
+        return self.seed if self.item_seed is None else self.item_seed
 
     @property
     def reward_limits(self) -> Sequence[float]:
@@ -121,7 +141,8 @@ class Design:
             if self.reward_range
             else None,
             has_reference=bool(self.reference),
-            items_run_out=bool(self.items),
+            items_run_out=bool(self.finite_items),
+            is_graded=self.uses_variance,
         )
         return resolve(rebuilt(self.algorithm, self.settings), noise)
 

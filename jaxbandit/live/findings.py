@@ -6,6 +6,7 @@ never says different things through them.
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 import math
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -16,7 +17,7 @@ from numpy.typing import NDArray
 from jaxbandit import _text
 from jaxbandit._checks import Floats
 from jaxbandit._claims import Claim, Promise, Standing, Topic
-from jaxbandit.live import _diagnostics, _intervals
+from jaxbandit.live import _diagnostics, _intervals, _worst_case
 from jaxbandit.live._records import Status
 from jaxbandit.live._replay import Replay
 from jaxbandit.live.ledger import NO_SEAT, Ledger, TicketRows
@@ -26,14 +27,11 @@ if TYPE_CHECKING:
 
 _VERDICTS = "recommended", "discovery", "undecided", "not measured", "retired", "reference"
 _SUM_ROUNDING = 1e-12  # the relative error of a mean of float64 rewards
-_BLIND_FAILURES = (
-    "Failed calls are left out, so this holds only if they would have scored as the others did. "
-    "Timeouts on hard items, say, flatter a candidate. Nothing is claimed of one that was dropped."
-)
 _IF_UNSTATED = {
     Topic.RANGE: "the scores lie in a known range",
     Topic.SYMMETRY: "the noise is symmetric",
-    Topic.FAILED_CALLS: "the failed calls were like the others",
+    Topic.FIXED_SCORES: "a pair always gets the same score, which noisy=False would state",
+    Topic.REUSE: "the candidates were not picked by the reused scores, which are random",
 }
 
 
@@ -57,7 +55,8 @@ class Findings:
 
     def __init__(self, replay: Replay, claim: Claim) -> None:
         self._ledger, self._design = ledger, design = replay.ledger, replay.design
-        trial = replay.trial()
+        self._replay, self._doubtful = replay, _worst_case.doubtful_tickets(ledger)
+        trial = (replay.at_worst(self._doubtful) if design.goal == "discovery" else replay).trial()
         self._report, self._frame = trial.report(), trial.frame
         self.counts, self.means = _means(ledger)
         self.discovered: list[int] = []
@@ -68,9 +67,7 @@ class Findings:
             self._read_discoveries()
         elif ledger.answered:
             self._read_recommendation()
-        self.claim = _diagnostics.checked(claim, ledger, self.discovered)
-        if ledger.unanswered_failures():
-            self.claim = self.claim.assuming(Topic.FAILED_CALLS, Standing.UNSTATED, _BLIND_FAILURES)
+        self.claim = self._with_failures(_diagnostics.checked(claim, ledger, self.discovered))
 
     def status(self) -> Status:
         ledger, is_discovery = self._ledger, self._design.goal == "discovery"
@@ -90,7 +87,7 @@ class Findings:
         import pandas as pd
 
         ledger, objective = self._ledger, self._design.objective
-        lower, upper, meaning = self._bounds
+        lower, upper, meaning = self._shown_bounds
         verdicts = np.where(self.counts > 0, "undecided", "not measured").astype(object)
         verdicts[list(ledger.retired)] = "retired"
         verdicts[ledger.seats == NO_SEAT] = "reference"
@@ -120,9 +117,23 @@ class Findings:
 
         They are for ranking, so that one lucky measurement does not rank high. They prove nothing.
         """
-        spread = self._ledger.answers()["reward"].std() if self._ledger.answered else 0.0
+        rewards = self._ledger.answers()["reward"] if self._ledger.answered else np.zeros(1)
+        quartiles = np.percentile(rewards, [25, 75])  # so that one wild arm ranks no others
+        spread = min(rewards.std(), np.ptp(quartiles) or math.inf)
         errors = spread / np.sqrt(np.maximum(self.counts, 1))
         return self._design.objective.sign * self.means - 2 * errors
+
+    def ruled_out(self) -> NDArray[np.bool_]:
+        """[arms] whether each is proven not to beat the winner by ε, or not to be a discovery."""
+        objective, (lower, upper, _) = self._design.objective, self._shown_bounds
+        worst, best = (lower, upper)[:: objective.sign]
+        if self.recommended is not None:
+            if self.certification().certified:
+                return np.arange(len(best)) != self.recommended
+            return objective.sign * (best - worst[self.recommended]) < 0
+        if objective.threshold is None or objective.two_sided:
+            return np.zeros(len(best), bool)
+        return objective.sign * (best - objective.threshold) <= 0
 
     def certification(self) -> Certification:
         """Whether the findings are proven: the evidence suffices, and every assumption holds."""
@@ -152,7 +163,29 @@ class Findings:
         what = f"within {epsilon:g} of the best" if epsilon else "the best"
         return f"{over}: with probability at least {chance:g}, it is {what}."
 
+    def _with_failures(self, claim: Claim) -> Claim:
+        """The claim, saying how a search's failed calls were counted."""
+        if self._doubtful:
+            requests = _text.count(len(self._doubtful), "request")
+            counted = f"Failed calls count at their worst case, in {requests}."
+            claim = dataclasses.replace(claim, statement=f"{claim.statement} {counted}")
+        if not (mended := len({*self._ledger.mended()}.difference(self._doubtful))):
+            return claim
+        text = f"Retries mended {_text.count(mended, 'failed request')}."
+        if not self._design.finite_items:
+            text += " It assumes that they would have scored as their retries did."
+        return claim.assuming(Topic.FAILED_CALLS, Standing.CHECKED, text)
+
+    def _unproven_at_worst(self) -> Certification:
+        failed = _text.count(len(self._doubtful), "request")
+        remedy = "" if self._design.reward_range else ", which only a reward_range would limit"
+        reason = f"Not certified: {failed} with failed calls count at their worst case{remedy}."
+        return Certification(False, reason)
+
     def _discoveries_proven(self) -> Certification:
+        is_allowed_for = self._replay.at_worst(self._doubtful) is not self._replay
+        if not is_allowed_for and self._has_doubts[self.discovered].any():
+            return self._unproven_at_worst()
         if self.claim.promise in (Promise.FDR, Promise.FWER):
             return Certification(True, f"Certified at an error level of {self.claim.level:g}.")
         return Certification(False, "Not certified: see what the guarantee below covers.")
@@ -161,7 +194,7 @@ class Findings:
         """By exact means, by the algorithm's own stop, or by intervals that rule out each rival."""
         design, winner, objective = self._design, self.recommended, self._design.objective
         sign, epsilon = objective.sign, objective.epsilon or 0.0
-        rivals = self._in_the_running
+        rivals = self._ledger.seats != NO_SEAT
         rivals[winner] = False
         is_exact = self._has_every_item[rivals].all() and self._has_every_item[winner]
         if is_exact and not (sign * (self.means[rivals] - self.means[winner]) > 0).any():
@@ -170,30 +203,70 @@ class Findings:
 
         what = f"within {epsilon:g} of the best" if epsilon else "the best"
         proven = f"Certified: it is {what}, with probability at least"
-        if self.claim.promise is Promise.GOOD_ARM and self._report.stopped:
+        if self.claim.promise is Promise.GOOD_ARM and self._stops_at_worst():
             return Certification(True, f"{proven} {1 - (self.claim.level or 0):g}.")
 
         lower, upper, _ = self._bounds
         worst, best = (lower, upper) if sign > 0 else (upper, lower)
         if not np.isfinite([worst[winner], best[winner]]).all():
+            if self._doubtful and (self._report.stopped or self._has_doubts[winner]):
+                return self._unproven_at_worst()
             remedy = "; a reward_range would give bounds" if design.learns_scale else ""
             return Certification(False, f"Not certified, so it may be luck{remedy}.")
         best_possible = (design.reward_range or (-math.inf, math.inf))[sign > 0]
         hopes = np.where(np.isnan(best), best_possible, best)[rivals]
-        if left := int((sign * (hopes - worst[winner]) > epsilon).sum()):
+        is_open = sign * (hopes - worst[winner]) > epsilon
+        if left := int(is_open.sum()):
+            if self._has_doubts[winner] or self._has_doubts[rivals][is_open].any():
+                return self._unproven_at_worst()
             unsettled = f"{left:,} of {_text.count(len(hopes), 'rival')}"
             reason = f"Not certified, so it may be luck: it has yet to rule out {unsettled}."
             return Certification(False, reason)
         return Certification(True, f"{proven} {1 - objective.delta:g}.")
 
+    def _stops_at_worst(self) -> bool:
+        """Whether the algorithm has stopped on the winner, and would whatever failed calls hid."""
+        worst = self._replay.at_worst(self._doubtful)
+        if not self._report.stopped or (self._doubtful and worst is self._replay):
+            return False
+        report = worst.trial().report()
+        return bool(report.stopped) and self._ledger.seated[int(report.arm)] == self.recommended
+
     @functools.cached_property
     def _bounds(self) -> tuple[Floats, Floats, str]:
-        return _intervals.intervals(self._ledger, self.counts, self.means, self._accepted)
+        """The intervals, if every assumption holds."""
+        return self._intervals_at_worst(may_be_random=False)
+
+    @functools.cached_property
+    def _shown_bounds(self) -> tuple[Floats, Floats, str]:
+        """The same, but wider if nobody knows that a pair's score is fixed."""
+        if any(x.topic is Topic.FIXED_SCORES for x in self.claim.doubtful):
+            return self._intervals_at_worst(may_be_random=True)
+        return self._bounds
+
+    def _intervals_at_worst(self, may_be_random: bool) -> tuple[Floats, Floats, str]:
+        ends = functools.partial(
+            _intervals.intervals,
+            self._ledger,
+            discoveries=self._accepted,
+            may_be_random=may_be_random,
+        )
+        if self._doubtful and self._design.reward_range:
+            counts, lowest, highest = _worst_case.extreme_means(self._ledger, self._doubtful)
+            return ends(counts, lowest)[0], *ends(counts, highest)[1:]
+        lower, upper, meaning = ends(self.counts, self.means)
+        lower, upper = np.where(self._has_doubts, np.nan, [lower, upper])
+        return lower, upper, meaning
+
+    @property
+    def _has_doubts(self) -> NDArray[np.bool_]:
+        """[arms] whether each has a request that counts at its worst case."""
+        return np.isin(np.arange(len(self.counts)), self._ledger.rows["arm"][self._doubtful])
 
     @property
     def _has_every_item(self) -> NDArray[np.bool_]:
         """[arms] whether each arm's mean is exact."""
-        return self.counts == (len(self._design.items) or -1)
+        return self.counts == (self._design.finite_items or -1)
 
     @property
     def _in_the_running(self) -> NDArray[np.bool_]:

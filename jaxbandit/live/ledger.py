@@ -17,12 +17,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxbandit.live._records import Request
-from jaxbandit.live.design import Design, seeded_stream
+from jaxbandit.live.design import MAX_OBSERVATIONS, Design, seeded_stream
 from jaxbandit.live.layout import RoundLayout
 
 Entry = dict[str, Any]
 TicketRows = NDArray[np.void]
 NO_SEAT = -1
+_DRAWS = 256  # items that are drawn at once, where they are drawn with replacement
 
 _ROW = np.dtype(
     [
@@ -66,9 +67,14 @@ class Ledger:
         pending: The seat and tag of each ticket that awaits its answer.
         latest: The last ticket of each arm that has one.
         earlier: The (reward, count) pairs that each corrected ticket had before.
-        failures: The message of each ticket that failed.
+        failures: The message of each ticket that was given up, until it has an answer.
         calls: The outcomes of a ticket's calls that did not close it: messages, and perhaps last a
             reward that waits for its turn to count.
+        reopened: The tickets that a search gave up, and a later run asked for again.
+        rechecks: The (ticket, score or error) of each call that scored an answered pair again.
+        unused: By (arm, item), the reused scores that have yet to answer a request.
+        free: The tickets that a reused score answered.
+        reuse_left_out_arms: Whether those scores came with others of arms that are not here.
         extremes: The lowest and highest single reward.
         revision: Rises whenever the past has to be worked out again.
     """
@@ -92,6 +98,11 @@ class Ledger:
         self.failures: dict[int, str] = {}
         self.calls: dict[int, list[str | float]] = {}
         self.retired: set[int] = set()
+        self.reopened: set[int] = set()
+        self.rechecks: list[tuple[int, str | float]] = []
+        self.unused: dict[tuple[int, int | None], list[float]] = {}
+        self.free: set[int] = set()
+        self.reuse_left_out_arms = False
         self.extremes = math.inf, -math.inf
         self.issued = self.measured = self.awaited = self.rounds = self.revision = 0
         self._open_on: collections.Counter[int] = collections.Counter()  # each plate
@@ -134,7 +145,8 @@ class Ledger:
     @property
     def calls_made(self) -> int:
         """In a search: the calls whose outcome is recorded, as an answer or in `calls`."""
-        return len(self.answered) + sum(
+        paid = len(self.answered) + len(self.rechecks) - len(self.free)
+        return paid + sum(
             isinstance(outcome, str) or ticket in self.pending  # or else that score was answered
             for ticket, outcomes in self.calls.items()
             for outcome in outcomes
@@ -146,6 +158,14 @@ class Ledger:
             ticket
             for ticket, outcomes in self.calls.items()
             if isinstance(outcomes[-1], str) and self.rows["state"][ticket] != RequestState.ANSWERED
+        ]
+
+    def mended(self) -> list[int]:
+        """In a search: the tickets that have an answer, though their first call failed."""
+        return [
+            ticket
+            for ticket, outcomes in self.calls.items()
+            if isinstance(outcomes[0], str) and self.rows["state"][ticket] == RequestState.ANSWERED
         ]
 
     def request(self, ticket: int) -> Request:
@@ -207,6 +227,9 @@ class Ledger:
         self.rows["state"][ticket] = RequestState.ANSWERED
         self._close(ticket)
         self.answered += ticket
+        if self.failures and [x for x in ticket if self.failures.pop(x, None) is not None]:
+            self.answered.sort()  # A reopened request counts in its first place.
+            self.revision += 1
         self.tell_ends.append(len(self.answered))
         self._write(ticket, reward, count)
 
@@ -234,6 +257,36 @@ class Ledger:
 
     def _on_call(self, ticket: int, outcome: str | float) -> None:
         self.calls.setdefault(ticket, []).append(outcome)
+
+    def _on_recheck(self, ticket: int, outcome: str | float) -> None:
+        self.rechecks.append((ticket, outcome))
+
+    def _on_reuse(
+        self, arm: list[int], item: list[int | None], reward: list[float], left_out_arms: bool
+    ) -> None:
+        for *pair, score in zip(arm, item, reward, strict=True):
+            self.unused.setdefault(tuple(pair), []).append(score)  # type: ignore[arg-type]
+        self.reuse_left_out_arms |= left_out_arms
+
+    def _on_take(self, ticket: int) -> None:
+        request = self.request(ticket)
+        scores = self.unused[request.arm, request.item]
+        self._on_call(ticket, scores.pop(0))
+        self.free.add(ticket)
+        if not scores:
+            del self.unused[request.arm, request.item]
+
+    def _on_reopen(self, ticket: list[int]) -> None:
+        """Make failed requests pending again, and take back every retirement."""
+        self.rows["state"][ticket] = RequestState.PENDING
+        for one, row in zip(ticket, self.rows[ticket], strict=True):
+            self.pending[one] = int(self.seats[row["arm"]]), int(row["tag"])
+            self._open_on[int(row["plate"])] += 1
+        self.closed = [plate for plate in self.closed if plate not in self._open_on]
+        self.awaited += len(ticket)
+        self.reopened.update(ticket)
+        self.retired.clear()
+        self.revision += 1
 
     def _on_retire(self, arm: int) -> None:
         self.retired.add(arm)
@@ -271,19 +324,27 @@ class ItemOrders:
     """
 
     def __init__(self, design: Design) -> None:
-        self._setup, self._size = design, len(design.items)
-        self._orders: dict[int, np.ndarray] = {}
+        self._setup, self._size = design, design.finite_items or MAX_OBSERVATIONS
+        self._orders: dict[tuple[int, int], np.ndarray] = {}  # by owner and block
         self._reached: collections.Counter[int] = collections.Counter()
         self._returned: dict[int, set[int]] = collections.defaultdict(set)
         self.spent: set[int] = set()
 
     def at(self, arm: int, place: int) -> int:
         """The item at a place."""
-        owner = 0 if self._setup.shares_items else arm
-        if owner not in self._orders:
-            order = seeded_stream(self._setup.seed, "items", owner).permutation(self._size)
-            self._orders[owner] = order.astype(np.int32)
-        return int(self._orders[owner][place])
+        design = self._setup
+        if design.item_order:
+            return design.item_order[place]
+        owner, seed = 0 if design.shares_items else arm, design.seed_of_items
+        block, offset = divmod(place, _DRAWS) if design.noisy else (0, place)
+        if (owner, block) not in self._orders:
+            if design.noisy:
+                stream = seeded_stream(seed, f"draws {block}", owner)
+                order: Any = stream.randint(len(design.items), size=_DRAWS, dtype=np.int32)
+            else:
+                order = seeded_stream(seed, "items", owner).permutation(self._size)
+            self._orders[owner, block] = order.astype(np.int32)
+        return int(self._orders[owner, block][offset])
 
     def free(self, arm: int) -> Iterator[int]:
         """The places that an arm has yet to be given: those of cancelled requests first."""

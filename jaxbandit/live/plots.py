@@ -20,8 +20,11 @@ if TYPE_CHECKING:
 _NAMED = 8  # arms in a plot
 
 
-def plot(design: Design, frame: pd.DataFrame, ax: Axes | None) -> Axes:
-    """Each measured arm's mean against its count. The findings have their intervals and names."""
+def plot(design: Design, frame: pd.DataFrame, ax: Axes | None, rivals: int = 0) -> Axes:
+    """Each measured arm's mean against its count. The findings have their intervals and names.
+
+    The first few undecided arms, as many as `rivals`, are named too.
+    """
     ax, arms_in_all, frame = style.axes(ax), len(frame), frame[frame["count"] > 0]
     spread = np.random.default_rng(0).uniform(0.93, 1.07, len(frame))  # so that points stand apart
     frame = frame.assign(x=frame["count"] * spread)
@@ -41,7 +44,7 @@ def plot(design: Design, frame: pd.DataFrame, ax: Axes | None) -> Axes:
             ax.axhline(level, color="0.2", linestyle="--", linewidth=0.8)
     ax.set_xscale("log")
     ax.xaxis.set_major_formatter("{x:,g}")
-    _name(ax, found)
+    _name(ax, pd.concat([found, frame[frame["verdict"] == "undecided"].head(rivals)]))
     meaning = "mean less the reference on the same plate" if design.reference else "mean"
     title = f"{len(frame):,} of {arms_in_all:,} arms, in {frame['count'].sum():,} measurements"
     legend = style.finish(ax, "measurements of the arm", meaning, title).get_legend()

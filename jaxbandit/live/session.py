@@ -12,7 +12,7 @@ from __future__ import annotations
 
 import contextlib
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -24,7 +24,8 @@ from jaxbandit.live import _diagnostics, _plates, _traffic, _wells, answers, exp
 from jaxbandit.live._log import Log
 from jaxbandit.live._matching import AnswerMatcher
 from jaxbandit.live._records import Receipt, Request
-from jaxbandit.live.design import MAX_COUNT, DesignOptions
+from jaxbandit.live._worst_case import doubtful_tickets
+from jaxbandit.live.design import MAX_COUNT, Design, DesignOptions
 from jaxbandit.live.ledger import NO_SEAT, Entry, Ledger, RequestState
 
 if TYPE_CHECKING:  # These load JAX, which recording an answer does without.
@@ -58,11 +59,12 @@ class Session:
         algorithm: Algorithm,
         arms: Arms | Iterable[Any],
         options: DesignOptions,
+        revise: Callable[[Design], Design] | None = None,
     ) -> Session:
-        """Start in a new file, or in memory if `path` is None."""
+        """Start in a new file, or in memory if `path` is None. `revise` may add to the design."""
         from jaxbandit.live._start import first_entries
 
-        entries = first_entries(algorithm, arms, options)
+        entries = first_entries(algorithm, arms, options, revise)
         return cls(Log.create(None if path is None else Path(path).expanduser(), entries))
 
     @property
@@ -94,9 +96,25 @@ class Session:
             return self._issue(ledger, _plates.placed_at_random(plate, ledger))
 
     def ask_excluding(self, count: int, busy: Iterable[int]) -> list[Request]:
-        """Requests for workers. Only `busy` arms are held back, and only while there are others."""
+        """Requests for workers. Only `busy` arms are held back, and only while there are others.
+
+        A claim counts failed calls at their worst. So discoveries are sought as if they had scored
+        so, and a search that has stopped on a winner goes on until it would have stopped then too.
+        """
         with self.transaction() as ledger:
-            return self._issue(ledger, _plates.next_calls(self._replay(ledger), count, busy))
+            replay, busy = self._replay(ledger), list(busy)
+            is_discovery = self.design.goal == "discovery"
+            first = replay.at_worst([*ledger.failures]) if is_discovery else replay
+            entry = _plates.next_calls(first, count, busy)
+            may_go_on = self.design.objective.epsilon is not None and not ledger.retired
+            if not entry["arm"] and may_go_on and ledger.calls and not ledger.pending:
+                entry = _plates.next_calls(replay.at_worst(doubtful_tickets(ledger)), count, busy)
+            return self._issue(ledger, entry)
+
+    def ask_again(self, request: Request, count: int) -> list[Request]:
+        """Requests for up to `count` more items of the same arm."""
+        with self.transaction() as ledger:
+            return self._issue(ledger, _plates.next_items(ledger, request.ticket, count))
 
     def pending(self, plates: Iterable[int] = ()) -> list[Request]:
         """The requests that await an answer, on these plates if any are given."""
@@ -141,6 +159,32 @@ class Session:
         """Record a call that leaves its request pending: its error, or a reward that must wait."""
         with self.transaction():
             self._log.append({"kind": "call", "ticket": ticket, "outcome": outcome})
+
+    def note_recheck(self, ticket: int, outcome: str | float) -> None:
+        """Record a call that scored an answered pair again. It is no evidence about the arm."""
+        with self.transaction():
+            self._log.append({"kind": "recheck", "ticket": ticket, "outcome": outcome})
+
+    def note_reused(self, rows: list[tuple[int, int | None, float]], left_out_arms: bool) -> None:
+        """Keep earlier (arm, item, reward) rows, for `take_reused`."""
+        columns = zip(("arm", "item", "reward"), map(list, zip(*rows, strict=True)), strict=True)
+        with self.transaction():
+            self._log.append({"kind": "reuse", **dict(columns), "left_out_arms": left_out_arms})
+
+    def take_reused(self, request: Request) -> float | None:
+        """A reused reward for a request's pair, if one is left. It then waits as a call's does."""
+        with self.transaction() as ledger:
+            if not (rewards := ledger.unused.get((request.arm, request.item))):
+                return None
+            reward = rewards[0]
+            self._log.append({"kind": "take", "ticket": request.ticket})
+            return reward
+
+    def reopen(self) -> None:
+        """Make the requests that failed pending again, and bring back retired arms."""
+        with self.transaction() as ledger:
+            if tickets := [ticket for ticket in ledger.failures if ticket not in ledger.pending]:
+                self._log.append({"kind": "reopen", "ticket": tickets})
 
     def cancel(self, requests: Iterable[Request | int | str]) -> None:
         """Give up on requests. Their arms, and their items, may be asked for again."""

@@ -4,7 +4,10 @@ from __future__ import annotations
 
 import asyncio
 import contextlib
+import dataclasses
+import functools
 import inspect
+import math
 import os
 import threading
 import warnings
@@ -17,16 +20,19 @@ from jaxbandit._catalog import default_algorithm
 from jaxbandit._claims import Claim, Standing, Topic
 from jaxbandit._console import deferred_interrupt, in_notebook, is_watched
 from jaxbandit._traits import NoiseModel
-from jaxbandit.live.design import DesignOptions
+from jaxbandit.live.design import Design, DesignOptions
 from jaxbandit.live.session import Session
 from jaxbandit.protocol import Algorithm, objective_of, traits_of
-from jaxbandit.searching._candidates import labelled
+from jaxbandit.searching import _rechecks
+from jaxbandit.searching._candidates import grid_warning, labelled
 from jaxbandit.searching._found import Found
-from jaxbandit.searching._loop import SearchLoop
-from jaxbandit.searching._resuming import session_for
+from jaxbandit.searching._loop import Limits, SearchLoop
+from jaxbandit.searching._resuming import Contents, session_for
+from jaxbandit.searching._reuse import Reuse, read_reuse, with_order
 from jaxbandit.searching._workers import CallersLoop, Workers
 
 _INTERRUPTED = "interrupted: the result holds only what was done"
+_GRACE_SECONDS = 1.0  # for which a cancelled search waits for the calls under way
 
 
 def search(
@@ -37,6 +43,7 @@ def search(
     items: Iterable[Any] | None = None,
     reward_range: tuple[float, float] | None = None,
     sigma: float | None = None,
+    noisy: bool | None = None,
     minimize: bool = False,
     epsilon: float | None = None,
     threshold: float | None = None,
@@ -44,7 +51,11 @@ def search(
     algorithm: Algorithm | None = None,
     workers: int | Executor = 1,
     in_flight: int | None = None,
+    batch: int | None = None,
+    timeout: float | None = None,
     retries: int = 2,
+    outage: float = 300.0,
+    reuse: Any = None,
     path: str | os.PathLike[str] | None = None,
     labels: Iterable[Any] | None = None,
     seed: int = 0,
@@ -57,13 +68,17 @@ def search(
     done. An error that stops the search has that `result` too.
 
     Args:
-        evaluate: `evaluate(candidate)`, or `evaluate(candidate, item)`, gives a number or a bool.
-            It may be `async`. A call fails if it raises or returns NaN, and is then never scored.
+        evaluate: `evaluate(candidate)`, or `evaluate(candidate, item)`, gives anything that `float`
+            takes. It may be `async`. A call fails if it raises, or returns None or NaN.
         candidates: Any objects. A dict gives its values, named by its keys, and a table its rows.
-        budget: The most calls, with retries and those of earlier runs at `path`.
-        items: Test cases, in the same forms. No candidate is scored twice on one.
+        budget: The most calls, with retries and those of earlier runs at `path`. In a batch, each
+            item counts as a call. Only the rechecks of `noisy` may go beyond it.
+        items: Test cases, in the same forms.
         reward_range: The lowest and highest possible score. Bounds need it, or `sigma`.
         sigma: The sub-Gaussian scale of a candidate's scores, if it is known.
+        noisy: True if a pair may score differently each time. Items are then drawn with
+            replacement, and claims are about expected scores. False if it never does. By default
+            up to 20 pairs are scored again before a certificate, which any change withholds.
         minimize: Seek low scores.
         epsilon: Stop once a candidate is proven to be within this of the best.
         threshold: Seek all candidates whose means are beyond it, with FDR control.
@@ -72,7 +87,12 @@ def search(
         workers: How many calls run at once, in threads or as coroutines; or an executor.
         in_flight: How many calls an executor is given at once. By default its own size, if it tells
             that, and otherwise the number of cores.
+        batch: Call `evaluate(candidate, items)` with a list of up to so many, for a score of each.
+        timeout: Seconds after which a call counts as failed.
         retries: How many more times a call that fails is made.
+        outage: Seconds for which to keep trying when a function that has worked keeps failing.
+        reuse: Earlier scores, which cost no call: a `Found`, the `path` of a search, or a table
+            with the columns label, item and score.
         path: A file that keeps every answer. The same call goes on from it, with any `budget`.
         labels: Names for the candidates.
         seed: Of the order of the candidates and the items.
@@ -81,7 +101,15 @@ def search(
     from tqdm import tqdm
 
     _check_signature(evaluate, items is not None)
-    budget, retries = _checks.integer("budget", budget), _checks.integer("retries", retries, 0)
+    limits = Limits(
+        budget=_checks.integer("budget", budget),
+        retries=_checks.integer("retries", retries, 0),
+        batch=None if batch is None else _checks.integer("batch", batch),
+        outage=outage if outage in (0, math.inf) else _checks.positive("outage", outage),
+    )
+    timeout = None if timeout is None else _checks.positive("timeout", timeout)
+    noisy = None if noisy is None else _checks.flag("noisy", noisy)
+    is_default = algorithm is None
     shown = is_watched() if progress is None else _checks.flag("progress", progress)
     minimize = _checks.flag("minimize", minimize)
     if algorithm is None:
@@ -94,14 +122,32 @@ def search(
         )
     else:
         _check_alone(algorithm, minimize, epsilon=epsilon, threshold=threshold, delta=delta)
+    if limits.batch:
+        _check_batch(algorithm, items is not None)
     arms = labelled("candidate", candidates, labels)
     cases = None if items is None else labelled("item", items)
+    contents, doubts = Contents(arms, cases), grid_warning(candidates, labels)
+    earlier = None if reuse is None else read_reuse(reuse, contents)
+    if earlier and not earlier.rows:
+        doubts.append(
+            "reuse has no score of these candidates and items. A table's are matched by name, and "
+            "a search's by their contents."
+        )
+    for doubt in doubts:  # before any call is paid for
+        warnings.warn(doubt, stacklevel=2)
 
-    with contextlib.closing(Workers(evaluate, workers, in_flight)) as pool:
+    with contextlib.closing(Workers(evaluate, workers, in_flight, timeout)) as pool:
         options = DesignOptions(sigma=sigma, reward_range=reward_range, seed=seed)
-        session = session_for(path, algorithm, arms, cases, options)
-        calls = SearchLoop(session, pool, arms, cases, budget=budget, retries=retries)
-        most = min(budget, len(arms.values) * len(cases.values)) if cases else budget
+        revise = functools.partial(
+            _completed, is_noisy=bool(noisy), is_default=is_default, reuse=earlier
+        )
+        session = session_for(path, algorithm, contents, options, revise)
+        if earlier:
+            earlier.record(session)
+        claim, pairs = _claim(session, algorithm), len(arms.values) * session.design.finite_items
+        claim_to_recheck = claim if pairs and noisy is None else None
+        calls = SearchLoop(session, pool, arms, cases, limits, claim_to_recheck)
+        most = min(limits.budget, pairs or limits.budget)
         try:
             with (
                 deferred_interrupt() as interrupt,
@@ -112,9 +158,9 @@ def search(
             calls.error = second
 
     with deferred_interrupt():  # It is about to return anyway, with all that was paid for.
-        found = Found(
-            session, _claim(session, algorithm), arms, interrupted=calls.error is not None
-        )
+        with session.transaction(write=False) as ledger:
+            claim = _rechecks.checked(claim, ledger, noisy)
+        found = Found(session, claim, contents, doubts, interrupted=calls.error is not None)
     if isinstance(calls.error, KeyboardInterrupt) and (pool.host or in_notebook()):
         warnings.warn(_INTERRUPTED, stacklevel=2)
     elif calls.error is not None:
@@ -130,15 +176,21 @@ async def search_async(
 ) -> Found:
     """`search`, with an `async` function run on the caller's loop, which goes on meanwhile.
 
-    It is for clients that are bound to that loop. Cancelling it acts as Ctrl-C does in `search`.
+    It is for clients that are bound to that loop. Cancelling it gives the calls under way a second
+    to end, and then gives them up.
     """
-    host = CallersLoop(options.get("workers", 1), asyncio.get_running_loop(), threading.Event())
+    events = threading.Event(), threading.Event()
+    host = CallersLoop(options.get("workers", 1), asyncio.get_running_loop(), *events)
     options["workers"] = host
     task = asyncio.ensure_future(asyncio.to_thread(search, evaluate, candidates, **options))
     try:
         return await asyncio.shield(task)
     except asyncio.CancelledError as cancelled:
         host.cancelled.set()
+        try:
+            await asyncio.wait([task], timeout=_GRACE_SECONDS)
+        finally:
+            host.abandoned.set()
         found = await task
         if in_notebook():
             return found
@@ -146,11 +198,41 @@ async def search_async(
         raise
 
 
+def _completed(design: Design, is_noisy: bool, is_default: bool, reuse: Reuse | None) -> Design:
+    """A new search's design, with what only a search decides.
+
+    The default for finding the best is a model that pools the noise of all candidates, and meets
+    each item once. Ranks take over where no range limits that noise, or where items are repeated.
+    """
+    is_noisy &= bool(design.items)
+    seeks_best = design.goal == "good_arm" and design.objective.epsilon is None
+    by_ranks = is_default and seeks_best and (design.learns_scale or is_noisy)
+    design = dataclasses.replace(design, noisy=is_noisy, by_ranks=by_ranks)
+    return with_order(design, reuse) if reuse else design
+
+
 def _claim(session: Session, requested: Algorithm) -> Claim:
     """The design's claim. The loop, and not the user, sees to it that every score counts."""
     chose_symmetry = traits_of(requested).noise is NoiseModel.SYMMETRIC
     claim = session.design.claim(chose_symmetry=chose_symmetry)
-    return claim.with_standing(Topic.FAIR_ANSWERS, Standing.ENSURED)
+    claim = claim.with_standing(Topic.FAIR_ANSWERS, Standing.ENSURED)
+    with session.transaction(write=False) as ledger:
+        if not (ledger.free or ledger.unused):
+            return claim
+        is_biased = ledger.reuse_left_out_arms and not ledger.design.finite_items
+    return claim.assuming(
+        Topic.REUSE,
+        Standing.UNSTATED if is_biased else Standing.STATED,
+        "It assumes that evaluate would still give the reused scores, and that no score or "
+        "candidate was picked or written to suit them.",
+    )
+
+
+def _check_batch(algorithm: Algorithm, has_items: bool) -> None:
+    if not has_items:
+        raise ValueError("batch needs items, of which evaluate is given several at once")
+    if traits_of(algorithm).needs_own_pull_order:
+        raise ValueError(f"batch cannot be used with {algorithm.name}, which sets its own counts")
 
 
 def _check_alone(algorithm: Algorithm, minimize: bool, **settings: float | None) -> None:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import collections
 import functools
 import itertools
+import numbers
 import os
 import re
 import sys
@@ -28,9 +29,11 @@ class LabelledValues(NamedTuple):
 
     def labels(self) -> list[str]:
         """Their names, or else how they print. Those that would be alike get their positions."""
-        labels = self.names or [shorten(_shown(x), _LABEL_WIDTH) for x in self.values]
-        uses = collections.Counter(labels)
-        return [x if x.strip() and uses[x] == 1 else f"#{i} {x}" for i, x in enumerate(labels)]
+        return _distinct(self.names or [shorten(_shown(x), _LABEL_WIDTH) for x in self.values])
+
+    def full_labels(self) -> list[str]:
+        """The same, uncut, so that a table of scores tells a long prompt from its edited copy."""
+        return _distinct(self.names or [*map(_shown, self.values)])
 
     def describe(self, index: int) -> str:
         """One of them as messages name it, such as "candidate 3 ('brief')"."""
@@ -60,6 +63,29 @@ def labelled(noun: str, source: Any, labels: Any = None) -> LabelledValues:
     if labels is not None and len(names := _listed("labels", labels)) != len(values):
         raise ValueError(f"there are {len(names):,} labels for {len(values):,} {noun}s")
     return LabelledValues(noun, values, None if names is None else [*map(str, names)])
+
+
+def grid_warning(source: Any, labels: Any) -> list[str]:
+    """A warning if the candidates look like scikit-learn's grid of settings."""
+
+    def is_axis(values: Any) -> bool:
+        is_list = isinstance(values, list | tuple | range) or getattr(values, "ndim", 0) == 1
+        return is_list and all(x is None or isinstance(x, str | numbers.Number) for x in values)
+
+    if labels is not None or not isinstance(source, Mapping):
+        return []
+    if not all(isinstance(key, str) and is_axis(values) for key, values in source.items()):
+        return []
+    return [
+        f"each of the dict's {len(source):,} lists is one candidate. If they are a grid of "
+        "settings, pass its combinations, as sklearn.model_selection.ParameterGrid(grid) gives "
+        "them. If not, labels=list(candidates) silences this."
+    ]
+
+
+def _distinct(labels: list[str]) -> list[str]:
+    uses = collections.Counter(labels)
+    return [x if x.strip() and uses[x] == 1 else f"#{i} {x}" for i, x in enumerate(labels)]
 
 
 def _listed(argument: str, source: Any) -> list[Any]:

@@ -12,13 +12,14 @@ import dataclasses
 import functools
 import hashlib
 import itertools
+import pathlib
 import sys
 import types
 from typing import Any
 
 import numpy as np
 
-VERSION = 1
+VERSION = 2  # Version 1 did not read the file that a path names.
 _PLAIN = (type(None), type(...), bool, int, float, complex, str)
 _CONTAINERS = (list, tuple, set, frozenset, dict, collections.OrderedDict)
 _CODE = "co_code", "co_consts", "co_names", "co_argcount", "co_kwonlyargcount"
@@ -30,9 +31,11 @@ class Fingerprint:
     Attributes:
         digest: 16 hexadecimal digits.
         unread: The types of the parts, such as connections, of which it holds only the type.
+        has_code: Whether it covers bytecode, which differs between versions of Python.
     """
 
-    def __init__(self, thing: Any) -> None:
+    def __init__(self, thing: Any, version: int = VERSION) -> None:
+        self._version, self.has_code = version, False
         self.unread: list[str] = []
         # By id. Each object is kept, so that its id is not used again.
         self._seen: dict[int, tuple[Any, bytes]] = {}
@@ -62,6 +65,9 @@ class Fingerprint:
             parts = [*map(self._of, thing.items() if isinstance(thing, dict) else thing)]
             is_unordered = type(thing) in (set, frozenset, dict)
             return _joined(type(thing).__name__, *(sorted(parts) if is_unordered else parts))
+        self.has_code |= isinstance(thing, types.CodeType)
+        if isinstance(thing, pathlib.Path) and self._version > 1:
+            return _joined("path", self._of(thing.as_posix()), _file_digest(thing))
         if (known := _known_parts(thing)) is not None:
             return self._of(known)
         unread = len(self.unread)
@@ -72,6 +78,17 @@ class Fingerprint:
         # What holds a lock or a socket is a client or the like, whose other parts change with use.
         self.unread[unread:] = [type(thing).__name__]
         return _joined(_name(type(thing)))
+
+
+def _file_digest(path: pathlib.Path) -> bytes:
+    """Of a file's contents. It is empty for a folder, or for what cannot be read."""
+    try:
+        if not path.is_file():
+            return b""
+        with path.open("rb") as file:
+            return hashlib.file_digest(file, "sha256").digest()
+    except OSError:
+        return b""
 
 
 def _known_parts(thing: Any) -> tuple[Any, ...] | None:

@@ -14,12 +14,19 @@ from jaxbandit.live import plots
 from jaxbandit.live.findings import Findings
 from jaxbandit.live.ledger import Ledger
 from jaxbandit.live.session import Session
+from jaxbandit.searching import _differences
 from jaxbandit.searching._candidates import LabelledValues
+from jaxbandit.searching._failures import LARGEST_SCORE
+from jaxbandit.searching._resuming import Contents
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _LISTED = 10
+_SCORE_COLUMNS = ["candidate", "item", "score", "reused"]
+_INFINITIES = {LARGEST_SCORE: math.inf, -LARGEST_SCORE: -math.inf}
+_NAMED_RIVALS = 3  # in a plot
+_LABEL_WIDTH = 40
 _VERDICTS = {"recommended": "best", "retired": "dropped", "not measured": "no score"}
 
 
@@ -33,9 +40,11 @@ class Found:
         mean: Of its scores. Having been picked for them, it tends to flatter.
         interval: Its true mean's (lowest, highest), which allows for that; None if none is valid.
         certified: Whether it is proven to be the best, or within `epsilon` of it. With a threshold,
-            whether there are discoveries, and their error rate is proven.
+            whether there are discoveries, and their error rate is proven. It is about the items
+            that were given, and not about new ones.
         discoveries: The candidates beyond the threshold, or None if there is no threshold.
-        calls: How many were made, with those that failed.
+        calls: How many were made, with those that failed and the rechecks, and without reused
+            scores. In a batch, each item counts as one.
         failures: A row for each failed request: its candidate, item, calls and last error.
         guarantee: What is proven, and what that assumes.
         interrupted: Whether Ctrl-C or an error ended the search.
@@ -53,14 +62,23 @@ class Found:
     interrupted: bool
 
     def __init__(
-        self, session: Session, claim: Claim, candidates: LabelledValues, *, interrupted: bool
+        self,
+        session: Session,
+        claim: Claim,
+        contents: Contents,
+        doubts: list[str],
+        *,
+        interrupted: bool,
     ) -> None:
         self._design, self.interrupted = session.design, interrupted
+        self._contents, self._doubts, candidates = contents, doubts, contents.candidates
         with session.findings(claim) as findings, session.transaction(write=False) as ledger:
             self._status, frame = findings.status(), findings.table()
             self.calls, self.failures = ledger.calls_made, _failures(ledger)
-            self._frame = self._ranked(frame.sort_index(), findings, candidates)
+            self._score_rows, self._reused = score_rows(ledger), len(ledger.free)
+            self._rechecks = len(ledger.rechecks)
             self.certified, self._verdict = findings.certification()
+            self._frame = self._ranked(frame.sort_index(), findings, candidates)
         status, self._meaning = self._status, frame.attrs["intervals"]
 
         picked = self._frame[self._frame["verdict"].isin(["best", "discovery"])]
@@ -71,6 +89,12 @@ class Found:
             self.best, self.label = candidates.values[picked.index[0]], top["label"]
             self.mean, ends = float(top["mean"]), (float(top["lower"]), float(top["upper"]))
             self.interval = ends if all(map(math.isfinite, ends)) else None
+        if contents.items and self.discoveries is None and len(picked):
+            scores = pd.DataFrame(self._score_rows, columns=_SCORE_COLUMNS)
+            delta = self._design.objective.delta
+            self._frame = self._frame.join(
+                _differences.paired_differences(scores, picked.index[0], delta)
+            )
         self.guarantee, self._warnings = status.guarantee, [*status.warnings, *self._losses()]
 
     def table(self) -> pd.DataFrame:
@@ -78,17 +102,41 @@ class Found:
 
         The findings come first. The others are ranked by their mean less two standard errors, so
         that one lucky score does not rank high. `attrs["intervals"]` says what the intervals cover.
+
+        Means may cover different items. So with items and a winner, `difference` is a rival's mean
+        less the winner's on the `shared` items that both had. `difference_lower` and
+        `difference_upper` are an approximate interval for it on new items of the same kind.
         """
         frame = self._frame.copy()
         frame.attrs["intervals"] = self._meaning
         return frame
 
+    def scores(self) -> pd.DataFrame:
+        """A row for each score: its candidate's `label`, its `item`'s label and the `score`.
+
+        `position` is the candidate's, and `reused` says that the score came from `reuse`. Reused
+        scores that the search never needed are here too, so that the table can be reused in turn.
+        """
+        frame = pd.DataFrame(self._score_rows, columns=_SCORE_COLUMNS)
+        labels, items = self._contents.candidates.full_labels(), self._contents.items
+        frame["label"] = [labels[arm] for arm in frame["candidate"]]
+        if items:
+            is_numbered = not items.names and all(type(x) is int for x in items.values)
+            names: list[Any] = items.values if is_numbered else items.full_labels()
+            frame["item"] = [names[item] for item in frame["item"]]
+        frame["score"] = frame["score"].replace(_INFINITIES)
+        frame = frame.rename(columns={"candidate": "position"})
+        return frame[["label", "item", "score", "position", "reused"]]
+
     def plot(self, ax: Axes | None = None) -> Axes:
         """Draw each candidate's mean against its number of scores, with the findings picked out."""
-        verdicts = self._frame["verdict"].replace({"best": "recommended"})
-        ax = plots.plot(self._design, self._frame.assign(verdict=verdicts), ax)
+        verdicts = self._frame["verdict"].replace({"best": "recommended", "ruled out": "undecided"})
+        frame = self._frame.assign(verdict=verdicts)[~np.isinf(self._frame["mean"])]
+        leading = list(frame["label"].head(_LISTED))
+        frame["label"] = [*_short_labels(leading, 20), *frame["label"].iloc[_LISTED:]]
+        ax = plots.plot(self._design, frame, ax, rivals=_NAMED_RIVALS)
         ax.set_title(self._cost(), fontsize="medium")
-        ax.set(xlabel="scores of the candidate", ylabel="mean score")
+        ax.set(xlabel="times the candidate was scored", ylabel="mean score")
         return ax
 
     def summary(self) -> str:
@@ -105,13 +153,18 @@ class Found:
     ) -> pd.DataFrame:
         """`frame` is the experiment's table, in the order of the candidates."""
         frame = frame[["count", "mean", "lower", "upper", "verdict"]].replace(_VERDICTS)
+        is_beaten = findings.ruled_out() & (frame["verdict"] == "undecided")
+        frame.loc[is_beaten, "verdict"] = "ruled out"
+        for arm, _, score, _ in self._score_rows:
+            if score in _INFINITIES and frame.loc[arm, "count"]:
+                frame.loc[arm, "mean"] = _INFINITIES[score]
         frame.insert(0, "label", candidates.labels())
         failed = self.failures["candidate"].to_numpy(int)
         frame.insert(2, "failed", np.bincount(failed, minlength=len(frame)))
         frame["candidate"] = np.fromiter(candidates.values, object, len(frame))
         is_discovery, sign = frame["verdict"] == "discovery", self._design.objective.sign
         merit = np.where(is_discovery, sign * frame["mean"], findings.cautious_scores())
-        order = ["best", "discovery", "undecided", "no score", "dropped"]
+        order = ["best", "discovery", "undecided", "ruled out", "no score", "dropped"]
         ranks = pd.Categorical(frame["verdict"], order).codes
         return frame.iloc[np.lexsort([-merit, ranks])].rename_axis("position")
 
@@ -128,6 +181,8 @@ class Found:
 
     def _cost(self) -> str:
         n, items, made = len(self._frame), len(self._design.items), _text.count(self.calls, "call")
+        made += f" ({self._rechecks} to score pairs again)" if self._rechecks else ""
+        made += f" and {_text.count(self._reused, 'reused score')}" if self._reused else ""
         if items:
             return f"{made}; every candidate on every item takes {n * items:,}"
         most = int(self._frame["count"].max())
@@ -145,24 +200,85 @@ class Found:
 
     def _figures(self, row: pd.Series) -> tuple[str, str]:
         """A mean and its interval, with enough digits to tell the candidates apart."""
-        means = self._frame["mean"]
+        means = self._frame["mean"].head(_LISTED)
+        means = means[np.isfinite(means)]
         ratio = means.abs().max() / (means.std() or math.inf)
         digits = 3 + (int(math.log10(ratio)) if ratio > 1 else 0)
-        mean, low, high = (_text.number(row[x], digits) for x in ("mean", "lower", "upper"))
+        mean, low, high = (_number(row[x], digits) for x in ("mean", "lower", "upper"))
         return mean, f"[{low}, {high}]" if row["lower"] < row["upper"] else ""
 
+    def _scope(self) -> str:
+        """What a certificate is about."""
+        if not (self.certified and self._design.items):
+            return ""
+        mean = "expected score" if self._design.noisy else "mean score"
+        items = _text.count(len(self._design.items), "item")
+        return f"That is about the {mean} on these {items}, and not about new ones."
+
+    def _untried(self) -> str:
+        untried = int(((self._frame["count"] == 0) & (self._frame["failed"] == 0)).sum())
+        if not untried or self.label is None:
+            return ""
+        return f"Never tried: {untried:,} of the {len(self._frame):,} candidates."
+
     def _report(self) -> _text.Report:
-        rows = [["position", "candidate", "scores", "mean", "interval", "failed", "verdict"]]
-        for position, row in self._frame.head(_LISTED).iterrows():
-            named = [str(position), _text.shorten(row["label"], 40), f"{row['count']:,}"]
+        header = ["position", "candidate", "scores", "mean", "interval", "less the best"]
+        rows, listed = [[*header, "failed", "verdict"]], self._frame.head(_LISTED)
+        labels = _short_labels(list(listed["label"]), _LABEL_WIDTH)
+        for label, (position, row) in zip(labels, listed.iterrows(), strict=True):
+            named = [str(position), label, f"{row['count']:,}"]
             failed = f"{row['failed']:,}" if row["failed"] else ""
-            rows.append([*named, *self._figures(row), failed, row["verdict"]])
+            rows.append([*named, *self._figures(row), _difference(row), failed, row["verdict"]])
         columns = [column for column in zip(*rows, strict=True) if any(column[1:])]
         rows = [list(row) for row in zip(*columns, strict=True)]
         cost = f"{'Interrupted after ' if self.interrupted else ''}{self._cost()}."
-        notes = [f"Warning: {doubt}" for doubt in self._warnings]
+        notes = [f"Warning: {doubt}" for doubt in [*self._doubts, *self._warnings]]
+        if header[-1] in rows[0]:
+            confidence = 100 * (1 - self._design.objective.delta)
+            notes.append(
+                f'Means may cover different items, so compare by "{header[-1]}": the difference on '
+                f"the items that both had, with an approximate {confidence:.4g}% interval for new "
+                "items of the same kind."
+            )
         notes += [f"{self._status.algorithm}: {self.guarantee}", self._meaning]
-        return _text.Report([*filter(None, [self._heading(), self._verdict, cost])], rows, notes)
+        heading = [self._heading(), self._verdict, self._scope(), cost, self._untried()]
+        return _text.Report([*filter(None, heading)], rows, notes)
+
+
+def score_rows(ledger: Ledger) -> list[tuple[int, int | None, float, bool]]:
+    """The (candidate, item, score, whether it was reused) of every score that a search holds."""
+    scores = dict(zip(ledger.answered, ledger.answers()["reward"].tolist(), strict=True))
+    waiting = {ticket: ledger.calls.get(ticket, [""])[-1] for ticket in ledger.pending}
+    scores |= {ticket: score for ticket, score in waiting.items() if not isinstance(score, str)}
+    requests = map(ledger.request, scores)
+    rows = [(x.arm, x.item, scores[x.ticket], x.ticket in ledger.free) for x in requests]
+    return rows + [(*pair, x, True) for pair, unused in ledger.unused.items() for x in unused]
+
+
+def _number(value: float, digits: int) -> str:
+    return f"{value:.{digits}g}" if abs(value) >= 1e15 else _text.number(value, digits)
+
+
+def _difference(row: pd.Series) -> str:
+    if math.isnan(row.get("difference", math.nan)) or math.isinf(row["mean"]):
+        return ""
+    gap, low, high = (_number(row[x], 2) for x in _differences.COLUMNS[1:])
+    return f"{gap} [{low}, {high}]" if math.isfinite(row["difference_lower"]) else gap
+
+
+def _short_labels(labels: list[str], width: int) -> list[str]:
+    """Cut labels to a width. Those that would then look alike show where they first differ."""
+    short = [_text.shorten(label, width) for label in labels]
+    for index, label in enumerate(labels):
+        alike = [x for x in labels if x != label and x[: width - 1] == label[: width - 1]]
+        if alike and len(label) > width:
+            shared = max(
+                next((i for i, x in enumerate(other) if x != label[i : i + 1]), len(other))
+                for other in alike
+            )
+            start = max(shared - width // 4, width // 4)
+            short[index] = _text.shorten(f"{label[: width // 4]}…{label[start:]}", width)
+    return short
 
 
 def _failures(ledger: Ledger) -> pd.DataFrame:

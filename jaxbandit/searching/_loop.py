@@ -4,29 +4,41 @@ from __future__ import annotations
 
 import collections
 import concurrent.futures
-import math
+import sys
 import threading
 import traceback
-from typing import Any
+from typing import Any, NamedTuple
 
+from jaxbandit._claims import Claim, Standing
 from jaxbandit._text import count, shorten
 from jaxbandit.live import Request
 from jaxbandit.live.session import Session
+from jaxbandit.searching import _rechecks
+from jaxbandit.searching._call_order import CallOrder
 from jaxbandit.searching._candidates import LabelledValues
-from jaxbandit.searching._failures import Failures, score_of
-from jaxbandit.searching._workers import CallOutcome, Workers
+from jaxbandit.searching._failures import Failures, scores_of
+from jaxbandit.searching._pacing import Pacer
+from jaxbandit.searching._workers import WAKE_SECONDS, Call, CallOutcome, Workers
 
-_SCORES_PER_CALL = 4  # An arm may await one more call for each so many scores that it has.
 _MESSAGE_WIDTH = 500
+_NOTICED_PAUSE = 0.5  # seconds: from this pause on, the user is told of an outage
+_FREE_SCORES_PER_TURN = 256  # reused between two looks at Ctrl-C
+
+
+class Limits(NamedTuple):
+    """The arguments of `search` that govern its calls."""
+
+    budget: int
+    retries: int
+    batch: int | None
+    outage: float
 
 
 class SearchLoop:
-    """An arm's scores count in the order in which its calls began, not that in which they end.
-
-    Otherwise its bounds would be wrong wherever good answers come back sooner than bad ones.
+    """Each turn records the calls that have ended, and starts as many as the pacer allows.
 
     Attributes:
-        made: The calls that count against the budget.
+        made: The calls that count against the budget. In a batch, each item counts as one.
         error: What stopped the search, if anything: KeyboardInterrupt too.
     """
 
@@ -36,197 +48,284 @@ class SearchLoop:
         workers: Workers,
         candidates: LabelledValues,
         items: LabelledValues | None,
-        budget: int,
-        retries: int,
+        limits: Limits,
+        claim_to_recheck: Claim | None,
     ) -> None:
-        self._session, self._workers = session, workers
-        self._candidates, self._items = candidates, items
-        self._budget = min(budget, session.design.max_observations)
-        self._failures = Failures(retries, len(session.design.items))
+        """If the result would be certified under `claim_to_recheck`, pairs are scored again."""
+        self._session, self._workers, self._limits = session, workers, limits
+        self._candidates, self._items, self._claim = candidates, items, claim_to_recheck
+        self._budget = min(limits.budget, session.design.max_observations)
+        self._failures = Failures(limits.retries, len(session.design.items))
+        self._pacer = Pacer(limits.outage)
         self.error: BaseException | None = None
-        self._last_failure: tuple[Request, BaseException] | None = None
-        self._failed = 0
-        # By arm, and then by ticket in the order of the calls: the score, or None until it comes.
-        self._call_order: dict[int, dict[int, float | None]] = {}
+        self._last_failure: tuple[Call, BaseException] | None = None
+        self._failed, self._is_outage_noticed, self._has_looked_early = 0, False, False
         self._ready: collections.deque[Request] = collections.deque()  # asked for, and not begun
+        self._to_recheck: list[Request] = []
+        self._free_scores = 0  # that were reused in this turn
         with session.transaction() as self._ledger:
             self.made = self._ledger.calls_made
-            self._scores = collections.Counter(self._ledger.answers()["arm"].tolist())
-            self._resume(session.pending())
+            scores = collections.Counter(self._ledger.answers()["arm"].tolist())
+            self._order = CallOrder(session, scores)
+            self._resume()
             self._expected_position = self._position()
 
     def run(self, interrupt: threading.Event, bar: Any) -> None:
         """Go on until nothing is left to ask. After an error, calls under way are still kept."""
         outcomes: list[CallOutcome] = []
+        host = self._workers.host
         while True:
             if interrupt.is_set() and self.error is None:
                 self.error = KeyboardInterrupt()
-                if not bar.disable and (left := self._workers.running - len(outcomes)) > 0:
-                    bar.set_description(
-                        f"waiting for {count(left, 'call')} (Ctrl-C again to leave)"
-                    )
-            for request in self._step(outcomes):
-                self._workers.start(request, self._arguments(request))
-            if not self._workers.running:
+                if not bar.disable and (left := self._workers.running):
+                    waiting = f"waiting for {count(left, 'call')} (Ctrl-C again to leave)"
+                    bar.set_description(waiting)
+            calls, may_start_more = self._turn(outcomes)
+            for call in calls:
+                self._workers.start(call, self._arguments(call))
+            self._show(bar, outcomes)
+            if not (may_start_more or self._workers.running) or (host and host.abandoned.is_set()):
                 break
-            while not (outcomes := self._workers.finished()):
-                if interrupt.is_set() and self.error is None:
-                    break
-            if self._failed:
-                bar.set_postfix_str(f"{self._failed:,} failed", refresh=False)
-            bar.update(len(outcomes))
-        if self.error is None and not self._scores:
+            outcomes = self._wait(interrupt, may_start_more)
+        with self._session.transaction() as self._ledger:  # Later scores need wait no longer.
+            self._give_up([*self._failures.waiting, *filter(self._has_failed, self._ready)])
+        if self.error is None and not self._order.scores:
             self._blame_evaluate()
 
-    def _resume(self, pending: list[Request]) -> None:
-        """Ask again for what an earlier run left open, unless its score was only waiting for its
-        turn.
-        """
-        is_over = bool(pending) and self._session.has_stopped()
+    def _wait(self, interrupt: threading.Event, may_start_more: bool) -> list[CallOutcome]:
+        """Wait for a call to end, for Ctrl-C or, if more calls may start, for a pause to end."""
+        host, pacer = self._workers.host, self._pacer
+        is_held = may_start_more and self._workers.free > 0
+        while True:
+            wait = min(pacer.seconds_to_wait, WAKE_SECONDS) if is_held else WAKE_SECONDS
+            outcomes = self._workers.finished(wait)
+            is_stopping = interrupt.is_set() and self.error is None
+            is_due = is_held and not pacer.seconds_to_wait
+            if outcomes or is_stopping or is_due or (host and host.abandoned.is_set()):
+                return outcomes
+
+    def _resume(self) -> None:
+        """Ask again for what an earlier run left open or gave up, and for candidates it dropped."""
+        if self.made < self._budget:
+            self._session.reopen()
+        pending = sorted(self._session.pending(), key=lambda request: request.ticket)
+        is_over, scored = bool(pending) and self._session.has_stopped(), []
         for request in pending:
             last = self._ledger.calls.get(request.ticket, [""])[-1]
-            if not isinstance(last, str):
-                self._call_order.setdefault(request.arm, {})[request.ticket] = last
-            elif not is_over and self.made + len(self._ready) < self._budget:
-                self._call_order.setdefault(request.arm, {})[request.ticket] = None
+            is_wanted = not is_over or self._has_failed(request)
+            if not isinstance(last, str):  # Its score was only waiting for its turn.
+                self._order.expect(request)
+                scored.append((request, last))
+            elif is_wanted and self.made + len(self._ready) < self._budget:
+                self._order.expect(request)
                 self._ready.append(request)
-        for arm in list(self._call_order):
-            self._count_scores(arm)
+        for request, score in scored:
+            self._order.add(request, score, is_logged=True)
 
-    def _step(self, outcomes: list[CallOutcome]) -> list[Request]:
-        """Record outcomes and choose the next calls, with one wait for the disk."""
+    def _turn(self, outcomes: list[CallOutcome]) -> tuple[list[Call], bool]:
+        """The calls to start, and whether more may follow before any ends. It waits once for the disk."""
         with self._session.transaction() as self._ledger:
             if self._position() != self._expected_position:
                 raise RuntimeError("another search has taken over this path, so this one stops")
             for outcome in outcomes:
                 self._record(outcome)
-            requests = [] if self.error is not None else self._next()
+            self._free_scores = 0
+            calls = self._next() if self.error is None else []
             self._expected_position = self._position()
-        self.made += len(requests)
-        return requests
+        if calls:
+            self._pacer.note_start()
+        return calls or [], calls != [] or self._free_scores >= _FREE_SCORES_PER_TURN
+
+    # Recording.
 
     def _record(self, outcome: CallOutcome) -> None:
-        """Log one call's score or error."""
-        request, value, error = outcome
-        line = self._call_order[request.arm]
+        """Log one call's scores or its error."""
+        call, value, error = outcome
+        results: list[Any] = [error] * len(call.requests)
         if error is None:
             try:
-                score = score_of(value, self._session.design)
+                size = len(call.requests) if self._limits.batch else None
+                results = scores_of(value, size, self._session.design)
             except ValueError as mistake:
-                self._stop(error := mistake, f"That was for {self._pair(request)}.")
-            else:
-                error = ValueError(f"evaluate returned {value}") if math.isnan(score) else None
-        if error is None:
-            if next(iter(line)) != request.ticket:
-                self._session.note_call(request.ticket, score)
-            line[request.ticket] = score
-            self._scores[request.arm] += 1
-            self._failures.note_success(request.arm)
-        else:
-            del line[request.ticket]
-            self._record_failure(request, error)
-        self._count_scores(request.arm)
-        if error is None and self._failures.waiting and self.error is None:
-            self._release(may_drop=True)
-
-    def _record_failure(self, request: Request, error: BaseException) -> None:
-        if not isinstance(error, Exception) or isinstance(error, concurrent.futures.BrokenExecutor):
+                self._stop(mistake, f"That was for {self._pair(call)}.")
+                results = [mistake] * len(call.requests)
+        elif not isinstance(error, Exception) or isinstance(
+            error, concurrent.futures.BrokenExecutor
+        ):
             self._stop(error)
             return
-        self._failures.note_failure(request, is_first=request.ticket not in self._ledger.calls)
-        self._last_failure, self._failed = (request, error), self._failed + 1
-        message = "".join(traceback.format_exception_only(error)).strip()
-        self._session.note_call(request.ticket, shorten(message, _MESSAGE_WIDTH))
 
-    def _count_scores(self, arm: int) -> None:
-        """Tell the algorithm those of an arm's scores that no earlier call of it is holding up."""
-        line, due = self._call_order[arm], {}
-        for ticket, score in line.items():
-            if score is None:
-                break
-            due[ticket] = score
-        if due:
-            self._session.record_checked(due)
-        for ticket in due:
-            del line[ticket]
-        if not line:
-            del self._call_order[arm]
+        failed = []
+        for request, result in zip(call.requests, results, strict=True):
+            is_score = isinstance(result, float)
+            if call.is_recheck:
+                self._session.note_recheck(request.ticket, result if is_score else _text(result))
+            elif is_score:
+                self._order.add(request, result)
+            else:
+                self._session.note_call(request.ticket, _text(result))
+                failed.append(request)
+        attempt = self._failures.note_failures(failed)
+        self._failed += len(failed)
+        if any(isinstance(result, float) for result in results):
+            self._note_success(call)
+            return
+        if failed and attempt == 1:
+            self._failures.streak.append(failed[0])
+        self._last_failure = call, results[0]
+        is_general = self._failures.are_general()
+        self._pacer.note_failure(call.started, attempt, _text(results[0]), is_general)
+
+    def _note_success(self, call: Call) -> None:
+        self._pacer.note_success(self._failures.are_a_burst())
+        self._failures.note_success(call.requests[0].arm)
+        self._is_outage_noticed = False
+        if self._failures.waiting and self.error is None:
+            self._release(may_drop=True)
 
     def _release(self, may_drop: bool) -> None:
-        """Retry the failed requests that have retries left, give up the others, and drop hopeless
-        arms.
-        """
+        """Retry the failed requests that may be, give up the others, and drop hopeless arms."""
         again, given_up = self._failures.release()
-        for arm in self._failures.arms_to_drop(given_up, self._scores) if may_drop else ():
+        for arm in self._failures.arms_to_drop(given_up, self._order.scores) if may_drop else ():
             self._session.retire(arm)
         for request in again:
             (given_up if request.arm in self._ledger.retired else self._ready).append(request)
-        for request in given_up:
-            self._session.fail(request, str(self._ledger.calls[request.ticket][-1]))
+        self._give_up(given_up)
 
-    def _next(self) -> list[Request]:
-        """The requests to start now."""
-        room = min(self._workers.size - self._workers.running, self._budget - self.made)
-        if room <= 0:
+    def _give_up(self, requests: list[Request]) -> None:
+        for request in requests:
+            self._order.give_up(request, str(self._ledger.calls[request.ticket][-1]))
+
+    # Choosing.
+
+    def _next(self) -> list[Call] | None:
+        """The calls to start now; or None if there may be some after a pause."""
+        failures, pacer = self._failures, self._pacer
+        if failures.seem_an_outage() and pacer.seconds_failing > self._limits.outage:
+            if not self._workers.running:
+                self._blame_evaluate()
             return []
-        if self._failures.evaluate_seems_broken():
+        if not (room := pacer.room(self._workers.free)):
+            return None
+        if not failures.has_succeeded and failures.evaluate_seems_broken():
             return [] if self._workers.running else self._probe()
-        requests = self._fill(room)
-        while not (requests or self._workers.running) and self._failures.waiting:
+        if not self._has_looked_early and self._budget - self.made <= _rechecks.RECHECKS:
+            self._has_looked_early = True  # while the budget can still pay for the rechecks
+            self._plan_rechecks()
+        if failures.has_succeeded:
+            self._ready.extend(failures.early_retry())
+        calls = self._fill(room)
+        while not (calls or self._workers.running or self._free_scores >= _FREE_SCORES_PER_TURN):
             # There is nothing else to ask, so no success to wait for.
-            if self._session.has_stopped():
-                break
-            if not self._scores:
+            if not (failures.waiting and self.made < self._budget):
+                return self._fill(room) if self._plan_rechecks() else []
+            if not self._order.scores:
                 return self._probe()
             self._release(may_drop=False)
-            requests = self._fill(room)
-        return requests
+            if self._ready and pacer.rounds:
+                pacer.note_last_resort()
+                return None
+            calls = self._fill(room)
+        return calls
 
-    def _probe(self) -> list[Request]:
+    def _plan_rechecks(self) -> bool:
+        """Choose pairs to score again, once in a run, if the result would then be certified."""
+        if self._claim is None or not self._ledger.answered or _rechecks.are_settled(self._ledger):
+            return False
+        supposed = _rechecks.with_fixed_scores(self._claim, Standing.STATED)
+        with self._session.findings(supposed) as findings:
+            if not findings.certification().certified:
+                return False
+            winners = [findings.recommended] if findings.recommended is not None else []
+            tickets = _rechecks.tickets_to_recheck(self._ledger, winners + findings.discovered)
+        self._to_recheck, self._claim = [*map(self._ledger.request, tickets)], None
+        return bool(tickets)
+
+    def _probe(self) -> list[Call]:
         """One call that may show `evaluate` to work after all; or else the search stops."""
-        self._register(probe := self._failures.second_chance())
-        if not probe and self._failures.may_probe():
-            probe = self._ask(1, set())
+        probe = []
+        if self.made < self._budget:
+            probe = [self._paid(Call([x])) for x in self._failures.second_chance()]
+            if not probe and self._failures.may_probe():
+                probe = self._new_calls(1, set(), 1)
         if not probe:
             self._blame_evaluate()
         return probe
 
-    def _fill(self, room: int) -> list[Request]:
-        """Fill `room` with retries, then new requests: several for a leader, one for a newcomer."""
-        requests = [self._ready.popleft() for _ in range(min(room, len(self._ready)))]
-        self._register(requests)
+    def _fill(self, room: int) -> list[Call]:
+        """Fill `room` with rechecks, retries, and then new requests."""
+        calls: list[Call] = []
+        if self._to_recheck and _rechecks.show_randomness(self._ledger):
+            self._to_recheck = []
+        while self._to_recheck and len(calls) < room:
+            calls.append(self._paid(Call([self._to_recheck.pop(0)], is_recheck=True)))
+        while self._ready and len(calls) < room and self.made < self._budget:
+            calls.append(self._paid(Call(self._next_ready())))
         busy = {request.arm for request in self._failures.waiting}
-        busy.update(filter(self._is_full, self._call_order))
-        size = 1
-        while len(requests) < room and (asked := self._ask(size, busy)):
-            requests += asked
-            if asked[0].arm in busy:  # All are, so they share what room is left.
-                size = room - len(requests)
-            elif self._is_full(asked[0].arm):
-                busy.add(asked[0].arm)
+        return calls + self._new_calls(room - len(calls), busy, self._limits.batch or 1)
+
+    def _next_ready(self) -> list[Request]:
+        """A batch to retry. A last try goes alone, so that one bad item costs no others."""
+        requests, most = [self._ready.popleft()], self._limits.batch or 1
+        while self._ready and len(requests) < min(most, self._budget - self.made):
+            pair = requests[0], self._ready[0]
+            if pair[0].arm != pair[1].arm or any(map(self._failures.is_last_try, pair)):
+                break
+            requests.append(self._ready.popleft())
         return requests
 
-    def _ask(self, size: int, busy: set[int]) -> list[Request]:
-        requests = self._session.ask_excluding(size, sorted(busy))
-        self._register(requests)
-        return requests
+    def _new_calls(self, room: int, busy: set[int], batch: int) -> list[Call]:
+        """Calls for new requests: several for a leader, and one for a newcomer."""
+        calls: list[Call] = []
+        size, kept_back = 1, len(self._ready) + self._failures.retries_due
+        while len(calls) < room and self._free_scores < _FREE_SCORES_PER_TURN:
+            if (left := self._budget - self.made - kept_back) <= 0:
+                break
+            avoided = busy | self._order.full_arms()
+            if not (asked := self._session.ask_excluding(min(size, left), sorted(avoided))):
+                break
+            if batch > 1:
+                asked += self._session.ask_again(asked[0], min(batch, left) - 1)
+            unpaid = [request for request in asked if self._must_be_paid_for(request)]
+            groups = [unpaid] if batch > 1 else [[request] for request in unpaid]
+            calls += [self._paid(Call(group)) for group in groups if group]
+            if asked[0].arm in avoided and batch == 1:  # All are, so they share the room left.
+                size = room - len(calls)
+        return calls
 
-    def _register(self, requests: list[Request]) -> None:
-        """Put requests at the end of their arms' order of calls."""
-        for request in requests:
-            self._call_order.setdefault(request.arm, {})[request.ticket] = None
+    def _must_be_paid_for(self, request: Request) -> bool:
+        """Put a new request in its arm's order, and answer it with an earlier score if one fits."""
+        self._order.expect(request)
+        if (score := self._session.take_reused(request)) is None:
+            return True
+        self._order.add(request, score, is_logged=True)
+        self._free_scores += 1
+        return False
 
-    def _is_full(self, arm: int) -> bool:
-        """Whether an arm awaits as many calls as its number of scores allows."""
-        return len(self._call_order[arm]) > self._scores[arm] // _SCORES_PER_CALL
+    def _paid(self, call: Call) -> Call:
+        self.made += len(call.requests)
+        return call
+
+    # Telling the user.
+
+    def _show(self, bar: Any, outcomes: list[CallOutcome]) -> None:
+        if self._failed:
+            bar.set_postfix_str(f"{self._failed:,} failed", refresh=False)
+        bar.update(sum(len(outcome.call.requests) for outcome in outcomes))
+        is_outage = self._pacer.rounds > 1 and self._pacer.pause >= _NOTICED_PAUSE
+        if is_outage and self._last_failure and not self._is_outage_noticed and sys.stderr:
+            self._is_outage_noticed = True
+            bar.write(
+                f"Calls are failing with {shorten(_text(self._last_failure[1]), 200)}. The search "
+                f"keeps trying for up to {self._limits.outage:g} s (outage=); Ctrl-C stops it.",
+                file=sys.stderr,
+            )
 
     def _blame_evaluate(self) -> None:
         """Stop the search with the error of the last call that failed."""
         if self._last_failure:
-            request, error = self._last_failure
-            self._stop(
-                error, f"The search stopped, as call after call failed: {self._pair(request)}."
-            )
+            call, error = self._last_failure
+            self._stop(error, f"The search stopped, as call after call failed: {self._pair(call)}.")
 
     def _stop(self, error: BaseException, note: str = "") -> None:
         if self.error is None:
@@ -234,18 +333,28 @@ class SearchLoop:
             if note:
                 error.add_note(f"{note} What was done is this error's `result`.")
 
-    def _arguments(self, request: Request) -> tuple[Any, ...]:
-        candidate = self._candidates.values[request.arm]
-        if self._items is None or request.item is None:
+    def _arguments(self, call: Call) -> tuple[Any, ...]:
+        candidate = self._candidates.values[call.requests[0].arm]
+        if self._items is None:
             return (candidate,)
-        return candidate, self._items.values[request.item]
+        items = [self._items.values[request.item or 0] for request in call.requests]
+        return candidate, items if self._limits.batch else items[0]
 
-    def _pair(self, request: Request) -> str:
+    def _pair(self, call: Call) -> str:
+        request, *others = call.requests
         candidate = self._candidates.describe(request.arm)
         if self._items is None or request.item is None:
             return candidate
-        return f"{candidate} and {self._items.describe(request.item)}"
+        more = f", in a batch with {len(others):,} more" if others else ""
+        return f"{candidate} and {self._items.describe(request.item)}{more}"
+
+    def _has_failed(self, request: Request) -> bool:
+        return request.ticket in self._ledger.calls
 
     def _position(self) -> tuple[int, int]:
         """What changes if another process writes to the same file."""
         return self._ledger.issued, len(self._ledger.pending)
+
+
+def _text(error: BaseException) -> str:
+    return shorten("".join(traceback.format_exception_only(error)).strip(), _MESSAGE_WIDTH)

@@ -5,9 +5,11 @@ from __future__ import annotations
 import dataclasses
 import json
 import os
+import sys
 import warnings
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from jaxbandit.live.design import Design, DesignOptions
 from jaxbandit.live.session import Session
@@ -15,61 +17,146 @@ from jaxbandit.protocol import Algorithm
 from jaxbandit.searching._candidates import LabelledValues
 from jaxbandit.searching._fingerprint import VERSION, Fingerprint
 
+PYTHON = "{}.{}".format(*sys.version_info)
+
+
+class StoredContents(NamedTuple):
+    """A digest of each candidate and item, as `Design.digest` holds them."""
+
+    version: int
+    candidates: list[str]
+    items: list[str]
+    python: str | None = None  # whose bytecode they cover; version 1 did not say
+
+    @classmethod
+    def of(cls, design: Design, path: Any) -> StoredContents:
+        if design.digest is None:
+            raise ValueError(f"{path} is an experiment that was not started by search")
+        if (stored := json.loads(design.digest))["version"] > VERSION:
+            raise ValueError(
+                f"{path} is a search of version {stored['version']}: upgrade jaxbandit"
+            )
+        return cls(**stored)
+
+
+class Contents:
+    """A search's candidates and items, and their fingerprints.
+
+    The candidates' are taken at once, since a candidate may be edited before its scores are reused.
+    Items may be many and large, so theirs wait until they are needed.
+    """
+
+    def __init__(self, candidates: LabelledValues, items: LabelledValues | None) -> None:
+        self.candidates, self.items = candidates, items
+        self._taken: dict[tuple[str, int], list[tuple[str, list[str], bool]]] = {}
+        self._fingerprints(candidates, VERSION)
+
+    def stored(self, version: int = VERSION) -> StoredContents:
+        groups = self._digests(self.candidates, version), self._digests(self.items, version)
+        return StoredContents(version, *groups, PYTHON)
+
+    def unreadable(self) -> list[str]:
+        """A sentence on each value that cannot be read in full. A file needs a name for it."""
+        doubts = []
+        for group in filter(None, (self.candidates, self.items)):
+            for index, (_, unread, _) in enumerate(self._fingerprints(group, VERSION)):
+                if not unread:
+                    continue
+                doubts.append(
+                    f"{group.describe(index)} is or holds a {unread[0]} that cannot be read"
+                )
+                if group.names is None:
+                    remedy = "give labels, or " if group.noun == "candidate" else "give "
+                    raise ValueError(
+                        f"{doubts[-1]}, so path could not tell it from another: {remedy}the "
+                        f"{group.noun}s as a dict from names to {group.noun}s"
+                    )
+        return doubts
+
+    def with_code(self, group: LabelledValues) -> list[int]:
+        """The positions of the values that hold functions."""
+        found = self._fingerprints(group, VERSION)
+        return [index for index, (*_, has_code) in enumerate(found) if has_code]
+
+    def _digests(self, group: LabelledValues | None, version: int) -> list[str]:
+        """A value that cannot be read in full goes by its name too, or else by its address."""
+        if group is None:
+            return []
+        names = group.names or [str(id(value)) for value in group.values]
+        return [
+            Fingerprint((name, digest)).digest if unread else digest
+            for name, (digest, unread, _) in zip(
+                names, self._fingerprints(group, version), strict=True
+            )
+        ]
+
+    def _fingerprints(self, group: LabelledValues, version: int) -> list[Any]:
+        if (key := (group.noun, version)) not in self._taken:
+            found = (Fingerprint(value, version) for value in group.values)
+            self._taken[key] = [(x.digest, x.unread, x.has_code) for x in found]
+        return self._taken[key]
+
 
 def session_for(
     path: str | os.PathLike[str] | None,
     algorithm: Algorithm,
-    candidates: LabelledValues,
-    items: LabelledValues | None,
+    contents: Contents,
     options: DesignOptions,
+    revise: Callable[[Design], Design],
 ) -> Session:
-    """A new session, or the one at `path` if that was started by the same call."""
-    labels = candidates.labels()
+    """A new session, whose design `revise` completes; or the one that this call left at `path`."""
+    labels, items = contents.candidates.labels(), contents.items
     if items:
         options = dataclasses.replace(options, items=items.names or range(len(items.values)))
     if path is None:
-        return Session.create(None, algorithm, labels, options)
+        return Session.create(None, algorithm, labels, options, revise)
     if not isinstance(path, str | os.PathLike) or not os.fspath(path):
         raise ValueError(f"path must name a file, got {path!r}")
-    groups = {"candidates": candidates, "items": items}
-    doubts: list[str] = []
-    digests = {key: _digests(group, doubts) for key, group in groups.items()}
+    doubts = [f"{x}, so a change to that part would go unnoticed" for x in contents.unreadable()]
     if not Path(path).expanduser().exists():
-        digest = json.dumps({"version": VERSION, **digests}, separators=(",", ":"))
-        return Session.create(path, algorithm, labels, dataclasses.replace(options, digest=digest))
+        digest = json.dumps(contents.stored()._asdict(), separators=(",", ":"))
+        options = dataclasses.replace(options, digest=digest)
+        return Session.create(path, algorithm, labels, options, revise)
 
     session = Session.open(path)
-    if session.design.digest is None:
-        raise ValueError(f"{path} is an experiment that was not started by search")
-    if (stored := json.loads(session.design.digest))["version"] > VERSION:
-        raise ValueError(f"{path} is a search of version {stored['version']}: upgrade jaxbandit")
-    wanted = Session.create(None, algorithm, labels, options).design
-    changes = [_change(key, groups[key], stored[key], digests[key]) for key in groups]
+    stored = StoredContents.of(session.design, path)
+    now = contents.stored(stored.version)
+    if stored.python not in (None, PYTHON) and _match_code_by_name(session, contents, stored, now):
+        doubts.append(
+            f"{path} was started on Python {stored.python}, so its functions are compared by name "
+            "alone, and a change to one would go unnoticed"
+        )
+    wanted = Session.create(None, algorithm, labels, options, revise).design
+    changes = [
+        _change("candidates", contents.candidates, stored.candidates, now.candidates),
+        _change("items", items, stored.items, now.items),
+    ]
     if named := "; ".join(filter(None, [*changes, *_other_settings(session.design, wanted)])):
-        raise ValueError(f"{path} holds another search: {named}. Undo that, or use a new path")
+        raise ValueError(
+            f"{path} holds another search: {named}. Undo that, or use a new path, with this one "
+            "as reuse= to keep the scores that still apply"
+        )
     if doubts:
-        warnings.warn(f"{doubts[0]}, so a change to that part would go unnoticed", stacklevel=3)
+        warnings.warn(doubts[-1], stacklevel=3)
     return session
 
 
-def _digests(group: LabelledValues | None, doubts: list[str]) -> list[str]:
-    """A digest of each value. One that cannot be read in full needs a name to stand for it."""
-    if group is None:
-        return []
-    digests = []
-    for index, value in enumerate(group.values):
-        if (found := Fingerprint(value)).unread:
-            doubt = f"{group.describe(index)} is or holds a {found.unread[0]} that cannot be read"
-            if group.names is None:
-                remedy = "give labels, or " if group.noun == "candidate" else "give "
-                raise ValueError(
-                    f"{doubt}, so path could not tell it from another: {remedy}the "
-                    f"{group.noun}s as a dict from names to {group.noun}s"
-                )
-            doubts.append(doubt)
-            found = Fingerprint((group.names[index], found.digest))
-        digests.append(found.digest)
-    return digests
+def _match_code_by_name(
+    session: Session, contents: Contents, stored: StoredContents, now: StoredContents
+) -> bool:
+    """Give values that hold functions their stored digests, if their names are unchanged."""
+    with session.transaction(write=False) as ledger:
+        labels, is_any = list(ledger.labels), False
+    groups = [(contents.candidates, labels, stored.candidates, now.candidates)]
+    if contents.items:
+        groups.append((contents.items, list(session.design.items), stored.items, now.items))
+    for group, old_names, before, digests in groups:
+        is_numbered = group.noun == "item" and not group.names
+        names = [*map(str, range(len(digests)))] if is_numbered else group.labels()
+        for index in contents.with_code(group):
+            if old_names[index : index + 1] == [names[index]]:
+                digests[index], is_any = before[index], True
+    return is_any
 
 
 def _change(
@@ -94,6 +181,7 @@ def _other_settings(stored: Design, wanted: Design) -> list[str]:
             "reward_range": design.reward_range and tuple(design.reward_range),
             "sigma": design.sigma if design.resolved.noise.states_sigma else None,
             "seed": design.seed,
+            "noisy": design.noisy,
             **(design.settings if stored.algorithm == wanted.algorithm else {}),
         }
 

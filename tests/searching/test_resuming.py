@@ -23,7 +23,8 @@ import pytest
 import jaxbandit as jb
 from jaxbandit.searching._fingerprint import Fingerprint
 from tests.support import FIXTURES, ROOT
-from tests.support.search import ITEMS, SCORES, N, Recorded, failing_on, search
+from tests.support.search import ITEMS, SCORES, N, Recorded, failing_on
+from tests.support.search import search_fixed as search
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -42,7 +43,7 @@ def test_a_larger_budget_goes_on_as_if_it_had_never_stopped(path):
 
 KILLED = """
 import os, signal, sys, threading
-from tests.support.search import SCORES, search
+from tests.support.search import SCORES, search_fixed as search
 from tests.searching.test_resuming import Fingerprint, various
 
 print(*[Fingerprint(x).digest for x in various()], flush=True)
@@ -86,7 +87,7 @@ def test_a_killed_search_goes_on_and_pays_for_no_recorded_answer_again(path):
 def test_a_typo_or_an_outage_rules_nothing_out_and_its_calls_still_count(path, working):
     broken = failing_on(lambda *_: len(broken.calls) > working, ConnectionError())
     with pytest.raises(ConnectionError):
-        search(broken, path=path)
+        search(broken, path=path, outage=0)
     found = search(mended := Recorded(), path=path)
     assert found.calls == len(broken.calls) + len(mended.calls) == 150
     assert set(broken.calls[working:]) <= set(mended.calls) and found.failures.empty
@@ -112,6 +113,7 @@ def test_a_second_search_on_one_path_stops_the_first(path):
         ({"minimize": True}, "its minimize is None, not True"),
         ({"epsilon": 0.1}, "its algorithm is good_arm.paired, not good_arm.certify"),
         ({"reward_range": (0, 2), "seed": 1}, r"its reward_range is \(0.0, 1.0\).*; its seed is 0"),
+        ({"noisy": True}, "its noisy is False, not True"),
     ],
 )
 def test_another_search_is_refused_by_what_differs(path, options, message):

@@ -14,7 +14,8 @@ import pytest
 import jaxbandit as jb
 from jaxbandit.searching import _failures
 from jaxbandit.searching._failures import PATIENCE
-from tests.support.search import ITEMS, MEANS, SCORES, SKILLS, N, Recorded, failing_on, search
+from tests.support.search import ITEMS, MEANS, SCORES, SKILLS, N, Recorded, failing_on
+from tests.support.search import search_fixed as search
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -113,7 +114,7 @@ def test_candidates_are_any_objects(candidates, number, label):
 
 
 def test_scores_are_any_numbers():
-    kinds = True, np.True_, np.float32(1 + 1e-7), jnp.ones(()), np.ones(1), decimal.Decimal(1), 1
+    kinds = True, np.True_, np.float32(1 + 1e-7), jnp.ones(()), np.ones(1), decimal.Decimal(1), "1"
     values = itertools.cycle(kinds)
     assert set(search(lambda *_: next(values), budget=21).table()["mean"].dropna()) == {1.0}
 
@@ -123,8 +124,7 @@ def test_scores_are_any_numbers():
     [
         (87, r"returned 87, outside reward_range \(0, 1\)"),
         (math.inf, "returned inf"),
-        (None, "one number, got None"),
-        ("0.5", "one number, got '0.5'"),
+        ("yes", "returned 'yes', which is not one number"),
         (np.ones(2), "one number"),
     ],
 )
@@ -161,7 +161,7 @@ def test_an_item_that_always_fails_is_reported_and_never_scored(error, retries):
         "KeyError: '<b>'" if error else "ValueError: evaluate returned nan"
     }
     assert found.mean == np.delete(SCORES[2], first.calls[0][1]).mean()
-    assert "Failed calls are left out" in found.guarantee and "<b>" not in found._repr_html_()
+    assert "at their worst case" in found.guarantee and "<b>" not in found._repr_html_()
 
 
 def test_a_first_item_that_fails_for_many_candidates_is_not_taken_for_a_typo(monkeypatch):
@@ -175,7 +175,7 @@ def test_a_candidate_that_always_fails_is_dropped_and_nothing_is_certified():
     evaluate = failing_on(lambda candidate, _: candidate == 0)
     with pytest.warns(UserWarning, match="1 candidate dropped"):
         found = search(evaluate, epsilon=0.1, budget=10_000)
-    assert (found.best, found.certified) == (2, False) and "only if the failed" in found.summary()
+    assert (found.best, found.certified) == (2, False) and "worst case" in found.summary()
     assert found.table()["verdict"].iloc[-1] == "dropped"
     assert sum(candidate == 0 for candidate, _ in evaluate.calls) == 12
 
@@ -207,6 +207,10 @@ def test_a_typo_surfaces_quickly_with_its_own_traceback(options):
         ({"minimize": True, "algorithm": jb.good_arm.paired()}, "minimize=True"),
         ({"algorithm": "paired"}, "algorithm must be"),
         ({"workers": 0}, "workers must be at least 1"),
+        ({"timeout": 0}, "timeout must be"),
+        ({"outage": -1}, "outage must be"),
+        ({"noisy": "yes"}, "noisy must be"),
+        ({"batch": 2, "algorithm": jb.good_arm.successive_rejects(50)}, "batch cannot be"),
         ({"in_flight": 4}, "for an executor"),
     ],
 )
@@ -222,5 +226,5 @@ def test_it_shows_progress_and_keeps_labels_as_text(capsys):
     assert labels[2] in repr(found) and "&lt;i&gt;$2^$" in found._repr_html_()
     ax = found.plot()
     ax.figure.canvas.draw()
-    assert [text.get_text() for text in ax.texts] == [r"<i>\$2^\$"]
+    assert [text.get_text() for text in ax.texts][:2] == [r"<i>\$2^\$", r"<i>\$5^\$"]
     plt.close(ax.figure)

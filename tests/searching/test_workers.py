@@ -12,7 +12,8 @@ import pytest
 
 import jaxbandit as jb
 from jaxbandit.searching import _api
-from tests.support.search import ITEMS, SCORES, N, Recorded, search
+from tests.support.search import ITEMS, SCORES, N, Recorded
+from tests.support.search import search_fixed as search
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 WAIT = 60  # seconds, after which a test that would hang fails

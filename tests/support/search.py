@@ -30,6 +30,11 @@ def search(evaluate, candidates=range(N), **options):
     return jb.search(evaluate, candidates, **usual | options)
 
 
+def search_fixed(evaluate, candidates=range(N), **options):
+    """A search that scores no pair again."""
+    return search(evaluate, candidates, **{"noisy": False} | options)
+
+
 def failing_on(is_broken, error=None):
     def evaluate(candidate, item):
         if not is_broken(candidate, item):

@@ -1,0 +1,105 @@
+"""A search by ranks, which no candidate's scale can upset: an anytime Successive Rejects.
+
+It has the methods of `LiveTrial`, but runs in float64 on the host, since it keeps every running
+mean and must hold losses of any size. It compares means and never subtracts or pools them.
+"""
+
+from __future__ import annotations
+
+import collections
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jaxbandit._core.frame import Frame
+from jaxbandit.live._trial import Pulls
+from jaxbandit.protocol import NO_ARM, Recommendation
+
+_FINALIST_SHARE = 0.8  # of the most pulls, which an arm needs to be recommended
+
+
+class RankedTrial:
+    """Pulls the arm with the least max(rank, 2) × (pulls + 1), so the k-th best gets 1/k as many.
+
+    An arm is ranked among the arms with at least as many pulls, and a tie counts as half a place.
+    On shared items they are compared by their means over its items, and otherwise by their whole
+    means. An arm with no pull ranks last.
+    """
+
+    def __init__(
+        self, first_pulls: Sequence[tuple[int, int]], sign: int, shares_items: bool, items: int
+    ) -> None:
+        """`first_pulls` has each arm and its tag, in the order that breaks ties."""
+        self.frame, self._shares_items, self._items = Frame(sign, 0.0), shares_items, items
+        self._pulls, n = first_pulls, len(first_pulls)
+        self._slots = {arm: slot for slot, (arm, _) in enumerate(first_pulls)}
+        self._counts, self._ranks = np.zeros(n, np.int64), np.ones(n)  # [slots] each
+        self._totals, self._means = np.zeros(n), np.zeros(n)  # [slots] each
+        # By count: the slots that have reached it, with their means then; and the rewards there.
+        self._means_at: dict[int, dict[int, float]] = collections.defaultdict(dict)
+        self._rewards_at: dict[int, list[float]] = collections.defaultdict(list)
+
+    def observe(self, pulls: Pulls, rewards: ArrayLike, items: ArrayLike = 0) -> None:
+        """Take rewards in order. An item that an arm skipped counts at the others' median."""
+        inward = self.frame.inward(np.asarray(rewards, float))
+        places = np.broadcast_to(items, inward.shape)
+        for (arm, _), reward, place in zip(pulls, inward.tolist(), places, strict=True):
+            slot = self._slots[arm]
+            if self._shares_items:
+                for skipped in range(self._counts[slot], place):
+                    self._add(slot, float(np.median(self._rewards_at[skipped + 1] or reward)))
+                self._rewards_at[place + 1].append(reward)
+            self._add(slot, reward)
+
+    def choose(self, pending: Pulls, count: int) -> list[tuple[int, int]]:
+        """Up to `count` pulls of distinct arms, none of which is `pending`."""
+        ranks = np.where(self._counts > 0, self._ranks, np.count_nonzero(self._counts) + 1)
+        costs = np.maximum(ranks, 2) * (self._counts + 1)
+        costs[[self._slots[arm] for arm, _ in pending]] = np.inf
+        slots: Any = [costs.argmin()] if count == 1 else np.argsort(costs, kind="stable")[:count]
+        return [self._pulls[slot] for slot in slots if costs[slot] < np.inf]
+
+    def allot(
+        self, pending: Pulls, count: int, rounds: int | None = None
+    ) -> list[tuple[int, int, int]]:
+        """The (arm, tag, wells) of a plate with repeats, which goes round the chosen arms."""
+        chosen = self.choose(pending, count)
+        each, rest = divmod(count, len(chosen) or 1)
+        return [(arm, tag, each + (i < rest)) for i, (arm, tag) in enumerate(chosen)]
+
+    def report(self) -> Any:
+        """The finalists meet in turn, from the most pulled, each on the items that both have."""
+        arm, mean = NO_ARM, np.nan
+        if most := self._counts.max():
+            (finalists,) = np.nonzero(self._counts >= _FINALIST_SHARE * most)
+            best, *others = finalists[np.argsort(-self._counts[finalists], kind="stable")].tolist()
+            for slot in others:
+                means = self._means_at[self._counts[slot]] if self._shares_items else self._means
+                best = slot if means[slot] > means[best] else best
+            arm, mean = self._pulls[best][0], self._means[best]
+        fields: Any = arm, mean, -np.inf, 0 < self._items <= self._counts.min()
+        return Recommendation(*fields)
+
+    def _add(self, slot: int, reward: float) -> None:
+        """Count a reward, and change the ranks that it bears on."""
+        counts, means = self._counts, self._means
+        count, before = int(counts[slot]) + 1, means[slot]
+        self._totals[slot] += reward
+        mean = self._totals[slot] / count
+        if self._shares_items:
+            rivals = np.fromiter(self._means_at[count].values(), float)
+            self._means_at[count][slot] = mean
+            self._ranks += (counts == count) * _places_lost(means, mean)
+        else:
+            rivals = means[counts >= count]
+            self._ranks -= (counts < count) * _places_lost(means, before)
+            self._ranks += (counts <= count) * _places_lost(means, mean)
+        self._ranks[slot] = 1 + _places_lost(mean, rivals).sum()
+        counts[slot], means[slot] = count, mean
+
+
+def _places_lost(own: Any, rival: Any) -> Any:
+    """1 to a rival with a higher mean, and a half to one with the same."""
+    return (rival > own) + 0.5 * (rival == own)

@@ -1,0 +1,94 @@
+"""Scoring some pairs again, so that a random `evaluate` gets no certificate by luck."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from jaxbandit._claims import Claim, Standing, Topic
+from jaxbandit.live.design import seeded_stream
+from jaxbandit.live.ledger import Ledger
+
+RECHECKS = 20
+_OF_THE_WINNER = 5  # pairs; the rest go round the other candidates
+_ROUNDING = 1e-6  # relative, as when a GPU sums in another order
+_UNCHECKED = (
+    "The intervals allow for a pair scoring differently each time; noisy=False would narrow them."
+)
+
+
+def with_fixed_scores(claim: Claim, standing: Standing) -> Claim:
+    """The claim, resting on each pair's score being the same each time."""
+    text = "It assumes that a pair always gets the same score."
+    return claim.assuming(Topic.FIXED_SCORES, standing, text)
+
+
+def checked(claim: Claim, ledger: Ledger, noisy: bool | None) -> Claim:
+    """The claim, with what the user said and the rechecks showed of whether scores are fixed."""
+    if not ledger.design.finite_items:
+        return claim
+    if changed := _changed(ledger):
+        request, (first, second) = ledger.request(changed[0]), changed[1:]
+        return claim.contradicted(
+            Topic.FIXED_SCORES,
+            f"candidate {request.arm} scored {first:g} on item {request.item}, and {second:g} when "
+            "that pair was scored again, so the result may be luck. If evaluate is random, search "
+            "again with noisy=True, and pass this result as reuse= to keep its scores.",
+        )
+    if noisy is False:
+        return with_fixed_scores(claim, Standing.STATED)
+    if not _are_enough(ledger):
+        return claim.assuming(Topic.FIXED_SCORES, Standing.UNSTATED, _UNCHECKED)
+    text = (
+        f"It assumes that a pair always gets the same score, as did the {len(_repeats(ledger))} "
+        "that were scored again. That can miss rare changes: if there may be any, pass noisy=True."
+    )
+    return claim.assuming(Topic.FIXED_SCORES, Standing.CHECKED, text)
+
+
+def are_settled(ledger: Ledger) -> bool:
+    """Whether more rechecks would add nothing."""
+    return _are_enough(ledger) or bool(_changed(ledger))
+
+
+def show_randomness(ledger: Ledger) -> bool:
+    return bool(_changed(ledger))
+
+
+def tickets_to_recheck(ledger: Ledger, winners: list[int]) -> list[int]:
+    """Answered requests: a few of each winner's, and then one of each of the most scored rivals'.
+
+    Of a candidate's scores it takes those furthest from the others' on the same item, since a
+    surprising score is the likeliest to be luck.
+    """
+    tickets, rows = np.array(ledger.answered), ledger.answers()
+    items = np.array([ledger.request(ticket).item for ticket in ledger.answered])
+    typical = np.bincount(items, rows["reward"])[items] / np.bincount(items)[items]
+    coins = seeded_stream(ledger.design.seed, "rechecks", len(ledger.rechecks)).random(len(rows))
+    order = np.lexsort([coins, -np.abs(rows["reward"] - typical), rows["arm"]])
+    order = order[~np.isin(tickets[order], [ticket for ticket, _ in _repeats(ledger)])]
+    arms = rows["arm"][order]
+    turn = np.arange(len(arms)) - np.searchsorted(arms, arms)  # among its candidate's pairs
+    is_winner = np.isin(arms, winners)
+    laps = np.where(is_winner, turn // _OF_THE_WINNER, turn)
+    ranking = np.lexsort([-np.bincount(arms)[arms], turn, ~is_winner, laps])
+    return tickets[order[ranking]][: RECHECKS - len(_repeats(ledger))].tolist()
+
+
+def _repeats(ledger: Ledger) -> list[tuple[int, float]]:
+    return [(ticket, score) for ticket, score in ledger.rechecks if not isinstance(score, str)]
+
+
+def _are_enough(ledger: Ledger) -> bool:
+    """Whether all the rechecks have been made, and at least half of them gave a score."""
+    wanted = min(RECHECKS, len(ledger.answered))
+    return len(ledger.rechecks) >= wanted and 2 * len(_repeats(ledger)) >= wanted > 0
+
+
+def _changed(ledger: Ledger) -> tuple[int, float, float] | None:
+    """The first ticket whose pair scored differently, and its two scores."""
+    spread = ledger.extremes[1] - ledger.extremes[0]
+    for ticket, second in _repeats(ledger):
+        first = float(ledger.rows["reward"][ticket])
+        if abs(second - first) > _ROUNDING * min(abs(first), spread):
+            return ticket, first, second
+    return None

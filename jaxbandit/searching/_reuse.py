@@ -1,0 +1,172 @@
+"""Earlier scores, which answer a search's requests for free.
+
+A reused score counts only when the search asks for its pair. The bounds then hold as if it had been
+paid for, provided that the order of the items does not depend on the scores. An earlier search's
+order saves the most, since its scores fill the start of it. But candidates or items that were
+picked by those scores would look too good in it, so it is kept only if none has been left out.
+"""
+
+from __future__ import annotations
+
+import collections
+import dataclasses
+import os
+import zlib
+from collections.abc import Hashable, Iterable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxbandit.live.design import Design, seeded_stream
+from jaxbandit.live.ledger import ItemOrders
+from jaxbandit.live.session import Session
+from jaxbandit.searching._candidates import LabelledValues
+from jaxbandit.searching._failures import score_of
+from jaxbandit.searching._found import Found, score_rows
+from jaxbandit.searching._resuming import Contents, StoredContents
+
+_SQLITE = b"SQLite format 3\0"
+Positions = list[int | None]  # of each earlier candidate or item among today's, if it is there
+
+
+class Reuse(NamedTuple):
+    """Earlier scores, matched with today's candidates and items."""
+
+    rows: list[tuple[int, int | None, Any]]  # (candidate, item, score)
+    candidates: Positions
+    items: Positions
+    design: Design | None  # of the earlier search; None for a table
+
+    @property
+    def leaves_out_candidates(self) -> bool:
+        return None in self.candidates
+
+    def item_order(self, design: Design) -> dict[str, Any]:
+        """The fields of a new `design` that set its order of items."""
+        earlier, size = self.design, len(design.items)
+        rules = ("shares_items", "noisy")
+        if earlier and all(getattr(earlier, rule) == getattr(design, rule) for rule in rules):
+            is_same = self.items == [*range(size)] and not self.leaves_out_candidates
+            is_in_place = self.candidates == [*range(len(self.candidates))]
+            if is_same and (design.shares_items or is_in_place):
+                return {"item_seed": earlier.seed_of_items, "item_order": earlier.item_order}
+            is_whole = None not in self.items and not self.leaves_out_candidates
+            if is_whole and design.shares_items and design.finite_items:
+                return {"item_order": self._with_new_items(earlier, design)}
+        # No earlier search can have had this seed, even one that the table came from.
+        return {"item_seed": zlib.crc32(repr((design.seed, len(self.rows), size)).encode())}
+
+    def record(self, session: Session) -> None:
+        """Give a session the scores that it does not have yet."""
+        design, known = session.design, collections.defaultdict(list)
+        with session.transaction() as ledger:
+            for arm, item, score, _ in score_rows(ledger):
+                known[arm, item].append(score)
+            new = []
+            for arm, item, score in self.checked_rows(design):
+                if design.finite_items:
+                    if not known[arm, item]:
+                        known[arm, item].append(score)
+                        new.append((arm, item, score))
+                elif score in known[arm, item]:  # as when the same call is made again
+                    known[arm, item].remove(score)
+                else:
+                    new.append((arm, item, score))
+            if new:
+                session.note_reused(new, self.leaves_out_candidates)
+
+    def checked_rows(self, design: Design) -> list[tuple[int, int | None, float]]:
+        rows, first = [], {}  # type: ignore[var-annotated]
+        for arm, item, value in self.rows:
+            score = score_of(value, design, "reuse holds")
+            if not isinstance(score, float):
+                continue
+            if design.finite_items and first.setdefault((arm, item), score) != score:
+                raise ValueError(
+                    f"reuse holds both {first[arm, item]:g} and {score:g} for candidate {arm} on "
+                    f"item {item}: if a pair may score differently each time, pass noisy=True"
+                )
+            rows.append((arm, item, score))
+        return rows
+
+    def _with_new_items(self, earlier: Design, design: Design) -> list[int]:
+        """A random order of all items, in which the earlier ones keep theirs."""
+        stream = seeded_stream(design.seed, "added items", len(design.items))
+        order, before = stream.permutation(len(design.items)), ItemOrders(earlier)
+        kept: Any = [self.items[before.at(0, place)] for place in range(len(self.items))]
+        order[np.isin(order, kept)] = kept
+        return order.tolist()
+
+
+def read_reuse(source: Any, contents: Contents) -> Reuse:
+    """From a `Found`, the file of a search, or a table of scores."""
+    if isinstance(source, Found):
+        return _from_search(source._score_rows, source._design, source._contents.stored(), contents)
+    if isinstance(source, str | os.PathLike):
+        with Path(source).expanduser().open("rb") as file:
+            is_search = file.read(len(_SQLITE)) == _SQLITE
+        if is_search:
+            with Session.open(source).transaction(write=False) as ledger:
+                stored = StoredContents.of(ledger.design, source)
+                return _from_search(score_rows(ledger), ledger.design, stored, contents)
+    elif not hasattr(source, "columns"):
+        kind = type(source).__name__
+        raise ValueError(f"reuse must be a Found, a search's file or a table of scores, got {kind}")
+    return _from_table(source, contents.candidates, contents.items)
+
+
+def with_order(design: Design, reuse: Reuse) -> Design:
+    """A new design whose order of items suits the reused scores. It refuses any that are wrong."""
+    reuse.checked_rows(design)
+    return dataclasses.replace(design, **reuse.item_order(design)) if design.items else design
+
+
+def _from_search(rows: Any, design: Design, stored: StoredContents, contents: Contents) -> Reuse:
+    """Candidates and items are matched by their contents, so an edited one gets no old scores."""
+    if bool(design.items) != bool(contents.items):
+        raise ValueError(f"reuse is a search {'with' if design.items else 'without'} items")
+    now = contents.stored(stored.version)
+    candidates, items = (
+        _matched(stored.candidates, now.candidates),
+        _matched(stored.items, now.items),
+    )
+    return Reuse(_moved([row[:3] for row in rows], candidates, items), candidates, items, design)
+
+
+def _from_table(source: Any, candidates: LabelledValues, items: LabelledValues | None) -> Reuse:
+    """Candidates and items are matched by name, or items by position if no name fits."""
+    import pandas as pd
+
+    from jaxbandit.tables.scores import read_score_rows
+
+    is_plain = isinstance(source, pd.DataFrame) and {"label", "item", "score"} <= {*source.columns}
+    table = source if is_plain else read_score_rows(source)
+    arms, labels = pd.factorize(table["label"].map(str))
+    arm_positions, item_positions = _matched(labels, candidates.full_labels()), []
+    cases: Any = [None] * len(table)
+    if items:
+        cases, names = pd.factorize(table["item"].map(str))
+        own = items.full_labels()
+        if not (items.names or {*names} & {*own} or any(x.isdigit() for x in own)):
+            own = [*map(str, range(len(own)))]
+        item_positions = _matched(names, own)
+    rows = _moved(zip(arms, cases, table["score"], strict=True), arm_positions, item_positions)
+    return Reuse(rows, arm_positions, item_positions, None)
+
+
+def _matched(before: Iterable[Hashable], now: Iterable[Hashable]) -> Positions:
+    """Equal keys are paired off in order."""
+    places: dict[Hashable, collections.deque[int]] = collections.defaultdict(collections.deque)
+    for position, key in enumerate(now):
+        places[key].append(position)
+    return [places[key].popleft() if places[key] else None for key in before]
+
+
+def _moved(rows: Iterable[Any], candidates: Positions, items: Positions) -> list[Any]:
+    """The rows whose candidate and item are still there, with their new positions."""
+    return [
+        (candidates[arm], None if item is None else items[item], score)
+        for arm, item, score in rows
+        if candidates[arm] is not None and (item is None or items[item] is not None)
+    ]

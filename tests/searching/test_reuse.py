@@ -1,0 +1,130 @@
+"""`reuse=`, `batch=` and `found.scores()`."""
+
+import json
+import sqlite3
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from jaxbandit.searching import _fingerprint, _resuming
+from tests.support.search import ITEMS, SCORES, N, Recorded, search
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+
+
+def pairs(found):
+    return set(zip(found.scores()["position"], found.scores()["item"], strict=True))
+
+
+@pytest.mark.parametrize("form", ["found", "file", "table", "csv"])
+def test_certifying_after_a_search_pays_only_for_new_pairs(tmp_path, form):
+    first = search(before := Recorded(), budget=60, path=tmp_path / "s.db", noisy=False)
+    assert pairs(first) == set(before.calls)
+    first.scores().to_csv(tmp_path / "s.csv", index=False)
+    forms = {"file": tmp_path / "s.db", "table": first.scores(), "csv": tmp_path / "s.csv"}
+    options = {"epsilon": 0.02, "budget": 1_000, "noisy": False}
+    found = search(after := Recorded(), reuse=forms.get(form, first), **options)
+    assert (found.best, found.certified, found.calls) == (2, True, len(after.calls))
+    assert not set(before.calls) & set(after.calls)
+    assert pairs(found) == {*before.calls, *after.calls} and found.scores()["reused"].sum() == 60
+    if form in ("found", "file"):  # The order of items is kept, so hardly a score is wasted.
+        assert found.calls <= search(Recorded(), **options).calls - 55
+
+
+def test_added_candidates_and_items_keep_the_earlier_order_among_the_earlier_items():
+    first = search(before := Recorded(), [5, 1, 2], items=range(40, ITEMS), budget=120, noisy=False)
+    found = search(after := Recorded(), reuse=first, budget=1_000, noisy=False)
+    assert sorted(before.calls + after.calls) == [(c, i) for c in range(N) for i in range(ITEMS)]
+    order = [item for candidate, item in after.calls if candidate == 0]
+    assert [x for x in order if x >= 40] == [item for c, item in before.calls if c == 5]
+    assert 10 < sum(x >= 40 for x in order[:40]) < 30 and found.certified
+
+
+def test_scores_that_were_picked_to_flatter_do_not_bias_the_bounds():
+    rows = [
+        (c, i, SCORES[c, i]) for c in range(N) for i in range(ITEMS) if SCORES[c, i] != (c == 2)
+    ]
+    table = pd.DataFrame(rows, columns=["label", "item", "score"])
+    for seed in range(5):
+        found = search(Recorded(), reuse=table, epsilon=0.02, budget=1_000, seed=seed)
+        assert (found.best, found.certified) == (2, True)
+
+
+def test_survivors_meet_the_items_in_a_new_order():
+    first = search(before := Recorded(), budget=30)
+    search(after := Recorded(), [*range(N - 1), -1], reuse=first, budget=30)
+    assert next(item for c, item in after.calls if c == -1) != before.calls[0][1]
+
+
+def test_random_scores_are_reused_once_each_and_not_to_certify_survivors(tmp_path):
+    rng = np.random.default_rng(0)
+    evaluate = Recorded(lambda c, i: 0.1 * rng.random() + 0.9 * (c == 2))
+    first = search(evaluate, noisy=True, budget=100)
+    for _ in range(2):  # The second resumes, and must not take the same scores again.
+        found = search(evaluate, noisy=True, reuse=first, budget=200, path=tmp_path / "s.db")
+        assert len(found.scores()) == found.scores()["score"].nunique() == 300 and found.certified
+    found = search(evaluate, [*range(N - 1), -1], noisy=True, reuse=first, budget=200)
+    assert not found.certified and "picked by the reused scores" in found.summary()
+
+
+def test_what_cannot_be_reused_is_named_before_any_call(tmp_path):
+    def run(**table):
+        frame = pd.DataFrame({"label": 0, "item": 0} | table)
+        search(lambda *_: pytest.fail("called"), reuse=frame, path=tmp_path / "s.db")
+
+    with pytest.raises(ValueError, match="reuse holds 7, outside reward_range"):
+        run(score=[7])
+    with pytest.raises(ValueError, match=r"both 0 and 1 .* noisy=True"):
+        run(score=[0, 1])
+    with pytest.raises(UserWarning, match="no score of these candidates"):
+        run(score=[1], label="other")
+    assert not (tmp_path / "s.db").exists()
+    with pytest.raises(ValueError, match="reuse must be"):
+        search(Recorded(), reuse=[1])
+
+
+def test_reused_scores_that_no_longer_apply_are_not_certified():
+    first = search(Recorded(), budget=1_000, noisy=False)
+    with pytest.warns(UserWarning, match="scored again"):
+        assert not search(lambda c, i: ~SCORES[c, i], reuse=first).certified
+
+
+def test_a_batch_gets_several_items_and_each_counts_against_the_budget():
+    found = search(evaluate := Recorded(), batch=8, budget=100, noisy=False)
+    assert [len(items) for _, items in evaluate.calls] == [8] * 12 + [4]
+    assert (found.best, found.calls, len(pairs(found))) == (2, 100, 100)
+    assert search(Recorded(), batch=8, epsilon=0.05, budget=1_000, workers=3).certified
+    with pytest.raises(ValueError, match="a score for each of its 8 items"):
+        search(lambda *_: 1, batch=8)
+
+
+@pytest.mark.parametrize("raises", [False, True])
+def test_one_bad_item_costs_a_batch_no_other_score(raises):
+    def evaluate(candidate, items):
+        if raises and 7 in items:
+            raise KeyError
+        return [None if item == 7 else SCORES[candidate, item] for item in items]
+
+    with pytest.warns(UserWarning, match="6 requests failed"):
+        found = search(evaluate, batch=8, budget=1_000, noisy=False)
+    assert set(found.failures["item"]) == {7} and len(found.scores()) == N * (ITEMS - 1)
+
+
+def test_functions_are_compared_by_name_after_an_upgrade_of_python(tmp_path, monkeypatch):
+    def run(names="abcdef"):
+        functions = {name: lambda item, i=i: SCORES[i, item] for i, name in enumerate(names)}
+        return search(lambda f, item: f(item), functions, budget=9, path=tmp_path / "s.db")
+
+    run()
+    with sqlite3.connect(tmp_path / "s.db") as file:
+        setup = json.loads(file.execute("SELECT entry FROM log").fetchone()[0])["setup"]
+    assert json.loads(setup["digest"])["python"] == _resuming.PYTHON
+    monkeypatch.setattr(_fingerprint, "_CODE", _fingerprint._CODE[1:])  # as other bytecode would
+    with pytest.raises(ValueError, match="has changed"):
+        run()
+    monkeypatch.setattr(_resuming, "PYTHON", "4.0")
+    with pytest.warns(UserWarning, match="compared by name"):
+        assert run().calls == 9
+    with pytest.raises(ValueError, match=r"candidate 5 \('g'\) has changed"):
+        run("abcdeg")
