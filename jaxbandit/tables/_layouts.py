@@ -112,10 +112,11 @@ class Reading:
         if not (counts := self._sum(~missing)).all():
             title = cells.header[columns[counts.argmin()]]
             cells.ask(f"{title!r} has no values", {"exclude": [title]})
-        means, binary = self._sum(table) / counts, (table == 0) | (table == 1)
-        if self.kind == "bernoulli" or (self.kind is None and not self.sigma and binary.all()):
-            for column, holds in zip(columns, binary, strict=True):
-                cells.require(column, holds, "is neither 0 nor 1")
+        means = self._sum(table) / counts
+        is_open = self.kind is None and not self.sigma
+        if self.kind == "bernoulli" or (is_open and all(_are_binary(x).all() for x in table)):
+            for column, values in zip(columns, table, strict=True):
+                cells.require(column, _are_binary(values), "is neither 0 nor 1")
             return bernoulli(means, counts=counts), "Bernoulli, as every measurement is 0 or 1"
         table -= means[:, None] if self.arm is None else means[self.arm]
         table[missing] = 0
@@ -129,9 +130,12 @@ class Reading:
             source = f"{sigma:.4g} pooled within arms ({freedom:,} degrees of freedom)"
         arms = self._gaussian(means, sigma, counts)
         table /= sigma
-        squares = table * table
-        sums = [self._sum(squares), self._sum(squares * table), self._sum(squares * squares)]
-        return with_residual_sums(arms, np.array(sums)), f"Gaussian, sigma {source}"
+        squares, over = table * table, "cr,cr->c" if self.arm is None else "cr,cr->r"
+        sums = np.empty((3, len(counts)))  # of the residuals' 2nd, 3rd and 4th powers
+        for i, factors in enumerate([(table, table), (squares, table), (squares, squares)]):
+            partial = np.einsum(over, *factors)  # It needs no array of the products.
+            sums[i] = partial if self.arm is None else self._sum(partial)
+        return with_residual_sums(arms, sums), f"Gaussian, sigma {source}"
 
     observations = replicates
 
@@ -182,9 +186,10 @@ class Reading:
         """[arms] sums of [rows] or [columns, rows] values."""
         if self.arm is None:
             return values.sum(axis=1, dtype=float)
-        values = values.sum(axis=0, dtype=float) if values.ndim > 1 else values
+        if values.ndim > 1:
+            values = values[0] if len(values) == 1 else values.sum(axis=0, dtype=float)
         is_pooled = self.arm[-1] + 1 < len(values)  # Arms are numbered as they first appear.
-        return np.asarray(np.bincount(self.arm, values), float) if is_pooled else values
+        return np.asarray(np.bincount(self.arm, values) if is_pooled else values, float)
 
     def _total(self, sizes: Floats, part: str) -> Floats:
         """[arms] sample sizes, none of which may be zero."""
@@ -193,3 +198,7 @@ class Reading:
             problem = f"{where}: the count is zero, so the arm has no mean"
             self.cells.ask(problem, {"allow_missing": True})
         return counts
+
+
+def _are_binary(values: Floats) -> NDArray[np.bool_]:
+    return (values == 0) | (values == 1)
