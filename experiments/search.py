@@ -41,6 +41,7 @@ GRID = (15, 25, 40, 60, 100, 150, 250, 500), (0.02, 0.1, 0.2, 0.35, 0.5, 1.0), (
 def searched(scores: Scores, budget: int, seed: int) -> int:
     agents, tasks = map(range, scores.shape)
     options: Any = {"items": tasks, "budget": budget, "seed": seed, "progress": False}
+    options["noisy"] = False
     return jb.search(lambda a, t: scores[a, t], agents, reward_range=(0, 1), **options).best
 
 
@@ -173,7 +174,7 @@ def timings() -> None:
 
     rows = []
     for name, items in (("none", None), ("1,000", range(1_000))):
-        timed = functools.partial(seconds, items=items, reward_range=(0, 1))
+        timed = functools.partial(seconds, items=items, reward_range=(0, 1), noisy=False)
         start = timed(evaluate, 10)
         each = np.median([timed(evaluate, 3_000) for _ in range(5)]) / 3_000
         with tempfile.TemporaryDirectory() as folder:

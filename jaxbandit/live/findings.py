@@ -18,6 +18,7 @@ from jaxbandit import _text
 from jaxbandit._checks import Floats
 from jaxbandit._claims import Claim, Promise, Standing, Topic
 from jaxbandit.live import _diagnostics, _intervals, _worst_case
+from jaxbandit.live._ranks import RankedTrial
 from jaxbandit.live._records import Status
 from jaxbandit.live._replay import Replay
 from jaxbandit.live.ledger import NO_SEAT, Ledger, TicketRows
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
 
 _VERDICTS = "recommended", "discovery", "undecided", "not measured", "retired", "reference"
 _SUM_ROUNDING = 1e-12  # the relative error of a mean of float64 rewards
+_NO_BOUND = "No sigma or range was stated, so it claims no bound, and the winner may be luck."
 _IF_UNSTATED = {
     Topic.RANGE: "the scores lie in a known range",
     Topic.SYMMETRY: "the noise is symmetric",
@@ -58,6 +60,11 @@ class Findings:
         self._replay, self._doubtful = replay, _worst_case.doubtful_tickets(ledger)
         trial = (replay.at_worst(self._doubtful) if design.goal == "discovery" else replay).trial()
         self._report, self._frame = trial.report(), trial.frame
+        self._algorithm = repr(design.resolved.algorithm)
+        if isinstance(trial, RankedTrial):
+            self._algorithm = "Search by ranks"
+            if design.claims_nothing:
+                claim = dataclasses.replace(claim, statement=_NO_BOUND)
         self.counts, self.means = _means(ledger)
         self.discovered: list[int] = []
         self.log_evalues: Floats | None = None
@@ -72,7 +79,7 @@ class Findings:
     def status(self) -> Status:
         ledger, is_discovery = self._ledger, self._design.goal == "discovery"
         return Status(
-            algorithm=repr(self._design.resolved.algorithm),
+            algorithm=self._algorithm,
             guarantee=self.claim.text,
             observations=ledger.measured,
             pending=len(ledger.pending),

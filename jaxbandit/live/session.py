@@ -107,7 +107,7 @@ class Session:
             first = replay.at_worst([*ledger.failures]) if is_discovery else replay
             entry = _plates.next_calls(first, count, busy)
             may_go_on = self.design.objective.epsilon is not None and not ledger.retired
-            if not entry["arm"] and may_go_on and ledger.calls and not ledger.pending:
+            if not entry["arm"] and may_go_on and ledger.calls:
                 entry = _plates.next_calls(replay.at_worst(doubtful_tickets(ledger)), count, busy)
             return self._issue(ledger, entry)
 

@@ -42,7 +42,7 @@ class Fingerprint:
         self._depth = 0
         try:
             digest = self._of(thing)
-        except RecursionError:
+        except Exception:  # It is nested too deeply, or its own code refuses to show a part.
             self.unread, digest = [type(thing).__name__], _joined(_name(type(thing)))
         self.digest = digest.hex()[:16]
 

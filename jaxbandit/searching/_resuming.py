@@ -6,6 +6,7 @@ import dataclasses
 import json
 import os
 import sys
+import time
 import warnings
 from collections.abc import Callable
 from pathlib import Path
@@ -17,6 +18,7 @@ from jaxbandit.protocol import Algorithm
 from jaxbandit.searching._candidates import LabelledValues
 from jaxbandit.searching._fingerprint import VERSION, Fingerprint
 
+_EAGER_SECONDS = 2.0
 PYTHON = "{}.{}".format(*sys.version_info)
 
 
@@ -43,13 +45,16 @@ class Contents:
     """A search's candidates and items, and their fingerprints.
 
     The candidates' are taken at once, since a candidate may be edited before its scores are reused.
-    Items may be many and large, so theirs wait until they are needed.
+    Items may be many and large, so theirs wait until they are needed, as do those of any candidates
+    that could not be read within a moment.
     """
 
     def __init__(self, candidates: LabelledValues, items: LabelledValues | None) -> None:
         self.candidates, self.items = candidates, items
         self._taken: dict[tuple[str, int], list[tuple[str, list[str], bool]]] = {}
-        self._fingerprints(candidates, VERSION)
+        deadline = time.monotonic() + _EAGER_SECONDS
+        while time.monotonic() < deadline and self._take_next(candidates, VERSION):
+            pass
 
     def stored(self, version: int = VERSION) -> StoredContents:
         groups = self._digests(self.candidates, version), self._digests(self.items, version)
@@ -91,10 +96,18 @@ class Contents:
         ]
 
     def _fingerprints(self, group: LabelledValues, version: int) -> list[Any]:
-        if (key := (group.noun, version)) not in self._taken:
-            found = (Fingerprint(value, version) for value in group.values)
-            self._taken[key] = [(x.digest, x.unread, x.has_code) for x in found]
-        return self._taken[key]
+        while self._take_next(group, version):
+            pass
+        return self._taken[group.noun, version]
+
+    def _take_next(self, group: LabelledValues, version: int) -> bool:
+        """Take a group's next fingerprint, and say whether there was one to take."""
+        taken = self._taken.setdefault((group.noun, version), [])
+        if len(taken) == len(group.values):
+            return False
+        found = Fingerprint(group.values[len(taken)], version)
+        taken.append((found.digest, found.unread, found.has_code))
+        return True
 
 
 def session_for(
