@@ -196,6 +196,25 @@ def test_the_file_and_then_its_folder_are_synced_fully_on_a_mock_of_macos(monkey
     assert synced == [(51, False, False), (51, True, True)]
 
 
+def in_a_workbook(grid):
+    with pd.ExcelWriter(file := io.BytesIO()) as book:
+        pd.DataFrame({"gain": [50]}).to_excel(book, sheet_name="Settings")
+        pd.DataFrame(grid, ["A", "B"], [1, 2]).to_excel(book, sheet_name="Read", startrow=4)
+    return file.getvalue()
+
+
+def test_readings_by_well_are_kept_and_blank_plates_and_maps_are_not():
+    grid = "Run 7\n\n\t1\t2\nA\t\t\nB\t{}\t\nEnd\n"
+    table = "Well,OD600\nA1,\nA2,{}\n"
+    for form, encoding in (grid, "utf-8"), (grid, "utf-16"), (table, "utf-8"):
+        assert not is_replaced(form.format("0.5").encode(encoding))
+        assert is_replaced(form.format("").encode(encoding))
+    assert not is_replaced(in_a_workbook([[None, None], [0.5, None]]))
+    assert is_replaced(in_a_workbook([["g1", "g2"], ["g3", None]]))
+    assert is_replaced(b'"ticket","label","reward","plate","well"\n1,"7","",1,"A1"\n')
+    assert is_replaced(b"Plate 1,1,2,3\nA,label,result,'7\nB,g1,g2,\n")
+
+
 def test_a_workbook_is_replaced_if_it_is_blank_or_was_told():
     assert is_replaced(saved("to_excel", None))
     assert is_replaced(saved("to_excel", 0.5), is_told=lambda *answer: answer == (2, "7", 0.5))

@@ -137,14 +137,13 @@ class Experiment:
         self._warn_of_open_plates()
         return receipt
 
-    def correct(
-        self, answers: Any, *, plate: int | None = None, **table_options: str | None
-    ) -> Receipt:
+    def correct(self, answers: Any, **table_options: Any) -> Receipt:
         """Change answers that were told wrongly, and work the results out again.
 
         It takes what `tell` does, and passes over answers that are unchanged. The log keeps both
         values, and `export` shows them.
         """
+        plate = table_options.pop("plate", None)
         given = read_answers(answers, usual=self._session.design.columns, **table_options)
         return self._session.record(given, plate=plate, correcting=True)
 

@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxbandit._files import replacing
+from jaxbandit._text import printable
 from jaxbandit.live._records import Request
 from jaxbandit.live.layout import SHAPES
 from jaxbandit.live.ledger import Ledger, RequestState, shown
@@ -40,7 +41,7 @@ def plate_maps(ledger: Ledger, plates: Iterable[int]) -> str:
     for plate in plates:
         layout = ledger.layout_of_plate(plate)
         labels = [ledger.labels[arm] for arm in ledger.rows["arm"][layout.tickets_on(plate)]]
-        labels = [f"'{x}" if is_number(x) else escaped(x) for x in labels]
+        labels = [f"'{x}" if is_number(x) else escaped(x) for x in map(printable, labels)]
         rows, columns = SHAPES[layout.plate_size]
         writer = csv.writer(text := io.StringIO(), lineterminator="\n")
         writer.writerow([f"Plate {plate}", *range(1, columns + 1)])
