@@ -63,7 +63,9 @@ def readings(effect: Any = 0.0, *, shuffled: bool = False, arms_sd: float = 1.0)
 def successes(rate: float, spread: float = 0.0, lifts: Any = (1,), cells: int = 0) -> Measure:
     """Rows whose rates vary by a share `spread`. A mean is an arm's relative gain over `rate`."""
 
-    def measure(rng: np.random.Generator, number: int, means: np.ndarray, counts: np.ndarray) -> Any:
+    def measure(
+        rng: np.random.Generator, number: int, means: np.ndarray, counts: np.ndarray
+    ) -> Any:
         counts = rng.integers(cells // 2, cells * 3 // 2, len(means)) if cells else counts
         rates = rate * lifts[number % len(lifts)] * (1 + np.nan_to_num(means))
         rates *= 1 + spread * rng.normal(size=len(means))
@@ -119,7 +121,11 @@ def checks() -> None:
         "arms like the controls, single wells": (gains, readings(), controlled | {"form": None}),
         "arms twice as noisy": (nulls, readings(arms_sd=2), controlled),
         "arms 3 times as noisy": (nulls, readings(arms_sd=3), controlled),
-        "arms 3 times as noisy, single wells": (nulls, readings(arms_sd=3), controlled | {"form": None}),
+        "arms 3 times as noisy, single wells": (
+            nulls,
+            readings(arms_sd=3),
+            controlled | {"form": None},
+        ),
         "steady wells, t3 noise": (gains, noise(heavy), {}),
         "every second plate 1 sd higher": (gains, noise(lambda rng, n: rng.normal(size=n), 1), {}),
         "binomial views, with a reference": (gains / 5, successes(0.05, lifts=(1, 1.4)), views),

@@ -16,6 +16,7 @@ from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from jaxbandit.tables.grids import WELLS, find_grids, well_position
 from jaxbandit.tables.names import ANSWERS, SUCCESSES, bare, key
 
 if TYPE_CHECKING:
@@ -27,7 +28,8 @@ IsTold = Callable[[int, str | None, float], bool]
 ARCHIVE_ERRORS = EOFError, KeyError, OSError, RuntimeError, zipfile.BadZipFile, zlib.error
 
 _ANSWER_NAMES = {*map(key, ANSWERS.all + SUCCESSES.all)}
-_PLATE_NAMES = {"ticket", "label", *_ANSWER_NAMES}
+_WELL_NAMES = {*map(key, WELLS)}
+_PLATE_NAMES = {"ticket", "label", *_WELL_NAMES, *_ANSWER_NAMES}
 _OWN_NAMES = {
     "ticket", "label", "reward", "count", "plate", "item", "earlier", "message", "successes",
 }  # fmt: skip
@@ -41,6 +43,7 @@ _MAX_NESTING = 4  # of archives within archives
 _NUMBER = re.compile(r"[-+]?\d*[.,]?\d+(e[-+]?\d+)?", re.IGNORECASE)
 _JSON = re.compile(rb'(\xef\xbb\xbf)?[\s[]*\{\s*"')
 _JSON_KEY = re.compile(r'"([^"]{1,100})"\s*:')
+_PLATE_MAP = re.compile(rb"(\xef\xbb\xbf)?(Plate \d+,1,2,[\d,]*\n([A-Z]{1,2},.*\n)+\n?)+")
 _ZIP, _GZIP, _PARQUET = b"PK\x03\x04", b"\x1f\x8b", b"PAR1"
 
 
@@ -59,8 +62,6 @@ def reason_to_keep(path: Path, is_told: IsTold | None) -> str | None:
 
 def _holds_a_grid_of_readings(path: Path) -> bool:
     """Whether it is a plate reader's export. A map of a plate is a grid too, but of labels."""
-    from jaxbandit.tables.grids import find_grids
-
     return any(
         _NUMBER.fullmatch(text)
         for grid in find_grids(path)
@@ -88,6 +89,8 @@ def _unpacked(file: Any, name: str, nesting: int) -> Iterator[tuple[Any, str]]:
 def _judge(file: Any, name: str, is_told: IsTold | None) -> str | None:
     head, problem = _read(file, _HEAD_BYTES)
     is_binary_table = head.startswith((_ZIP, _PARQUET))  # whose column names only its reader sees
+    if _PLATE_MAP.fullmatch(head):  # Its labels may look like titles, but it is only a grid.
+        return None
     if not (is_binary_table or _JSON.match(head) or _mentions_answers(head)):
         return None  # An unrelated file is not read whole.
     from jaxbandit.tables import _typed
@@ -155,7 +158,9 @@ def _rough_text(data: bytes) -> str:
 
 def _mentions_answers(head: bytes) -> bool:
     text = key(_rough_text(head))
-    return not head.startswith(b"\x93NUMPY") and any(x in text for x in ("ticket", *_ANSWER_NAMES))
+    return not head.startswith(b"\x93NUMPY") and any(
+        x in text for x in ("ticket", "well", *_ANSWER_NAMES)
+    )
 
 
 def _has_plate_header(data: bytes) -> bool:
@@ -177,8 +182,8 @@ def _letters(name: str) -> str:
 
 
 def _has_answer_column(names: Iterable[str]) -> bool:
-    """Beside a ticket, a column of any name may hold the answers."""
-    return any(name == "ticket" or _is_answer(name) for name in names)
+    """Beside a ticket or a well, a column of any name may hold the answers."""
+    return any(name in ("ticket", *_WELL_NAMES) or _is_answer(name) for name in names)
 
 
 def _is_answer(name: str) -> bool:
@@ -186,14 +191,17 @@ def _is_answer(name: str) -> bool:
 
 
 def _first_untold(cells: Cells, names: list[str], is_told: IsTold | None) -> str | None:
-    """Where the first reward is, or a number or formula beside a ticket, that was not told."""
+    """Where the first reward is, or a number or formula beside a ticket or well, if untold."""
     for i, texts in enumerate(zip(*map(cells.texts, range(len(names))), strict=True)):
         row = dict(zip(names, texts, strict=True))
         ticket, is_exported = row.get("ticket", ""), row.get("status") == "answered"
+        is_request = ticket or any(well_position(row.get(name, "")) for name in _WELL_NAMES)
         for column, (name, text) in enumerate(zip(names, texts, strict=True)):
             is_number = bool(_NUMBER.fullmatch(text))
             is_reward = text and _is_answer(name) and not is_exported
-            is_reading = ticket and name not in _OWN_NAMES and (is_number or text.startswith("="))
+            is_reading = (
+                is_request and name not in _OWN_NAMES and (is_number or text.startswith("="))
+            )
             if not (is_reward or is_reading):
                 continue
             if not (is_told and is_number and ticket.isdecimal()):
