@@ -25,6 +25,9 @@ WRITES = {
     "retire": "e._session.retire(0)",
     "call": "e._session.note_call(11, 'timed out')",
     "convert": "e.cancel(209)",
+    "upgrade": "e.cancel(e.pending())",
+    "wells": "e.tell(__import__('pandas').DataFrame({'well': ['B1'], 'reward': [1]}))",
+    "traffic": "e.tell({'0': (3, 100), '1': (4, 100)})",
 }
 
 
@@ -34,6 +37,14 @@ def begun(tmp_path_factory):
     path, search = tmp_path_factory.mktemp("begun") / "e.db", jb.discovery.evalue_search(0.5)
     experiment = jb.Experiment.create(path, search, range(300), reward_range=(0, 1), capacity=400)
     experiment.tell(dict.fromkeys(experiment.ask(300)[:10], 0))
+    return path
+
+
+@pytest.fixture(scope="module")
+def unasked(tmp_path_factory):
+    """Nothing has been asked for, so rows of counts are recorded as traffic."""
+    path, search = tmp_path_factory.mktemp("unasked") / "e.db", jb.discovery.evalue_search(0.5)
+    jb.Experiment.create(path, search, range(300), reward_range=(0, 1), capacity=400)
     return path
 
 
@@ -47,6 +58,11 @@ def contents(path):
         return list(database.iterdump())
 
 
+def version(path):
+    with contextlib.closing(sqlite3.connect(path)) as database:
+        return database.execute("PRAGMA user_version").fetchone()[0]
+
+
 def python(code, *arguments):
     preamble = "import os, sys, jaxbandit as jb\n"
     command = [sys.executable, "-c", preamble + code, *map(str, arguments)]
@@ -54,8 +70,9 @@ def python(code, *arguments):
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="it forks")
-def test_a_kill_during_any_write_keeps_what_was_acknowledged_and_no_more(begun, tmp_path):
+def test_a_kill_during_any_write_keeps_what_was_acknowledged_and_no_more(begun, unasked, tmp_path):
     sources = dict.fromkeys(WRITES, begun) | {"convert": FIXTURES / "experiment-v1.db"}
+    sources |= {"upgrade": FIXTURES / "experiment-v2.db", "traffic": unasked}
     paths = {name: shutil.copy(source, tmp_path / name) for name, source in sources.items()}
     code = """
 from jaxbandit.live._log import Log
@@ -79,7 +96,9 @@ for path, write in zip(sys.argv[1::2], sys.argv[2::2]):
         assert path.read_bytes() != sources[name].read_bytes(), name
         experiment = jb.Experiment(path)
         assert contents(path) == contents(sources[name]), name
+        assert version(path) == version(sources[name]), name
         eval(WRITES[name], {"e": experiment})
+        assert version(path) == 3, name
         assert contents(path) != contents(sources[name]), name
 
 
@@ -106,6 +125,24 @@ print(done)
         assert ledger.calls == {300: ["slow"] * 120}
         seats = [seat for seat, _ in ledger.pending.values()]
         assert len(seats) == len(set(seats)) == 290 - 180 + 120
+        assert [ledger.request(ticket).plate for ticket in range(301, 421)] == [*range(2, 122)]
+
+
+def test_two_writers_count_the_same_traffic_and_wells_once(unasked, tmp_path):
+    code = """
+import pandas as pd
+traffic, wells = map(jb.Experiment, sys.argv[1:])
+done = 0
+for i in range(20):
+    done += traffic.tell({"0": (i, 100), "1": (i + 1, 100)}).recorded
+    done += wells.tell(pd.DataFrame({"well": [f"A{i + 1}"], "reward": [1]})).recorded
+print(done)
+"""
+    paths = [shutil.copy(unasked, tmp_path / name) for name in ("traffic.db", "wells.db")]
+    jb.Experiment(paths[1]).ask(300)
+    writers = [python(code, *paths) for _ in range(2)]
+    assert sum(int(writer.communicate()[0]) for writer in writers) == 40 + 20
+    assert [jb.Experiment(path).status().observations for path in paths] == [4_000, 20]
 
 
 @pytest.mark.parametrize(
