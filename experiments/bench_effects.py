@@ -114,6 +114,7 @@ def checks() -> None:
     views = controlled | {"size": 200_000, "form": "as_counts"}
     test = {"algorithm": jb.good_arm.certify(0.005), "reward_range": (0, 1), "rounds": 14}
     test |= {"size": 20_000, "form": "as_counts"}
+    best = {"algorithm": jb.good_arm.empirical_bayes(), "sigma": 2, "rounds": 8}
     heavy, skewed = (lambda rng, n: rng.standard_t(3, n)), (lambda rng, n: rng.exponential(1, n))
     cases = {
         "arms like the controls, t3 noise": (gains, noise(heavy), controlled),
@@ -127,6 +128,8 @@ def checks() -> None:
             controlled | {"form": None},
         ),
         "steady wells, t3 noise": (gains, noise(heavy), {}),
+        "steady wells, 2,000 arms": (np.repeat(gains, 20), readings(), {"sigma": 1}),
+        "steady wells, seeking the best": (gains / 3, noise(skewed), best),
         "every second plate 1 sd higher": (gains, noise(lambda rng, n: rng.normal(size=n), 1), {}),
         "binomial views, with a reference": (gains / 5, successes(0.05, lifts=(1, 1.4)), views),
         "each row's rate varies by 20%": (nulls, successes(0.05, 0.2), views),

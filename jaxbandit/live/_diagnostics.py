@@ -68,7 +68,9 @@ def _checked_rounds(
                 "guarantee does not hold. Use a reference that is handled as the arms are, or a "
                 "scale on which they vary alike, such as logarithms.",
             )
-    if claim.rests_on(Topic.STEADY_MEANS) and (drift := _plate_statistics.drift(rows)):
+    objective = ledger.design.objective
+    sought = 0 if objective.two_sided else objective.sign
+    if claim.rests_on(Topic.STEADY_MEANS) and (drift := _plate_statistics.drift(rows, sought)):
         asked = sum(
             layout.was_asked or layout.as_counts for layout in ledger.layouts[: drift.round + 1]
         )
@@ -80,7 +82,7 @@ def _checked_rounds(
             "test against a reference, which cancels drift.",
         )
     if claim.rests_on(Topic.INDEPENDENT_EVENTS):
-        sides = 1 + ledger.design.objective.two_sided
+        sides = 1 + objective.two_sided
         if ratio := _plate_statistics.overdispersion(rows[rows["count"] > 1], sides):
             claim = claim.contradicted(
                 Topic.INDEPENDENT_EVENTS,

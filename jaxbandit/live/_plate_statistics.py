@@ -23,6 +23,7 @@ _OVERLAP = 1.5  # the variance of a mean of gaps that share wells, over that of 
 _FEWEST = 20  # gaps, measurements of a round, or degrees of freedom, that are worth a test
 _OWN_VARIANCE = 10  # wells, from which an arm's own variance is used in place of the pooled one
 _LONG_TAILS = 1.5  # how much luckier than under normal noise the luckiest wells may be
+_UNLUCKY = 0.5  # the share of that luck by which the arms that weigh most may have been unlucky
 _SELECTION = 1.5  # the most by which choosing arms on one side inflates a deviance
 _FITTING_STEPS = 100
 
@@ -72,11 +73,13 @@ class Drift(NamedTuple):
     shift: float  # of its mean reward from the same arms' earlier means
 
 
-def drift(rows: TicketRows) -> Drift | None:
+def drift(rows: TicketRows, sought: int) -> Drift | None:
     """The first round whose rewards are clearly above or below the same arms' earlier ones.
 
     It is the Mantel-Haenszel score of each round against all before it, with arms as strata. From
     the score is taken what it would be if the arms that weigh most had been the luckiest of all.
+    Less is taken from a shift toward the `sought` side, which is 1, -1, or 0 for both: only
+    returning to unlucky arms can feign that.
     """
     from scipy.special import ndtri
 
@@ -104,7 +107,8 @@ def drift(rows: TicketRows) -> Drift | None:
 
         luck = np.sort(weights * np.sqrt(variances[arms] / counts[arms]))[::-1]
         ranks = (np.arange(len(arms)) + 0.5) / np.count_nonzero(counts)
-        excess = abs(score) - (1 if are_events else _LONG_TAILS) * float(luck @ -ndtri(ranks))
+        share = _UNLUCKY if score * sought > 0 else 1 if are_events else _LONG_TAILS
+        excess = abs(score) - share * float(luck @ -ndtri(ranks))
         variance = float(weights @ variances[arms])
         if are_events:  # Bernstein's term, for counts so small that they are far from normal
             variance += excess / 3

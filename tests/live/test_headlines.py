@@ -62,7 +62,9 @@ def test_traffic_that_was_not_asked_for_counts_once(live):
 def test_traffic_that_the_claim_does_not_allow_is_refused_with_a_remedy(tmp_path):
     search = jb.discovery.evalue_search(0.0)
     experiment = jb.Experiment.create(tmp_path / "e.db", search, range(40), reference="old")
-    with pytest.raises(ValueError, match=r"both the reference and another arm\. Leave out the rows"):
+    with pytest.raises(
+        ValueError, match=r"both the reference and another arm\. Leave out the rows"
+    ):
         experiment.tell({"7": (3, 100)})
     assert experiment.tell({"7": (3, 100), "old": (2, 100)}).recorded == 2
 
