@@ -35,6 +35,7 @@ WELLS = ("well", "well id", "well position", "well name")
 _MOST_COLUMNS = 48
 _ROW_OF = {letters: row for row, letters in enumerate(ROW_LETTERS)}
 _WELL = re.compile(r"([A-Z]{1,2})[ :_-]?0*([1-9][0-9]?)")
+_COLUMN_NUMBER = re.compile(r"([0-9]{1,2})([.,]0+)?")  # A sheet may format it as it does readings.
 _DELIMITERS = "\t;,| "
 _MOST_ROWS = 5_000  # that are searched for a grid
 
@@ -204,9 +205,9 @@ def _grids(rows: Rows, **form: Any) -> Iterator[Grid]:
 def _column_numbers(row: Sequence[str]) -> Iterator[tuple[int, range]]:
     """Each run of consecutive column numbers in a row, after the position of its first cell."""
     numbered = [
-        (position, int(text))
+        (position, int(match[1]))
         for position, text in enumerate(row)
-        if len(text) <= 2 and text.isdecimal() and 0 < int(text) <= _MOST_COLUMNS
+        if (match := _COLUMN_NUMBER.fullmatch(text)) and 0 < int(match[1]) <= _MOST_COLUMNS
     ]
     # Along a run, the position and the number both rise in step with the place in this list.
     runs = itertools.groupby(enumerate(numbered), lambda x: (x[1][0] - x[0], x[1][1] - x[0]))

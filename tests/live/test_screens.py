@@ -201,3 +201,14 @@ def test_the_commands_go_from_a_pilot_to_a_table(tmp_path, monkeypatch, capsys, 
     assert live("correct e.db mended.csv")["corrected"] == 1
     assert set(live("status e.db --table hits.csv --plot hits.png")["discoveries"]) == HITS
     assert set(pd.read_csv("hits.csv")["label"][:2]) == HITS and Path("hits.png").stat().st_size
+
+
+def test_a_stored_experiment_of_version_3_goes_on(tmp_path):
+    """`tests.support.stored_experiment` wrote it."""
+    experiment = jb.Experiment(shutil.copy(FIXTURES / "experiment-v3.db", tmp_path))
+    status, plate = experiment.status(), experiment.pending()
+    assert (status.discoveries, status.observations, status.pending) == (["g7"], 144_020, 12)
+    assert status.log_evalues == pytest.approx([10.4482], rel=1e-4)
+    assert (plate[1].plate, plate[1].well, plate[1].label) == (4, "A2", "g25")
+    readings = pd.DataFrame({"well": [x.well for x in plate], "glow": 0.2})
+    assert experiment.tell(readings).recorded == 12 and experiment.ask(12)[0].plate == 5
