@@ -13,6 +13,11 @@ from jaxbandit.cli import main
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+NOTEBOOKS = [  # One that needs optional libraries also downloads a model.
+    path
+    for path in sorted(ROOT.glob("notebooks/*.ipynb"))
+    if "optional_libraries" not in nbformat.read(path, as_version=4).metadata
+]
 EXAMPLE = re.compile(r"^```(python|console)\n(.*?)^```", re.M | re.S)
 
 
@@ -50,7 +55,7 @@ def test_the_readme_lists_every_page():
     assert [page.name for page in PAGES[1:] if f"(docs/{page.name})" not in readme] == []
 
 
-@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=by_name)
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=by_name)
 def test_notebooks_run_and_draw(path, monkeypatch):
     monkeypatch.delenv("MPLBACKEND", raising=False)
     monkeypatch.delenv("XLA_FLAGS")  # They make too many pulls for unoptimised code.

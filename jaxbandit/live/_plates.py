@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import collections
 import itertools
 from collections.abc import Iterable, Iterator
 from typing import TYPE_CHECKING, NamedTuple
@@ -108,6 +109,26 @@ def next_items(ledger: Ledger, ticket: int, count: int) -> Entry:
     arm, tag = ledger.rows[ticket][["arm", "tag"]].item()
     places = [*itertools.islice(ledger.items.free(arm), count)]
     return _entry([_Allotment(arm, tag, 1)] * len(places)) | {"place": places}
+
+
+def reusable_next(replay: Replay) -> Entry:
+    """The entry that asks for each arm's next items, for as long as reused scores answer them.
+
+    It goes round the arms an item at a time. Arms that await an answer are left out.
+    """
+    ledger, items = replay.ledger, replay.ledger.items
+    left = collections.Counter({pair: len(scores) for pair, scores in ledger.unused.items()})
+    awaited = ledger.rows["arm"][list(ledger.pending)].tolist()
+    found = []
+    for arm in {arm for arm, _ in left}.difference(awaited, ledger.retired):
+        for place in items.free(arm) if items else itertools.count():
+            if not left[pair := (arm, items.at(arm, place) if items else None)]:
+                break
+            left[pair] -= 1
+            found.append((place, arm))
+    found.sort()
+    entry = _entry([_Allotment(arm, replay.pull_of(arm)[1], 1) for _, arm in found])
+    return entry | {"place": [place for place, _ in found]} if items else entry
 
 
 def _entry(shares: list[_Allotment]) -> Entry:

@@ -268,13 +268,13 @@ class Ledger:
             self.unused.setdefault(tuple(pair), []).append(score)  # type: ignore[arg-type]
         self.reuse_left_out_arms |= left_out_arms
 
-    def _on_take(self, ticket: int) -> None:
-        request = self.request(ticket)
-        scores = self.unused[request.arm, request.item]
-        self._on_call(ticket, scores.pop(0))
-        self.free.add(ticket)
-        if not scores:
-            del self.unused[request.arm, request.item]
+    def _on_take(self, ticket: list[int]) -> None:
+        for request in map(self.request, ticket):
+            scores = self.unused[request.arm, request.item]
+            self._on_call(request.ticket, scores.pop(0))
+            if not scores:
+                del self.unused[request.arm, request.item]
+        self.free.update(ticket)
 
     def _on_reopen(self, ticket: list[int]) -> None:
         """Make failed requests pending again, and take back every retirement."""

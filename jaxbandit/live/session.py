@@ -166,10 +166,18 @@ class Session:
             self._log.append({"kind": "recheck", "ticket": ticket, "outcome": outcome})
 
     def note_reused(self, rows: list[tuple[int, int | None, float]], left_out_arms: bool) -> None:
-        """Keep earlier (arm, item, reward) rows, for `take_reused`."""
+        """Keep earlier (arm, item, reward) rows, and count those that come next in their orders.
+
+        The others wait for `take_reused`, as all do for an algorithm that takes only what it asks.
+        """
         columns = zip(("arm", "item", "reward"), map(list, zip(*rows, strict=True)), strict=True)
-        with self.transaction():
+        with self.transaction() as ledger:
             self._log.append({"kind": "reuse", **dict(columns), "left_out_arms": left_out_arms})
+            if self.design.traits.needs_own_pull_order or self.design.traits.has_brackets:
+                return
+            if requests := self._issue(ledger, _plates.reusable_next(self._replay(ledger))):
+                self._log.append({"kind": "take", "ticket": [x.ticket for x in requests]})
+                self.record_checked({x.ticket: float(ledger.calls[x.ticket][0]) for x in requests})
 
     def take_reused(self, request: Request) -> float | None:
         """A reused reward for a request's pair, if one is left. It then waits as a call's does."""
@@ -177,7 +185,7 @@ class Session:
             if not (rewards := ledger.unused.get((request.arm, request.item))):
                 return None
             reward = rewards[0]
-            self._log.append({"kind": "take", "ticket": request.ticket})
+            self._log.append({"kind": "take", "ticket": [request.ticket]})
             return reward
 
     def reopen(self) -> None:

@@ -1,7 +1,7 @@
 """Earlier scores, which answer a search's requests for free.
 
-A reused score counts only when the search asks for its pair. The bounds then hold as if it had been
-paid for, provided that the order of the items does not depend on the scores. An earlier search's
+A reused score counts only when its item comes up in its candidate's order. The bounds then hold as
+if it had been paid for, provided that the order does not depend on the scores. An earlier search's
 order saves the most, since its scores fill the start of it. But candidates or items that were
 picked by those scores would look too good in it, so it is kept only if none has been left out.
 """
@@ -27,6 +27,7 @@ from jaxbandit.searching._found import Found, score_rows
 from jaxbandit.searching._resuming import Contents, StoredContents
 
 _SQLITE = b"SQLite format 3\0"
+_OWN_COLUMNS = {"label": "label", "item": "item", "reward": "score"}
 Positions = list[int | None]  # of each earlier candidate or item among today's, if it is there
 
 
@@ -141,7 +142,10 @@ def _from_table(source: Any, candidates: LabelledValues, items: LabelledValues |
     from jaxbandit.tables.scores import read_score_rows
 
     is_plain = isinstance(source, pd.DataFrame) and {"label", "item", "score"} <= {*source.columns}
-    table = source if is_plain else read_score_rows(source)
+    try:
+        table = source if is_plain else read_score_rows(source, **_OWN_COLUMNS)
+    except ValueError:  # It was not written by `Found.scores`.
+        table = read_score_rows(source)
     arms, labels = pd.factorize(table["label"].map(str))
     arm_positions, item_positions = _matched(labels, candidates.full_labels()), []
     cases: Any = [None] * len(table)

@@ -9,6 +9,7 @@ import jaxbandit as jb
 from experiments import certificates
 from jaxbandit.confidence import Samples, population
 from tests.reference import paired as reference
+from tests.reference.betting import lowest_mean
 from tests.support.engine import trace_as_on
 
 N, ITEMS = 9, 60
@@ -35,9 +36,13 @@ def test_paired_follows_the_reference_until_no_item_is_left(platform):
 @pytest.mark.parametrize("platform", ["cpu", "gpu"])
 @pytest.mark.shipped(platform=["cpu"])
 def test_certify_follows_the_reference_until_it_stops(platform):
-    def bounds(count, mean):
-        seen, levels = samples(count, mean), np.log(np.float32([N / 0.01, 1 / 0.04]))
-        return lower(seen, levels[0], ITEMS, True), upper(seen, levels[1], ITEMS, True)
+    def bounds(scores):
+        seen, levels = samples(len(scores), scores.mean()), np.log([N / 0.01, 1 / 0.04])
+        plain = np.float32(levels - np.log(0.75))
+        return (
+            max(lower(seen, plain[0], ITEMS, True), lowest_mean(scores, levels[0], ITEMS)),
+            min(upper(seen, plain[1], ITEMS, True), 1 - lowest_mean(1 - scores, levels[1], ITEMS)),
+        )
 
     arms = jb.replay(SCORES, reward_range=(0, 1))
     trace = trace_as_on(platform, jb.good_arm.certify(0.05), arms, pulls=600)

@@ -14,6 +14,12 @@ def log_evalue(rewards, threshold, sigma, reward_range=None):
         two_point = (high * np.exp(bets * low) - low * np.exp(bets * high)) / (high - low)
         costs = np.clip(np.log(two_point), 1e-5 * costs, costs)
     wealth = bets * (np.sum(rewards) - len(rewards) * threshold) - len(rewards) * costs
+    if reward_range is not None:  # Fan's bound on the wealth of 1 + stake · (x - q) / q
+        gaps, odds = (np.array(rewards) - threshold) / -low, np.expm1(bets * (high - low))
+        stakes = -low * odds / (high - low - low * odds)
+        psi = np.where(stakes < 0.1, stakes**2 * (0.5 + 0.4 * stakes), -np.log1p(-stakes) - stakes)
+        by_fan = stakes * gaps.sum() - psi * (gaps**2).sum() - len(gaps) * 1e-5 * EFFECTS**2 / 2
+        wealth = np.maximum(wealth, by_fan)
     return np.logaddexp.reduce(wealth + np.log(WEIGHTS / WEIGHTS.sum()))
 
 
@@ -104,7 +110,8 @@ def on_items(trace, order, threshold, items):
         _check_pull(arm, np.where(accepted_at > 0, -np.inf, log_e), order)
         null = np.clip((items * threshold - sum(scores[arm])) / (items - len(scores[arm])), 0, 1)
         costs = np.log(1 - null + null * np.exp(2 * EFFECTS)) - 2 * EFFECTS * null
-        wealth[arm] += 2 * EFFECTS * (score - null) - np.maximum(costs, 1e-5 * EFFECTS**2 / 2)
+        gain = np.log(1 - score + score * np.exp(2 * EFFECTS)) - 2 * EFFECTS * null
+        wealth[arm] += gain - np.maximum(costs, 1e-5 * EFFECTS**2 / 2)
         scores[arm].append(score)
         least, most = sum(scores[arm]), sum(scores[arm]) + items - len(scores[arm])
         is_open = least <= items * threshold < most

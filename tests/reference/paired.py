@@ -66,7 +66,7 @@ def near_best(values):
 def check(trace, n, items, sigma, epsilon=None, bounds=None):
     """Assert each pull and recommendation, and return the pull at which it stops, or 0.
 
-    With `epsilon`, `bounds(count, mean)` gives an arm's lower and upper bounds.
+    With `epsilon`, `bounds(scores)` gives an arm's lower and upper bounds.
     """
     model, refit_at, rested = Model(n, items), 1, 0
     lower, upper, is_out = np.full(n, -np.inf), np.full(n, np.inf), np.zeros(n, bool)
@@ -85,7 +85,7 @@ def check(trace, n, items, sigma, epsilon=None, bounds=None):
         is_leader = arm in leaders and (len(leaders) == 1 or trace.recommended[t - 1] == arm)
         rested = 0 if is_leader else rested + 1
         if epsilon:
-            low, high = bounds(model.counts[arm], sigma * np.nanmean(model.scores[arm]))
+            low, high = bounds(sigma * model.scores[arm, : model.counts[arm]])
             lower[arm], upper[arm] = max(lower[arm], low), min(upper[arm], high)
             is_out[arm] = upper[arm] <= lower.max() + epsilon  # the others wait for a refit
             if np.delete(upper, lower.argmax()).max() <= lower.max() + epsilon:

@@ -80,11 +80,12 @@ def test_failures_that_come_at_random_do_not_halt_the_search(clock):
 
 @pytest.mark.parametrize("outage", [300, 60])
 def test_an_outage_is_waited_out_with_a_notice_up_to_a_limit(clock, capsys, outage):
-    refused = []
+    refused, pairs = [], set()
 
     def evaluate(candidate, item):
         if 0.1 < clock.now < 200:
             refused.append(clock.now)
+            pairs.add((candidate, item))
             raise ConnectionError("down")
         return SCORES[candidate, item]
 
@@ -95,7 +96,7 @@ def test_an_outage_is_waited_out_with_a_notice_up_to_a_limit(clock, capsys, outa
     else:
         found = search(evaluate, budget=300)
         assert (found.best, len(found.failures)) == (2, 0) and len(refused) < 30
-        assert f"Retries mended {len(refused)} failed" in found.guarantee
+        assert f"Retries mended {len(pairs)} failed" in found.guarantee
     waits = np.diff(refused)
     assert (waits[4:14] > waits[:10]).all() and len(set(np.round(waits[1:] / waits[:-1], 3))) > 5
     assert capsys.readouterr().err.count("Calls are failing with ConnectionError: down") == 1

@@ -32,6 +32,16 @@ def test_certifying_after_a_search_pays_only_for_new_pairs(tmp_path, form):
         assert found.calls <= search(Recorded(), **options).calls - 55
 
 
+@pytest.mark.parametrize("items", [range(ITEMS), None], ids=["items", "none"])
+def test_a_small_budget_forgets_nothing_that_the_earlier_search_found(items):
+    def evaluate(candidate, item=0):
+        return rng.random() < SCORES[candidate].mean()
+
+    rng, options = np.random.default_rng(0), {"items": items, "noisy": True}
+    found = search(evaluate, reuse=search(evaluate, **options), budget=1, **options)
+    assert (found.best, found.calls, found.table()["count"].sum()) == (2, 1, 151)
+
+
 def test_added_candidates_and_items_keep_the_earlier_order_among_the_earlier_items():
     first = search(before := Recorded(), [5, 1, 2], items=range(40, ITEMS), budget=120, noisy=False)
     found = search(after := Recorded(), reuse=first, budget=1_000, noisy=False)
