@@ -107,7 +107,8 @@ def resolve(algorithm: Algorithm, noise: Noise) -> Resolved:
     if chosen is not algorithm:  # The user did not choose to rely on symmetry.
         claim = claim.with_standing(Topic.SYMMETRY, Standing.UNSTATED)
     graded = traits_of(chosen).for_graded_rewards
-    if graded and noise.is_graded and noise.reward_range and steps_of(chosen):
+    rests_on_range = noise.reward_range and not noise.states_sigma
+    if graded and noise.is_graded and rests_on_range and steps_of(chosen):
         chosen = graded.in_place_of(chosen)
     return Resolved(chosen, noise, claim)
 
