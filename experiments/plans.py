@@ -1,8 +1,10 @@
 """Whether plans come true: budgets from noisy pilots, tried on the truths behind those pilots.
 
-python -m experiments.plans [budgets] [plates]
+python -m experiments.plans [budgets] [plates] [commands]
 """
 
+import itertools
+import re
 import sys
 import tempfile
 from collections.abc import Callable
@@ -11,6 +13,7 @@ from typing import Any, NamedTuple
 from unittest import mock
 
 import numpy as np
+import pandas as pd
 
 import jaxbandit as jb
 from experiments._shared import cell, run_sections, table
@@ -26,70 +29,105 @@ class Family(NamedTuple):
     epsilon: float
     threshold: float
     pilots: dict[str, int]  # measurements of each arm
+    sigmas: Callable[[np.ndarray], np.ndarray] | None = None  # of the means; else 1, and stated
 
 
 def spike_and_slab(rng: np.random.Generator) -> np.ndarray:
     return np.where(rng.random(ARMS) < 0.1, rng.normal(1.5, 0.5, ARMS), 0)
 
 
+def two_clusters(rng: np.random.Generator) -> np.ndarray:
+    return rng.normal(np.where(rng.random(ARMS) < 0.3, 0.5, -1), 0.1)
+
+
+def thirty_hits(rng: np.random.Generator) -> np.ndarray:
+    return np.where(np.arange(ARMS) < 30, rng.normal(1.5, 0.5, ARMS), 0)
+
+
+THIN = {"thin": 3}
 REPLICATES = {"thin": 3, "rich": 30}
 FAMILIES = {
     "beta": Family(lambda r: r.beta(2, 6, ARMS), "bernoulli", 0.05, 0.35, {"thin": 8, "rich": 80}),
     "normal": Family(lambda r: r.normal(0, 0.6, ARMS), "gaussian", 0.2, 0.3, REPLICATES),
     "skewed": Family(lambda r: r.gamma(2, 0.4, ARMS), "gaussian", 0.2, 1.0, REPLICATES),
     "spike and slab": Family(spike_and_slab, "gaussian", 0.2, 0.0, REPLICATES),
+    "two clusters": Family(two_clusters, "gaussian", 0.2, 0.0, THIN),
+    "noisy hits": Family(thirty_hits, "gaussian", 0.2, 0.0, THIN, lambda x: np.where(x, 2, 0.7)),
+    "growing noise": Family(
+        lambda r: r.gamma(2, 0.4, ARMS), "gaussian", 0.2, 1.0, THIN, lambda x: 0.4 + 0.6 * x
+    ),
 }
+
+
+def truth_of(family: Family, rng: np.random.Generator) -> jb.Arms:
+    means = family.draw(rng)
+    if family.sigmas:
+        return jb.gaussian(means, family.sigmas(means))
+    return getattr(jb, family.kind)(means)
 
 
 def pilot_of(truth: jb.Arms, count: int, rng: np.random.Generator) -> jb.Arms:
     means, counts = np.asarray(truth.means), np.full(truth.n, count)
     if truth.kind == "bernoulli":
         return jb.bernoulli(rng.binomial(count, means) / count, counts=counts)
+    if truth.sigma.ndim:
+        return jb.read_arms(measurements_of(truth, count, rng))
     return jb.gaussian(rng.normal(means, count**-0.5), counts=counts)
 
 
-def plan(arms: jb.Arms, **question: Any) -> Any:
+def measurements_of(truth: jb.Arms, count: int, rng: np.random.Generator) -> pd.DataFrame:
+    rewards = rng.normal(np.asarray(truth.means), truth.sigma, (count, truth.n))
+    labels = [f"arm {arm}" for arm in range(truth.n)]
+    return pd.DataFrame({"label": labels * count, "reward": rewards.ravel()})
+
+
+def plan(arms: Any, **question: Any) -> Any:
     """`jb.plan` without its comparison with uniform sampling, which takes most of its time."""
     with mock.patch.object(_api, "_rivals", lambda algorithm: {"planned": algorithm}):
-        return jb.plan(arms, max_pulls=MAX_PULLS, progress=False, **question)
+        return jb.plan(arms, **{"max_pulls": MAX_PULLS, "progress": False, **question})
 
 
-def budgets(truths: int = 20, seed: int = 0) -> None:
-    rows, pooled = [], []
+def budgets(truths: int = 20, seed: int = 1, trials: int = 100, only: str = "") -> None:
+    """`only` keeps the rows whose family, goal and pilot, joined by commas, match that pattern."""
+    rows = []
     for number, (name, family) in enumerate(FAMILIES.items()):
         goals: dict[str, dict[str, Any]] = {
             "a good arm": {"epsilon": family.epsilon},
             f"{K} discoveries": {"threshold": family.threshold, "k": K},
         }
-        for title, goal in goals.items():
-            tried: dict[str, list[tuple[float, float]]] = {size: [] for size in family.pilots}
-            for repeat in range(truths):
-                rng = np.random.default_rng([seed, number, repeat])
-                truth = getattr(jb, family.kind)(family.draw(rng))
-                seeds = iter(rng.integers(2**32, size=4).tolist())
-                need = plan(truth, seed=next(seeds), **goal).pulls or MAX_PULLS
-                trial_seed = next(seeds)
-                for size, count in family.pilots.items():
-                    pulls = plan(pilot_of(truth, count, rng), seed=next(seeds), **goal).pulls
-                    if pulls:
-                        tried[size].append((success(truth, goal, pulls, trial_seed), pulls / need))
-            for size, pairs in tried.items():
-                rows.append([name, title, size, *judged(pairs, truths)])
+        if family.sigmas:  # For a good arm, `simulate` would tell the algorithm each arm's σ.
+            del goals["a good arm"]
+            goals[f"{K} in plates"] = {"threshold": family.threshold, "k": K, "plate": PLATE}
+        for (title, goal), (size, count) in itertools.product(goals.items(), family.pilots.items()):
+            if re.search(only, f"{name},{title},{size}"):
+                streams = (np.random.default_rng([seed, number, x]) for x in range(truths))
+                tried = [attempt(family, count, goal | {"trials": trials}, x) for x in streams]
+                rows.append([name, title, size, *judged([x for x in tried if x], truths)])
                 print(*rows[-1], sep=", ", file=sys.stderr)
-                pooled += pairs
     header = ["family", "goal", "pilot", "no budget", "success", "median budget / need"]
-    every = ["all", "", "", *judged(pooled, truths * len(rows))]
-    table(f"90% budgets on {truths} truths of {ARMS} arms each", header, [*rows, every])
+    table(f"90% budgets on {truths} truths of {ARMS} arms each", header, rows)
 
 
-def success(truth: jb.Arms, goal: dict[str, Any], pulls: int, seed: int) -> float:
-    """The share of fresh trials on the truth that hold the goal after `pulls`."""
-    job: dict[str, Any] = {"pulls": pulls, "trials": 200, "seed": seed, "progress": False}
-    if "k" in goal:
-        result = jb.simulate(jb.discovery.evalue_search(goal["threshold"]), truth, **job)
-        return float(np.mean(result.true_discoveries() >= goal["k"]))
-    result = jb.simulate(jb.good_arm.empirical_bayes(), truth, **job)
-    return float(np.mean(result.simple_regret() < goal["epsilon"]))
+def attempt(
+    family: Family, count: int, goal: dict[str, Any], rng: np.random.Generator
+) -> tuple[float, float] | None:
+    """One plan's success on its truth, and its budget over the true need; None if it gave none."""
+    truth = truth_of(family, rng)
+    need_seed, trial_seed, plan_seed = rng.integers(2**32, size=3).tolist()
+    if not (pulls := plan(pilot_of(truth, count, rng), seed=plan_seed, **goal).pulls):
+        return None
+    if "k" in goal:  # An experiment is told no σ that differs between arms.
+        evalue = "symmetric" if family.sigmas else "auto"
+        algorithm = jb.discovery.evalue_search(goal["threshold"], evalue=evalue)
+    else:
+        algorithm = jb.good_arm.empirical_bayes()
+    need = plan(truth, algorithm=algorithm, seed=need_seed, **goal).pulls or MAX_PULLS
+    job: dict[str, Any] = {"pulls": pulls, "trials": 200, "seed": trial_seed, "progress": False}
+    result = jb.simulate(algorithm, truth, plate=goal.get("plate"), **job)
+    holds = (
+        result.true_discoveries() >= K if "k" in goal else result.simple_regret() < goal["epsilon"]
+    )
+    return float(holds.mean()), pulls / need
 
 
 def judged(pairs: list[tuple[float, float]], asked: int) -> list[Any]:
@@ -100,16 +138,19 @@ def judged(pairs: list[tuple[float, float]], asked: int) -> list[Any]:
     return [asked - len(pairs), success, f"{np.median(ratios):.2f}"]
 
 
-def live_run(truth: jb.Arms, planned: Any, seed: int) -> int:
-    """The true discoveries of a real experiment that does as the plan says."""
-    means, rng = np.asarray(truth.means), np.random.default_rng(seed)
+def live_run(truth: jb.Arms, arms: Any, plates: int, seed: int, **options: Any) -> int:
+    """The true discoveries of a real experiment. A control after the last arm is like that arm."""
+    means, sigmas = np.broadcast_arrays(np.asarray(truth.means), truth.sigma)
+    rng = np.random.default_rng(seed)
     with tempfile.TemporaryDirectory() as folder:
         search, path = jb.discovery.evalue_search(0.0), Path(folder, "screen.db")
-        experiment = jb.Experiment.create(path, search, truth, rounds=planned.plates, seed=seed)
-        for _ in range(planned.plates):
+        experiment = jb.Experiment.create(path, search, arms, rounds=plates, seed=seed, **options)
+        for _ in range(plates):
             plate = experiment.ask(PLATE, repeats=True)
-            experiment.tell({request: rng.normal(means[request.arm]) for request in plate})
-        return int((means[list(map(int, experiment.status().discoveries or []))] > 0).sum())
+            wells = np.minimum([request.arm for request in plate], truth.n - 1)
+            experiment.tell(dict(zip(plate, rng.normal(means[wells], sigmas[wells]), strict=True)))
+        found = experiment.table().query("verdict == 'discovery'").index
+        return int((means[found] > 0).sum())
 
 
 def plates(runs: int = 300) -> None:
@@ -117,7 +158,7 @@ def plates(runs: int = 300) -> None:
     planned = plan(truth, threshold=0.0, k=2 * K, plate=PLATE, trials=1_000)
     found = {
         "planned": planned.results["planned"].true_discoveries(),
-        "live": np.array([live_run(truth, planned, seed) for seed in range(runs)]),
+        "live": np.array([live_run(truth, truth, planned.plates, seed) for seed in range(runs)]),
     }
     rows = (
         [name, len(x), cell(intervals.mean(x), ".1f"), cell(intervals.rate(x >= 2 * K), ".2f")]
@@ -127,5 +168,29 @@ def plates(runs: int = 300) -> None:
     table(f"{planned.plates} plates of {PLATE}", header, rows)
 
 
+def commands(truths: int = 30, count: int = 3) -> None:
+    """What plans foresee for `count` plates, with a pilot or controls, and what then comes."""
+    found: dict[str, list[tuple[float, int]]] = {}
+    for seed in range(truths):
+        truth = truth_of(FAMILIES["noisy hits"], rng := np.random.default_rng([1, seed]))
+        pilot = measurements_of(truth, 3, rng)
+        for reference in None, "blank":
+            question: Any = {"threshold": 0.0, "budget": count * PLATE, "plate": PLATE}
+            planned = plan(pilot, reference=reference, trials=20, seed=seed, **question)
+            for result, start in zip(planned.results.values(), (None, pilot), strict=True):
+                options = {"reference": reference, "pilot": start}
+                came = live_run(truth, jb.read_arms(pilot), count, seed, **options)
+                name = ("afresh" if start is None else "from the pilot") + ", controls" * bool(
+                    reference
+                )
+                found.setdefault(name, []).append((result.true_discoveries().mean(), came))
+    rows = (
+        [name, *(cell(intervals.mean(x), ".1f") for x in np.transpose(pairs))]
+        for name, pairs in found.items()
+    )
+    title = f"True discoveries in {count} plates of {PLATE}, on {truths} truths with noisy hits"
+    table(title, ["", "foreseen", "came"], rows)
+
+
 if __name__ == "__main__":
-    run_sections(budgets, plates)
+    run_sections(budgets, plates, commands)

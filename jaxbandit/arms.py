@@ -295,16 +295,6 @@ def with_residual_sums(arms: Arms, sums: NDArray[np.float64] | None) -> Arms:
     return dataclasses.replace(arms, _residual_sums=sums)
 
 
-def subset(arms: Arms, kept: NDArray[np.bool_]) -> Arms:
-    """The arms that are `kept` [n], with their labels. They must have known means."""
-    each_arm = {"means", "counts", "probabilities", "scores", "sigma"}
-    fields = {name: x[kept] for name in each_arm if np.ndim(x := getattr(arms, name))}
-    sums = None if arms._residual_sums is None else arms._residual_sums[:, kept]
-    return dataclasses.replace(
-        arms, n=int(kept.sum()), _labels=arms.labels[kept], _residual_sums=sums, **fields
-    )
-
-
 def given_labels(arms: Arms) -> NDArray[np.object_] | None:
     """[n] the labels, or None for arms that go by their numbers."""
     return arms._labels

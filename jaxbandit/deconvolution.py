@@ -68,16 +68,7 @@ class Observations(abc.ABC):
         """Replace near-equal rows by their centroid, widening the bins until `rows` suffice."""
         if len(self.means) <= rows:
             return self
-        positions, deviations = self.stabilised()
-        width = _FINEST_BIN
-        while True:
-            bands = np.floor(np.log(deviations / deviations.min()) / width)
-            band_deviations = deviations.min() * np.exp(bands * width)
-            cells = np.floor((positions - positions.min()) / (width * band_deviations))
-            bins, groups = np.unique(bands + 1j * cells, return_inverse=True)
-            if len(bins) <= rows:
-                break
-            width *= max(1.25, np.sqrt(len(bins) / rows))
+        groups = near_equal_groups(*self.stabilised(), most=rows, finest=_FINEST_BIN)
         shares = _totals(groups, self.shares)
         means, noise = (_totals(groups, self.shares * x) / shares for x in (self.means, self.noise))
         return type(self)(means, noise, shares)
@@ -86,6 +77,27 @@ class Observations(abc.ABC):
         for start in range(0, len(self.means), rows):
             block = slice(start, start + rows)
             yield type(self)(self.means[block], self.noise[block], self.shares[block])
+
+
+def near_equal_groups(
+    positions: Floats, deviations: Floats, *others: Floats, most: int, finest: float
+) -> NDArray[np.intp]:
+    """[rows] the group of each, in bins that are widened until there are at most `most` groups.
+
+    Bins start `finest` wide: in its own `deviations` for a position, and in nats for the deviation
+    and for any `others`, which are positive too.
+    """
+    width, least = finest, deviations.min()
+    while True:
+        bands = np.floor(np.log(deviations / least) / width)
+        cells = np.floor((positions - positions.min()) / (width * least * np.exp(bands * width)))
+        bins, groups = np.unique(bands + 1j * cells, return_inverse=True)
+        for other in others:
+            bands = np.floor(np.log(other / other.min()) / width)
+            bins, groups = np.unique(groups + 1j * bands, return_inverse=True)
+        if len(bins) <= most:
+            return groups
+        width *= max(1.25, (len(bins) / most) ** (1 / (2 + len(others))))
 
 
 def _totals(groups: NDArray[np.intp], values: Floats) -> Floats:

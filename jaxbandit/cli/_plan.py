@@ -21,6 +21,9 @@ def register(commands: Any) -> None:
     group.add_argument("--k", type=int, help="the goal is this many true discoveries")
     group.add_argument("--budget", type=float, help="say what this many measurements buy")
     group.add_argument("--plate", type=float, help="answers come back this many at a time")
+    group.add_argument(
+        "--reference", nargs="+", action="extend", metavar="LABEL", help="controls for each plate"
+    )
     group.add_argument("--probability", type=float, default=0.9, help="of the goal (default 0.9)")
     group.add_argument("--max-pulls", type=float, help="search limit (default 1e6, or 100 plates)")
     group.add_argument("--trials", type=float, default=300, help="default 300")
@@ -37,20 +40,25 @@ def _plan(args: argparse.Namespace) -> None:
     if args.plot.suffix.lower() not in (".png", ".pdf", ".svg"):
         raise ValueError(f"--plot must end in .png, .pdf or .svg, got {args.plot}")
     _options.prepare_output(args.plot)
+    built_in, table = _sources.built_in_arms(args, args.source), None
+    if built_in is None:
+        table = _sources.load_table(args, args.source)
+        _sources.announce(args, table.account["name"], table.account["columns"], table.warnings)
     plan = jb.plan(
-        _sources.load_arms(args),
+        table or built_in,
         algorithm=factory(),
         k=args.k,
         epsilon=args.epsilon,
         budget=args.budget,
         plate=args.plate,
+        reference=args.reference,
         probability=args.probability,
         max_pulls=args.max_pulls,
         trials=args.trials,
         seed=args.seed,
         deconvolve=not args.exact_means,
     )
-    plan = with_source(plan, _source_words(args))
+    plan = with_source(plan, _source_words(args), is_table=table is not None)
     if not plan.results:  # the pilot was too thin to simulate
         _options.emit(args, plan.summary(), {**plan.to_dict(), "files": {}})
         return

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 import os
+import warnings
+from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -15,10 +18,16 @@ from jaxbandit._core.plates import MAX_WELLS
 from jaxbandit._noise import Noise, resolve
 from jaxbandit.arms import Arms
 from jaxbandit.engine.api import MAX_PULLS, simulate
+from jaxbandit.live.design import texts
 from jaxbandit.planning._budgets import ByThePlate, OneAtATime, Question
-from jaxbandit.planning._plan import Plan
+from jaxbandit.planning._plan import Plan, with_pilot
+from jaxbandit.planning._rehearsal import DRAWABLE, Rehearsals
 from jaxbandit.planning._truths import Truths, simulate_truths
+from jaxbandit.planning.commands import LiveSetup
 from jaxbandit.protocol import Algorithm, objective_of
+
+if TYPE_CHECKING:
+    from jaxbandit.tables.reading import LoadedArms
 
 _USUAL_PULLS, _USUAL_PLATES = 10**6, 100  # at which a search ends, unless it is told otherwise
 _TIMES_PER_DECADE = 100
@@ -33,6 +42,7 @@ def plan(
     minimize: bool = False,
     budget: float | None = None,
     plate: float | None = None,
+    reference: str | Iterable[object] | None = None,
     probability: float = 0.9,
     algorithm: Algorithm | None = None,
     deconvolve: bool = True,
@@ -52,11 +62,14 @@ def plan(
         budget: Say what this many measurements buy. Give it, a goal, or both.
         plate: Answers come back this many at a time, as from `Experiment.ask(plate, repeats=True)`.
             The plan is then for whole plates, and `budget` is rounded down to them.
+        reference: The labels of controls that each plate holds, as in `Experiment.create`. The
+            threshold is then a margin over them. One that `arms` lack is taken to be like most
+            arms.
         probability: With which the goal is to be reached.
         algorithm: By default `evalue_search` with a threshold, and otherwise `empirical_bayes`.
             It brings its own threshold, or its own `minimize`.
-        deconvolve: Whether each trial has its own true means, plausible given the pilot's noisy
-            ones, where `arms.counts` is set. Otherwise the means are taken as exact.
+        deconvolve: Whether each trial has its own true means and noise, plausible given the
+            pilot, where `arms.counts` is set. Otherwise the means are taken as exact.
         max_pulls: Stop looking for the goal here. By default at 10⁶, or at 100 plates.
         trials: More of them narrow the intervals.
         seed: Of the simulation, and of those means.
@@ -74,46 +87,78 @@ def plan(
     )
     trials = _checks.integer("trials", trials, minimum=20)
     seed = _checks.integer("seed", seed, 0, 2**32 - 1)
+    deconvolve = _checks.flag("deconvolve", deconvolve)
     source = (str(Path(arms).expanduser()),) if isinstance(arms, str | os.PathLike) else ()
-    if source or hasattr(arms, "columns"):
-        from jaxbandit.tables.reading import read_arms
-
-        arms = read_arms(arms)
-    if not isinstance(arms, Arms) or arms.means is None:
-        raise ValueError("arms must be a table, or Arms with known means")
+    arms, table = _read(arms)
+    controls = _controls(reference, arms, question)
     # The plan is for the algorithm that a live experiment on these arms would run.
-    live, truths, hidden_gap = resolve(algorithm, Noise.measured(arms)), None, None
-    algorithm = live.algorithm
-    if _checks.flag("deconvolve", deconvolve) and arms.counts is not None:
-        truths = Truths(arms, objective_of(algorithm).threshold, seed)
-        arms, hidden_gap = truths.typical(), truths.hidden_gap()
+    noise = dataclasses.replace(Noise.measured(arms), has_reference=bool(controls))
+    live, truths = resolve(algorithm, noise), None
+    if deconvolve and arms.counts is not None:
+        threshold = objective_of(algorithm).threshold
+        truths = Truths(arms, threshold, seed, has_reference=bool(controls))
+    typical, hidden_gap = (truths.typical(), truths.hidden_gap()) if truths else (arms, None)
 
     def run(rival: Algorithm, pulls: int) -> Any:
-        at = [t for t in (*_times(pulls), question.budget) if t and t <= pulls]
-        # Uniform sampling waits for no answer, so plates would only slow its simulation.
         job: Any = {
             "pulls": pulls,
-            "at": at,
-            "plate": question.plate if rival is algorithm else None,
+            "at": [t for t in (*_times(pulls), question.budget) if t and t <= pulls],
+            # Uniform sampling waits for no answer, so plates would only slow its simulation.
+            "plate": question.plate if rival is live.algorithm else None,
+            "trials": trials,
+            "seed": seed,
+            "progress": progress,
         }
-        job |= {"trials": trials, "seed": seed, "progress": progress}
         return simulate_truths(rival, truths, **job) if truths else simulate(rival, arms, **job)
 
-    too_thin = hidden_gap and question.epsilon and question.epsilon < hidden_gap
+    rehearsals = Rehearsals(
+        algorithm, arms, truths, controls, question.plate or 1, trials, seed, progress
+    )
+    runs = {name: functools.partial(run, rival) for name, rival in _rivals(live.algorithm).items()}
+    if controls:  # The simulator has none, and uniform sampling has no test against them.
+        runs = {next(iter(runs)): functools.partial(rehearsals.run, None)}
+    if hidden_gap and question.epsilon and question.epsilon < hidden_gap:
+        runs = {}
     search = ByThePlate if question.plate else OneAtATime
-    budgets = {
-        name: search(question, functools.partial(run, rival))
-        for name, rival in ({} if too_thin else _rivals(algorithm)).items()
-    }
-    return Plan(
+    planned = Plan(
         _question=question,
-        _live=live,
-        _budgets=budgets,
-        arms=arms,
+        _experiment=LiveSetup(algorithm, live, arms, controls, source),
+        _budgets={name: search(question, run) for name, run in runs.items()},
+        arms=typical,
         deconvolved=truths is not None,
         _hidden_gap=hidden_gap,
-        _source=source,
+        _noise_by_mean=truths.noise_by_mean() if truths and truths.learns_noise else None,
     )
+    return with_pilot(planned, rehearsals, table)
+
+
+def _read(given: Any) -> tuple[Arms, LoadedArms | None]:
+    """The arms, and the table that they were read from, if it is at hand."""
+    table = None
+    if not isinstance(given, Arms):
+        from jaxbandit.tables.reading import LoadedArms, read_table
+
+        if isinstance(given, str | os.PathLike) or hasattr(given, "columns"):
+            given = read_table(given)
+            for doubt in given.warnings:
+                warnings.warn(f"{given.arms.name}: {doubt}", stacklevel=3)
+        if isinstance(given, LoadedArms):
+            table, given = given, given.arms
+    if not isinstance(given, Arms) or given.means is None:
+        raise ValueError("arms must be a table, or Arms with known means")
+    return given, table
+
+
+def _controls(reference: Any, arms: Arms, question: Question) -> list[str]:
+    if not (controls := list(dict.fromkeys(texts(reference)))):
+        return []
+    if (question.plate or 0) < 2:
+        raise ValueError("reference needs plate, of 2 wells or more: each plate holds its controls")
+    if arms.kind not in DRAWABLE:
+        raise ValueError(f"reference needs arms of kind {', '.join(DRAWABLE)}, got {arms.kind}")
+    if set(controls).issuperset(arms.labels):
+        raise ValueError("arms needs at least one label that is not a reference")
+    return controls
 
 
 def _algorithm(given: Any, threshold: float | None, minimize: bool) -> Algorithm:

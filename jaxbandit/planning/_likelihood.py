@@ -9,12 +9,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxbandit._checks import Floats
-from jaxbandit.arms import Arms, noise_is_estimated
+from jaxbandit.arms import Arms
+from jaxbandit.deconvolution import near_equal_groups
 
 _MOST_ROWS = 1024
 _FINEST_BIN = 1 / 8
 """In standard errors for a mean, and in nats for the standard error itself."""
 _EVEN_CELLS, _CROWDED_CELLS = 48, 48
+_MEAN_SHIFTS = 30
 
 
 @dataclasses.dataclass(frozen=True)
@@ -24,6 +26,9 @@ class Means:
     places: Floats  # [rows] on the axis
     errors: Floats  # [rows] their standard errors
     limits: tuple[float, float]  # of the axis
+    # Where the noise is to be learnt from replicates, `errors` are only rough, and it has these:
+    counts: Floats | None = None  # [rows]
+    squares: Floats | None = None  # [rows] the sum of each one's squared residuals
 
     def place_of(self, means: Any) -> Any:
         return means
@@ -67,15 +72,25 @@ class Means:
 
     def pooled(self) -> tuple[Self, NDArray[np.intp]]:
         """Few enough rows to fit quickly, each of near-equal ones; and [rows] which holds each."""
-        width, least = _FINEST_BIN, self.errors.min()
-        while True:
-            bands = np.floor(np.log(self.errors / least) / width)
-            steps = (self.places - self.places.min()) // (width * least * np.exp(bands * width))
-            _, row, sizes = np.unique(bands + 1j * steps, return_inverse=True, return_counts=True)
-            if len(sizes) <= _MOST_ROWS:
-                places, errors = (np.bincount(row, x) / sizes for x in (self.places, self.errors))
-                return dataclasses.replace(self, places=places, errors=errors), row
-            width *= 1.3
+        others = [] if self.counts is None else [self.counts]
+        row = near_equal_groups(
+            self.places, self.errors, *others, most=_MOST_ROWS, finest=_FINEST_BIN
+        )
+        averages: Any = {
+            name: np.bincount(row, column) / np.bincount(row)
+            for name in ("places", "errors", "counts", "squares")
+            if (column := getattr(self, name)) is not None
+        }
+        return dataclasses.replace(self, **averages), row
+
+    def mode(self) -> float:
+        """The place about which most rows lie, by a mean shift from their median."""
+        place = float(np.median(self.places))
+        for _ in range(_MEAN_SHIFTS):
+            depths = ((self.places - place) / self.errors) ** 2 / 4
+            weights = np.exp(depths.min() - depths) / self.errors**2
+            place = float(np.average(self.places, weights=weights))
+        return place
 
     def __len__(self) -> int:
         return len(self.places)
@@ -97,11 +112,17 @@ class Rates(Means):
         return betainc(rates * attempts + 0.5, (1 - rates) * attempts + 0.5, self.mean_at(places))
 
 
-def observed(pilot: Arms) -> Means:
+def observed(pilot: Arms, squares: Floats | None = None) -> Means:
+    """The pilot's means. With `squares` [n] of its residuals, its own σ is not relied on."""
     assert pilot.means is not None and pilot.counts is not None
     if pilot.kind == "bernoulli":
         return Rates(np.arcsin(np.sqrt(pilot.means)), 0.5 / np.sqrt(pilot.counts), (0, np.pi / 2))
     limits = pilot.reward_range or (-np.inf, np.inf)
+    if squares is not None:
+        # One more replicate with the median variance: a few that agree do not show a lack of noise.
+        freedom, varies = np.maximum(pilot.counts - 1, 0), squares > 0
+        variances = (squares + np.median(squares[varies] / freedom[varies])) / (freedom + 1)
+        return Means(pilot.means, np.sqrt(variances / pilot.counts), limits, pilot.counts, squares)
     return Means(pilot.means, _deviation(pilot) / np.sqrt(pilot.counts), limits)
 
 
@@ -114,23 +135,3 @@ def _deviation(pilot: Arms) -> Floats:
     freedom = np.maximum(pilot.counts - 1, 0).sum()
     # One more rating, as noisy as the range allows: few or equal ones do not show a lack of noise.
     return np.sqrt((variances @ pilot.counts + pilot.sigma**2) / (freedom + 1))
-
-
-def moderated(pilot: Arms) -> Arms:
-    """The pilot, with deviations that were estimated arm by arm shrunk toward their common one.
-
-    Otherwise a null whose few replicates happened to agree would seem a certain hit. The variances
-    are given an inverse chi-squared prior, fitted by the moments of their logarithms.
-    """
-    from scipy.special import digamma, polygamma
-
-    assert pilot.counts is not None
-    if not (noise_is_estimated(pilot) and pilot.sigma.size > 1 and pilot.counts.max() > 1):
-        return pilot
-    half = np.maximum(pilot.counts - 1, 1) / 2  # the degrees of freedom
-    logs = np.log(pilot.sigma**2 * half) - digamma(half)
-    excess = max(logs.var(ddof=1) - polygamma(1, half).mean(), 1e-6)
-    prior_half = 0.5 + 1 / excess  # where the trigamma function is about that excess
-    prior_sum = np.exp(logs.mean() + digamma(prior_half))
-    variances = (prior_sum + half * pilot.sigma**2) / (prior_half + half)
-    return dataclasses.replace(pilot, sigma=np.sqrt(variances))

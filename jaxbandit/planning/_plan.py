@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import html
 import math
 import textwrap
@@ -12,15 +13,29 @@ import numpy as np
 
 from jaxbandit import _text
 from jaxbandit._claims import Topic
-from jaxbandit._noise import Resolved, Source
+from jaxbandit._noise import Source
+from jaxbandit._traits import NoiseModel
 from jaxbandit.arms import Arms, noise_is_estimated
+from jaxbandit.planning._assumptions import contradictions
 from jaxbandit.planning._budgets import ByThePlate, OneAtATime, Question
-from jaxbandit.planning.commands import UNKNOWN_SOURCE, live_commands
+from jaxbandit.planning.commands import LiveSetup, live_commands
+from jaxbandit.protocol import traits_of
 from jaxbandit.results import positive_counts, style
 from jaxbandit.results.intervals import Estimate
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+    from jaxbandit.planning._rehearsal import Rehearsals
+    from jaxbandit.tables.reading import LoadedArms
+
+WITH_PILOT = "with the pilot"
+_NOISE_PREMISES = {
+    "bernoulli": "Each success or failure is assumed to be an event of its own, at the arm's rate.",
+    "categorical": "Each rating is assumed to be a draw of its own from the arm's distribution.",
+    "replay": "Rewards are replayed from the recorded scores.",
+    "function": "Rewards are drawn by the arms' own function.",
+}
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -33,18 +48,20 @@ class Plan:
     """
 
     _question: Question
-    _live: Resolved  # what an experiment on these arms would run and claim
+    _experiment: LiveSetup
     _budgets: dict[str, OneAtATime | ByThePlate]
     arms: Arms
     deconvolved: bool
     _hidden_gap: float | None  # `Truths.hidden_gap`
-    _source: tuple[str, ...]  # as `live_commands` takes it
+    _noise_by_mean: tuple[float, float, float] | None  # `Truths.noise_by_mean`, if it is learnt
+    _pilot_note: str = ""  # how the experiment would use the pilot, if that was rehearsed
 
     @property
     def results(self) -> dict[str, Any]:
-        """The simulations by name: the planned algorithm's, then "uniform".
+        """The simulations by name: the planned algorithm's, then "uniform", then "with the pilot".
 
-        There are none if the pilot cannot tell the arms apart to within `epsilon`.
+        A plan with a reference has no "uniform". Only a plan for plates, made from a table, has the
+        last. There are none if the pilot cannot tell the arms apart to within `epsilon`.
         """
         return {name: budget.result for name, budget in self._budgets.items()}
 
@@ -67,12 +84,9 @@ class Plan:
     @property
     def commands(self) -> list[str]:
         """The shell commands that run `plates`, or else the budget's, as a live experiment."""
-        plate, pulls = self._question.plate, self.pulls or self._question.budget
-        if not (plate and pulls and self._budgets):
+        if not (rounds := self._rounds):
             return []
-        return live_commands(
-            self._live, self.arms, self._source, plate=plate, rounds=pulls // plate
-        )
+        return live_commands(self._experiment, plate=self._question.plate or 1, rounds=rounds)
 
     def interval(self, name: str | None = None) -> Estimate:
         """`pulls` with its 95% interval, for one of `results`. What is not known is inf."""
@@ -84,7 +98,9 @@ class Plan:
 
     def summary(self) -> str:
         heading = f"Plan for {_text.printable(self.arms.name)} ({self.arms.n:,} arms)"
-        parts = [f"{heading}\n{_wrapped(self._premises())}", _wrapped(self._warning() or "")]
+        premises = [_wrapped(premise, "- ") for premise in self._premises()]
+        parts = ["\n".join([heading, *premises])]
+        parts += [_wrapped(f"Warning: {warning}") for warning in self._warnings()]
         if self._budgets:
             trials = f"Brackets hold 95% intervals over {self._result.trials:,} simulated trials."
             parts += [self._goal_text(), self._budget_text(), trials, self._commands_text()]
@@ -102,7 +118,9 @@ class Plan:
         about = {
             "arms": self.arms.name,
             "deconvolved": self.deconvolved,
-            "warning": self._warning(),
+            "assumptions": self._premises(),
+            "warning": " ".join(self._warnings()) or None,
+            "reference": self._experiment.reference,
             **self._question._asdict(),
             "chance_possible": self.chance_possible,
             "plates": self.plates,
@@ -116,7 +134,7 @@ class Plan:
         With plates and a goal, each point is a run of just that many plates.
         """
         if not self._budgets:
-            raise ValueError(f"there is nothing to plot. {self._warning()}")
+            raise ValueError(f"there is nothing to plot. {' '.join(self._warnings())}")
         ax, question = style.axes(ax), self._question
         for name, budget in self._budgets.items():
             if question.has_goal:
@@ -142,35 +160,80 @@ class Plan:
     def _result(self) -> Any:
         return next(iter(self._budgets.values())).result
 
-    def _premises(self) -> str:
-        plate = self._question.plate
+    @property
+    def _rounds(self) -> int:
+        """The plates that the commands are for, or 0."""
+        plate, pulls = self._question.plate, self.pulls or self._question.budget
+        return pulls // plate if plate and pulls and self._budgets else 0
+
+    def _premises(self) -> list[str]:
+        plate, live = self._question.plate, self._experiment.resolved
         said = [
             "Each trial has its own true means, plausible given the pilot's noisy ones, so the "
             "probabilities cover what the pilot leaves uncertain."
             if self.deconvolved
             else "The means were taken as exact. If they are noisy, this plan is too hopeful.",
+            self._noise_premise(),
+            "Measurements are assumed to be independent, with no plate effects and no drift.",
             f"Answers come back in plates of {plate:,}, on which an arm may have several wells."
             if plate
             else "It assumes one answer at a time. Plates need more: give plate or --plate.",
         ]
-        if self._live.noise.source is Source.ESTIMATED:
+        if reference := self._experiment.reference:
+            absent = sorted(set(reference).difference(self.arms.labels))
+            said.append(
+                "Some wells of each plate go to the reference. The threshold is a margin over it."
+            )
+            if absent:
+                said[-1] += (
+                    f" The arms do not include {_text.printable(', '.join(map(repr, absent)))}, so"
+                    " such a control is assumed to have the mean and the noise of most arms."
+                )
+        elif live.noise.source is Source.ESTIMATED:
             said.append(
                 "The noise was only estimated, and is taken as known here. A live experiment with "
                 "this algorithm needs it stated, or else it claims nothing."
             )
-        elif noise_is_estimated(self.arms) and self._live.claim.rests_on(Topic.SYMMETRY):
+        elif noise_is_estimated(self.arms) and live.claim.rests_on(Topic.SYMMETRY):
             said.append(
                 "The noise was only estimated, so evalue_search uses the symmetric e-value, as a "
-                "live experiment would. Uniform sampling is told the estimate as if it were exact."
+                "live experiment would. Uniform sampling is told the noise as if it were known."
             )
             if self.arms.kind == "bernoulli":
-                said.append(
-                    "But rewards of 0 and 1 are not symmetric. If the means are success rates, "
+                said[-1] += (
+                    " But rewards of 0 and 1 are not symmetric. If the means are success rates, "
                     "read them with kind='bernoulli' or --kind bernoulli, and plan again."
                 )
-        return " ".join(said)
+        elif self._noise_by_mean and traits_of(live.algorithm).noise is NoiseModel.SCALE:
+            said.append(
+                "The algorithm is told each arm's sigma here. A live experiment has one for all "
+                "arms, and may need more measurements if they differ much."
+            )
+        return said
 
-    def _warning(self) -> str | None:
+    def _noise_premise(self) -> str:
+        arms = self.arms
+        if self._noise_by_mean:
+            low, usual, high = self._noise_by_mean
+            return (
+                "The noise is assumed to be normal. Each arm has its own sigma, plausible given "
+                f"the replicates: about {usual:.2g} for most arms, {low:.2g} for the lowest "
+                f"means and {high:.2g} for the highest."
+            )
+        if arms.kind == "gaussian":
+            sigma = "as given for each arm" if np.ptp(arms.sigma) else f"{arms.sigma.max():.3g}"
+            return f"The noise is assumed to be normal, with sigma {sigma}."
+        return _NOISE_PREMISES[arms.kind]
+
+    def _warnings(self) -> list[str]:
+        against = contradictions(
+            self._experiment.arms,
+            learns_noise=self._noise_by_mean is not None,
+            needs_symmetry=self._experiment.resolved.claim.rests_on(Topic.SYMMETRY),
+        )
+        return [*against, *filter(None, [self._too_thin()])]
+
+    def _too_thin(self) -> str:
         question, said = self._question, []
         if self._hidden_gap is not None:
             said.append(
@@ -189,7 +252,7 @@ class Plan:
                 f"The pilot is too thin to show that {question.goal} can be made. Measure each arm "
                 "more often, ask for fewer, or see what a budget buys."
             )
-        return " ".join(said) or None
+        return " ".join(said)
 
     def _goal_text(self) -> str:
         question = self._question
@@ -230,9 +293,21 @@ class Plan:
         if not (commands := self.commands):
             return ""
         advice = "To carry it out, repeat ask and tell for each plate, with a new file each time"
-        if not self._source:
-            advice += f" ({UNKNOWN_SOURCE} lists the arms' labels)"
-        return "\n  ".join([_wrapped(f"{advice}:"), *map(_text.printable, commands)])
+        setup = self._experiment
+        if not setup.source:
+            holds = "is the pilot's table" if setup.uses_pilot else "lists the arms' labels"
+            advice += f" ({setup.placeholder} {holds})"
+        lines = ["\n  ".join([_wrapped(f"{advice}:"), *map(_text.printable, commands)])]
+        if self._pilot_note:
+            lines.append(
+                f"The commands start from the pilot, as the rows '{WITH_PILOT}' do; the other rows "
+                f"start afresh. {self._pilot_note}"
+            )
+            if self.plates:
+                lines[-1] += " The commands keep the plates of a fresh start, as a margin."
+        elif setup.uses_pilot:
+            lines.append("The commands start from the pilot. The figures are for a fresh start.")
+        return "\n".join([lines[0], *map(_wrapped, lines[1:])])
 
     def _buys(self, result: Any) -> dict[str, Estimate]:
         budget, metrics = self._question.budget, [_main_metric(result)]
@@ -249,14 +324,43 @@ class Plan:
         return f"<pre>{html.escape(self.summary())}</pre>"
 
 
-def with_source(plan: Plan, source: tuple[str, ...]) -> Plan:
-    """The plan, with commands that read its arms from this file and with these flags."""
-    return dataclasses.replace(plan, _source=source)
+def with_source(plan: Plan, source: tuple[str, ...], *, is_table: bool) -> Plan:
+    """The plan, with commands that read its arms from this source and with these flags."""
+    uses_pilot = is_table and plan._experiment.uses_pilot
+    setup = dataclasses.replace(plan._experiment, source=source, uses_pilot=uses_pilot)
+    return dataclasses.replace(plan, _experiment=setup)
+
+
+def with_pilot(plan: Plan, rehearsals: Rehearsals, table: LoadedArms | None) -> Plan:
+    """The plan, with commands that start from its pilot, and with what that gains.
+
+    The gain is rehearsed only where the `table` is at hand, and only on deconvolved means: exact
+    ones would make the pilot's ranking of the arms flawless.
+    """
+    if not plan.commands or (table is None and rehearsals.arms.counts is None):
+        return plan
+    try:
+        note = rehearsals.start(table or rehearsals.arms, plan._rounds, 0).design.pilot
+    except ValueError:  # An experiment would refuse it too, as for labels that repeat.
+        return plan
+    setup = dataclasses.replace(plan._experiment, uses_pilot=True)
+    if table is None or not plan.deconvolved:
+        return dataclasses.replace(plan, _experiment=setup)
+    question = plan._question._replace(max_pulls=plan._rounds * rehearsals.plate)
+    gained = ByThePlate(question, functools.partial(rehearsals.run, table))
+    budgets = {**plan._budgets, WITH_PILOT: gained}
+    return dataclasses.replace(plan, _experiment=setup, _budgets=budgets, _pilot_note=note)
 
 
 def _main_metric(result: Any) -> str:
     return "true_discoveries" if result.goal == "discovery" else "simple_regret"
 
 
-def _wrapped(text: str) -> str:
-    return textwrap.fill(text, _text.WIDTH, break_on_hyphens=False)
+def _wrapped(text: str, bullet: str = "") -> str:
+    return textwrap.fill(
+        text,
+        _text.WIDTH,
+        initial_indent=bullet,
+        subsequent_indent=" " * len(bullet),
+        break_on_hyphens=False,
+    )

@@ -22,6 +22,13 @@ _SLABS = 3
 _SHARE, _PLACE, _WIDTH, _SKEW, _TAIL = _TRAITS = range(5)
 _MOVES = 24
 """Metropolis moves of each particle, each time that the likelihood is given more weight."""
+_NARROWEST = 0.1  # standard deviation of a slab, in standard errors of the pilot
+_MERGED, _RESOLVED = 2.0, 2.4
+"""Standard errors between two slabs: nearer than the first, noise blurs them into a single peak."""
+_FEWEST_FOR_CLUSTERS = 30  # arms; among fewer, a slab may be a single arm
+_CLUSTER_WEIGHT = 0.25  # beside the first slab, from which a second counts in full as a cluster
+_CLUSTER_WIDTHS = (0, 0.9, 1), (0, 0.25, 1)
+"""Nine tenths of the prior of a cluster's width lie in the narrowest quarter of the usual range."""
 _STRAYS = 1e-3
 """Arms spread evenly over the cells, so that no observation is impossible."""
 
@@ -31,7 +38,7 @@ class Family:
     """The populations of `n` arms on a grid."""
 
     edges: Floats  # [cells + 1] increasing
-    narrowest: float  # standard deviation of a slab
+    error: float  # the pilot's typical standard error
     n: int
     has_spike: bool
 
@@ -42,23 +49,39 @@ class Family:
         # good part of them. Few are likelier, or a thin pilot would let any hump be two peaks.
         sizes = np.maximum(2 * points[:, :, _SHARE] - 1, 0)
         odds = (sizes[:, 0] > 0) * self.has_spike * 5 * self.n ** np.sqrt(sizes[:, 0])
-        weights = (sizes > 0) * (1 + odds[:, None]) * (2.0 * self.n) ** -np.sqrt(1 - sizes)
+        # Two slabs that are far enough apart to show as two peaks are another matter: they may well
+        # be of similar size, and are then likely to be tight clusters. A pilot cannot see a width
+        # below its noise, and a wide cluster would promise some arms far better than the rest.
+        means = self._means(points[:, :, _PLACE])
+        apart = np.abs(means[:, 1] - means[:, 0]) * np.ptp(self.edges) / self.error
+        may_cluster = (odds == 0) & (self.n >= _FEWEST_FOR_CLUSTERS)
+        resolved = may_cluster * np.interp(apart, [_MERGED, _RESOLVED], [0, 1])
+        rarities = np.sqrt(1 - sizes)
+        rarities[:, 1] **= 1 + 3 * resolved
+        weights = (sizes > 0) * (1 + odds[:, None]) * (2.0 * self.n) ** -rarities
         weights[:, 0] = 1
+        clustered = resolved * np.minimum(weights[:, 1] / _CLUSTER_WEIGHT, 1) ** 2
+        traits, widths = points.copy(), points[:, :, _WIDTH]
+        traits[:, :, _WIDTH] += clustered[:, None] * (np.interp(widths, *_CLUSTER_WIDTHS) - widths)
         slabs = np.zeros((*weights.shape, len(self.edges) - 1), np.float32)
-        slabs[weights > 0] = self._slabs(points[weights > 0])
+        slabs[weights > 0] = self._slabs(traits[weights > 0], means[weights > 0])
         total = odds + weights.sum(axis=1)
         cells = np.einsum("ps,psc->pc", (weights / total[:, None]).astype(np.float32), slabs)
         cells += np.float32(_STRAYS / self.n / cells.shape[1])
         return np.column_stack([cells, (odds / total).astype(np.float32)])
 
-    def _slabs(self, traits: Floats) -> Singles:
+    def _means(self, places: Floats) -> Floats:
+        """The slabs' means, in units of the grid's length, from their coordinates for a place."""
+        centres, _, _ = self._standardised
+        spread = np.ptp(np.quantile(centres, [0.25, 0.75])) / 2  # beyond it, places thin out
+        lowest, highest = np.arcsinh(centres[[0, -1]] / spread)
+        return spread * np.sinh(lowest + (highest - lowest) * places)
+
+    def _slabs(self, traits: Floats, mean: Floats) -> Singles:
         """[slabs, cells] densities like exp(-|x|^power), with another scale on each side."""
         from scipy.special import gamma
 
         centres, widths, narrowest = self._standardised
-        spread = np.ptp(np.quantile(centres, [0.25, 0.75])) / 2  # beyond it, places thin out
-        lowest, highest = np.arcsinh(centres[[0, -1]] / spread)
-        mean = spread * np.sinh(lowest + (highest - lowest) * traits[:, _PLACE])
         deviation = narrowest * (0.5 / narrowest) ** traits[:, _WIDTH]
         skew = 1.9 * traits[:, _SKEW] - 0.95
         power = 0.8 * 5 ** traits[:, _TAIL]  # from heavier than exponential to lighter than normal
@@ -81,11 +104,12 @@ class Family:
 
     @functools.cached_property
     def _standardised(self) -> tuple[Singles, Singles, float]:
-        """The cells' centres and widths, and `narrowest`, in units of the grid's length."""
+        """The cells' centres and widths, and a slab's least width, over the grid's length."""
         length = np.ptp(self.edges)
         edges = (self.edges - np.median(self.edges)) / length
         centres, widths = (edges[1:] + edges[:-1]) / 2, np.diff(edges)
-        return centres.astype("f4"), widths.astype("f4"), max(self.narrowest / length, 1e-7)
+        narrowest = max(_NARROWEST * self.error / length, 1e-7)
+        return centres.astype("f4"), widths.astype("f4"), narrowest
 
 
 def posterior(

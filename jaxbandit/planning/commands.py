@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+import dataclasses
 import shlex
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -13,27 +13,39 @@ from jaxbandit._noise import Resolved, Source
 from jaxbandit.arms import Arms
 from jaxbandit.protocol import Algorithm, objective_of
 
-UNKNOWN_SOURCE = "ARMS.csv"
+
+@dataclasses.dataclass(frozen=True)
+class LiveSetup:
+    """The live experiment that a plan is for."""
+
+    algorithm: Algorithm  # as it was asked for
+    resolved: Resolved  # what the experiment would run and claim
+    arms: Arms  # as they were given
+    reference: list[str]
+    source: tuple[str, ...]  # a file or built-in name, with the flags that read it; or empty
+    uses_pilot: bool = False  # whether it starts from the measurements in the source
+
+    @property
+    def placeholder(self) -> str:
+        """What the commands call a source that is not known."""
+        return "PILOT.csv" if self.uses_pilot else "ARMS.csv"
 
 
-def live_commands(
-    live: Resolved, arms: Arms, source: Sequence[str], *, plate: int, rounds: int
-) -> list[str]:
-    """Start, ask for the first plate, tell it, and report; or none, if flags cannot say it all.
-
-    `source` is a file or a built-in name, with the flags that read it; or empty, if not known.
-    """
-    chosen, noise = _algorithm_flags(live.algorithm), _noise_flags(live, arms, bool(source))
+def live_commands(setup: LiveSetup, *, plate: int, rounds: int) -> list[str]:
+    """Start, ask for the first plate, tell it, and report; or none, if flags cannot say it all."""
+    chosen, noise = _algorithm_flags(setup.algorithm), _noise_flags(setup)
     if chosen is None or noise is None:
         return []
-    first, *reading = source or [UNKNOWN_SOURCE]
+    first, *reading = setup.source or [setup.placeholder]
     steps = {
         "init": [f"./{first}" if first[0] == "-" else first, *reading, *chosen, *noise],
         "ask": ["--count", str(plate), "--repeats", "--output", "plate1.csv"],
         "tell": ["plate1.csv"],
         "status": ["--table", "results.csv", "--plot", "results.png"],
     }
-    steps["init"] += ["--rounds", str(rounds)]
+    for label in setup.reference:  # argparse would take a label such as -ve for a flag
+        steps["init"] += [f"--reference={label}"] if label[:1] == "-" else ["--reference", label]
+    steps["init"] += ["--pilot"] * setup.uses_pilot + ["--rounds", str(rounds)]
     return [
         shlex.join(["jaxbandit", "live", step, "experiment.db", *words])
         for step, words in steps.items()
@@ -45,11 +57,12 @@ def word(value: Any) -> str:
     return np.format_float_positional(value, trim="-") if isinstance(value, float) else str(value)
 
 
-def _noise_flags(live: Resolved, arms: Arms, has_source: bool) -> list[str] | None:
+def _noise_flags(setup: LiveSetup) -> list[str] | None:
     """The flags that state the noise; None if no flags can, as for an estimate or a σ an arm."""
-    if live.noise.source is Source.ESTIMATED:
+    source, arms = setup.resolved.noise.source, setup.arms
+    if source is Source.ESTIMATED:
         return None
-    if live.noise.source is Source.UNKNOWN or has_source:
+    if source is Source.UNKNOWN or setup.source or setup.reference:
         return []
     flags, (low, high) = [], arms.reward_range or (0, 0)
     if arms.reward_range:

@@ -187,12 +187,13 @@ def test_five_real_hits_give_no_budget_for_ten():
 
 @pytest.mark.parametrize("kind", ["gaussian", "categorical"])
 def test_each_trial_meets_its_own_truth(kind):
-    pilot, algorithm = pilot_of(SCREEN.means, 3), jb.discovery.evalue_search(0)
+    pilot, algorithm = pilot_of(2 * SCREEN.means, 3), jb.discovery.evalue_search(0)
     if kind == "categorical":
         shares = np.random.default_rng(0).dirichlet([2, 2, 2], 100)
         pilot = jb.categorical(shares, [-1, 0, 1], counts=[20] * 100)
     truths = Truths(pilot, 0.0, seed=0)
-    result = _truths.simulate_truths(algorithm, truths, pulls=900, trials=5, seed=0, progress=False)
+    job = {"pulls": 900, "trials": 5, "seed": 0, "progress": False}
+    result = _truths.simulate_truths(algorithm, truths, **job)
     for trial in range(5):
         found, means = result.accepted(trial), truths.means(trial)
         assert len(found) and found["mean"].tolist() == means[found["arm"]].tolist()

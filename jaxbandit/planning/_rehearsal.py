@@ -1,0 +1,149 @@
+"""Trials that are rehearsals of a live experiment, gathered into a simulation's result."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxbandit._checks import Floats
+from jaxbandit._version import __version__
+from jaxbandit.arms import Arms
+from jaxbandit.live.design import Design, DesignOptions
+from jaxbandit.live.rehearsal import Outcome, Rehearsal
+from jaxbandit.planning._truths import Truths, each_trial
+from jaxbandit.protocol import Algorithm
+from jaxbandit.results import DiscoveryResult, GoodArmResult
+from jaxbandit.results.records import DiscoveryRecord, Drawn, Events, GoodArmRecord, Setup
+
+DRAWABLE = "gaussian", "bernoulli", "categorical"
+
+
+@dataclasses.dataclass(frozen=True)
+class Rehearsals:
+    """Experiments on `arms`, which give the labels and what is stated of the noise.
+
+    Attributes:
+        truths: What the trials really measure; None if that is `arms` themselves.
+    """
+
+    algorithm: Algorithm
+    arms: Arms
+    truths: Truths | None
+    reference: list[str]
+    plate: int
+    trials: int
+    seed: int
+    progress: bool | None
+
+    def start(self, pilot: Any, plates: int, seed: int) -> Rehearsal:
+        options = DesignOptions(reference=self.reference, pilot=pilot, rounds=plates, seed=seed)
+        return Rehearsal(self.algorithm, self.arms, options)
+
+    def run(self, pilot: Any, pulls: int) -> DiscoveryResult | GoodArmResult:
+        """Every trial, in whole plates; from a `pilot`, unless that is None."""
+        start = functools.lru_cache(1)(functools.partial(self.start, pilot, pulls // self.plate))
+        outcomes, drawn, events = [], [], []
+        for trial, seed in each_trial(self.trials, self.seed, self.progress):
+            # An experiment's seed orders its arms. A pilot does that too, so then one start serves.
+            rehearsal = start(seed if pilot is None else self.seed)
+            truth = self.truths.truth(trial) if self.truths else self.arms
+            outcome, means = self._trial(rehearsal, truth, np.random.default_rng(seed))
+            times = self.plate * _event_plates(outcome, len(means))
+            (arms,) = np.nonzero(times)
+            below = np.zeros(len(arms), bool) if outcome.below is None else outcome.below[arms]
+            events.append((np.full(len(arms), trial), arms, times[arms], means[arms], below))
+            is_hit = outcome.recommended is None and rehearsal.design.objective.is_beyond(means)
+            drawn.append((means.min(), means.mean(), means.max(), np.sum(is_hit)))
+            outcomes.append(outcome._replace(accepted_after=None, below=None))
+
+        *when, event_mean, below = map(np.concatenate, zip(*events, strict=True))
+        lowest, average, highest, positives = np.transpose(drawn)
+        truths = Drawn(lowest, average, highest, positives.astype(np.int32), event_mean)
+        found, design = Events(*np.array(when, np.int32)), rehearsal.design
+        stopped = np.array([self.plate * outcome.stopped_after for outcome in outcomes], np.int32)
+        setup = self._setup(design, rehearsal.labels, pulls)
+        if design.goal == "discovery":
+            sides = below if design.objective.two_sided else None
+            return DiscoveryResult(
+                setup, DiscoveryRecord(found, None, stopped, None, truths, sides)
+            )
+        record = GoodArmRecord(
+            times=np.arange(self.plate, pulls + 1, self.plate, dtype=np.int32),
+            recommended=np.array([outcome.recommended for outcome in outcomes], np.int32),
+            last_recommended=found,
+            mean=np.full(self.trials, np.nan),  # A plan needs neither the estimate nor its bound.
+            lower_bound=np.full(self.trials, -design.objective.sign * np.inf),
+            stopped_at=stopped,
+            drawn=truths,
+        )
+        return GoodArmResult(setup, record)
+
+    def _trial(
+        self, rehearsal: Rehearsal, truth: Arms, rng: np.random.Generator
+    ) -> tuple[Outcome, Floats]:
+        """Its outcome, and [labels] the true means by which to judge that."""
+        assert truth.means is not None
+        # A control that is not among the arms is measured as the most ordinary of them.
+        usual = self.truths.null if self.truths else None
+        stand_in = np.abs(
+            truth.means - (np.median(truth.means) if usual is None else usual)
+        ).argmin()
+        sources = np.append(np.arange(truth.n), [stand_in] * (len(rehearsal.labels) - truth.n))
+        sources = sources.astype(np.intp)
+        outcome = rehearsal.run(self.plate, lambda arms: _rewards(truth, sources[arms], rng))
+        if not self.reference:
+            return outcome, truth.means
+        return outcome, _against_controls(truth.means[sources], rehearsal)
+
+    def _setup(self, design: Design, labels: list[str], pulls: int) -> Setup:
+        return Setup(
+            algorithm=design.algorithm,
+            settings=design.resolved.algorithm.settings,
+            guarantee=design.claim().text,
+            arms_name=self.arms.name,
+            n=len(labels),
+            means=None,
+            labels=np.array(labels, object),
+            pulls=pulls,
+            seed=self.seed,
+            version=__version__,
+            plate=self.plate,
+        )
+
+
+def _rewards(truth: Arms, arms: NDArray[np.intp], rng: np.random.Generator) -> Floats:
+    assert truth.means is not None
+    if truth.kind == "gaussian":
+        return rng.normal(truth.means[arms], np.broadcast_to(truth.sigma, truth.n)[arms])
+    coins = rng.random(len(arms))
+    if truth.probabilities is None or truth.values is None:
+        return (coins < truth.means[arms]).astype(float)
+    return truth.values[(coins[:, None] > truth.probabilities[arms].cumsum(1)[:, :-1]).sum(1)]
+
+
+def _against_controls(means: Floats, rehearsal: Rehearsal) -> Floats:
+    """The means less the controls'. A result sets these against the threshold, which is the margin.
+
+    Controls are no hits, so they are put on the threshold. A result knows no margin on two sides,
+    so there the threshold plus an arm's distance past the margin takes the place of its mean.
+    """
+    objective, is_control = rehearsal.design.objective, rehearsal.is_control
+    margin, first = objective.threshold or 0.0, means[is_control][0]
+    gaps = means - first - (means[is_control] - first).mean()  # exactly 0 where all are equal
+    if objective.two_sided:
+        gaps = margin + np.sign(gaps) * np.maximum(np.abs(gaps) - margin, 0)
+    return np.where(is_control, margin, gaps)
+
+
+def _event_plates(outcome: Outcome, n: int) -> NDArray[np.intp]:
+    """[n] the plate after which each arm was accepted, or was last recommended; or 0."""
+    if outcome.accepted_after is not None:
+        return outcome.accepted_after
+    assert outcome.recommended is not None
+    last = np.zeros(n, np.intp)
+    np.maximum.at(last, outcome.recommended, np.arange(1, len(outcome.recommended) + 1))
+    return last
