@@ -13,6 +13,7 @@ import numpy as np
 
 from jaxbandit import _text
 from jaxbandit._claims import Topic
+from jaxbandit._console import for_stdout
 from jaxbandit._noise import Source
 from jaxbandit._traits import NoiseModel
 from jaxbandit.arms import Arms, noise_is_estimated
@@ -104,7 +105,7 @@ class Plan:
         if self._budgets:
             trials = f"Brackets hold 95% intervals over {self._result.trials:,} simulated trials."
             parts += [self._goal_text(), self._budget_text(), trials, self._commands_text()]
-        return "\n\n".join(filter(None, parts))
+        return for_stdout("\n\n".join(filter(None, parts)))
 
     def to_dict(self) -> dict[str, Any]:
         """The question and its answers as JSON values; null stands for "not known"."""

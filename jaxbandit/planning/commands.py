@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import dataclasses
-import shlex
 from typing import Any
 
 import numpy as np
 
 from jaxbandit._catalog import default_factory, factory_of, shortest_settings
+from jaxbandit._console import shell_line
 from jaxbandit._noise import Resolved, Source
 from jaxbandit.arms import Arms
 from jaxbandit.protocol import Algorithm, objective_of
@@ -47,7 +47,7 @@ def live_commands(setup: LiveSetup, *, plate: int, rounds: int) -> list[str]:
         steps["init"] += [f"--reference={label}"] if label[:1] == "-" else ["--reference", label]
     steps["init"] += ["--pilot"] * setup.uses_pilot + ["--rounds", str(rounds)]
     return [
-        shlex.join(["jaxbandit", "live", step, "experiment.db", *words])
+        shell_line(["jaxbandit", "live", step, "experiment.db", *words])
         for step, words in steps.items()
     ]
 

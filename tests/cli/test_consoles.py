@@ -95,6 +95,16 @@ def test_suggested_commands_are_quoted_for_the_systems_shell(platform, line, mon
 
 def test_a_suggested_flag_has_double_quotes_on_windows(tmp_path, monkeypatch, capsys):
     (tmp_path / "t.csv").write_text("label,dose a,size b\nx,1.5,20.5\ny,2.5,70.5\n")
-    monkeypatch.setattr(_console, "sys", SimpleNamespace(platform="win32", stdout=None))
+    monkeypatch.setattr(_console, "sys", SimpleNamespace(**vars(sys) | {"platform": "win32"}))
     main(["describe", str(tmp_path / "t.csv")])
     assert '--mean "dose a"' in capsys.readouterr().err
+
+
+def test_a_plan_can_be_printed_and_its_commands_pasted_on_windows(tmp_path, monkeypatch, capsys):
+    plan = jb.plan(jb.bernoulli([0.2, 0.8], name="IL-1β"), budget=20, trials=20)
+    assert r"Plan for IL-1\u03b2" in printed(plan.summary, "cp1252")
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "my arms.csv").write_text("label,successes,count\nx,20,100\ny,80,100\n")
+    monkeypatch.setattr(_console, "sys", SimpleNamespace(**vars(sys) | {"platform": "win32"}))
+    assert main(["plan", "my arms.csv", "--budget", "20", "--plate", "10", "--trials", "20"]) == 0
+    assert 'live init experiment.db "my arms.csv"' in capsys.readouterr().out
