@@ -90,9 +90,9 @@ def drift(rows: TicketRows, sought: int) -> Drift | None:
         return None
     totals, counts = np.zeros((2, len(variances)))  # [arms] of the earlier rounds
     sizes = np.bincount(rows["plate"], rows["count"])
-    done = 0
+    starts, done = np.searchsorted(rows["plate"], np.arange(len(sizes) + 1)), 0
     for number in np.flatnonzero(sizes >= _FEWEST).tolist():
-        start, stop = np.searchsorted(rows["plate"], [number, number + 1])
+        start, stop = starts[number : number + 2]
         for sums, field in (totals, "reward"), (counts, "count"):
             np.add.at(sums, rows["arm"][done:start], rows[field][done:start])
         done, now = start, rows[start:stop]
