@@ -20,7 +20,7 @@ if TYPE_CHECKING:
         synthetic,
     )
     from jaxbandit.arms import Arms, bernoulli, categorical, from_function, from_prior, gaussian
-    from jaxbandit.custom import ArmTable, index_policy
+    from jaxbandit.custom import ArmTable, index_policy, policy
     from jaxbandit.deconvolution import deconvolve
     from jaxbandit.engine.api import compare, simulate, sweep
     from jaxbandit.engine.trace import trace
@@ -44,7 +44,7 @@ _MODULES = (
 )
 _HOMES = {
     "arms": ("Arms", "bernoulli", "categorical", "from_function", "from_prior", "gaussian"),
-    "custom": ("ArmTable", "index_policy"),
+    "custom": ("ArmTable", "index_policy", "policy"),
     "deconvolution": ("deconvolve",),
     "tables.scores": ("replay",),
     "tables.reading": ("read_arms",),
@@ -61,8 +61,8 @@ __all__ = [
     "Algorithm", "ArmTable", "Arms", "DiscoveryResult", "Experiment", "GoodArmResult", "Result",
     "Sweep", "__version__", "bernoulli", "categorical", "compare", "complexity", "confidence",
     "datasets", "deconvolve", "discovery", "from_function", "from_prior", "gaussian", "good_arm",
-    "index_policy", "load", "plan", "protocol", "read_arms", "replay", "results", "search",
-    "search_async", "simulate", "sweep", "synthetic", "trace",
+    "index_policy", "load", "plan", "policy", "protocol", "read_arms", "replay", "results",
+    "search", "search_async", "simulate", "sweep", "synthetic", "trace",
 ]  # fmt: skip
 
 

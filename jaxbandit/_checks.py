@@ -11,7 +11,14 @@ from numpy.typing import ArrayLike, NDArray
 Floats = NDArray[np.float64]
 
 
+NOT_TRACEABLE = (
+    "jaxbandit cannot run under jit, vmap or grad: it compiles and batches its own trials. To vary "
+    "a setting use jb.sweep, and to give each trial its own means use jb.from_prior"
+)
+
+
 def number(name: str, value: Any) -> float:
+    _refuse_tracers(value)
     if isinstance(value, np.ndarray) or hasattr(value, "__jax_array__") or hasattr(value, "aval"):
         value = value.item() if value.ndim == 0 else value.tolist()
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
@@ -22,6 +29,12 @@ def number(name: str, value: Any) -> float:
 def positive(name: str, value: Any) -> float:
     if (checked := number(name, value)) <= 0:
         raise ValueError(f"{name} must be positive, got {checked:g}")
+    return checked
+
+
+def not_negative(name: str, value: Any) -> float:
+    if (checked := number(name, value)) < 0:
+        raise ValueError(f"{name} must not be negative, got {checked:g}")
     return checked
 
 
@@ -59,9 +72,12 @@ def choice(name: str, value: Any, options: Collection[str]) -> str:
 
 def array(name: str, values: ArrayLike, ndim: int = 1) -> NDArray[np.float64]:
     """Return a read-only float64 copy that is finite and not empty."""
+    _refuse_tracers(values)
     try:
         checked = np.array(values, dtype=np.float64)
-    except (TypeError, ValueError):
+    except (TypeError, ValueError) as error:
+        if "Tracer" in type(error).__name__:  # in a list
+            raise ValueError(NOT_TRACEABLE) from None
         raise ValueError(f"{name} must be an array of numbers") from None
     if checked.size == 0:
         raise ValueError(f"{name} is empty: it needs at least one value")
@@ -78,3 +94,9 @@ def every(name: str, values: NDArray[Any], holds: NDArray[np.bool_], requirement
         first = tuple(int(i) for i in np.argwhere(~holds)[0])
         where = ", ".join(map(str, first))
         raise ValueError(f"{name} must be {requirement}, but {name}[{where}] is {values[first]:g}")
+
+
+def _refuse_tracers(value: Any) -> None:
+    """Under `grad`, a traced number would be read as a constant, whose gradient is 0."""
+    if hasattr(value, "aval") and any(kind.__name__ == "Tracer" for kind in type(value).__mro__):
+        raise ValueError(NOT_TRACEABLE)

@@ -3,6 +3,7 @@
 The simulator vmaps these functions over trials and loops them over pulls; a live experiment calls
 the same ones. Every reward, mean and threshold that they see is in the *working frame*: shifted
 so that float32 resolves small gaps, and negated when low means are sought.
+`Context.in_user_units` undoes both.
 """
 
 from __future__ import annotations
@@ -40,49 +41,99 @@ _STATIC = {"static": True}  # marks a field as known while tracing
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Context:
-    """What an algorithm may know. It never holds the arms' means."""
+    """What an algorithm may know. It never holds the arms' means.
+
+    The first seven fields are plain Python values, which may size arrays. The others are JAX
+    arrays.
+
+    Attributes:
+        n: The number of arms.
+        horizon: The most pulls that there will be. It is for sizing arrays, not for steering by.
+        fan_out: The width of an `ArmTable`'s tournament trees.
+        bounded: Whether `low` and `high` are finite.
+        layout: How an `ArmTable` is stored on this device.
+        items: How many items each arm has, in a replay; 0 if rewards never run out.
+        shared_items: Whether all arms meet the items in one order.
+        params: `Algorithm.params`, as float32 scalars. "threshold" is in the working frame.
+        sigma: [] or [n] the sub-Gaussian scale of the rewards. `sigma_of` takes either form.
+        low: [] the least possible reward, or -inf.
+        high: [] the greatest possible reward, or inf.
+        pulls: [] int32, how many rewards were observed before the current one.
+        coin: [] a uniform number on [0, 1), fresh for each pull.
+        item: [] int32, in `observe` of a replay: the item's place in the arm's order, or `items`
+            if the arm has had them all.
+        sign: [] -1 if rewards are negated because low means are sought, and otherwise 1.
+        center: [] what was taken off every reward, before `sign`. See `in_user_units`.
+    """
 
     n: int = dataclasses.field(metadata=_STATIC)
-    horizon: int = dataclasses.field(metadata=_STATIC)  # to size arrays, not to steer by
-    fan_out: int = dataclasses.field(metadata=_STATIC)  # of tournament trees
-    bounded: bool = dataclasses.field(metadata=_STATIC)  # whether low and high are finite
-    layout: str = dataclasses.field(default="in_step", metadata=_STATIC)  # of per-arm state
-    items: int = dataclasses.field(default=0, metadata=_STATIC)  # 0 if they never run out
-    shared_items: bool = dataclasses.field(default=False, metadata=_STATIC)  # one order
-    params: dict[str, Array]  # [] float32 each: `Algorithm.params`, traced
-    sigma: Array  # [] or [n] sub-Gaussian scale
-    low: Array  # [] least possible reward, or -inf
-    high: Array  # [] greatest possible reward, or inf
-    pulls: Array  # [] int32, rewards observed before the current one
-    coin: Array  # [] uniform on [0, 1), fresh for each pull
-    item: Array | None = None  # [] int32, in `observe`: its place in the arm's order, or `items`
+    horizon: int = dataclasses.field(metadata=_STATIC)
+    fan_out: int = dataclasses.field(metadata=_STATIC)
+    bounded: bool = dataclasses.field(metadata=_STATIC)
+    layout: str = dataclasses.field(default="in_step", metadata=_STATIC)
+    items: int = dataclasses.field(default=0, metadata=_STATIC)
+    shared_items: bool = dataclasses.field(default=False, metadata=_STATIC)
+    params: dict[str, Array]
+    sigma: Array
+    low: Array
+    high: Array
+    pulls: Array
+    coin: Array
+    item: Array | None = None
+    sign: Array | float = 1.0
+    center: Array | float = 0.0
 
     def sigma_of(self, arm: Array) -> Array:
+        """The sub-Gaussian scale of one arm."""
         return self.sigma if self.sigma.ndim == 0 else self.sigma[arm]
+
+    def in_user_units(self, value: Array) -> Array:
+        """A reward, a mean or a bound of the working frame, as the user would have it."""
+        return self.sign * value + self.center
 
 
 class Pull(NamedTuple):
-    """A request for one reward, handed back to `observe` with that reward."""
+    """A request for one reward. It is handed back to `observe` with that reward.
 
-    arm: Array  # [] int32, or NO_ARM when there is nothing to pull
-    tag: Array  # [] int32, the algorithm's own note, such as where it keeps the arm
+    Attributes:
+        arm: [] int32, from 0; or `NO_ARM` when there is nothing to pull.
+        tag: [] int32, the algorithm's own note, such as where it keeps the arm. It may be 0.
+    """
+
+    arm: Array
+    tag: Array
 
 
 class Recommendation(NamedTuple):
-    """The report of a good-arm algorithm."""
+    """The report of a good-arm algorithm. Its values are in the working frame.
 
-    arm: Array  # [] int32
-    mean: Array  # [] its estimated mean
-    lower_bound: Array  # [] on its mean; -inf if the algorithm gives none
-    stopped: Array  # [] bool
+    Attributes:
+        arm: [] int32, the arm that it would choose now.
+        mean: [] that arm's estimated mean.
+        lower_bound: [] on that mean; -inf if the algorithm gives none.
+        stopped: [] bool, whether the algorithm has finished. The first true value ends the trial.
+    """
+
+    arm: Array
+    mean: Array
+    lower_bound: Array
+    stopped: Array
 
 
 class Discoveries(NamedTuple):
-    """The report of a discovery algorithm."""
+    """The report of a discovery algorithm.
 
-    accepted_at: Array  # [n] int32, the pull (from 1) at which each arm was accepted, or 0
-    stopped: Array  # [] bool
-    log_evalue: Array | None = None  # [n], for algorithms that keep e-values
+    Attributes:
+        accepted_at: [n] int32, the pull (from 1) at which each arm was accepted, or 0. A discovery
+            is final: the simulator keeps the first time that an arm is given, and warns if a later
+            report takes it back.
+        stopped: [] bool, whether the algorithm has finished. The first true value ends the trial.
+        log_evalue: [n] each arm's log e-value, for an algorithm that keeps them; or None.
+    """
+
+    accepted_at: Array
+    stopped: Array
+    log_evalue: Array | None = None
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)

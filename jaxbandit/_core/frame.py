@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +14,7 @@ _SIGMA_RANGE = (1e-30, 1e30)
 _CENTER_BEYOND = 64  # σ from 0: past this, float32 loses digits that small gaps need
 
 StaticContext = dict[str, Any]
-"""The fields of a `Context` that stay fixed through a trial: params, sigma, low and high."""
+"""The fields of a `Context` that stay fixed through a trial: its parameters, noise and frame."""
 
 
 class Frame(NamedTuple):
@@ -41,6 +42,22 @@ def frame_for(algorithm: Algorithm, typical_reward: float, sigma: float) -> Fram
     return Frame(float(objective_of(algorithm).sign), center)
 
 
+def blind_center(
+    algorithm: Algorithm, first_mean: float, sigma: float, reward_range: tuple[float, float] | None
+) -> float:
+    """A typical reward to centre a user's code on, which does not tell it which arm is best.
+
+    It is the threshold or the middle of the range, which the algorithm is told anyway. Failing those,
+    it is the mean of arm 0, whatever its rank, rounded to a multiple of at least 64σ.
+    """
+    if (threshold := objective_of(algorithm).threshold) is not None:
+        return threshold
+    if reward_range is not None:
+        return (reward_range[0] + reward_range[1]) / 2
+    step = 2.0 ** math.ceil(math.log2(_CENTER_BEYOND * sigma))
+    return step * round(first_mean / step)
+
+
 def static_context(
     algorithm: Algorithm,
     frame: Frame,
@@ -54,4 +71,11 @@ def static_context(
         for name, value in algorithm.params.items()
     }
     low, high = np.sort(frame.inward(np.array(reward_range or (-np.inf, np.inf)))).astype("f4")
-    return {"params": params, "sigma": sigma.astype(np.float32), "low": low, "high": high}
+    return {
+        "params": params,
+        "sigma": sigma.astype(np.float32),
+        "low": low,
+        "high": high,
+        "sign": np.float32(frame.sign),
+        "center": np.float32(frame.center),
+    }

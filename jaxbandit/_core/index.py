@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,6 @@ from jaxbandit._core.arrays import take
 from jaxbandit._core.layouts import layout_of
 from jaxbandit._core.layouts.base import Layout
 from jaxbandit._core.steps import Index
-from jaxbandit._core.table import Table
 from jaxbandit._core.tally import Tally
 from jaxbandit.confidence import Samples
 from jaxbandit.protocol import Context
@@ -23,29 +22,57 @@ from jaxbandit.protocol import Context
 _LARGEST = np.finfo(np.float32).max
 
 
+_UNSHIFTED_WITHIN = 2**13  # σ from 0: up to here, float32 resolves a mean to a thousandth of σ
+
+
+class ArmStatistics(NamedTuple):
+    """What a `policy` sees of all the arms, in the user's own units and order.
+
+    Attributes:
+        count: [n] each arm's pulls, as float32.
+        mean: [n] of its rewards; 0 before its first pull.
+        variance: [n] their mean squared deviation from that mean; 0 before its second pull.
+        sigma: [n] its sub-Gaussian scale.
+        low: [] the least possible reward, or -inf.
+        high: [] the greatest possible reward, or inf.
+        pulls: [] the total so far, as float32.
+        key: A JAX key, fresh at each pull.
+    """
+
+    count: Array  # type: ignore[assignment]
+    mean: Array
+    variance: Array
+    sigma: Array
+    low: Array
+    high: Array
+    pulls: Array
+    key: Array
+
+
 def priority(index: Index, context: Context, seen: Tally) -> Array:
     """The index, kept finite so that unpulled arms go first. NaN outranks all, to be noticed."""
     parts = jnp.broadcast_arrays(*seen.samples(context))
-    arm = Samples(*(part.astype(jnp.float32) for part in parts))
+    count, mean, sigma, low, high = (part.astype(jnp.float32) for part in parts)
+    # An index may care where 0 is, so it gets the centre back, unless that costs too many digits.
+    is_near = jnp.abs(context.center) <= _UNSHIFTED_WITHIN * context.sigma_of(jnp.int32(0))
+    shift = jnp.where(is_near, context.sign * context.center, 0).astype(jnp.float32)
+    arm = Samples(count, mean + shift, sigma, low + shift, high + shift)
+    params = {"center": jnp.float32(context.sign * context.center) - shift} | context.params
+    if "threshold" in params:
+        params["threshold"] += shift
 
     def of(arm: Samples) -> Array:
-        return jnp.asarray(index(arm, context.params), jnp.float32)
+        return jnp.asarray(index(arm, params), jnp.float32)
 
     if arm.mean.ndim:
         value = jax.vmap(of)(arm)
     elif context.layout == "cpu" and (jaxpr := getattr(index, "jaxpr", None)):
-        numbers = jax.tree.leaves((arm, context.params))
+        numbers = jax.tree.leaves((arm, params))
         value = jnp.float32(_evaluate_with_tables(jaxpr, layout_of(context), *numbers))
     else:
         value = of(arm)
     value = jnp.where(jnp.isnan(value), np.float32(np.nan), jnp.clip(value, -_LARGEST, _LARGEST))
     return jnp.where(seen.pulled, value, jnp.inf)
-
-
-def has_nan(arms: Table) -> Array:
-    """Whether the index has given any arm NaN, which would then lead."""
-    leaders = arms.best("priority") if arms.plan.nested else arms.leaders("priority")
-    return jnp.isnan(leaders.score).any()
 
 
 _COUNTS = 4096  # that are looked up; larger ones are worked out

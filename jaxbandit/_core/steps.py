@@ -8,20 +8,21 @@ import functools
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import jax.numpy as jnp
 from jax import Array
 
 from jaxbandit._core.layouts import layout_of
 from jaxbandit._core.plates import Demand, Wells
+from jaxbandit._core.tally import Tally
 from jaxbandit._traits import Traits
-from jaxbandit.confidence import Samples
 from jaxbandit.protocol import Algorithm, Context, Pull
 
 FOREVER = 2**31 - 1
 """A number of pulls that is never reached."""
 SMALL = 2**14
 """Up to this many arms, state is allocated for all of them, however short the run."""
-Index = Callable[[Samples, Mapping[str, Array]], Any]
-"""A user's function of (arm, params). The arm with the highest value is pulled."""
+Index = Callable[[Any, Mapping[str, Array]], Any]
+"""A user's function of (one arm or all arms, params). The arm with the highest value is pulled."""
 
 Hook = Callable[[Context, Any], Any]
 """A method of `Steps` that takes (context, state)."""
@@ -139,6 +140,20 @@ class Steps(abc.ABC):
         """The same steps, sampling by `index`. Their `state.arms` ranks by it as "priority"."""
         raise NotImplementedError
 
+    def has_nan_index(self, state: Any) -> Array:
+        """Whether the index has given any arm NaN, which would then lead."""
+        arms = state.arms
+        leaders = arms.best("priority") if arms.plan.nested else arms.leaders("priority")
+        return jnp.isnan(leaders.score).any()
+
+    def request(self, context: Context, state: Any, slot: Array) -> Pull:
+        """A pull of the arm in a slot of `state.arms`, for a policy that chooses in its place."""
+        raise NotImplementedError
+
+    def tally(self, state: Any, pull: Pull) -> Tally:
+        """The count and the sum of the arm of a `request`."""
+        raise NotImplementedError
+
     # What follows from the above.
 
     @property
@@ -221,3 +236,7 @@ def index_of(algorithm: Algorithm) -> Index | None:
     """The user's index by which an algorithm samples, if there is one."""
     steps = steps_of(algorithm)
     return steps.index if steps else None
+
+
+def holds_users_code(algorithm: Algorithm) -> bool:
+    return steps_of(algorithm) is None or index_of(algorithm) is not None

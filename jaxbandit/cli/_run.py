@@ -110,7 +110,9 @@ def _summary_options(args: argparse.Namespace) -> dict[str, Any]:
         raise ValueError("--epsilon is for a good arm, so it does not go with --threshold")
     if args.k is not None:
         return {"k": _checks.integer("k", args.k)}
-    return {} if args.epsilon is None else {"epsilon": _checks.positive("epsilon", args.epsilon)}
+    return (
+        {} if args.epsilon is None else {"epsilon": _checks.not_negative("epsilon", args.epsilon)}
+    )
 
 
 def _output_paths(stem: str | None, checkpoint: str | None) -> list[Path]:

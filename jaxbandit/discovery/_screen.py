@@ -227,6 +227,12 @@ class Screen(Steps):
     def with_index(self, index: Index) -> Steps:
         return dataclasses.replace(self, sampling=IndexPriority(index))
 
+    def request(self, context: Context, state: ScreenState, slot: Array) -> Pull:
+        return self._request(state, self._turn(context, state), slot)
+
+    def tally(self, state: ScreenState, pull: Pull) -> Tally:
+        return state.arms[_turns.unpack(state.arms.plan, pull.tag)[1]].seen
+
     def slots(self, n: int, horizon: int) -> int:
         return self.brackets.plan(n, horizon, early=True).slots
 

@@ -54,7 +54,7 @@ class Checkpoint:
             part = f"{jax.process_index() + 1}-of-{jax.process_count()}"
             self.path = self.path.with_name(f"{self.path.name}.{part}")
         self._target = self.path.resolve()  # a link stays a link
-        self._job = fingerprint(job)
+        self._fingerprint, self._job = fingerprint(job), job
         self._next_write = time.monotonic() + INTERVAL
         self._failing = False
 
@@ -89,15 +89,16 @@ class Checkpoint:
                 f"checkpoint {self.path} has format version {header['version']}: "
                 "upgrade jaxbandit to continue it"
             )
-        for part, value in self._job.items():
+        for part, value in self._fingerprint.items():
             if (stored := header["job"].get(part)) == value:
                 continue
             if part == "code" and header.get("jaxbandit") != __version__:  # it is traced with ours
-                return progress._replace(same_code=False)
+                progress = progress._replace(same_code=False)
+                continue
             raise self.refusal(
                 f"{part} ({stored}, not {value})" if isinstance(value, int) else part
             )
-        return progress
+        return progress._replace(finished=_with_new_fields(self._job, progress.finished))
 
     def refusal(self, part: str) -> ValueError:
         return ValueError(f"checkpoint {self.path} belongs to another run: it differs in {part}")
@@ -131,7 +132,7 @@ class Checkpoint:
 
     def _replace(self, progress: Progress) -> None:
         with _files.replacing(self._target, checkpoint=True) as file:
-            np.savez(file, **_members(self._job, progress))
+            np.savez(file, **_members(self._fingerprint, progress))
 
 
 def _members(job: dict[str, Any], progress: Progress) -> dict[str, Any]:
@@ -235,6 +236,24 @@ def _algorithm_code(group: Group) -> str:
 
 def _code(function: Any, *arguments: Any) -> str:
     return traced_digest(jax.jit(lambda *inputs: function(*inputs)).trace(*arguments))
+
+
+def _with_new_fields(job: Job, finished: list[Rows]) -> list[Rows]:
+    """Finished rows with the fields that this release adds, which an earlier one did not store.
+
+    A regret curve that is not known is NaN. Without it, they could not be joined with new rows.
+    """
+
+    def completed(rows: Rows) -> Rows:
+        size, cell = len(rows["cell"]), job.cells[rows["cell"][0]]
+        added: Rows = {}
+        if "counts" in rows and (cell.prior or cell.arms.means is not None):
+            added["regret"] = np.full((size, len(job.times)), np.nan, np.float32)
+        if cell.algorithm.goal == "discovery" and not steps_of(cell.algorithm):
+            added["retracted"] = np.zeros(size, bool)
+        return added | rows
+
+    return [*map(completed, finished)]
 
 
 def unfinished(wanted: NDArray[np.bool_], progress: Progress) -> NDArray[np.bool_]:

@@ -9,6 +9,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 import itertools
+import math
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -23,7 +24,8 @@ from jaxbandit._core.arrays import power_of_two
 from jaxbandit._core.frame import Frame, static_context
 from jaxbandit._core.kernel import Style
 from jaxbandit._core.plates import MAX_WELLS
-from jaxbandit._core.steps import FOREVER, index_of, steps_of
+from jaxbandit._core.steps import FOREVER, holds_users_code, index_of, steps_of
+from jaxbandit._jax import is_tracing
 from jaxbandit._noise import Noise, resolve
 from jaxbandit.arms import Arms
 from jaxbandit.engine import _sampler
@@ -38,6 +40,7 @@ Indices = NDArray[np.int32]
 MAX_PULLS = 2**31 - 1024
 MAX_TRIALS = 10**8
 MAX_TIMES = 10**4
+_LEAST, _MOST = float(np.finfo(np.float32).tiny), float(np.finfo(np.float32).max)  # of a parameter
 _LEAST_TIMES = 64  # recorded times are padded to this, so that other horizons share a program
 
 
@@ -47,6 +50,14 @@ class Cell(NamedTuple):
     frame: Frame
     prior: PriorDraws | None
     claim: Claim
+
+    def gaps(self, means: NDArray[Any] | None = None) -> NDArray[np.float32]:
+        """[..., n] how far each of some `means`, by default the arms' own, is from the best."""
+        means = self.arms.means if means is None else means
+        if means is None:  # A prior will give each trial its own.
+            return np.zeros(self.arms.n, np.float32)
+        signed = self.frame.sign * means
+        return (signed.max(axis=-1, keepdims=True) - signed).astype(np.float32)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -76,6 +87,8 @@ class Group:
         if lanes.drawn is not None:
             for own, member, means in self.draws(cell, trial):
                 lanes.drawn[own] = _sampler.first_column(member.arms, member.frame, means)
+                if lanes.gaps is not None:
+                    lanes.gaps[own] = member.gaps(means)
         keys = randomness.key_words(self.seed, trial)[places]
         return lanes._replace(keys=keys, real=np.arange(size) < len(cell))
 
@@ -123,12 +136,24 @@ def build(
     plate: Any = None,
 ) -> Job:
     """Check the arguments of a run, and group its (algorithm, arms) pairs."""
+    if is_tracing():
+        raise ValueError(_checks.NOT_TRACEABLE)
     for algorithm, arms in pairs:
         if not isinstance(algorithm, Algorithm):
             raise ValueError(f"algorithm must be one such as good_arm.ucb(), got {algorithm!r}")
         if not isinstance(arms, Arms):
             raise ValueError(f"arms must be such as bernoulli(means), got {type(arms).__name__}")
 
+        for name, value in algorithm.params.items():
+            if (
+                name != "threshold"
+                and 0 < abs(value) < math.inf
+                and not _LEAST <= abs(value) <= _MOST
+            ):
+                raise ValueError(
+                    f"{name} is {value:g}, which float32 cannot hold: it must be 0 or from "
+                    f"{_LEAST:.2g} to {_MOST:.2g} in size. Pass its logarithm, say"
+                )
         if plate is not None and algorithm.withhold is None:
             raise ValueError(
                 f"plate does not go with {algorithm.name}, which takes one measurement at a time"
@@ -157,8 +182,9 @@ def _with_traced_indices(
     traces: dict[Hashable, TracedFunction] = {}
     for algorithm, arms in pairs:
         if (steps := steps_of(algorithm)) and (index := steps.index) is not None:
-            if (key := (id(index), *sorted(algorithm.params))) not in traces:
-                traces[key] = traced_index(index, algorithm.params)
+            n = arms.n if steps.scans_all_arms else None
+            if (key := (id(index), n, *sorted(algorithm.params))) not in traces:
+                traces[key] = traced_index(index, algorithm.params, n)
             algorithm = steps.with_index(traces[key]).in_place_of(algorithm)
         yield algorithm, arms
 
@@ -182,7 +208,9 @@ def _grouped(
     for algorithm, arms in pairs:
         algorithm, _, claim = resolve(algorithm, Noise.simulated(arms))
         objective, prior = objective_of(algorithm), prior_of(arms)
-        instance = id(arms), objective.seeks_low, arms.shared and objective.may_share_items
+        shares = arms.shared and objective.may_share_items
+        centred_on = (objective.threshold,) if holds_users_code(algorithm) else None
+        instance = id(arms), objective.seeks_low, shares, centred_on
         if instance not in prepared:
             prepared[instance] = _sampler.prepare(algorithm, prior.example() if prior else arms)
         sampler, table, frame = prepared[instance]
@@ -195,6 +223,7 @@ def _grouped(
             id(sampler.function),
             shapes,
             prior and prior.dtype,
+            keep_counts and arms.means is None,
         )
         members.setdefault(key, []).append((len(cells), instance, known))
         cells.append(Cell(algorithm, arms, frame, prior, claim))
@@ -214,6 +243,9 @@ def _grouped(
             real=np.ones(len(rows), bool),
             known=jax.tree.map(lambda *values: np.stack(values), *knowns),
             drawn=np.broadcast_to(np.float32(0), (len(rows), arms.n)) if prior else None,
+            gaps=np.stack([cells[i].gaps() for i in positions])
+            if keep_counts and (prior or arms.means is not None)
+            else None,
         )
         shared = Shared(
             tables=np.stack([prepared[instance][1] for instance in numbers]),

@@ -38,6 +38,7 @@ def check_records(job: Job) -> None:
     """Refuse a job whose results alone would overflow the host."""
     columns = sum(len(job.times) * (cell.algorithm.goal == "good_arm") + 16 for cell in job.cells)
     if job.keep_counts:
+        columns += len(job.times) * len(job.cells)  # the cumulative regret
         columns += sum(cell.arms.n * (1 if cell.prior is None else 2) for cell in job.cells)
     if (needed := _RECORD_COPIES * 4 * columns * job.trials) > (limit := memory_limit()).size:
         raise ValueError(

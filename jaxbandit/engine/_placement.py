@@ -26,7 +26,7 @@ from jaxbandit.engine._devices import Devices
 from jaxbandit.engine._job import Group, Job
 from jaxbandit.engine._program import TILE, Program
 from jaxbandit.engine._step import Shared, TrialState
-from jaxbandit.engine.user_code import trace_refusing_host_randomness
+from jaxbandit.engine.user_code import TracedFunction, trace_refusing_host_randomness
 
 CPU_BATCH = 128
 """Trials to a core: enough to hide the cost of a call, few enough for the cache."""
@@ -176,13 +176,18 @@ def _cached_by_group(function: Callable[..., Any]) -> Callable[..., Any]:
         if group.key is None:
             return function(group, *arguments)
         key = function, group.key, arguments, jax.dtypes.canonicalize_dtype(float)
-        with _cache_lock:
-            _cache[key] = result = _cache.pop(key, None) or function(group, *arguments)
-            if len(_cache) > _CACHE_SIZE:
-                _cache.popitem(last=False)
-        return result
+        return _recalled(key, lambda: function(group, *arguments))
 
     return cached
+
+
+def _recalled(key: Hashable, compute: Callable[[], Any]) -> Any:
+    """`compute()`, unless the cache has its result. The least recently used is dropped."""
+    with _cache_lock:
+        _cache[key] = result = _cache.pop(key, None) or compute()
+        if len(_cache) > _CACHE_SIZE:
+            _cache.popitem(last=False)
+    return result
 
 
 @_cached_by_group
@@ -200,9 +205,9 @@ def _compiled(group: Group, style: Style, devices: Devices, per_device: int) -> 
     is_users = group.key is None or index_of(program.algorithm) is not None
     split, whole = NamedSharding(mesh, _SPLIT), NamedSharding(mesh, _WHOLE)
 
-    def lowered(
+    def traced(
         method: Any, batched: tuple[Any, ...], shared: tuple[Any, ...], **jit: Any
-    ) -> jax.stages.Lowered:
+    ) -> jax.stages.Traced:
         if len(devices) > 1:
             specs = (_SPLIT,) * len(batched) + (_WHOLE,) * len(shared)
             method = jax.shard_map(
@@ -210,37 +215,42 @@ def _compiled(group: Group, style: Style, devices: Devices, per_device: int) -> 
             )
         shardings = (split,) * len(batched) + (whole,) * len(shared)
         jitted = jax.jit(method, in_shardings=shardings, out_shardings=split, **jit)
-        return jitted.lower(*_batch_of(per_device * len(devices), batched), *shared)
+        return jitted.trace(*_batch_of(per_device * len(devices), batched), *shared)
 
-    def lower_all() -> tuple[jax.stages.Lowered, ...]:
+    def trace_all() -> tuple[jax.stages.Traced, ...]:
         both, pull = (shapes, group.each_cell), np.int32(0)
         fresh = group.program(style) if is_users else program  # What it reads may have changed.
         return (
-            lowered(fresh.start, (group.each_cell,), (group.shared,)),
-            lowered(fresh.advance, both, (group.shared, pull, pull), donate_argnums=0),
-            lowered(fresh.finish, both, ()),
+            traced(fresh.start, (group.each_cell,), (group.shared,)),
+            traced(fresh.advance, both, (group.shared, pull, pull), donate_argnums=0),
+            traced(fresh.finish, both, ()),
         )
 
-    with style.scope():
-        start, advance, finish = (
-            lower_all()
-            if group.key
-            else trace_refusing_host_randomness(
-                lower_all, [program.algorithm], program.algorithm.name, _ADVICE
-            )
-        )
+    def compile_all() -> tuple[jax.stages.Compiled, ...]:
+        start, advance, finish = (one.lower() for one in traces)
         build = kernel.compiled_kernel if style.one_kernel else jax.stages.Lowered.compile
         often, once = _OPTIONS.get(devices[0].platform, ({}, {}))
         if style.is_tiled:
             often = once = often | _WIDE_VECTORS
-        return Compiled(
-            program,
-            shapes,
-            split,
-            advance=build(advance, often),
-            start=build(start, once),
-            finish=finish.compile(once),
+        stepping = build(advance, often)  # first, as it is the likeliest to be refused
+        return build(start, once), stepping, finish.compile(once)
+
+    with style.scope():
+        if group.key:
+            traces = trace_all()
+            return Compiled(program, shapes, split, *compile_all())
+        algorithm = program.algorithm
+        traces = trace_refusing_host_randomness(trace_all, [algorithm], algorithm.name, _ADVICE)
+        # A user's code is traced at every call, and compiled again only if that shows a change.
+        key = (
+            devices,
+            style,
+            *(
+                (TracedFunction.of(x), *map(jax.tree.structure, (x.args_info, x.out_info)))
+                for x in traces
+            ),
         )
+        return Compiled(program, shapes, split, *_recalled(key, compile_all))
 
 
 def _batch_of(size: int, batch: Any) -> Any:

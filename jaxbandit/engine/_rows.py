@@ -18,20 +18,26 @@ Rows = dict[str, NDArray[Any]]
 which are [events]: each trial's `events` entries in turn."""
 
 
-def rows_of(group: Group, cell: Indices, trial: Indices, outcome: TrialOutcome, until: int) -> Rows:
+def rows_of(
+    group: Group, cell: Indices, trial: Indices, on_device: TrialOutcome, until: int
+) -> Rows:
     """A batch's real trials as rows, at pull `until`. A stopped trial keeps its last report."""
-    report, made, stopped_at, when, recommended, _, counts = jax.tree.map(
-        lambda x: np.asarray(x)[: len(cell)], outcome
-    )
+    outcome: Any = jax.tree.map(lambda x: np.asarray(x)[: len(cell)], on_device)
+    report, made, when = outcome.report, np.asarray(outcome.pulls), outcome.last_recommended
+    stopped_at, recommended, counts = outcome.stopped_at, outcome.recommended, outcome.counts
+    times = group.shared.times[: np.searchsorted(group.shared.times, until) + 1]
     rows: Rows = {"cell": cell, "trial": trial, "stopped_at": stopped_at.copy()}
     if counts is not None:
         rows["counts"] = counts.copy()
+    if outcome.regret is not None:  # It never falls, and a trial that stopped wrote no more of it.
+        rows["regret"] = np.maximum.accumulate(outcome.regret[:, : len(times)], axis=1)
+    if outcome.retracted is not None:
+        rows["retracted"] = outcome.retracted.copy()
     if when is None:
         when = report.accepted_at
     else:
         when, final = when.copy(), np.clip(report.arm, 0, when.shape[1] - 1).astype(np.int32)
         when[np.arange(len(final)), final] = until
-        times = group.shared.times[: np.searchsorted(group.shared.times, until) + 1]
         rows["recommended"] = np.where(
             times > made[:, None], final[:, None], recommended[:, : len(times)]
         )

@@ -15,11 +15,12 @@ from numpy.typing import NDArray
 
 from jaxbandit._core import randomness, threefry
 from jaxbandit._core.arrays import take
-from jaxbandit._core.frame import Frame, frame_for
+from jaxbandit._core.frame import Frame, blind_center, frame_for
 from jaxbandit._core.layouts import layout_of
 from jaxbandit._core.randomness import BLOCK
 from jaxbandit._core.records import Records
 from jaxbandit._core.shuffle import drawn_rounds, shuffled, shuffled_entry
+from jaxbandit._core.steps import holds_users_code
 from jaxbandit._core.threefry import Key
 from jaxbandit.arms import Arms
 from jaxbandit.engine.user_code import sample_of
@@ -100,7 +101,7 @@ def first_column(arms: Arms, frame: Frame, means: NDArray[np.floating]) -> NDArr
 
 def prepare(algorithm: Algorithm, arms: Arms) -> tuple[Sampler, NDArray[np.float32], Frame]:
     """The arms' sampler, its table [columns, rows] and the frame that the table is in."""
-    frame = frame_for(algorithm, _typical_reward(arms), float(arms.sigma.max()))
+    frame = frame_for(algorithm, _typical_reward(algorithm, arms), float(arms.sigma.max()))
     if arms.function is not None:
         sampler = Sampler("function", arms.reward_range is not None, arms.function)
         return sampler, np.array([frame], np.float32).T, frame
@@ -121,12 +122,13 @@ def prepare(algorithm: Algorithm, arms: Arms) -> tuple[Sampler, NDArray[np.float
     return Sampler("discrete", True), np.vstack([edges.T, rewards.T]).astype(np.float32), frame
 
 
-def _typical_reward(arms: Arms) -> float:
-    if arms.function is not None:
-        sample = sample_of(arms.function)
-        if arms.means is None:
-            return sample
-    return float(np.median(np.asarray(arms.means)))
+def _typical_reward(algorithm: Algorithm, arms: Arms) -> float:
+    """The package's own algorithms ignore where 0 is, so they may be centred on the median."""
+    samples = None if arms.function is None else [sample_of(arms.function)]
+    means = np.asarray(samples if arms.means is None else arms.means)
+    if holds_users_code(algorithm):
+        return blind_center(algorithm, float(means[0]), float(arms.sigma.max()), arms.reward_range)
+    return float(np.median(means))
 
 
 class ItemDealer(NamedTuple):

@@ -14,11 +14,11 @@ from jax import Array
 from jaxbandit._core import randomness, threefry
 from jaxbandit._core.arrays import either, take
 from jaxbandit._core.frame import StaticContext
-from jaxbandit._core.index import has_nan
 from jaxbandit._core.kernel import Style
 from jaxbandit._core.layouts import layout_of
 from jaxbandit._core.records import Records
-from jaxbandit._core.steps import index_of, steps_of
+from jaxbandit._core.steps import steps_of
+from jaxbandit._core.tally import Tally
 from jaxbandit._core.threefry import Key
 from jaxbandit.engine import _sampler
 from jaxbandit.engine._sampler import ItemDealer
@@ -39,7 +39,7 @@ FAULT_MESSAGES = {
     Fault.SELECTED_ARM: "select of {name} returned arm {}, but arms go from 0 to {last} "
     "(or NO_ARM, for none)",
     Fault.RECOMMENDED_ARM: "report of {name} recommended arm {}, but arms go from 0 to {last}",
-    Fault.INDEX: "index of {name} gave NaN: look for 0/0, or for the root "
+    Fault.INDEX: "the function of {name} gave NaN: look for 0/0, or for the root "
     "or logarithm of a negative number",
 }
 
@@ -58,6 +58,7 @@ class Lane(NamedTuple):
     real: HostOrDevice  # [] bool; the others only fill the batch
     known: StaticContext
     drawn: HostOrDevice | None = None  # [n] under a prior, from `_sampler.first_column`
+    gaps: HostOrDevice | None = None  # [n] float32, from the best mean, if regret is kept
 
 
 class Shared(NamedTuple):
@@ -94,6 +95,18 @@ class PlateState(NamedTuple):
         return jnp.where(end <= made, end, 0)
 
 
+class Regret(NamedTuple):
+    """A trial's cumulative regret."""
+
+    gaps: Records  # [n] from the best mean
+    so_far: Tally  # of the gaps of the arms pulled
+    at_times: Records  # [T] its total at each recorded time
+
+    def after(self, arm: Array, is_counted: Array, column: Array) -> Regret:
+        so_far = self.so_far.add(jnp.where(is_counted, self.gaps[arm], 0))
+        return Regret(self.gaps, so_far, self.at_times.set(column, so_far.total))
+
+
 class TrialState(NamedTuple):
     """All that a trial carries from pull to pull. Batched, each field gains a leading [B]."""
 
@@ -110,6 +123,8 @@ class TrialState(NamedTuple):
     plate: PlateState | None = None
     parameters: Records | None = None  # a copy of `Sampler.arm_parameters`: see `_parameters`
     at_times: Records | None = None  # [T] in the dense layout, the second part of `recommended`
+    regret: Regret | None = None
+    accepted_at: Array | None = None  # [n] the first that a user's discovery algorithm reported
 
 
 class TrialOutcome(NamedTuple):
@@ -122,6 +137,8 @@ class TrialOutcome(NamedTuple):
     recommended: Array | None  # [T] the recommendation at each recorded time
     log: tuple[Array, Array, Array] | None  # [pulls]
     counts: Array | None  # [n]
+    regret: Array | None  # [T] cumulative, at each recorded time
+    retracted: Array | None  # [] bool, whether a user's algorithm took a discovery back
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -145,6 +162,10 @@ class Step:
     def outcome(self, trial: TrialState, lane: Lane) -> TrialOutcome:
         """What is kept of a trial once it has ended."""
         report = self.algorithm.report(self.context(lane, trial.pulls), trial.state)
+        retracted = None
+        if trial.accepted_at is not None:
+            retracted = ((trial.accepted_at > 0) & (report.accepted_at == 0)).any()
+            report = report._replace(accepted_at=trial.accepted_at)
         if trial.plate is not None and self.algorithm.goal == "discovery":
             closed_at = trial.plate.closing(report.accepted_at, trial.pulls)
             report = report._replace(accepted_at=closed_at)
@@ -162,6 +183,8 @@ class Step:
             recommended=recommended,
             log=log,
             counts=None if trial.counts is None else trial.counts.all(),
+            regret=None if trial.regret is None else trial.regret.at_times.all(),
+            retracted=retracted,
         )
 
     def initial(self, lane: Lane, shared: Shared) -> TrialState:
@@ -171,6 +194,10 @@ class Step:
         state = self.algorithm.init(context, threefry.to_jax(keys.init))
         records = functools.partial(Records.of, layout_of(context))
         recommends, dense = self.algorithm.goal == "good_arm", self.style.is_dense
+        regret = None
+        if lane.gaps is not None:
+            nothing = Tally(zero, zero, jnp.float32(0), jnp.float32(0))
+            regret = Regret(records(self.n, lane.gaps), nothing, records(times, jnp.float32(0)))
         return TrialState(
             state=state,
             pulls=zero,
@@ -185,6 +212,10 @@ class Step:
             plate=PlateState.empty(context, self.plate) if self.plate else None,
             parameters=self._parameters(context, state, lane, shared),
             at_times=records(times, zero) if recommends and dense else None,
+            regret=regret,
+            accepted_at=None
+            if recommends or steps_of(self.algorithm)
+            else jnp.zeros(self.n, jnp.int32),
         )
 
     def _parameters(
@@ -246,11 +277,13 @@ class Step:
             valid = jnp.isfinite(reward) & (reward >= context.low) & (reward <= context.high)
             trial = _with_fault(trial, Fault.REWARD, arm, ~valid & (pull.arm != NO_ARM))
         counted = (pull.arm != NO_ARM) & (trial.stopped_at == 0)
+        column = trial.column + (take(shared.times, trial.column) == trial.pulls)
         return trial._replace(
+            regret=trial.regret and trial.regret.after(arm, counted, column),
             counts=trial.counts and trial.counts.add(arm, jnp.int32(counted)),
             state=observe(context, trial.state, pull, reward),
             pulls=trial.pulls + 1,
-            column=trial.column + (take(shared.times, trial.column) == trial.pulls),
+            column=column,
             log=trial.log and trial.log.set(trial.pulls, (jnp.int32(pull.arm), reward, coin)),
         )
 
@@ -261,12 +294,18 @@ class Step:
             report = trial.plate.shown(report, trial.pulls)
         stops = (trial.stopped_at == 0) & report.stopped
         trial = trial._replace(stopped_at=jnp.where(stops, trial.pulls, trial.stopped_at))
-        if index_of(self.algorithm) is not None:
-            trial = _with_fault(trial, Fault.INDEX, jnp.int32(NO_ARM), has_nan(trial.state.arms))
+        steps = steps_of(self.algorithm)
+        if steps and steps.index is not None:
+            trial = _with_fault(
+                trial, Fault.INDEX, jnp.int32(NO_ARM), steps.has_nan_index(trial.state)
+            )
+        if trial.accepted_at is not None:
+            first = jnp.where(trial.accepted_at > 0, trial.accepted_at, report.accepted_at)
+            trial = trial._replace(accepted_at=first.astype(jnp.int32))
         if (recommended := trial.recommended) is None:
             return trial
         choice = report.arm
-        if not steps_of(self.algorithm):
+        if not steps:
             choice = jnp.clip(choice, 0, self.n - 1).astype(jnp.int32)
         trial = self._with_arm_checked(trial, Fault.RECOMMENDED_ARM, report.arm)
         if trial.at_times is not None:

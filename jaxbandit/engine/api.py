@@ -23,7 +23,14 @@ from jaxbandit.engine._rows import Rows
 from jaxbandit.engine._runner import RunOptions
 from jaxbandit.protocol import Algorithm
 from jaxbandit.results import DiscoveryResult, GoodArmResult, Sweep
-from jaxbandit.results.records import DiscoveryRecord, Drawn, Events, GoodArmRecord, Setup
+from jaxbandit.results.records import (
+    DiscoveryRecord,
+    Drawn,
+    Events,
+    GoodArmRecord,
+    RegretCurve,
+    Setup,
+)
 
 __all__ = ["compare", "simulate", "sweep"]
 
@@ -62,8 +69,8 @@ def simulate(
         trials: How many.
         seed: From 0 to 2³² - 1.
         at: Pulls at which to record the recommendation, besides a logarithmic grid.
-        keep_counts: Whether to keep each trial's pulls of each arm, for `pull_counts` and
-            `cumulative_regret`; and under a prior, all its means.
+        keep_counts: Whether to keep each trial's pulls of each arm, for `pull_counts`; its
+            `cumulative_regret` at each recorded time; and under a prior, all its means.
         plate: Answers come back this many at a time, from plates that are filled as by a live
             experiment's `ask(plate, repeats=True)` that knows how many rounds are left.
         checkpoint: A file that keeps the progress. The same call continues from it.
@@ -74,8 +81,8 @@ def simulate(
             process's; but a job too small to repay an accelerator runs on the CPU, and says so.
         memory: Bytes, or a size like "2GiB", for running trials. By default, half of the host's, or
             nine tenths of what JAX has on an accelerator.
-        fan_out: Of the tournament trees: a power of two, or "dense" for a plain argmax. By default,
-            what suits the hardware. Another one may round differently, and so break a near-tie.
+        fan_out: Of the tournament trees: a power of two, or "dense" for the layout with no trees.
+            By default, what suits the job. Another may round differently, and break a near-tie.
 
     >>> import jaxbandit as jb
     >>> result = jb.simulate(jb.good_arm.ucb(), jb.bernoulli([0.1, 0.9]), pulls=200, trials=3)
@@ -239,12 +246,19 @@ def _result(job: Job, cell: int, pulls: int, rows: Rows) -> GoodArmResult | Disc
     )
     events = Events(np.repeat(rows["trial"], rows["events"]), rows["event_arm"], rows["event_time"])
     drawn: Any = prior and Drawn._make(map(rows.get, Drawn._fields))
-    kept: dict[str, Any] = {"counts": rows.get("counts"), "drawn": drawn}
+    times = np.append(job.times[job.times < pulls], np.int32(pulls))
+    regret = RegretCurve(times, rows["regret"]) if "regret" in rows else None
+    kept: dict[str, Any] = {"counts": rows.get("counts"), "drawn": drawn, "regret": regret}
+    if retracted := np.count_nonzero(rows.get("retracted", 0)):
+        warnings.warn(
+            f"{algorithm.name} took discoveries back in {retracted:,} trial(s). A discovery is "
+            "final, so every metric counts an arm from the first pull at which it was reported",
+            stacklevel=5,
+        )
     if algorithm.goal == "discovery":
         kept["below"] = rows.get("event_below")
         found = DiscoveryRecord(events, rows.get("event_log_evalue"), rows["stopped_at"], **kept)
         return DiscoveryResult(setup, found)
-    times = np.append(job.times[job.times < pulls], np.int32(pulls))
     estimates = frame.outward(rows["mean"]), frame.outward(rows["lower_bound"])
     record = GoodArmRecord(
         times, rows["recommended"], events, *estimates, rows["stopped_at"], **kept

@@ -7,16 +7,19 @@ generator, or reads a clock, would silently give the same value at every pull.
 from __future__ import annotations
 
 import dataclasses
+import functools
 import inspect
 import math
 import random
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import jax
 import numpy as np
 from jax.extend.core import jaxpr_as_fun
 
+from jaxbandit._core import threefry
+from jaxbandit._core.index import ArmStatistics
 from jaxbandit._core.steps import Index
 from jaxbandit.confidence import Samples
 from jaxbandit.engine._identity import parts_of, traced_digest
@@ -64,13 +67,17 @@ class TracedFunction:
 def check_index(index: Index, params: Iterable[str]) -> None:
     if not callable(index):
         raise ValueError(f"index must be a function of (arm, params), got {index!r}")
-    _trace_index(index, params)
+    _trace_index(index, params, None)
 
 
-def traced_index(index: Index, params: Iterable[str]) -> TracedFunction:
-    advice = "A randomised algorithm can be written on jb.ArmTable."
+def traced_index(index: Index, params: Iterable[str], n: int | None = None) -> TracedFunction:
+    """An index of one arm or, given `n`, a policy's function of that many."""
+    name, advice = ("index", "A randomised rule can be written with jb.policy.")
+    if n is not None:
+        name, advice = "score", "Draw from arms.key, with jax.random."
+    trace = functools.partial(_trace_index, index, params, n)
     return TracedFunction.of(
-        trace_checking_determinism(lambda: _trace_index(index, params), index, "index", advice)
+        trace_checking_determinism(trace, index, name, advice, needs_key=False)
     )
 
 
@@ -86,20 +93,30 @@ def traced_prior(prior: Callable[[Any], Any], n: int) -> TracedFunction:
     return TracedFunction.of(traced)
 
 
-def _trace_index(index: Index, params: Iterable[str]) -> jax.stages.Traced:
-    number: Any = jax.ShapeDtypeStruct((), np.float32)
+def _trace_index(index: Index, params: Iterable[str], n: int | None) -> jax.stages.Traced:
+    shape = () if n is None else (n,)
+    number, each = (cast(jax.Array, jax.ShapeDtypeStruct(x, np.float32)) for x in ((), shape))
+    seen: Samples | ArmStatistics
+    if n is None:
+        name, factory, argument, wanted = "index", "index_policy", "arm", "one real number"
+        seen, params = Samples(*[number] * 5), ["center", *params]
+    else:
+        name, factory, argument, wanted = "score", "policy", "arms", "a real number for each arm"
+        key = jax.eval_shape(lambda: jax.random.key(0, impl="threefry2x32"))
+        seen = ArmStatistics(each, each, each, each, low=number, high=number, pulls=number, key=key)
     try:
-        traced = trace_of(index, Samples(*[number] * 5), dict.fromkeys(params, number))
+        traced = trace_of(index, seen, dict.fromkeys(params, number))
     except KeyError as error:
-        raise ValueError(f"index reads params[{error}]: give it to index_policy") from error
+        raise ValueError(f"{name} reads params[{error}]: give it to {factory}") from error
     except (TypeError, AttributeError, IndexError) as error:
+        fields = ", ".join(f"{argument}.{field}" for field in seen._fields)
         raise ValueError(
-            f"index cannot be traced by JAX ({str(error).splitlines()[0]}): write it with "
-            "jax.numpy, as a function of (arm, params) that reads arm.count, arm.mean and arm.sigma"
+            f"{name} cannot be traced by JAX ({str(error).splitlines()[0]}): write it with "
+            f"jax.numpy, as a function of ({argument}, params) that reads only {fields}"
         ) from error
     result = traced.out_info
-    if getattr(result, "shape", None) != () or result.dtype.kind == "c":
-        raise ValueError(f"index must return one real number, got {result}")
+    if getattr(result, "shape", None) != shape or result.dtype.kind == "c":
+        raise ValueError(f"{name} must return {wanted}, got {result}")
     return traced
 
 
@@ -131,7 +148,7 @@ Traceable = TypeVar("Traceable")
 
 def sample_of(function: Callable[[Any, Any], Any]) -> float:
     """One reward of arm 0, once it is known that JAX can stand in for the `function`."""
-    arguments = jax.random.key(0), np.int32(0)
+    arguments = threefry.to_jax((np.uint32(0), np.uint32(0))), np.int32(0)
     advice = f"Draw from its key, with jax.random. {_ORDINARY_PYTHON}"
     try:
         traced = trace_checking_determinism(
@@ -154,14 +171,17 @@ def trace_of(function: Callable[..., Any], *arguments: Any) -> jax.stages.Traced
 
 
 def trace_checking_determinism(
-    trace: Callable[[], Traceable], function: Any, name: str, advice: str
+    trace: Callable[[], Traceable], function: Any, name: str, advice: str, needs_key: bool = True
 ) -> Traceable:
-    """Call `trace()` to trace `function`, and raise if tracing it again gives another program."""
+    """Call `trace()` to trace `function`, and raise if tracing it again gives another program.
+
+    A function that `needs_key` to be random, and yet ignores it, is traced many more times.
+    """
     traced: Any = trace_refusing_host_randomness(trace, [function], name, advice)
     jaxpr, first = traced.jaxpr.jaxpr, traced_digest(traced)
     keys = [x for x in jaxpr.invars if jax.dtypes.issubdtype(x.aval.dtype, jax.dtypes.prng_key)]
     used = {id(value) for step in jaxpr.eqns for value in step.invars}
-    ignores_key = any(id(key) not in used for key in keys)
+    ignores_key = needs_key and any(id(key) not in used for key in keys)
     if any(traced_digest(trace()) != first for _ in range(_RETRACES if ignores_key else 1)):
         raise ValueError(f"{name} changes from call to call, and JAX would freeze one. {advice}")
     return traced

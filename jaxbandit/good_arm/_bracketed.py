@@ -148,6 +148,12 @@ class BracketedSearch(Steps):
     def with_index(self, index: Index) -> Steps:
         return dataclasses.replace(self, sampling=ByIndex(index))
 
+    def request(self, context: Context, state: SearchState, slot: Array) -> Pull:
+        return Pull(state.arms.arm_in(slot), slot)
+
+    def tally(self, state: SearchState, pull: Pull) -> Tally:
+        return state.arms[pull.tag]
+
     def slots(self, n: int, horizon: int) -> int:
         return self.brackets.plan(n, horizon).slots
 

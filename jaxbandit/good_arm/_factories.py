@@ -14,7 +14,7 @@ from jaxbandit.confidence import BOUNDS
 from jaxbandit.good_arm._best_of_both import BestOfBoth
 from jaxbandit.good_arm._bracketed import BracketedSearch, Lucb, Ucb, Uniform
 from jaxbandit.good_arm._lucb import StoppingLucb
-from jaxbandit.good_arm._settings import bound_claim, checked_params, declared
+from jaxbandit.good_arm._settings import bound_claim, checked_params, declared, good
 from jaxbandit.protocol import Algorithm, objective_of, traits_of
 
 _RECOMMEND_BY = {"mean": "mean", "lower-bound": "lower"}
@@ -193,13 +193,15 @@ def lucb(
     stops once the rival's upper bound is less than ε above the leader's lower bound. Its bounds
     then hold for all arms together: by default Kalyanakrishnan et al.'s
     β(N, t) = σ·sqrt(2 ln(1.25·n·t⁴/δ) / N), or else the named `bound` at δ/n, which is tighter.
+
+    With `epsilon=0` it stops only on the very best arm. If two arms tie for best, it never stops.
     """
     params = checked_params(delta, exploration)
     if epsilon is None:
         return _one_bracket("lucb", Lucb(), params, recommend, bound, minimize)
     if params.pop("exploration") != 1:
         raise ValueError("exploration must be 1 when epsilon is given: the certificate needs it")
-    params["epsilon"] = _checks.positive("epsilon", epsilon)
+    params["epsilon"] = _checks.not_negative("epsilon", epsilon)
     confidence.resolve(bound, params["delta"])
     steps = StoppingLucb.of(bound, _recommend_by(recommend))
     options = {"recommend": recommend, "bound": bound}
@@ -270,6 +272,6 @@ def _stopping_claim(epsilon: float, risk: float) -> Claim:
     return Claim(
         Promise.GOOD_ARM,
         min(risk, 1),
-        f"The probability that it stops with an arm that is not {epsilon:g}-good is at most "
+        f"The probability that it stops with an arm that is not {good(epsilon)} is at most "
         f"{min(risk, 1):.4g}.",
     )

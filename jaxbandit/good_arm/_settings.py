@@ -55,3 +55,8 @@ def bound_claim(risk: float, minimize: bool) -> Claim:
         f"With probability at least {max(1 - risk, 0):.4g} {bound_holds(minimize)}. Nothing is "
         "proven about how soon that arm is good.",
     )
+
+
+def good(epsilon: float) -> str:
+    """What a claim calls an arm that is within `epsilon` of the best."""
+    return f"{epsilon:g}-good" if epsilon else "the best"

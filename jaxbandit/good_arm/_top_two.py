@@ -16,7 +16,7 @@ from jaxbandit._core.steps import Steps
 from jaxbandit._core.table import Table
 from jaxbandit._core.tally import Tally
 from jaxbandit._traits import Traits
-from jaxbandit.good_arm._settings import declared
+from jaxbandit.good_arm._settings import declared, good
 from jaxbandit.protocol import NO_ARM, Algorithm, Context, Pull, Recommendation
 
 
@@ -88,7 +88,8 @@ def top_two(epsilon: float, *, delta: float = 0.05, minimize: bool = False) -> A
     Each pull scans all arms, so it costs O(n). A live experiment takes one measurement at a time.
 
     Args:
-        epsilon: An arm is good if it is within this of the best.
+        epsilon: An arm is good if it is within this of the best. With 0 it seeks the very best
+            arm, and should not be expected to stop if two arms tie for that.
         delta: The error probability that the stopping threshold aims at, without proof.
         minimize: Seek the lowest mean instead.
 
@@ -96,11 +97,11 @@ def top_two(epsilon: float, *, delta: float = 0.05, minimize: bool = False) -> A
     good_arm.top_two(epsilon=0.1, delta=0.01)
     """
     params = {
-        "epsilon": _checks.positive("epsilon", epsilon),
+        "epsilon": _checks.not_negative("epsilon", epsilon),
         "delta": _checks.probability("delta", delta),
     }
     claim = Claim.nothing(
         "Its usual stopping threshold, ln((1 + ln t)/δ), is unproven: the chance that it stops "
-        f"with an arm that is not {params['epsilon']:g}-good may exceed {params['delta']:g}."
+        f"with an arm that is not {good(params['epsilon'])} may exceed {params['delta']:g}."
     )
     return declared("top_two", _TopTwo(), Traits(claim=claim), params, {}, minimize=minimize)

@@ -60,14 +60,9 @@ class GoodArmResult(Result):
 
     def recommendation(self, t: ArrayLike | None = None) -> NDArray[np.int64]:
         """[trials] the arm recommended after `t` pulls: one of `times`, by default the last."""
-        wanted, times = self._times(t), self.times
-        column = np.searchsorted(times, wanted)
-        if (missing := wanted[times[column] != wanted]).size:
-            raise ValueError(
-                f"t={missing[0]:,} was not recorded (the nearest of `times` is "
-                f"{times[np.abs(times - missing[0]).argmin()]:,}): run with at=[{missing[0]}]"
-            )
-        return self.record.recommended[:, column].astype(np.int64)
+        return self.record.recommended[:, self._columns(self.times, self._times(t))].astype(
+            np.int64
+        )
 
     def recommended_label(self, t: ArrayLike | None = None) -> NDArray[np.object_]:
         """[trials] the label of `recommendation(t)`."""
@@ -166,7 +161,7 @@ class GoodArmResult(Result):
 
     def _round_epsilons(self) -> list[float]:
         """The algorithm's own ε, or else two round numbers below the regret of a random arm."""
-        if own := self._objective.epsilon:
+        if (own := self._objective.epsilon) is not None:
             return [own]
         if (regret := self._typical_gaps().mean()) == 0:
             return []

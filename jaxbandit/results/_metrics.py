@@ -46,7 +46,7 @@ METRICS = {
             caveat=_CAN_ONLY_GROW,
         ),
         Metric("picked_best", "chance of picking the best arm", intervals.rate, "t", True),
-        Metric("cumulative_regret", "mean cumulative regret", intervals.mean, None),
+        Metric("cumulative_regret", "mean cumulative regret", intervals.mean, "t"),
         Metric("estimated_mean", "estimated mean", intervals.mean, None, True),
         Metric("settled", "share settled on their final arm", intervals.rate, "t", True),
         Metric("stopped", "share stopped", intervals.rate, "t", True),

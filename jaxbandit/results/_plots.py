@@ -30,7 +30,7 @@ def curves(
     ax = style.axes(ax)
     for curve in drawn:
         _band(ax, curve, metric)
-    if metric.argument == "t" and goal == "good_arm":
+    if metric.argument == "t" and goal == "good_arm" and metric.name != "cumulative_regret":
         ax.set_xscale("log")
     elif metric.argument != "epsilon":
         ax.xaxis.set_major_locator(ticker.MaxNLocator(6, integer=True, steps=[1, 2, 5, 10]))
@@ -76,6 +76,7 @@ def pulls(
         ax.plot(means, counts, marker, color=colour, ms=size, label=style._in_legend(name))
     ax.set_yscale("symlog", linthresh=1, linscale=0.3, subs=range(2, 10))  # a count can be 0
     ax.set_ylim(bottom=max(ax.get_ylim()[0], -0.1))
+    style.plain_log_ticks(ax.yaxis)
     return style.finish(ax, "true mean", "mean pulls of an arm", ", ".join(subject))
 
 
@@ -146,6 +147,7 @@ def _scale_values(ax: Axes, metric: Metric, drawn: list[Curve]) -> None:
         ax.set_yscale("symlog", linthresh=1, linscale=0.3, subs=range(2, 10))  # a time can be 0
         ax.autoscale_view()
         ax.set_ylim(bottom=max(ax.get_ylim()[0], -0.1))
+        style.plain_log_ticks(ax.yaxis)
     elif max(np.abs(curve.estimate.value).max() for curve in drawn) >= 1000:
         ax.yaxis.set_major_formatter(_THOUSANDS)
 

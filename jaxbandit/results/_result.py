@@ -30,6 +30,9 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
+_VALUES_AT_ONCE = 2**20
+
+
 class Result(Trials):
     """The trials of one algorithm on one set of arms: a `GoodArmResult` or a `DiscoveryResult`.
 
@@ -108,11 +111,24 @@ class Result(Trials):
         """[trials, n] each arm's pulls, up to the horizon or a stop. It needs `keep_counts`."""
         return self._counts("pull_counts").astype(np.int64)
 
-    def cumulative_regret(self) -> NDArray[np.float64]:
-        """[trials] the sum over those pulls of the gap between the best mean and the arm's."""
+    def cumulative_regret(self, t: ArrayLike | None = None) -> NDArray[np.float64]:
+        """[trials] the gap between the best mean and the pulled arm's, summed over `t` pulls.
+
+        It needs `keep_counts`. `t` is a recorded time (see `at` in `simulate`), by default the
+        horizon. A list gives [trials, len(list)]. A trial that has stopped adds no more.
+        """
         counts, best = self._counts("cumulative_regret"), self._best("cumulative_regret")
         gaps = np.abs(self._truth("cumulative_regret") - best[:, None])
-        return np.einsum("tn,tn->t", counts, gaps, dtype=np.float64)
+        total, wanted = np.einsum("tn,tn->t", counts, gaps, dtype=np.float64), self._times(t)
+        curve = self.record.regret
+        if curve is None or np.isnan(curve.values[:, -1]).any():
+            if (wanted != self.pulls).any():
+                raise ValueError(
+                    "an earlier release kept cumulative_regret only at the horizon: run it again"
+                )
+            return np.multiply.outer(total, np.ones(wanted.shape))
+        values = curve.values[:, self._columns(curve.times, wanted)]
+        return np.where(wanted == self.pulls, total.reshape(-1, *[1] * wanted.ndim), values)
 
     def estimate(
         self,
@@ -207,7 +223,7 @@ class Result(Trials):
 
     def _sample(self, query: Query) -> NDArray[np.float64]:
         if query.metric.name == "cumulative_regret":
-            return self.cumulative_regret()
+            return self.cumulative_regret(query.at)
         if query.metric.name == "stopping_time":
             return np.where(self.stopped, self.stopping_time, np.inf)
         if query.metric.name == "stopped":
@@ -231,7 +247,12 @@ class Result(Trials):
         if metric.argument is None:
             raise ValueError(f"{metric.name} is one number for each trial, so it has no curve")
         grid = self.times if metric.argument == "t" else self._goal_grid()
-        *estimate, at_least = self._point(Query(metric, grid))
+        if metric.name == "cumulative_regret" and self.record.regret is not None:
+            grid = self.record.regret.times
+        # A few points at a time, or a million trials would take gigabytes.
+        parts = np.array_split(grid, min(len(grid), -(-len(grid) * self.trials // _VALUES_AT_ONCE)))
+        points = (self._point(Query(metric, part)) for part in parts)
+        *estimate, at_least = map(np.concatenate, zip(*points, strict=True))
         return Curve(name, grid, Estimate(*estimate), at_least, self.pulls)
 
     def _censored(self, query: Query) -> int:
@@ -257,6 +278,17 @@ class Result(Trials):
 
     def _times(self, t: ArrayLike | None) -> NDArray[np.int64]:
         return whole_numbers("t", self.pulls if t is None else t, 0, self.pulls)
+
+    @staticmethod
+    def _columns(times: NDArray[np.integer], wanted: NDArray[np.int64]) -> NDArray[np.intp]:
+        """Where each `wanted` time is among those that were recorded."""
+        column = np.searchsorted(times, wanted)
+        if (missing := wanted[times[column] != wanted]).size:
+            raise ValueError(
+                f"t={missing[0]:,} was not recorded (the nearest of `times` is "
+                f"{times[np.abs(times - missing[0]).argmin()]:,}): run with at=[{missing[0]}]"
+            )
+        return column
 
     @property
     def _knows_truth(self) -> bool:

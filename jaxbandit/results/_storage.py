@@ -18,11 +18,18 @@ from numpy.typing import NDArray
 
 from jaxbandit._files import replacing
 from jaxbandit._objective import Objective
-from jaxbandit.results.records import DiscoveryRecord, Drawn, Events, GoodArmRecord, Setup
+from jaxbandit.results.records import (
+    DiscoveryRecord,
+    Drawn,
+    Events,
+    GoodArmRecord,
+    RegretCurve,
+    Setup,
+)
 
 FORMAT = "jaxbandit.results"
-VERSION = 2
-"""Only for results that need it: with minimize, counts, a prior, plates or two sides."""
+VERSION = 3
+"""A file has the lowest version that can hold it, so that older releases open what they can."""
 
 Axes = dict[str, list[Any]] | None  # None for a lone result
 Cell = tuple[Setup, GoodArmRecord | DiscoveryRecord]
@@ -55,16 +62,19 @@ def write(path: str | os.PathLike[str], axes: Axes, cells: list[Cell]) -> None:
         present = {name: values for name, values in record._asdict().items() if values is not None}
         objective = Objective.of(setup.settings)
         if goal == "good_arm" and objective.seeks_low:
-            present["upper_bound"], version = present.pop("lower_bound"), 2
+            present["upper_bound"], version = present.pop("lower_bound"), max(version, 2)
         if record.drawn is not None:
             drawn = present.pop("drawn")._asdict().items()
             present |= {f"drawn/{name}": values for name, values in drawn if values is not None}
         if setup.plate is None:
             del entry["plate"]
         if record.drawn is not None or record.counts is not None:
-            version = 2
+            version = max(version, 2)
         if setup.plate or objective.two_sided:
-            version = 2
+            version = max(version, 2)
+        if record.regret is not None:
+            present["regret/times"], present["regret/values"] = present.pop("regret")
+            version = 3
         entries.append({"goal": goal, **entry, "arrays": list(present)})
         arrays |= {f"cells/{i}/{name}": np.asarray(values) for name, values in present.items()}
     header = _encode({"format": FORMAT, "version": version, "axes": axes, "cells": entries})
@@ -120,6 +130,8 @@ def _contents(
             fields[field] = Events(*stored) if field in _EVENT_FIELDS else stored
         if "drawn/event_mean" in fields:
             fields["drawn"] = Drawn._make(fields.pop(f"drawn/{x}", None) for x in Drawn._fields)
+        if "regret/times" in fields:
+            fields["regret"] = RegretCurve(fields.pop("regret/times"), fields.pop("regret/values"))
         if "upper_bound" in fields:
             fields["lower_bound"] = fields.pop("upper_bound")
         cells.append((Setup(**entry), record(**fields)))

@@ -46,6 +46,13 @@ class Drawn(NamedTuple):
     means: NDArray[np.floating] | None = None  # [trials, n] all of them, where counts are kept
 
 
+class RegretCurve(NamedTuple):
+    """Cumulative regret over time, kept with the counts if the true means are known."""
+
+    times: NDArray[np.int32]  # [T] increasing, ending at `Setup.pulls`
+    values: NDArray[np.float32]  # [trials, T]; NaN in a trial that release 1.1 ran
+
+
 class GoodArmRecord(NamedTuple):
     times: NDArray[np.int32]  # [T] increasing, ending at `Setup.pulls`
     recommended: NDArray[np.int32]  # [trials, T] the arm recommended after each of `times`
@@ -57,6 +64,7 @@ class GoodArmRecord(NamedTuple):
     stopped_at: NDArray[np.int32]  # [trials] the pull at which it stopped by its own rule, or 0
     counts: NDArray[np.int32] | None = None  # [trials, n] pulls, with keep_counts
     drawn: Drawn | None = None
+    regret: RegretCurve | None = None
 
 
 class DiscoveryRecord(NamedTuple):
@@ -66,3 +74,4 @@ class DiscoveryRecord(NamedTuple):
     counts: NDArray[np.int32] | None = None  # [trials, n] pulls, with keep_counts
     drawn: Drawn | None = None
     below: NDArray[np.bool_] | None = None  # [events] the side that was claimed, if two_sided
+    regret: RegretCurve | None = None

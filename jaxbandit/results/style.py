@@ -16,6 +16,7 @@ from jaxbandit.results.intervals import Estimate
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.axis import Axis
 
 __all__ = ["COLOURS", "axes", "band", "finish", "line", "plain"]
 
@@ -90,6 +91,23 @@ def band(
         height = np.clip(low if at_least is None else np.asarray(at_least), 0, horizon)[censored]
         size = 5 + 3 * (sum(drawn.get_gid() == "censored" for drawn in ax.lines) % 4)  # they nest
         ax.plot(x[censored], height, "^", color=colour, fillstyle="none", ms=size, gid="censored")
+
+
+def plain_log_ticks(axis: Axis) -> None:
+    """Give a logarithmic axis of counts plain numbers, however narrow its range. Call it last."""
+    from matplotlib import ticker
+
+    low, high = axis.get_view_interval()
+    if high < 8 * max(low, 1):  # It may hold no power of ten at all.
+        axis.set_major_locator(
+            ticker.MaxNLocator(6, integer=True, steps=[1, 2, 5, 10], min_n_ticks=1)
+        )
+        axis.set_minor_locator(ticker.NullLocator())
+    elif high < 300 * max(low, 1):
+        steps = np.outer(10.0 ** np.arange(10), [1, 2, 5]).ravel()
+        axis.set_major_locator(ticker.FixedLocator([0] * (low <= 0) + steps.tolist()))
+    axis.set_major_formatter(ticker.StrMethodFormatter("{x:,.10g}"))
+    axis.set_minor_formatter(ticker.NullFormatter())
 
 
 def finish(ax: Axes, xlabel: str, ylabel: str, title: str = "") -> Axes:

@@ -134,3 +134,15 @@ def test_a_heat_map_of_fifty_rows_has_no_names_that_overlap(own_figure, ax):
     assert len(boxes) == 50 if own_figure else 10 <= len(boxes) < 50
     assert all(box.count_overlaps(boxes) == 1 for box in boxes)
     plt.close("all")
+
+
+@pytest.mark.parametrize("limits", [(1_700, 2_800), (9.3, 10.7), (3, 200), (0, 10**6)])
+def test_a_logarithmic_axis_has_plain_numbers_however_narrow(limits):
+    ax = style.axes()
+    ax.set_yscale("symlog", linthresh=1)
+    ax.set_ylim(limits)
+    style.plain_log_ticks(ax.yaxis)
+    ax.figure.canvas.draw()
+    ticks = [*ax.get_yticklabels(), *ax.get_yticklabels(minor=True)]
+    shown = [x.get_text() for x in ticks if limits[0] <= x.get_position()[1] <= limits[1]]
+    assert any(shown) and all(x.replace(",", "").isdigit() for x in filter(None, shown))
