@@ -47,8 +47,8 @@ def blind_center(
 ) -> float:
     """A typical reward to centre a user's code on, which does not tell it which arm is best.
 
-    It is the threshold or the middle of the range, which the algorithm is told anyway. Failing those,
-    it is the mean of arm 0, whatever its rank, rounded to a multiple of at least 64σ.
+    It is the threshold or the middle of the range, which the algorithm is told anyway. Failing
+    those, it is the mean of arm 0, whatever its rank, rounded to a multiple of at least 64σ.
     """
     if (threshold := objective_of(algorithm).threshold) is not None:
         return threshold

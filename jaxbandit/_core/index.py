@@ -8,8 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.core import eval_jaxpr
-from jax.extend.core import Literal
+from jax.extend.core import ClosedJaxpr, Literal, jaxpr_as_fun
 
 from jaxbandit._core.arrays import take
 from jaxbandit._core.layouts import layout_of
@@ -87,11 +86,11 @@ def _evaluate_with_tables(closed: Any, layout: Layout, count: Array, *others: Ar
     jaxpr, consts = closed.jaxpr, closed.consts
     early, late, terms = _split(jaxpr)
     if not terms or any(term.aval.shape for term in terms) or jaxpr.effects:
-        return eval_jaxpr(jaxpr, consts, count, *others)[0]
+        return jaxpr_as_fun(closed)(count, *others)[0]
 
     def worked_out(count: Array) -> list[Array]:
         part = jaxpr.replace(invars=jaxpr.invars[:1], eqns=early, outvars=terms)
-        return eval_jaxpr(part, consts, count)
+        return jaxpr_as_fun(ClosedJaxpr(part, consts))(count)
 
     with jax.ensure_compile_time_eval():
         tables = jax.vmap(worked_out)(jnp.arange(1, _COUNTS + 1, dtype=jnp.float32))
@@ -101,7 +100,7 @@ def _evaluate_with_tables(closed: Any, layout: Layout, count: Array, *others: Ar
         row >= _COUNTS, lambda both: (both[0], worked_out(both[0])), (count, found)
     )
     rest = jaxpr.replace(invars=[*jaxpr.invars, *terms], eqns=late)
-    return eval_jaxpr(rest, consts, count, *others, *values)[0]
+    return jaxpr_as_fun(ClosedJaxpr(rest, consts))(count, *others, *values)[0]
 
 
 def _split(jaxpr: Any) -> tuple[list[Any], list[Any], list[Any]]:

@@ -83,6 +83,14 @@ class Steps(abc.ABC):
     def refresh(self, context: Context, state: Any) -> Any:
         return state
 
+    def arm_of(self, context: Context, state: Any, tag: Array) -> Array | None:
+        """The arm that a pull with this tag is for, or None if that changes during a trial.
+
+        A stored experiment is checked with it. By default, a tag is a slot of the `Table` that is
+        `state.arms`, or `state` itself.
+        """
+        return getattr(state, "arms", state).arm_in(tag)
+
     # Hooks for plates, whose pulls are all chosen before any of their rewards is seen.
 
     def withhold(self, context: Context, state: Any, pull: Pull) -> Any:

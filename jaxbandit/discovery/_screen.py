@@ -230,6 +230,9 @@ class Screen(Steps):
     def request(self, context: Context, state: ScreenState, slot: Array) -> Pull:
         return self._request(state, self._turn(context, state), slot)
 
+    def arm_of(self, context: Context, state: ScreenState, tag: Array) -> Array:
+        return state.arms.arm_in(_turns.unpack(state.arms.plan, tag)[1])
+
     def tally(self, state: ScreenState, pull: Pull) -> Tally:
         return state.arms[_turns.unpack(state.arms.plan, pull.tag)[1]].seen
 

@@ -215,6 +215,8 @@ def _arms_digest(arms: Arms, prior: PriorDraws | None) -> str:
         data.append(_code(arms.function, jax.random.key(0), np.int32(0)))
     if prior is not None:
         data.append(prior.traced.digest)
+        if not getattr(jax.config, "jax_threefry_partitionable", True):
+            data.append("legacy")  # The same prior draws other means under that setting.
     if arms.scores is not None:
         return digest([*data, arms.scores, arms.shared, arms.replace])
     # Means that come from a matrix product may differ in the last bit between machines.

@@ -25,7 +25,7 @@ from jaxbandit._core.frame import Frame, static_context
 from jaxbandit._core.kernel import Style
 from jaxbandit._core.plates import MAX_WELLS
 from jaxbandit._core.steps import FOREVER, holds_users_code, index_of, steps_of
-from jaxbandit._jax import is_tracing
+from jaxbandit._jax import is_tracing, on_the_cpu
 from jaxbandit._noise import Noise, resolve
 from jaxbandit.arms import Arms
 from jaxbandit.engine import _sampler
@@ -171,7 +171,8 @@ def build(
         raise ValueError(f"fan_out must be 'dense' or a power of two to 2**24, got {fan_out!r}")
     keep_counts = _checks.flag("keep_counts", keep_counts)
     plate = None if plate is None else _checks.integer("plate", plate, maximum=MAX_WELLS)
-    cells, groups = _grouped(_with_traced_indices(pairs), times, seed, keep_counts, plate)
+    with on_the_cpu():  # which runs users' priors and samplers once, to see what they give
+        cells, groups = _grouped(_with_traced_indices(pairs), times, seed, keep_counts, plate)
     return Job(cells, groups, trials, times, seed, fan_out, keep_counts, plate)
 
 

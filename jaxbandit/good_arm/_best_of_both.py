@@ -44,6 +44,10 @@ class BestOfBoth(Steps):
         tag = jnp.where(state.lucb_turn, 2 * lucb_pull.tag + 1, 2 * search_pull.tag)
         return Pull(jnp.where(state.final.stopped, NO_ARM, arm), tag)
 
+    def arm_of(self, context: Context, state: BestOfBothState, tag: Array) -> Array:
+        halves = state.lucb.search, state.search
+        return jnp.where(tag % 2 == 1, *(half.arms.arm_in(tag // 2) for half in halves))
+
     def absorb(
         self, context: Context, state: BestOfBothState, pull: Pull, reward: Array
     ) -> BestOfBothState:

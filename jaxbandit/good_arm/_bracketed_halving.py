@@ -60,6 +60,9 @@ class _Halving(Steps):
         bracket = state.schedule.bracket
         return Pull(state.arms[state.runs[bracket].source], bracket)
 
+    def arm_of(self, context: Context, state: HalvingState, tag: Array) -> None:
+        """A tag is a bracket."""
+
     def absorb(
         self, context: Context, state: HalvingState, pull: Pull, reward: Array
     ) -> HalvingState:

@@ -58,6 +58,9 @@ class StoppingLucb(Steps):
         arm, tag = self.search.select(context, state.search)
         return Pull(jnp.where(state.certificate.stopped, NO_ARM, arm), tag)
 
+    def arm_of(self, context: Context, state: LucbState, tag: Array) -> Array:
+        return state.search.arms.arm_in(tag)
+
     def absorb(self, context: Context, state: LucbState, pull: Pull, reward: Array) -> LucbState:
         search = self.search.absorb(context, state.search, pull, reward)
         leader = self.search.assess(context, search, pull.tag)

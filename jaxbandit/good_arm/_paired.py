@@ -24,7 +24,7 @@ from jaxbandit._traits import Traits
 from jaxbandit.confidence import population
 from jaxbandit.confidence.betting import Bets
 from jaxbandit.good_arm._paired_models import ItemEffects, LearntPrior, PairedArm
-from jaxbandit.good_arm._settings import bound_claim, bound_holds, checked_params, declared
+from jaxbandit.good_arm._settings import bound_claim, bound_holds, checked_params, declared, good
 from jaxbandit.protocol import NO_ARM, Algorithm, Context, Pull, Recommendation
 
 _UPPER_SHARE = 0.8  # of δ: every rival pays for its upper bound, and one arm for its lower
@@ -228,7 +228,8 @@ def certify(
     narrow the bounds sooner.
 
     Args:
-        epsilon: An arm is good if it is within this of the best.
+        epsilon: An arm is good if it is within this of the best. With 0 it seeks the very best,
+            and if two arms tie for that, it stops only when their items run out.
         delta: The error probability.
         exploration: As in `paired`. It changes the order of the pulls, and not what is proven.
         minimize: Seek the lowest mean instead. Lower bounds then become upper bounds.
@@ -236,12 +237,15 @@ def certify(
     >>> certify(0.05).guarantee[:84]
     'With probability at least 0.95, any arm that it stops with is 0.05-good, and the rep'
     """
-    params = {"epsilon": _checks.positive("epsilon", epsilon), **checked_params(delta, exploration)}
+    params = {
+        "epsilon": _checks.not_negative("epsilon", epsilon),
+        **checked_params(delta, exploration),
+    }
     claim = Claim(
         Promise.GOOD_ARM,
         params["delta"],
         f"With probability at least {1 - params['delta']:.4g}, any arm that it stops with is "
-        f"{params['epsilon']:g}-good, and {bound_holds(minimize)}.",
+        f"{good(params['epsilon'])}, and {bound_holds(minimize)}.",
     )
     graded = _Paired(certifies=True, uses_variance=True)
     traits = Traits(claim=claim, item_claim=claim, for_graded_rewards=graded)

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxbandit._checks import Floats
-from jaxbandit._jax import on_the_cpu
+from jaxbandit._jax import as_compiled, on_the_cpu
 from jaxbandit.confidence import Samples, population
 from jaxbandit.live.design import Design
 from jaxbandit.live.ledger import Ledger
@@ -85,7 +85,7 @@ def _end(
     mean, *ends = (side * (x - origin) / unit for x in (means, low, high))
     fields = np.maximum(counts, 1), mean, sigma, *ends[::side]
     samples: Any = Samples._make(np.asarray(x, np.float32) for x in fields)
-    with on_the_cpu():
+    with on_the_cpu(), as_compiled():
         upper = _upper(samples, np.float32(level), items, bool(design.reward_range))
     return np.clip(origin + side * unit * np.asarray(upper, float), low, high)
 

@@ -12,11 +12,11 @@ from jaxbandit.live._ranks import RankedTrial
 from jaxbandit.live._trial import LiveTrial
 from jaxbandit.live.design import Design, seeded_stream
 from jaxbandit.live.ledger import NO_SEAT, Ledger, RequestState, TicketRows
-from jaxbandit.protocol import Algorithm
 
 _BATCH = 2**18  # rewards handed over at once
 _POOLED = 4  # the degrees of freedom with which the spread of all rewards enters a learnt scale
 _WORST_REWARDS = 1024  # given to a retired arm: enough for any bound to rule it out
+_WORST_SCALES = 1000  # how far from a typical reward those lie, if there is no range
 
 
 class Replay:
@@ -32,11 +32,8 @@ class Replay:
         self._stand_ins = stand_ins or {}
         self._at_worst: tuple[Any, Replay] | None = None  # the last, and what it was built for
         self._is_ranked = ledger.design.by_ranks and ledger.design.noisy
-        self.ledger, self.design, self.algorithm = (
-            ledger,
-            ledger.design,
-            ledger.design.resolved.algorithm,
-        )
+        self.ledger, self.design = ledger, ledger.design
+        self.algorithm = ledger.design.resolved.algorithm
         self._basis: tuple[int, int] | None = None  # the revision and answers that it was built on
         self._fed = 0  # answers or, with a reference, closed plates
 
@@ -95,7 +92,27 @@ class Replay:
 
     @functools.cached_property
     def first_tags(self) -> dict[int, int]:
-        return dict(first_pulls(self.design))
+        return dict(first_pulls(self.design, self._is_legacy))
+
+    @functools.cached_property
+    def _is_legacy(self) -> bool:
+        """Whether the log was begun with the random numbers of `threefry.legacy`.
+
+        An answer is credited to the slot in its tag, so every stored arm must lie in that slot when
+        the arms are shuffled again. The log does not say which shuffle it had, so both are tried.
+        """
+        rows = self.ledger.rows[1 : self.ledger.issued + 1]
+        pulls = np.array([self.ledger.seats[rows["arm"]], rows["tag"]]).T
+        if not len(pulls := pulls[pulls[:, 0] != NO_SEAT]):
+            return False
+        for legacy in (False, True):
+            if _fresh(self.design, legacy).could_have_asked(pulls):
+                return legacy
+        raise ValueError(
+            "this experiment's requests do not match the order in which its seed shuffles the "
+            "arms, so answers would be credited to the wrong arms. The file is unchanged, and "
+            "export still gives every answer"
+        )
 
     def _start(self, first: TicketRows) -> None:
         """A fresh state, with its frame and any learnt scale taken from the `first` answers."""
@@ -107,7 +124,7 @@ class Replay:
         first["reward"] = self._within_float32(first["reward"])
         typical = float(first["reward"][0] / first["count"][0]) if len(first) else 0.0
         scale = _learnt_scale(first) if self.design.learns_scale else None
-        self._trial = _fresh(design, self.algorithm, scale, typical)
+        self._trial = _fresh(design, self._is_legacy, scale, typical)
         if self._stand_ins:  # They say what a retired arm could have scored.
             return
         if self.design.objective.epsilon is not None or self.design.traits.needs_own_pull_order:
@@ -123,15 +140,13 @@ class Replay:
     def _feed_worst_rewards(self, arm: int, typical: float, scale: float | None) -> None:
         """Rank a retired arm last, or an algorithm that rules out every rival never stops."""
         sign = self._trial.frame.sign
-        reach = 1000 * (scale or float(np.max(self.design.sigma or 0)))
+        reach = _WORST_SCALES * (scale or float(np.max(self.design.sigma or 0)))
         ends = self.design.reward_range or (typical - reach, typical + reach)
         size = self.design.finite_items or self.design.traits.most_pulls or _WORST_REWARDS
         self._trial.observe([self.pull_of(arm)] * size, [ends[sign < 0]] * size, np.arange(size))
 
     def _observe(self, tickets: NDArray[np.intp]) -> None:
-        """Feed in answers. One that is a count of successes is fed in as so many rewards of 0 and
-        1.
-        """
+        """Feed in answers. A count of successes is fed in as so many rewards of 0 and 1."""
         ledger = self.ledger
         if ledger.retired and self.design.goal == "good_arm" and not self._stand_ins:
             # Unmeasured, a retired arm is not recommended.
@@ -175,18 +190,19 @@ class Replay:
             self._trial.observe_plate(pulls, *answers)
 
 
-def first_pulls(design: Design) -> list[tuple[int, int]]:
+def first_pulls(design: Design, legacy: bool = False) -> list[tuple[int, int]]:
     """The (seat, tag) of each arm, in the order in which the algorithm would first try them."""
-    scale = 1.0 if design.learns_scale else None
-    return _fresh(design, design.resolved.algorithm, scale, 0.0).choose([], design.capacity)
+    return _fresh(design, legacy).choose([], design.capacity)
 
 
-def _fresh(design: Design, algorithm: Algorithm, scale: float | None, typical: float) -> LiveTrial:
-    sigma: Any = scale or design.sigma
+def _fresh(
+    design: Design, legacy: bool, scale: float | None = None, typical: float = 0.0
+) -> LiveTrial:
+    sigma: Any = (scale or 1.0) if design.learns_scale else design.sigma
     if np.ndim(sigma) and design.seats:
         sigma = np.array(sigma)[np.argsort(design.seats)]
     return LiveTrial(
-        algorithm,
+        design.resolved.algorithm,
         design.capacity,
         sigma=sigma,
         reward_range=design.resolved.noise.reward_range,
@@ -195,6 +211,7 @@ def _fresh(design: Design, algorithm: Algorithm, scale: float | None, typical: f
         typical=typical,
         items=design.finite_items,
         shared_items=design.shares_items and not design.noisy,
+        legacy=legacy,
     )
 
 

@@ -19,13 +19,12 @@ from jaxbandit._core.arrays import take
 from jaxbandit._core.frame import StaticContext, frame_for, static_context
 from jaxbandit._core.layouts import layout_of
 from jaxbandit._core.steps import Steps, steps_of
-from jaxbandit._jax import on_the_cpu
+from jaxbandit._jax import as_compiled, devices_of, on_the_cpu
 from jaxbandit._traits import NoiseModel
 from jaxbandit.live._packing import CHUNK, PackedCalls, PackedTree
 from jaxbandit.protocol import NO_ARM, Algorithm, Context, Pull, objective_of, traits_of
 
 Pulls = Sequence[tuple[int, int]] | np.ndarray  # [pulls] (arm, tag)
-_coins_of_blocks = jax.jit(randomness.coins_of_blocks)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,11 +42,12 @@ class _TrialFunctions:
     items: int
     shared_items: bool
     style: kernel.Style
+    legacy: bool  # see `threefry.legacy`
 
     def start(self, _: None, known: StaticContext, keys: Array) -> Any:
-        return self.steps.init(
-            self._at(known, 0), threefry.to_jax(randomness.streams(keys).init)
-        ), None
+        with threefry.legacy(self.legacy):
+            key = threefry.to_jax(randomness.streams(keys).init)
+            return self.steps.init(self._at(known, 0), key), None
 
     def observe(
         self,
@@ -113,6 +113,9 @@ class _TrialFunctions:
     def report(self, state: Any, known: StaticContext, done: Array) -> Any:
         return None, self.steps.report(self._at(known, done), state)
 
+    def arms_of(self, state: Any, known: StaticContext, tags: Array) -> Any:
+        return None, jax.vmap(functools.partial(self.steps.arm_of, self._at(known, 0), state))(tags)
+
     def _at(self, known: StaticContext, pulls: Any, coin: Any = 0.0, item: Any = 0) -> Context:
         sizes: Any = {"n": self.n, "horizon": self.horizon, "fan_out": self.style.fan_out}
         moment: Any = {"pulls": jnp.int32(pulls), "coin": jnp.float32(coin)}
@@ -146,6 +149,7 @@ class LiveTrial:
         typical: float = 0.0,
         items: int = 0,
         shared_items: bool = False,
+        legacy: bool = False,
     ) -> None:
         steps, scale = steps_of(algorithm), np.array(1.0 if sigma is None else sigma, float)
         assert steps is not None
@@ -167,9 +171,10 @@ class LiveTrial:
             bounded=bounded,
             items=items,
             shared_items=shared_items,
-            style=kernel.ONE_KERNEL,
+            style=kernel.ONE_KERNEL if devices_of("cpu") else kernel.IN_STEP,
+            legacy=legacy,
         )
-        kernel.or_in_step(self._start, kernel.ONE_KERNEL)
+        kernel.or_in_step(self._start, self._code.style)
 
     def observe(self, pulls: Pulls, rewards: ArrayLike, items: ArrayLike = 0) -> None:
         """Take rewards in order. `items` is each one's place in its arm's order of items."""
@@ -254,6 +259,21 @@ class LiveTrial:
     def report(self) -> Any:
         return self._call("report", self._current_state(), np.int32(self.done))[1]
 
+    def could_have_asked(self, pulls: Pulls) -> bool:
+        """Whether this trial, before any reward, ties each of these tags to the same arm.
+
+        Where a tag stands for no one arm, only the first pull can be checked.
+        """
+        distinct = np.unique(_columns(pulls).T.copy().view(np.int64)).view(np.int32).reshape(-1, 2)
+        for start in range(0, len(distinct), CHUNK):
+            arms, tags = _padded(distinct[start : start + CHUNK].T)
+            expected = self._call("arms_of", self._state, np.maximum(tags, 0))[1]
+            if expected is None:
+                return self.choose([], 1) == [tuple(pulls[0])]
+            if ((expected != arms) & (arms != NO_ARM)).any():
+                return False
+        return True
+
     def _current_state(self) -> PackedTree:
         """The state, after observing any answers that were deferred."""
         if self._deferred:
@@ -262,25 +282,32 @@ class LiveTrial:
 
     def _start(self, style: kernel.Style) -> None:
         self._code = dataclasses.replace(self._code, style=style)
-        self._call = PackedCalls(self._code, self._known, _keys(self._seed))
+        self._call = PackedCalls(self._code, self._known, _keys(self._seed, self._code.legacy))
         self._state = self._call.first
         self.choose([], 1)  # to find out now whether a kernel can be made
 
     def _coins(self, first: int) -> np.ndarray:
         block, offset = divmod(first, randomness.BLOCK)
-        return _coins_from(self._seed, block)[offset : offset + CHUNK]
+        return _coins_from(self._seed, self._code.legacy, block)[offset : offset + CHUNK]
 
 
 @functools.lru_cache(maxsize=4)
-def _keys(seed: int) -> np.ndarray:
-    return randomness.key_words(seed, np.zeros(1, np.int32))[0]
+def _keys(seed: int, legacy: bool) -> np.ndarray:
+    with threefry.legacy(legacy):
+        return randomness.key_words(seed, np.zeros(1, np.int32))[0]
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _coins_of_blocks(legacy: bool, keys: Array, blocks: Array) -> Array:
+    with threefry.legacy(legacy):
+        return randomness.coins_of_blocks(keys, blocks)
 
 
 @functools.lru_cache(maxsize=4)
-def _coins_from(seed: int, block: int) -> np.ndarray:
+def _coins_from(seed: int, legacy: bool, block: int) -> np.ndarray:
     blocks = np.arange(block, block + CHUNK // randomness.BLOCK + 1, dtype=np.int32)
-    with on_the_cpu():
-        return np.asarray(_coins_of_blocks(_keys(seed), blocks))
+    with on_the_cpu(), as_compiled():
+        return np.asarray(_coins_of_blocks(legacy, _keys(seed, legacy), blocks))
 
 
 def _columns(pulls: Pulls) -> np.ndarray:

@@ -43,7 +43,7 @@ def plot(design: Design, frame: pd.DataFrame, ax: Axes | None, rivals: int = 0) 
         for level in {threshold, -threshold if is_mirrored else threshold}:
             ax.axhline(level, color="0.2", linestyle="--", linewidth=0.8)
     ax.set_xscale("log")
-    ax.xaxis.set_major_formatter("{x:,g}")
+    style.plain_log_ticks(ax.xaxis)
     _name(ax, pd.concat([found, frame[frame["verdict"] == "undecided"].head(rivals)]))
     meaning = "mean less the reference on the same plate" if design.reference else "mean"
     title = f"{len(frame):,} of {arms_in_all:,} arms, in {frame['count'].sum():,} measurements"

@@ -105,7 +105,7 @@ def plain_log_ticks(axis: Axis) -> None:
         axis.set_minor_locator(ticker.NullLocator())
     elif high < 300 * max(low, 1):
         steps = np.outer(10.0 ** np.arange(10), [1, 2, 5]).ravel()
-        axis.set_major_locator(ticker.FixedLocator([0] * (low <= 0) + steps.tolist()))
+        axis.set_major_locator(ticker.FixedLocator([0] * bool(low <= 0) + steps.tolist()))
     axis.set_major_formatter(ticker.StrMethodFormatter("{x:,.10g}"))
     axis.set_minor_formatter(ticker.NullFormatter())
 

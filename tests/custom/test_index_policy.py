@@ -147,7 +147,7 @@ def test_other_operations_fall_back_and_see_the_users_dtypes():
 
 
 def test_nan_is_an_error():
-    with pytest.raises(ValueError, match="index of mine gave NaN"):
+    with pytest.raises(ValueError, match="function of mine gave NaN"):
         jb.trace(jb.index_policy(lambda x, _: jnp.sqrt(x.mean), name="mine"), ARMS, pulls=50)
 
 
@@ -159,7 +159,7 @@ def test_nan_is_an_error():
         (optimistic, {"c": "3"}, "c must be a finite number"),
         (lambda arm: arm.mean, {}, "function of .arm, params."),
         (lambda arm, _: math.sqrt(arm.count), {}, "write it with jax.numpy"),
-        (lambda arm, _: arm.pulls, {}, "reads arm.count"),
+        (lambda arm, _: arm.pulls, {}, "reads only arm.count"),
         (lambda arm, _: jnp.ones(2), {}, "one real number"),
         (lambda arm, _: None, {}, "one real number"),
         (lambda arm, _: arm.mean + random.random(), {}, "would freeze"),

@@ -198,6 +198,13 @@ def test_version_1_opens_and_redoes_only_state_of_another_layout(path):
     np.testing.assert_array_equal(record.recommended[3:], uninterrupted().record.recommended[3:])
 
 
+def test_a_priors_run_does_not_go_on_under_a_flag_that_draws_other_means(path):
+    arms = jb.from_prior(lambda key: jax.random.normal(key, (4,)))
+    jb.simulate(UCB, arms, pulls=20, trials=2, checkpoint=path)
+    with jax.threefry_partitionable(False), pytest.raises(ValueError, match="differs in arms"):
+        jb.simulate(UCB, arms, pulls=20, trials=2, checkpoint=path)
+
+
 def test_a_users_algorithm_goes_on_from_another_release_if_its_trials_replay(path):
     """The fixture, written by release 1.0.0, holds trials 0 to 2 of `greedy()`."""
     shutil.copy(FIXTURE.with_name("checkpoint-v1-own-algorithm.npz"), path)
