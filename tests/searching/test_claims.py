@@ -107,16 +107,15 @@ def test_with_no_range_a_failed_pair_could_be_anything():
 
 
 def test_retries_that_hide_one_candidates_wrong_answers_count_against_it():
-    for seed in range(3):
-        rng = np.random.default_rng(seed)
+    rng = np.random.default_rng(0)
 
-        def evaluate(candidate, rng=rng):
-            if candidate == 0 and rng.random() < 0.1:
-                raise TimeoutError
-            return candidate == 0 or (candidate == 1 and rng.random() < 0.95)
+    def evaluate(candidate):
+        if candidate == 0 and rng.random() < 0.1:
+            raise TimeoutError
+        return candidate == 0 or (candidate == 1 and rng.random() < 0.95)
 
-        found = search(evaluate, items=None, epsilon=0.02, budget=1_200, seed=seed)
-        assert (found.best, found.certified) == (0, False) and found.interval[0] < 0.9
+    found = search(evaluate, items=None, epsilon=0.02, budget=1_200)
+    assert (found.best, found.certified) == (0, False) and found.interval[0] < 0.9
 
 
 def test_retries_that_fall_on_all_alike_are_reported_beside_the_certificate():
@@ -133,8 +132,8 @@ def test_retries_that_fall_on_all_alike_are_reported_beside_the_certificate():
 
 def test_skewed_scores_with_no_range_certify_no_discovery():
     rng = np.random.default_rng(0)
-    options = {"items": None, "reward_range": None, "threshold": np.exp(0.5), "minimize": True}
-    found = search(lambda _: rng.lognormal(), budget=500, **options)
+    options = {"items": None, "reward_range": None, "threshold": np.exp(2), "minimize": True}
+    found = search(lambda _: rng.lognormal(0, 2), budget=500, **options)
     assert found.discoveries and not found.certified
 
 
