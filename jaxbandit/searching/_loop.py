@@ -123,7 +123,7 @@ class SearchLoop:
             self._order.add(request, score, is_logged=True)
 
     def _turn(self, outcomes: list[CallOutcome]) -> tuple[list[Call], bool]:
-        """The calls to start, and whether more may follow before any ends. It waits once for the disk."""
+        """The calls to start, and whether more may follow before any ends. One transaction."""
         with self._session.transaction() as self._ledger:
             if self._position() != self._expected_position:
                 raise RuntimeError("another search has taken over this path, so this one stops")
