@@ -27,6 +27,7 @@ _MERGED, _RESOLVED = 2.0, 2.4
 """Standard errors between two slabs: nearer than the first, noise blurs them into a single peak."""
 _FEWEST_FOR_CLUSTERS = 30  # arms; among fewer, a slab may be a single arm
 _CLUSTER_WEIGHT = 0.25  # beside the first slab, from which a second counts in full as a cluster
+_THIRDS_LEFT_OUT = 0.7  # by the coordinate for a tail, so those that stay have light ones
 _CLUSTER_WIDTHS = (0, 0.9, 1), (0, 0.25, 1)
 """Nine tenths of the prior of a cluster's width lie in the narrowest quarter of the usual range."""
 _STRAYS = 1e-3
@@ -61,6 +62,8 @@ class Family:
         weights = (sizes > 0) * (1 + odds[:, None]) * (2.0 * self.n) ** -rarities
         weights[:, 0] = 1
         clustered = resolved * np.minimum(weights[:, 1] / _CLUSTER_WEIGHT, 1) ** 2
+        # Beside two clusters a third slab is rarer, as it would undo their tightness.
+        weights[:, 2] *= points[:, 2, _TAIL] >= _THIRDS_LEFT_OUT * clustered
         traits, widths = points.copy(), points[:, :, _WIDTH]
         traits[:, :, _WIDTH] += clustered[:, None] * (np.interp(widths, *_CLUSTER_WIDTHS) - widths)
         slabs = np.zeros((*weights.shape, len(self.edges) - 1), np.float32)
