@@ -1,5 +1,6 @@
 """The README, the docs and the notebooks are run as they are written."""
 
+import doctest
 import re
 import shlex
 from pathlib import Path
@@ -12,13 +13,14 @@ from nbclient import NotebookClient
 from jaxbandit.cli import main
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 NOTEBOOKS = [  # One that needs optional libraries also downloads a model.
     path
     for path in sorted(ROOT.glob("notebooks/*.ipynb"))
     if "optional_libraries" not in nbformat.read(path, as_version=4).metadata
 ]
-EXAMPLE = re.compile(r"^```(python|console)\n(.*?)^```", re.M | re.S)
+EXAMPLE = re.compile(r"^```(python|console)\n(.*?)^```(?:\s*^```text\n(.*?)^```)?", re.M | re.S)
+"""An example's language, its code, and the output that is pasted directly below it, if any."""
 
 
 @pytest.fixture(autouse=True)
@@ -31,14 +33,23 @@ def by_name(path):
     return path.name
 
 
+def is_shown_by(pasted, printed):
+    """Spacing is free, and "..." in the pasted output stands for any text, such as a time."""
+    leeway = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
+    return doctest.OutputChecker().check_output(pasted, printed, leeway)
+
+
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if EXAMPLE.search(page.read_text("utf-8"))], ids=by_name
 )
-def test_examples_run(page):
+def test_examples_run_and_print_what_is_shown(page, capsys):
     namespace = {"__name__": "__main__"}
-    for language, code in EXAMPLE.findall(page.read_text("utf-8")):
+    for language, code, pasted in EXAMPLE.findall(page.read_text("utf-8")):
         if language == "python":
+            capsys.readouterr()
             exec(compile(code, page.name, "exec"), namespace)
+            printed = capsys.readouterr().out
+            assert not pasted or is_shown_by(pasted, printed), f"{code}\nprinted:\n{printed}"
         for command in re.findall(r"^\$ jaxbandit (.*)", code.replace("\\\n", ""), re.M):
             assert main(shlex.split(command, comments=True)) == 0, command
     plt.close("all")
@@ -52,7 +63,20 @@ def test_links_lead_somewhere(page):
 
 def test_the_readme_lists_every_page():
     readme = PAGES[0].read_text("utf-8")
-    assert [page.name for page in PAGES[1:] if f"(docs/{page.name})" not in readme] == []
+    names = [page.relative_to(ROOT).as_posix() for page in PAGES[1:]]
+    assert [name for name in names if f"({name})" not in readme] == []
+
+
+def test_pages_that_the_code_names_exist():
+    sources = ["jaxbandit/**/*.py", "experiments/**/*.py", "notebooks/*.ipynb", "tests/**/*.py"]
+    named = {
+        (path.relative_to(ROOT).as_posix(), page)
+        for pattern in sources
+        for path in ROOT.glob(pattern)
+        for page in re.findall(r"\bdocs/[\w/-]+\.md", path.read_text("utf-8"))
+    }
+    assert named
+    assert sorted((path, page) for path, page in named if not (ROOT / page).exists()) == []
 
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=by_name)
