@@ -20,6 +20,7 @@ from typing import Any
 import numpy as np
 
 import jaxbandit as jb
+from experiments import _plain_scan, policies
 from jaxbandit.cli._bench import numpy_rate
 
 RUNS = 5
@@ -51,6 +52,16 @@ import re, sys, jaxbandit as jb
 jb.simulate(jb.good_arm.ucb(), jb.datasets.caption_contest(641), pulls=int(sys.argv[1]), trials=1e4)
 # Not getrusage, whose peak starts from the parent's.
 print(int(re.search("VmHWM:(.*) kB", open("/proc/self/status").read())[1]) / 1024)
+"""
+SIZES = """
+import json, sys, time, numpy as np, jaxbandit as jb
+for n, trials, pulls in json.loads(sys.argv[1]):
+    arms, times = jb.bernoulli(np.linspace(0.3, 0.6, n)), []
+    for _ in range(6):
+        began = time.perf_counter()
+        jb.simulate(jb.good_arm.ucb(), arms, pulls=pulls, trials=trials)
+        times.append(time.perf_counter() - began)
+    print(np.median(times[1:]))
 """
 SMPYBANDITS = """
 import json, sys, time, numpy as np
@@ -143,11 +154,11 @@ def speed(args: argparse.Namespace) -> None:
 
     def row(name: str, measure: Callable[[], float], arms: jb.Arms) -> None:
         pairs = [(pinned(1, lambda: numpy_rate(arms)), measure()) for _ in range(RUNS)]
-        cost, base = (
+        ours, base = (
             1e9 / statistics.median(rates) for rates in list(zip(*pairs, strict=True))[::-1]
         )
-        ratios = spread([ours / theirs for theirs, ours in pairs])
-        print(f"| {name} | {cost:,.0f} | {base:,.0f} | {ratios} |", flush=True)
+        ratios = spread([own / theirs for theirs, own in pairs])
+        print(f"| {name} | {ours:,.0f} | {base:,.0f} | {ratios} |", flush=True)
 
     print("| algorithm | ns a pull | the baseline's | times as fast |\n|---|--:|--:|--:|")
     for name, (algorithm, options) in rows.items():
@@ -169,6 +180,78 @@ def speed(args: argparse.Namespace) -> None:
     print(
         f"\nTwo cores run UCB {spread([two() / one() for _ in range(RUNS)])} times as fast as one."
     )
+
+
+def cost(algorithm: jb.Algorithm, n: int, trials: int, pulls: int, **options: Any) -> float:
+    """Nanoseconds a pull of a whole `simulate` call among n Bernoulli arms, on one core."""
+    arms = jb.bernoulli(np.linspace(0.3, 0.6, n))
+    job = {"pulls": pulls, "trials": trials, "progress": False, **options}
+    return 1e9 * pinned(1, lambda: seconds(jb.simulate, algorithm, arms, **job)) / (pulls * trials)
+
+
+@functools.cache
+def plain_scan(rule: _plain_scan.Rule, n: int, pulls: int) -> Callable[[], float]:
+    """What measures the plain scan's nanoseconds a pull, at the best of five batch sizes."""
+    rates = np.linspace(0.3, 0.6, n, dtype=np.float32)
+
+    def at(batch: int) -> float:
+        def run() -> None:
+            _plain_scan.counts(rule, rates, pulls, batch).block_until_ready()
+
+        return 1e9 * pinned(1, lambda: seconds(run)) / (pulls * batch)
+
+    batches = 16, 64, 256, 1024, 4096
+    return functools.partial(at, min(batches, key=lambda batch: min(at(batch) for _ in range(3))))
+
+
+def few_arms(_: argparse.Namespace) -> None:
+    """Each run comes straight after one of the plain scan."""
+    good, lil, long, short = jb.good_arm, _plain_scan.lil_ucb, (4096, 2048), (100_000, 100)
+    rows = [
+        ("`good_arm.ucb()`", good.ucb(), lil, 2, long),
+        ("`good_arm.ucb()`", good.ucb(), lil, 10, long),
+        ("`good_arm.ucb()`", good.ucb(), lil, 10, short),
+        ("`good_arm.lucb()`", good.lucb(), lil, 10, long),
+        ("`good_arm.certify(0)`", good.certify(0), lil, 10, long),
+        ("`discovery.evalue_search(0.55)`", jb.discovery.evalue_search(0.55), lil, 10, long),
+        ("UCB1 as a `policy`", jb.policy(policies.ucb1), _plain_scan.ucb1, 10, long),
+    ]
+    print("| algorithm | arms | trials | pulls | ns a pull | the scan's | times as fast |")
+    print("|---|--:|--:|--:|--:|--:|--:|")
+    for name, algorithm, rule, n, (trials, pulls) in rows:
+        rival = plain_scan(rule, n, pulls)
+        pairs = [(rival(), cost(algorithm, n, trials, pulls)) for _ in range(RUNS + 1)][1:]
+        theirs, ours = np.median(pairs, axis=0)
+        ratios = spread([plain / own for plain, own in pairs])
+        print(f"| {name} | {n} | {trials:,} | {pulls:,} | {ours:.1f} | {theirs:.1f} | {ratios} |")
+
+
+def crossing(args: argparse.Namespace) -> None:
+    """Where the dense layout stops paying, and that no size is slower than in another release."""
+    print("| arms | dense, ns a pull | trees | dense is this many times as fast |")
+    print("|--:|--:|--:|--:|")
+    for n in 8, 16, 32, 64:
+        run = functools.partial(cost, jb.good_arm.ucb(), n)
+        # Trees are the default for so few trials, and their cost for a pull is the same with more.
+        pairs = [(run(1024, 2048, fan_out="dense"), run(127, 16384)) for _ in range(RUNS + 1)][1:]
+        dense, trees = np.median(pairs, axis=0)
+        print(f"| {n} | {dense:.1f} | {trees:.1f} | {spread([b / a for a, b in pairs])} |")
+    if args.before:
+        sizes = [
+            (2, 128, 8192),
+            (16, 128, 8192),
+            (16, 16, 65536),
+            (32, 1024, 2048),
+            (100, 8192, 200),
+        ]
+        now, then = (
+            np.array(python(["-c", SIZES, json.dumps(sizes)], 1, checkout).split(), float)
+            for checkout in args.checkouts
+        )
+        for (n, trials, pulls), ratio in zip(sizes, now / then, strict=True):
+            print(
+                f"{n} arms, {trials:,} trials of {pulls:,} pulls: {ratio:.2f} of the earlier time"
+            )
 
 
 def waiting(args: argparse.Namespace) -> None:
@@ -223,7 +306,10 @@ def memory(args: argparse.Namespace) -> None:
 
 
 def main() -> None:
-    sections = {section.__name__: section for section in (speed, waiting, scale, sweep, memory)}
+    sections = {
+        section.__name__: section
+        for section in (speed, few_arms, crossing, waiting, scale, sweep, memory)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", help=f"any of {', '.join(sections)}; default all")
     parser.add_argument("--before", type=Path, metavar="CHECKOUT", help="a release to compare with")

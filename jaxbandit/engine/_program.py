@@ -4,7 +4,9 @@
 |--------------------|---------------------------|--------------------------------------------|
 | `_in_turn`         | a CPU, built-in code      | one trial after another, in one kernel     |
 | `_in_step`         | users' code, or `fan_out` | the step is vmapped, and all pull together |
-| `_in_fixed_blocks` | an accelerator            | as `_in_step`, with no open-ended loop     |
+| `_in_lockstep`     | few arms, a CPU or TPU    | as `_in_step`, with one count of pulls     |
+| `_in_fixed_blocks` | an accelerator otherwise  | as `_in_step`, with no open-ended loop     |
+
 
 With plates, `_by_plates` chooses a plate's pulls, and one of those loops then takes them in order.
 """

@@ -45,8 +45,8 @@ class BestOfBoth(Steps):
         return Pull(jnp.where(state.final.stopped, NO_ARM, arm), tag)
 
     def arm_of(self, context: Context, state: BestOfBothState, tag: Array) -> Array:
-        halves = state.lucb.search, state.search
-        return jnp.where(tag % 2 == 1, *(half.arms.arm_in(tag // 2) for half in halves))
+        of_lucb, of_search = (x.arms.arm_in(tag // 2) for x in (state.lucb.search, state.search))
+        return jnp.where(tag % 2 == 1, of_lucb, of_search)
 
     def absorb(
         self, context: Context, state: BestOfBothState, pull: Pull, reward: Array

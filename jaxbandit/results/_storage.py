@@ -131,7 +131,9 @@ def _contents(
         if "drawn/event_mean" in fields:
             fields["drawn"] = Drawn._make(fields.pop(f"drawn/{x}", None) for x in Drawn._fields)
         if "regret/times" in fields:
-            fields["regret"] = RegretCurve(fields.pop("regret/times"), fields.pop("regret/values"))
+            fields["regret"] = RegretCurve._make(
+                fields.pop(f"regret/{x}") for x in RegretCurve._fields
+            )
         if "upper_bound" in fields:
             fields["lower_bound"] = fields.pop("upper_bound")
         cells.append((Setup(**entry), record(**fields)))
