@@ -25,6 +25,7 @@ _SELECTION_SKEW = 0.05  # the most that this still adds to the mean tilt of trip
 _ERRORS = 3.5  # standard errors by which a mean tilt must exceed that
 _FEWEST_TRIPLES = 20
 _FEWEST_FOR_TWO_VALUES = 10  # among fewer answers, any coarse scale may show only two
+_FEWEST_WITH_A_DISCOVERY = 3  # a claim is then at stake, so two values are doubted sooner
 
 
 def with_round_assumptions(claim: Claim, ledger: Ledger) -> Claim:
@@ -50,7 +51,8 @@ def with_round_assumptions(claim: Claim, ledger: Ledger) -> Claim:
 def checked(claim: Claim, ledger: Ledger, discovered: Sequence[int] = ()) -> Claim:
     """The claim, with each of its assumptions that the answers contradict marked so."""
     rows = ledger.as_evidence(ledger.answers())
-    return _checked_rounds(_checked_noise(claim, ledger, rows), ledger, rows, discovered)
+    claim = _checked_noise(claim, ledger, rows, discovered)
+    return _checked_rounds(claim, ledger, rows, discovered)
 
 
 def _checked_rounds(
@@ -93,7 +95,9 @@ def _checked_rounds(
     return claim
 
 
-def _checked_noise(claim: Claim, ledger: Ledger, rows: TicketRows) -> Claim:
+def _checked_noise(
+    claim: Claim, ledger: Ledger, rows: TicketRows, discovered: Sequence[int]
+) -> Claim:
     noise = ledger.design.resolved.noise
     rows = rows[rows["count"] == 1]
     rows = rows[np.argsort(rows["arm"], kind="stable")]
@@ -106,11 +110,12 @@ def _checked_noise(claim: Claim, ledger: Ledger, rows: TicketRows) -> Claim:
         )
     if not claim.rests_on(Topic.SYMMETRY):
         return claim
-    if len(rows) >= _FEWEST_FOR_TWO_VALUES and len(np.unique(rows["reward"])) == 2:
+    fewest = _FEWEST_WITH_A_DISCOVERY if len(discovered) else _FEWEST_FOR_TWO_VALUES
+    if len(rows) >= fewest and len(np.unique(rows["reward"])) == 2:
         return claim.contradicted(
             Topic.SYMMETRY,
-            "answers of two values are not symmetric, as the guarantee needs: start again with "
-            "their range (reward_range, or --range)",
+            "answers of two values are not symmetric unless both are equally likely, and the "
+            "guarantee needs symmetry. Start again with their range (reward_range, or --range).",
         )
     if tilt := skew(rows):
         return claim.contradicted(

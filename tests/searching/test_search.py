@@ -84,6 +84,13 @@ def test_a_threshold_needs_no_sigma_and_may_be_sought_from_below():
         assert not search(lambda candidate: float(candidate > 2), **options, budget=49).certified
 
 
+def test_a_discovery_from_a_few_scores_of_two_values_is_not_certified():
+    algorithm = jb.discovery.evalue_search(0.9, evalue="symmetric")
+    with pytest.warns(UserWarning, match="two values"):
+        found = jb.search(lambda x: float(x == 0), range(2), budget=9, algorithm=algorithm)
+    assert (found.discoveries, found.certified) == ([0], False)
+
+
 def test_another_algorithm_may_be_given():
     algorithm = jb.good_arm.certify(0.3, exploration=2)
     found = search(Recorded(), algorithm=algorithm, budget=400)
