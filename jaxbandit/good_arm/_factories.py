@@ -14,7 +14,7 @@ from jaxbandit.confidence import BOUNDS
 from jaxbandit.good_arm._best_of_both import BestOfBoth
 from jaxbandit.good_arm._bracketed import BracketedSearch, Lucb, Ucb, Uniform
 from jaxbandit.good_arm._lucb import StoppingLucb
-from jaxbandit.good_arm._settings import bound_claim, checked_params, declared, good
+from jaxbandit.good_arm._settings import bound_claim, chance, checked_params, declared, good
 from jaxbandit.protocol import Algorithm, objective_of, traits_of
 
 _RECOMMEND_BY = {"mean": "mean", "lower-bound": "lower"}
@@ -241,7 +241,7 @@ def _with_brackets(
         claim = Claim(
             Promise.BOUND,
             2 * delta,
-            f"For every ε, with probability at least {1 - 2 * delta:.4g} all recommendations are "
+            f"For every ε, with probability at least {chance(2 * delta)} all recommendations are "
             "ε-good after a time whose mean is of the order of H_best·log H_best (Theorem 2).",
         )
     search = BracketedSearch(Brackets.of(options), sampling, BOUNDS[bound])

@@ -24,7 +24,14 @@ from jaxbandit._traits import Traits
 from jaxbandit.confidence import population
 from jaxbandit.confidence.betting import Bets
 from jaxbandit.good_arm._paired_models import ItemEffects, LearntPrior, PairedArm
-from jaxbandit.good_arm._settings import bound_claim, bound_holds, checked_params, declared, good
+from jaxbandit.good_arm._settings import (
+    bound_claim,
+    bound_holds,
+    chance,
+    checked_params,
+    declared,
+    good,
+)
 from jaxbandit.protocol import NO_ARM, Algorithm, Context, Pull, Recommendation
 
 _UPPER_SHARE = 0.8  # of δ: every rival pays for its upper bound, and one arm for its lower
@@ -244,7 +251,7 @@ def certify(
     claim = Claim(
         Promise.GOOD_ARM,
         params["delta"],
-        f"With probability at least {1 - params['delta']:.4g}, any arm that it stops with is "
+        f"With probability at least {chance(params['delta'])}, any arm that it stops with is "
         f"{good(params['epsilon'])}, and {bound_holds(minimize)}.",
     )
     graded = _Paired(certifies=True, uses_variance=True)

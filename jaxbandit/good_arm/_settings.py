@@ -1,5 +1,6 @@
 """What the good-arm factories share: checking their keywords, and declaring the result."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -47,12 +48,19 @@ def bound_holds(minimize: bool) -> str:
     return f"the reported {side} the recommended arm's mean at all times"
 
 
+def chance(risk: float) -> str:
+    """1 - `risk` as text, with enough digits that a small risk is not rounded away."""
+    if risk < 1e-9:
+        return f"1 - {risk:.3g}"
+    return f"{max(1 - risk, 0):.{max(4, 2 - math.floor(math.log10(risk)))}g}"
+
+
 def bound_claim(risk: float, minimize: bool) -> Claim:
     """The claim of an algorithm whose bound is valid, but whose speed is not analysed."""
     return Claim(
         Promise.BOUND,
         min(risk, 1),
-        f"With probability at least {max(1 - risk, 0):.4g} {bound_holds(minimize)}. Nothing is "
+        f"With probability at least {chance(risk)} {bound_holds(minimize)}. Nothing is "
         "proven about how soon that arm is good.",
     )
 

@@ -1,5 +1,8 @@
 """Cumulative regret at every recorded time, and stopping on the very best arm."""
 
+import functools
+import re
+
 import jax
 import numpy as np
 import pytest
@@ -58,3 +61,11 @@ def test_an_epsilon_of_zero_stops_on_the_best_arm_but_not_on_a_tie(factory):
     apart, tied = jb.compare([factory(0, delta=0.001)], instances, pulls=2_000, trials=40).results
     assert apart.stopped.all() and apart.picked_best().all() and tied.stopped.mean() <= 0.05
     assert "0-good" not in apart.guarantee and "the best" in apart.guarantee
+
+
+@pytest.mark.parametrize(
+    ("delta", "text"), [(0.05, "0.95"), (1e-6, "0.999999"), (1e-20, "1 - 1e-20")]
+)
+@pytest.mark.parametrize("factory", [jb.good_arm.ucb, functools.partial(jb.good_arm.certify, 0)])
+def test_a_small_delta_is_not_rounded_to_certainty(factory, delta, text):
+    assert re.search(rf"probability at least {re.escape(text)}[ ,]", factory(delta=delta).guarantee)
