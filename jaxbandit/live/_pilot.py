@@ -20,6 +20,11 @@ from jaxbandit.live.ledger import Entry
 from jaxbandit.tables.names import plain_spaces
 from jaxbandit.tables.reading import LoadedArms, read_table
 
+_WITHOUT_OPTIONS = (
+    "pilot takes no options. If need be, give it a DataFrame with only the columns 'label' and "
+    "'reward', or 'label', 'successes' and 'count'"
+)
+
 
 class Pilot(NamedTuple):
     labels: list[str]
@@ -31,7 +36,7 @@ class Pilot(NamedTuple):
 
 def read(source: Any) -> Pilot:
     if isinstance(source, str | os.PathLike) or hasattr(source, "columns"):
-        source = read_table(source)
+        source = read_table(source, workaround=_WITHOUT_OPTIONS)
         for doubt in source.warnings_apart_from_noise:
             warnings.warn(f"{source.arms.name}: {doubt}", stacklevel=5)
     if isinstance(source, LoadedArms):

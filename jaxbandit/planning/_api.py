@@ -31,6 +31,7 @@ if TYPE_CHECKING:
 
 _USUAL_PULLS, _USUAL_PLATES = 10**6, 100  # at which a search ends, unless it is told otherwise
 _TIMES_PER_DECADE = 100
+_WITHOUT_OPTIONS = "plan takes no such options. If need be, give it the arms from read_arms"
 
 
 def plan(
@@ -139,7 +140,7 @@ def _read(given: Any) -> tuple[Arms, LoadedArms | None]:
         from jaxbandit.tables.reading import LoadedArms, read_table
 
         if isinstance(given, str | os.PathLike) or hasattr(given, "columns"):
-            given = read_table(given)
+            given = read_table(given, workaround=_WITHOUT_OPTIONS)
             for doubt in given.warnings:
                 warnings.warn(f"{given.arms.name}: {doubt}", stacklevel=3)
         if isinstance(given, LoadedArms):

@@ -10,6 +10,7 @@ from __future__ import annotations
 
 import collections
 import dataclasses
+import functools
 import os
 import zlib
 from collections.abc import Hashable, Iterable
@@ -28,6 +29,10 @@ from jaxbandit.searching._resuming import Contents, StoredContents
 
 _SQLITE = b"SQLite format 3\0"
 _OWN_COLUMNS = {"label": "label", "item": "item", "reward": "score"}
+_WITHOUT_OPTIONS = (
+    "reuse takes no options. If need be, give it a DataFrame with the columns 'label', 'item' and "
+    "'score'"
+)
 Positions = list[int | None]  # of each earlier candidate or item among today's, if it is there
 
 
@@ -142,10 +147,11 @@ def _from_table(source: Any, candidates: LabelledValues, items: LabelledValues |
     from jaxbandit.tables.scores import read_score_rows
 
     is_plain = isinstance(source, pd.DataFrame) and {"label", "item", "score"} <= {*source.columns}
+    read = functools.partial(read_score_rows, source, workaround=_WITHOUT_OPTIONS)
     try:
-        table = source if is_plain else read_score_rows(source, **_OWN_COLUMNS)
+        table = source if is_plain else read(**_OWN_COLUMNS)
     except ValueError:  # It was not written by `Found.scores`.
-        table = read_score_rows(source)
+        table = read()
     arms, labels = pd.factorize(table["label"].map(str))
     arm_positions, item_positions = _matched(labels, candidates.full_labels()), []
     cases: Any = [None] * len(table)

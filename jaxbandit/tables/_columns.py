@@ -240,7 +240,7 @@ def _ask_for_layout(cells: Cells, label: list[int], found: list[int], repeats: b
     _check_one_group(cells, found if len(found) <= 48 else [])
     has_names = any(not cells.is_numeric(i) and not _kinds.is_batch(cells, i) for i in label)
     names, part = list(map(cells.address, found)), "reward" if repeats else "mean"
-    rows: list[Options] = [{part: name} for name in names[:6]]
+    rows = _as_ratings(cells, found) + [{part: name} for name in names[:6]]
     rows += [{"replicates": names}] * (len(names) <= 12)
     if len(found) == 1:
         cause = f"labels repeat in {cells.titles(label)}, so " if repeats else ""
@@ -248,6 +248,16 @@ def _ask_for_layout(cells: Cells, label: list[int], found: list[int], repeats: b
         rows = [{"reward": names[0]}, {"mean": names[0]}]
     wide = [{"arm_per": "column"}] * (len(_arm_columns(cells)) > 1)
     cells.ask(problem, *(rows + wide if has_names else wide + rows))
+
+
+def _as_ratings(cells: Cells, columns: list[int]) -> list[Options]:
+    """A remedy for columns that are headed 1, 2, 3 and so on, a row that may be taken for data."""
+    has_header = cells.header_row is not None or cells.format not in ("text", "xlsx")
+    titles = [cells.header[i] if has_header else "".join(cells.samples[i][:1]) for i in columns]
+    if len(titles) < 3 or titles != [str(i + 1) for i in range(len(titles))]:
+        return []
+    header: Options = {} if has_header else {"header_row": int(cells.row_numbers[0])}
+    return [header | {"ratings": titles}]
 
 
 def _replicate_columns(cells: Cells, taken: Columns) -> list[int]:

@@ -19,9 +19,11 @@ from jaxbandit.tables.names import (
     ITEMS,
     LABELS,
     OTHER_ITEMS,
+    PROPERTY_WORDS,
     SCORES,
     SUMMARIES,
     plain_spaces,
+    words,
 )
 from jaxbandit.tables.suggestions import Doubt, Options, Rivals
 
@@ -279,7 +281,7 @@ def _wide(
         others = [i for i in keys[1:] if _kinds.is_text(cells, i) and cells.varies(i)]
         cells.name_rivals("label", key[0], others)
 
-    chosen = columns.get("replicates") or _score_columns(cells, {*key, *keys})
+    chosen = columns.get("replicates") or _score_columns(cells, key, keys)
     if by_column:
         left_out = {cells.column(name) for name in unwanted}
         chosen = [i for i in chosen if i not in left_out]
@@ -313,17 +315,20 @@ def _drop_summary_rows(cells: Cells, key: int) -> None:
         cells.warnings.append(f"no scores were read from the row {min(found)!r}")
 
 
-def _score_columns(cells: Cells, keys: set[int]) -> list[int]:
-    """The columns of a wide table that hold scores. A warning names any that is passed over."""
-    rest = [i for i in range(len(cells.header)) if i not in keys]
+def _score_columns(cells: Cells, key: list[int], keys: list[int]) -> list[int]:
+    """The columns of a wide table that hold scores. A warning names any that is passed over.
+
+    `key` is the column that names the rows, if there is one, and `keys` are all that could.
+    """
+    rest = [i for i in range(len(cells.header)) if i not in key + keys]
     rest = [i for i in rest if cells.header[i] != f"column {i + 1}" or not cells.are_empty(i).all()]
     unfit = {
         i
         for i in rest
         if _SUMMARY_NAME.fullmatch(cells.names[i]) or _kinds.is_circumstance(cells, i)
     }
-    if unfit or len(keys) > 1:
-        cells.warnings.append(f"no scores were read from {cells.titles(sorted(unfit | keys))}")
+    if unread := sorted(unfit.union(keys).difference(key)):
+        cells.warnings.append(f"no scores were read from {cells.titles(unread)}")
     return [i for i in rest if i not in unfit]
 
 
@@ -344,11 +349,16 @@ def _doubt_rows_as_arms(cells: Cells, key: list[int], chosen: list[int]) -> None
 def _doubt_odd_columns(cells: Cells, chosen: list[int], values: Floats, by_column: bool) -> None:
     """Warn of columns that are unlike the rest, such as a model's size or cost beside its scores.
 
-    The rest either form a numbered series, such as q1, q2 and q3, or all lie in [0, 1].
+    A column is odd if it has a name such as "cost", or if it lacks what most columns have: a place
+    in a numbered series such as q1, q2 and q3, values in [0, 1], or no values but 0, ½ and 1.
     `values` are the [chosen, rows] scores.
     """
     in_range = ~((values < 0) | (values > 1)).any(axis=1)
     usual = in_range if 2 * in_range.sum() >= len(chosen) else np.ones(len(chosen), bool)
+    are_grades = ((values == 0) | (values == 0.5) | (values == 1) | np.isnan(values)).all(axis=1)
+    if 3 * are_grades.sum() >= 2 * len(chosen):
+        usual = usual & are_grades
+    usual = usual & np.array([words(cells.header[i])[-1] not in PROPERTY_WORDS for i in chosen])
     if not by_column and _has_series(cells, chosen):  # Arms, unlike items, have all sorts of names.
         usual = usual & np.array([any(map(str.isdigit, cells.names[i])) for i in chosen])
     if usual.all() or usual.sum() < 2:

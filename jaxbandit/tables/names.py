@@ -87,6 +87,11 @@ SCORES = (
     "score", "reward", "correct", "resolved", "passed", "outcome", "result", "value", "rating",
     "stars",
 )  # fmt: skip
+PROPERTY_WORDS = (
+    "cost", "price", "tokens", "size", "length", "temperature", "temp", "lr", "difficulty",
+    "weight",
+)  # fmt: skip
+"""The last word of a name that more often describes an arm or an item than scores it."""
 
 _STANDARD_ERROR = re.compile(r"(?<![a-z])(sem?|(std|standard)[ _]?err(or)?)(?![a-z])")
 _UNIT = re.compile(r"\(.*\)|\[.*\]|[%#:]")

@@ -147,13 +147,20 @@ def read_arms(
     return table.arms
 
 
-def read_table(source: Any, **options: Any) -> LoadedArms:
-    """`read_arms`, with the account of the reading in place of its warnings."""
+def read_table(source: Any, *, workaround: str = "", **options: Any) -> LoadedArms:
+    """`read_arms`, with the account of the reading in place of its warnings.
+
+    `workaround` is as in `with_tried_remedies`.
+    """
     given = [name for listed in named_columns(options, _PARTS).values() for name in listed]
     given += [options["sigma"]] if isinstance(options.get("sigma"), str) else []
     opened = TableSource(source, [*_columns.OBVIOUS_NAMES, *given])
     return with_tried_remedies(
-        lambda options: _read(opened, **options), options, lambda x: x.warnings, LoadedArms.is_like
+        lambda options: _read(opened, **options),
+        options,
+        lambda x: x.warnings,
+        LoadedArms.is_like,
+        workaround,
     )
 
 

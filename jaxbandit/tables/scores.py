@@ -100,12 +100,13 @@ def read_scores(
     return with_tried_remedies(read, table, lambda x: x.warnings, LoadedArms.is_like)
 
 
-def read_score_rows(source: Any, **options: Any) -> pd.DataFrame:
+def read_score_rows(source: Any, *, workaround: str = "", **options: Any) -> pd.DataFrame:
     """Every score in a table or log, as rows with the columns "label", "item" and "score".
 
     Labels and items are text, as the table has them; where it has none, they are positions from
     "0". A pair may be absent or have several rows. A missing score has no row, unless
-    `allow_missing=False` refuses it. The source and `options` are those of `replay`.
+    `allow_missing=False` refuses it. The source and `options` are those of `replay`, and
+    `workaround` is as in `with_tried_remedies`.
 
     >>> import pandas as pd
     >>> read_score_rows(pd.DataFrame({"model": ["a", "b"], "q1": [1, 0], "q2": [0.5, None]}))
@@ -121,6 +122,7 @@ def read_score_rows(source: Any, **options: Any) -> pd.DataFrame:
         {"allow_missing": True} | options,
         lambda found: found[0].warnings,
         lambda a, b: np.array_equal(a[1].rows(), b[1].rows()),
+        workaround,
     )
     for message in cells.warnings:
         warnings.warn(f"{cells.name}: {message}", stacklevel=2)

@@ -30,6 +30,10 @@ def _worded(problem: str, remedies: Iterable[Options], spell: Spelling, lead: st
     return f"{problem}; {lead} {choices}" if choices else problem
 
 
+def _worked_around(problem: str, remedies: Iterable[Options], workaround: str) -> str:
+    return f"{_worded(problem, remedies, as_keywords, 'it can be read with')}, but {workaround}"
+
+
 class Unclear(ValueError):
     """A refusal that options would settle. Its arguments are the problem and the remedies."""
 
@@ -64,6 +68,7 @@ def with_tried_remedies(
     options: Options,
     warnings_of: Callable[[_Result], list[str]] = lambda _: [],
     are_same: Callable[[_Result, _Result], bool] = lambda *_: False,
+    workaround: str = "",
 ) -> _Result:
     """Call `read(options)`, and keep only the working remedies in its refusal or its warnings.
 
@@ -72,6 +77,8 @@ def with_tried_remedies(
         options: The user's options.
         warnings_of: Gives a result's list of warnings, which is edited in place.
         are_same: Whether two results are so alike that the user need not choose between them.
+        workaround: What the user can do where the table is an argument that comes with no options,
+            as `pilot` does. Messages then say this, and do not ask for the remedies.
     """
     try:
         result = read(options)
@@ -79,6 +86,8 @@ def with_tried_remedies(
         attempts = _Attempts(read, options)
         problem, proposed = refusal.args
         if remedies := _shown(remedy for remedy, _ in attempts.working(proposed)):
+            if workaround:
+                raise ValueError(_worked_around(problem, remedies, workaround)) from None
             raise Unclear(problem, remedies) from None
         name, _, obstacle = attempts.obstacle.partition(": ")
         obstacle = obstacle if problem.startswith(name) else attempts.obstacle
@@ -96,7 +105,10 @@ def with_tried_remedies(
             )
             if is_choice and not remedies:
                 continue
-            warning = type(warning)(warning.problem, *remedies)
+            if workaround and remedies:
+                warning = type(warning)(_worked_around(warning.problem, remedies, workaround))
+            else:
+                warning = type(warning)(warning.problem, *remedies)
         checked.append(warning)
     warnings_of(result)[:] = checked
     return result

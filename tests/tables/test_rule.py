@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import jaxbandit as jb
 from jaxbandit.live.answers import read_plate
 from jaxbandit.tables.lists import read_labels
 from jaxbandit.tables.reading import read_arms, read_table
@@ -167,6 +168,36 @@ def test_a_plate_suggests_only_what_can_be_recorded(tmp_path):
     (path := tmp_path / "plate.csv").write_text("ticket,reward,count\n1,2.5,4\n")
     with pytest.raises(Unclear, match=r"; give reward='reward'$"):  # 2.5 cannot be successes.
         read_plate(path)
+
+
+def test_ratings_that_are_headed_by_numbers_are_suggested(command):
+    table = "Product,1,2,3 / tea,1,0,3 / juice,2,2,0"
+    assert means(command(table, remedies(command(table))[0])) == {"tea": 2.5, "juice": 1.5}
+
+
+def test_an_argument_that_takes_no_options_says_what_to_give_it(tmp_path):
+    log = pd.DataFrame({"group": list("abab"), "page": list("xxyy"), "reward": [1, 2, 3, 5]})
+    start = {"algorithm": jb.discovery.evalue_search(0), "arms": ["a", "b"], "sigma": 1}
+    with pytest.warns(UserWarning, match=r"label='page', but pilot takes no options.*'reward'"):
+        jb.Experiment.create(tmp_path / "doubtful.db", pilot=log, **start)
+    plain = log.rename(columns={"group": "label"})[["label", "reward"]]
+    with warnings.catch_warnings(action="error"):
+        jb.Experiment.create(tmp_path / "plain.db", pilot=plain, **start)
+    scores = pd.DataFrame({"model": ["a", "b"], "task": "x", "score": [0, 1], "reward": [1, 0]})
+    with pytest.raises(ValueError, match=r"reward='score'.*, but reuse takes no options"):
+        jb.search(lambda *_: 0, ["a", "b"], items=["x"], budget=2, reuse=scores)
+    with pytest.raises(ValueError, match=r"mean='accuracy'.*, but plan takes no such options"):
+        jb.plan(pd.DataFrame({"name": ["a", "b"], "accuracy": [0, 1], "rate": [1, 0]}), budget=9)
+
+
+def test_the_released_import_paths_keep_their_names():
+    from jaxbandit.data import deconvolution, scores, tables
+
+    frame = pd.DataFrame({"model": ["a", "b"], "q1": [1, 0], "q2": [1, 1]})
+    assert isinstance(scores.read_scores(frame), tables.Table) and "item" in scores.TABLE_OPTIONS
+    table = tables.read_table(frame, replicates=["q1", "q2"])
+    assert isinstance(table, tables.Table) and callable(tables.account_of)
+    assert (deconvolution.DEFAULT_GRID_POINTS, deconvolution.MAX_GRID_POINTS) == (161, 2048)
 
 
 def test_notes_below_a_sheet(tmp_path):

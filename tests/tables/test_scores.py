@@ -66,7 +66,7 @@ def test_frames_and_what_they_write_keep_every_row_and_column(read, tmp_path):
 @pytest.mark.parametrize(
     ("text", "options", "scores", "warning"),
     [
-        ("model,a,b,c,Mean\n007,1,0,1,.7\nNA,0,0,1,.3\n", {}, SCORES, "no scores were read"),
+        ("model,a,b,c,Mean\n007,1,0,1,.7\nNA,0,0,1,.3\n", {}, SCORES, "read from 'Mean'"),
         ("model,lab,a,b,c\n007,x,1,0,1\nNA,x,0,0,1\n", {}, SCORES, "'lab'"),
         (WIDE + "Total:,1,0,2\n", {}, SCORES, "from the row 'Total:'"),
         (WIDE + "Grand total,1,0,2\n", {}, SCORES, "from the row 'Grand total'"),
@@ -74,6 +74,8 @@ def test_frames_and_what_they_write_keep_every_row_and_column(read, tmp_path):
         ("model,a,b,c\n,1,0,1\n,0,0,1\n", {}, SCORES, "have no label"),
         ("1,0,1\n0,0,1\n", {}, SCORES, "no header"),
         ("model,size,a,b,c\nx,70,1,0,1\n", {}, [[70, 1, 0, 1]], "'size' gave scores"),
+        ("model,temp,a,b\nx,.7,.4,.6\n", {}, [[0.7, 0.4, 0.6]], "'temp' gave scores"),
+        ("model,share,a,b\nx,.7,0,1\n", {}, [[0.7, 0, 1]], "'share' gave scores"),
         (WIDE + "z,1,,0\n", {"allow_missing": True}, [[1, 1], [0, 1], [1, 0]], "1 of 3 items"),
         (LONG + "NA,a,0\n", {}, SCORES, "rows 5 and 8 both score 'NA' on 'a'"),
         (LONG + "NA,d,1\n", {"allow_missing": True}, SCORES, "first '007' on 'd'"),
