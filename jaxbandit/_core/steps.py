@@ -154,6 +154,10 @@ class Steps(abc.ABC):
         leaders = arms.best("priority") if arms.plan.nested else arms.leaders("priority")
         return jnp.isnan(leaders.score).any()
 
+    def as_judge(self) -> Steps:
+        """These steps for a policy that chooses in their place, without what only `select` needs."""
+        return self
+
     def request(self, context: Context, state: Any, slot: Array) -> Pull:
         """A pull of the arm in a slot of `state.arms`, for a policy that chooses in its place."""
         raise NotImplementedError

@@ -133,7 +133,10 @@ def policy(
     assert judge is not None
     once = _checks.flag("pull_each_once", pull_each_once)
     return _named(
-        Policy(judge, score, once).in_place_of(built), name, params, {"pull_each_once": once}
+        Policy(judge.as_judge(), score, once).in_place_of(built),
+        name,
+        params,
+        {"pull_each_once": once},
     )
 
 

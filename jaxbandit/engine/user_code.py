@@ -58,6 +58,12 @@ class TracedFunction:
     def __call__(self, *arguments: Any) -> Any:
         return jaxpr_as_fun(self.jaxpr)(*jax.tree.leaves(arguments))[0]
 
+    def reads(self, argument: int) -> bool:
+        """Whether the result may depend on this one of the flattened arguments."""
+        jaxpr = self.jaxpr.jaxpr
+        used = [*jaxpr.outvars, *(x for step in jaxpr.eqns for x in step.invars)]
+        return any(x is jaxpr.invars[argument] for x in used)
+
     @property
     def fits_a_kernel(self) -> bool:
         """Whether all its operations may run inside the single CPU kernel."""

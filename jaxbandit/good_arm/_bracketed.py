@@ -148,6 +148,9 @@ class BracketedSearch(Steps):
     def with_index(self, index: Index) -> Steps:
         return dataclasses.replace(self, sampling=ByIndex(index))
 
+    def as_judge(self) -> Steps:
+        return dataclasses.replace(self, sampling=ChosenElsewhere())
+
     def request(self, context: Context, state: SearchState, slot: Array) -> Pull:
         return Pull(state.arms.arm_in(slot), slot)
 
@@ -186,6 +189,12 @@ class ByIndex(Ucb):
 
     def scores(self, context: Context, seen: Tally) -> dict[str, Array]:
         return {"priority": priority(self.index, context, seen)}
+
+
+class ChosenElsewhere(Ucb):
+    """No rule, and so no score to keep for one."""
+
+    ranks_by = ()
 
 
 class Uniform(Ucb):
