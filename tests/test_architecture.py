@@ -1,4 +1,4 @@
-"""The rules of docs/architecture.md: who may import what, and what adding an algorithm takes."""
+"""The rules of docs/reference/architecture.md: who imports what, and how to add an algorithm."""
 
 import ast
 import collections

@@ -155,7 +155,7 @@ class Steps(abc.ABC):
         return jnp.isnan(leaders.score).any()
 
     def as_judge(self) -> Steps:
-        """These steps for a policy that chooses in their place, without what only `select` needs."""
+        """These steps without what only `select` needs, for a policy that chooses instead."""
         return self
 
     def request(self, context: Context, state: Any, slot: Array) -> Pull:

@@ -1,4 +1,4 @@
-"""Which hardware a job runs on, and in which layout. docs/scaling.md gives the reasons."""
+"""Which hardware a job runs on, and in which layout. See docs/reference/performance.md."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ from jaxbandit.engine._job import Group, Job
 
 PLATFORMS = ("cpu", "gpu", "tpu")
 FEWEST_FOR_ACCELERATOR = 1024
-"""Trials to a program. An estimate, not a measurement: docs/scaling.md gives the reasoning."""
+"""Trials to a program. An estimate, not a measurement: see docs/reference/performance.md."""
 
 MOST_DENSE_SLOTS = {"cpu": 16, "gpu": 32, "tpu": 128}
 """The dense layout is chosen up to these many slots. An unknown platform counts as a GPU."""

@@ -58,6 +58,7 @@ def simulate(
     """Run independent trials of an algorithm, for a `GoodArmResult` or a `DiscoveryResult`.
 
     A trial depends on `seed` and on its own number, and on no option from `checkpoint` to `memory`.
+    Only a near-tie between two arms may go the other way in another layout: see `fan_out`.
 
     Ctrl-C in a notebook returns what is done, with a warning and `interrupted` set. Elsewhere it
     raises `KeyboardInterrupt`, whose `result` is what is done, or None.

@@ -1,4 +1,4 @@
-"""How per-arm state is stored on each kind of device. docs/architecture.md gives the reasons."""
+"""How per-arm state is stored on each kind of device. See docs/reference/architecture.md."""
 
 from jaxbandit._core.layouts.base import Layout
 from jaxbandit._core.layouts.cpu import Cpu
