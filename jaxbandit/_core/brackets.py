@@ -27,7 +27,7 @@ from jaxbandit._core import threefry
 from jaxbandit._core.arrays import power_of_two, take
 from jaxbandit._core.layouts.base import Segment
 from jaxbandit._core.shuffle import shuffled
-from jaxbandit._core.steps import FOREVER, SMALL, rounded
+from jaxbandit._core.steps import ALWAYS_ALLOCATED_ARMS, FOREVER, rounded
 from jaxbandit.arms import MAX_ARMS
 from jaxbandit.protocol import NO_ARM
 
@@ -110,7 +110,7 @@ class Brackets:
 
     def horizon(self, n: int, pulls: int) -> int:
         """See `Steps.horizon`."""
-        all_open = n <= SMALL or self.plan(n, rounded(pulls)).sizes[-1] == n
+        all_open = n <= ALWAYS_ALLOCATED_ARMS or self.plan(n, rounded(pulls)).sizes[-1] == n
         return FOREVER if self.stop_at_n and all_open else rounded(pulls)
 
 
@@ -130,7 +130,7 @@ class BracketPlan:
     shared: bool = True
 
     @property
-    def ranks(self) -> Any:
+    def numbers(self) -> Any:
         """[R] 0, 1, ...: a NumPy array, which comparisons with traced values turn into JAX's."""
         return np.arange(self.count, dtype=np.int32)
 
@@ -181,7 +181,7 @@ class BracketPlan:
 
     def draw(self, key: Array) -> Array:
         """[slots] the arm in each slot, or NO_ARM. The horizon changes no bracket's arms."""
-        keys = threefry.fold_in(threefry.from_jax(key), 0 if self.nested else self.ranks)
+        keys = threefry.fold_in(threefry.from_jax(key), 0 if self.nested else self.numbers)
         if self.nested:
             return shuffled(keys, self.n, [self.slots])[0]
         drawn = shuffled(keys, self.n, self.sizes.tolist())

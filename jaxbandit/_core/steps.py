@@ -19,7 +19,7 @@ from jaxbandit.protocol import Algorithm, Context, Pull
 
 FOREVER = 2**31 - 1
 """A number of pulls that is never reached."""
-SMALL = 2**14
+ALWAYS_ALLOCATED_ARMS = 2**14
 """Up to this many arms, state is allocated for all of them, however short the run."""
 Index = Callable[[Any, Mapping[str, Array]], Any]
 """A user's function of (one arm or all arms, params). The arm with the highest value is pulled."""

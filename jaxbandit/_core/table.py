@@ -144,10 +144,10 @@ class Table:
         if self.plan.nested:
             return self.best(name, brackets - 1)
         score, slot = self.leaders(name)
-        score = jnp.where(self.plan.ranks < brackets, score, -jnp.inf)
+        score = jnp.where(self.plan.numbers < brackets, score, -jnp.inf)
         return Leader(score.max(), jnp.where(score == score.max(), slot, self.plan.slots).min())
 
-    def running(self, name: str) -> Array:
+    def brackets_with_arms(self, name: str) -> Array:
         """The set of brackets in which some arm is in the running."""
         return as_bits(self.leaders(name).score > -jnp.inf)
 
@@ -163,7 +163,7 @@ class Table:
         slots = self.index.words(arm)
         if self.plan.nested:
             return Place(slots[0], self.plan.bracket_of(jnp.maximum(slots[0], 0)))
-        return Place(slots, self.plan.ranks)
+        return Place(slots, self.plan.numbers)
 
     def everywhere(self, arm: Array, slot: Array) -> Place:
         """Every slot of the `arm` that is in `slot`."""
@@ -186,9 +186,9 @@ class Table:
         if place.slot.ndim:
             return place.slot >= 0
         return (
-            (place.bracket <= self.plan.ranks)
+            (place.bracket <= self.plan.numbers)
             if self.plan.nested
-            else (place.bracket == self.plan.ranks)
+            else (place.bracket == self.plan.numbers)
         )
 
     def by_arm(self, n: int, values: Array) -> Array:

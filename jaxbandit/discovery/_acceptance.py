@@ -47,7 +47,7 @@ def rank(pvalue: Array, scale: Array) -> Array:
 
 def squares(plan: BracketPlan) -> Array:
     """[R] r²."""
-    return jnp.asarray((plan.ranks + 1.0) ** 2, jnp.float32)
+    return jnp.asarray((plan.numbers + 1.0) ** 2, jnp.float32)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -126,7 +126,7 @@ class StepUp(Bonferroni):
         assert test.ranks is not None
         total, floor = take(test.ranks.total, bracket), take(test.ranks.lowest, bracket)
         ranks = test.ranks._replace(
-            lowest=jnp.where(plan.ranks == bracket, _NO_RANK, test.ranks.lowest)
+            lowest=jnp.where(plan.numbers == bracket, _NO_RANK, test.ranks.lowest)
         )
         return BracketTest(test.scales, bracket, jnp.where(total >= floor, total, 0), floor, ranks)
 

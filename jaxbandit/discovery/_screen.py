@@ -40,7 +40,7 @@ from jaxbandit.protocol import NO_ARM, Context, Discoveries, Pull
 WAITING = np.int32(0)
 
 
-class Candidate(NamedTuple):
+class ScreenedArm(NamedTuple):
     seen: Tally
     pvalue: Any = np.float32(1)  # [] taken as 1 while it is above δ, where no test can pass it
     status: Any = WAITING  # [] or the pull at which it was accepted
@@ -105,7 +105,7 @@ class Screen(Steps):
         return Discoveries(accepted_at, state.has_arms == 0)
 
     def _scores(
-        self, context: Context, state: ScreenState, arm: Candidate, bracket: Array
+        self, context: Context, state: ScreenState, arm: ScreenedArm, bracket: Array
     ) -> dict[str, Array]:
         """An arm's "priority" for a pull, and its "evidence", which is its p-value negated."""
         level, waiting = -jnp.log(context.params["delta"]), arm.status == WAITING
@@ -119,7 +119,7 @@ class Screen(Steps):
         plan, (turn, slot) = state.arms.plan, _turns.unpack(state.arms.plan, pull.tag)
         before = state.arms[slot]
         seen, place = before.seen.add(reward), state.arms.sharing(before.arm, slot)
-        after = Candidate(seen, self._pvalue(context, seen), before.status)
+        after = ScreenedArm(seen, self._pvalue(context, seen), before.status)
         arms = state.arms.set(place, after, **self._scores(context, state, after, place.bracket))
         test = layout_of(context).when(
             before.pvalue != after.pvalue,
@@ -130,7 +130,7 @@ class Screen(Steps):
         )
         schedule, points = _turns.taken(self._pruned(state), turn), state.points
         if points is not None:
-            pulls = points.pulls.words(seen.arm) + (plan.ranks == turn.bracket)
+            pulls = points.pulls.words(seen.arm) + (plan.numbers == turn.bracket)
             points = points._replace(pulls=points.pulls.set(seen.arm, list(pulls)))
         test = self.acceptance.begin_test(plan, test, turn.bracket)
         return state._replace(arms=arms, schedule=schedule, test=test, points=points)
@@ -151,7 +151,7 @@ class Screen(Steps):
         state = self._with_status(context, state, slot, context.pulls)
         arm, plan, points = state.arms.arm_in(slot), state.arms.plan, state.points
         if points is not None:
-            earned = points.earned + (plan.ranks == points.pulls.words(arm).argmax())
+            earned = points.earned + (plan.numbers == points.pulls.words(arm).argmax())
             points = PruningPoints(points.pulls, earned, outperformed(plan, earned))
         return state._replace(has_arms=self._has_arms(state.arms), points=points)
 
@@ -167,7 +167,7 @@ class Screen(Steps):
         return state._replace(arms=state.arms.set(place, arm, **scores))
 
     def _has_arms(self, arms: Table) -> Array:
-        return arms.running("evidence")
+        return arms.brackets_with_arms("evidence")
 
     def _pruned(self, state: ScreenState) -> Schedule:
         """The schedule, without the brackets that a larger one has outperformed."""
@@ -198,7 +198,7 @@ class Screen(Steps):
     def init(self, context: Context, key: Array, **more_scores: Any) -> ScreenState:
         plan = self.brackets.plan(context.n, context.horizon, early=True)
         layout = layout_of(context)
-        fresh, points = Candidate(Tally(plan.draw(key))), None
+        fresh, points = ScreenedArm(Tally(plan.draw(key))), None
         if self.brackets.prune and plan.count > 1:
             pulls = Records.of(layout, context.n, [jnp.int32(0)] * plan.count)
             points = PruningPoints(pulls, jnp.zeros(plan.count, jnp.int32), jnp.int32(0))

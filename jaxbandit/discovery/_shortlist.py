@@ -26,7 +26,7 @@ from jaxbandit._core.layouts import layout_of
 from jaxbandit._core.table import Table
 from jaxbandit.discovery import _turns
 from jaxbandit.discovery._acceptance import rank, squares
-from jaxbandit.discovery._screen import WAITING, Candidate, Screen, ScreenState
+from jaxbandit.discovery._screen import WAITING, Screen, ScreenedArm, ScreenState
 from jaxbandit.protocol import Context, Pull
 
 _LISTED = np.int32(-1)  # a candidate's status
@@ -79,7 +79,7 @@ class ShortlistScreen(Screen):
         )
 
     def _scores(
-        self, context: Context, state: ScreenState, arm: Candidate, bracket: Array
+        self, context: Context, state: ScreenState, arm: ScreenedArm, bracket: Array
     ) -> dict[str, Array]:
         """Upper bounds are at δ / ξ outside the shortlist, and at δ_r / ν on it."""
         delta, r2 = context.params["delta"], squares(state.arms.plan)
@@ -106,7 +106,7 @@ class ShortlistScreen(Screen):
         return chi * squares(plan) / delta
 
     def _has_arms(self, arms: Table) -> Array:
-        return arms.running("evidence") | arms.running("listed_evidence")
+        return arms.brackets_with_arms("evidence") | arms.brackets_with_arms("listed_evidence")
 
     def is_stale(self, context: Context, state: ScreenState) -> Array:
         return _outgrown(state) | super().is_stale(context, state)

@@ -33,8 +33,8 @@ def choose(
 ) -> Turn:
     """The next turn among the set that `has_arms`. If `greedy`, it is the cheapest bracket's."""
     usable = schedule.usable(has_arms)
-    costs = jnp.where((usable >> plan.ranks) & 1 == 1, costs, jnp.inf)
-    cheapest = jnp.where(costs == costs.min(), plan.ranks, plan.count).min()
+    costs = jnp.where((usable >> plan.numbers) & 1 == 1, costs, jnp.inf)
+    cheapest = jnp.where(costs == costs.min(), plan.numbers, plan.count).min()
     greedy &= costs.min() < jnp.inf
     return Turn(jnp.where(greedy, cheapest, schedule.next_turn(usable)), ~greedy, jnp.bool_(False))
 
@@ -90,7 +90,7 @@ def estimated_costs(context: Context, arms: Table, costs: Costs, wanted: Array) 
     def estimate(todo: tuple[Array, Array]) -> tuple[Array, Array]:
         left, pulls = todo
         bracket = arms.layout.least_of_all(jnp.where(left == 0, arms.plan.count, lowest_bit(left)))
-        mine = (arms.plan.ranks == bracket) & ((left >> bracket) & 1 == 1)
+        mine = (arms.plan.numbers == bracket) & ((left >> bracket) & 1 == 1)
         return left & ~(1 << bracket), jnp.where(mine, _estimate(context, arms, bracket), pulls)
 
     _, pulls = arms.layout.repeat(lambda todo: todo[0] != 0, estimate, (wanted, costs.pulls))

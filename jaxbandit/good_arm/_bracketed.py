@@ -111,7 +111,7 @@ class BracketedSearch(Steps):
         """The brackets whose best lower bound is beaten by that of a larger, open one."""
         if arms.plan.nested:  # just those that do not hold the recommended arm
             return bits_below(arms.plan.bracket_of(arms.best_of_first("lower", opened).slot))
-        merit = jnp.where(arms.plan.ranks < opened, arms.leaders("lower").score, -jnp.inf)
+        merit = jnp.where(arms.plan.numbers < opened, arms.leaders("lower").score, -jnp.inf)
         return outperformed(arms.plan, merit)
 
     def init(self, context: Context, key: Array) -> SearchState:
@@ -119,7 +119,7 @@ class BracketedSearch(Steps):
         scores = {name: _UNPULLED[name] for name in (*self.sampling.ranks_by, self.recommend_by)}
         arms = Table.of(context, plan, Tally(plan.draw(key)), indexed=self.indexed, **scores)
         level = -jnp.log(context.params["delta"])
-        unions = np.log(plan.sizes * (plan.ranks + 1.0) ** 2).astype(np.float32)
+        unions = np.log(plan.sizes * (plan.numbers + 1.0) ** 2).astype(np.float32)
         return SearchState(
             arms, Schedule.start(), jnp.bool_(False), jnp.int32(NO_SLOT), level, level + unions
         )
@@ -138,7 +138,7 @@ class BracketedSearch(Steps):
 
     def withhold(self, context: Context, state: SearchState, pull: Pull) -> SearchState:
         state = state._replace(arms=state.arms.without(pull.tag), first=jnp.int32(NO_SLOT))
-        has_arms = state.arms.running(self.sampling.ranks_by[0])
+        has_arms = state.arms.brackets_with_arms(self.sampling.ranks_by[0])
         return self._move_on(state, pull, (has_arms >> state.schedule.bracket) & 1 == 1, has_arms)
 
     @property

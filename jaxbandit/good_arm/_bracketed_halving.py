@@ -98,7 +98,7 @@ class _Halving(Steps):
         )
         run = either(run_done, _new_run(2 * jnp.minimum(budget, _MAX_BUDGET // 2), first), run)
 
-        won = run_done & (plan.ranks == bracket)
+        won = run_done & (plan.numbers == bracket)
         winners = either(
             won, (arms[leader.slot], leader.score), (state.winners, state.winning_means)
         )

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxbandit import confidence
 from jaxbandit._core.arrays import either
 from jaxbandit._core.plates import Demand
-from jaxbandit._core.steps import FOREVER, SMALL, Steps, rounded
+from jaxbandit._core.steps import ALWAYS_ALLOCATED_ARMS, FOREVER, Steps, rounded
 from jaxbandit._core.table import NO_SLOT, Table
 from jaxbandit._core.tally import Tally
 from jaxbandit._traits import Traits
@@ -132,7 +132,7 @@ class _EmpiricalBayes(Steps):
         )
 
     def horizon(self, n: int, pulls: int) -> int:
-        return FOREVER if n <= max(SMALL, rounded(pulls)) else rounded(pulls)
+        return FOREVER if n <= max(ALWAYS_ALLOCATED_ARMS, rounded(pulls)) else rounded(pulls)
 
 
 def _weighted_count(context: Context, state: BayesState, seen: Tally) -> Array:
