@@ -192,7 +192,7 @@ def _value_columns(cells: Cells, given: dict[str, int]) -> dict[str, int]:
         found["successes"] = []
     if not found["successes"]:
         if found["reward"]:
-            _doubt_counts(cells, found["count"], found["reward"][0], given)
+            _doubt_counts(cells, found["count"], found["reward"][0], given, is_sure)
         found["count"] = []
     for part, columns in found.items():
         if len(columns) > 1:
@@ -200,15 +200,25 @@ def _value_columns(cells: Cells, given: dict[str, int]) -> dict[str, int]:
     return {part: columns[0] for part, columns in found.items() if columns}
 
 
-def _doubt_counts(cells: Cells, columns: list[int], rewards: int, given: dict[str, int]) -> None:
-    """Refuse, or warn, if a column of counts beside the rewards would be ignored."""
-    for column in columns:
+def _doubt_counts(
+    cells: Cells, counts: list[int], rewards: int, given: dict[str, int], is_sure: bool
+) -> None:
+    """Refuse a column of counts beside the rewards, as the rewards may be numbers of successes.
+
+    It only warns if the user chose the rewards' column, or if that column `is_sure` by its name and
+    the counts have a vague name such as "n".
+    """
+    vague = [
+        i for i in cells.find(COUNTS.likely) if i not in given.values() and _is_filled(cells, i)
+    ]
+    for column in counts + vague:
         if not set(cells.coded(column)[1]) <= {"", "1", "1.0"}:
             problem = (
                 f"each reward is one measurement, so {cells.titles([column])} would be ignored"
             )
             title = cells.address(rewards)
-            if "reward" not in given or "count" in given:
+            may_be_meant = "reward" not in given or "count" in given
+            if may_be_meant and (column in counts or not is_sure):
                 cells.ask(problem, {"successes": title}, {"reward": title})
             warnings.warn(f"{cells.name}: {problem.replace('would be', 'was')}", stacklevel=10)
 
