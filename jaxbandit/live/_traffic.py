@@ -8,10 +8,13 @@ The danger is to count the same traffic twice, when a file is told again as it w
 from __future__ import annotations
 
 import itertools
+import warnings
 
 from jaxbandit.live._matching import AnswerMatcher
 from jaxbandit.live.answers import Answer
 from jaxbandit.live.ledger import NO_SEAT, Ledger, RequestState
+
+_FEWEST_SUCCESSES = 20  # With fewer, two rounds often agree by chance.
 
 
 def sort_out(matcher: AnswerMatcher, given: list[Answer]) -> tuple[list[Answer], dict[int, int]]:
@@ -30,6 +33,8 @@ def sort_out(matcher: AnswerMatcher, given: list[Answer]) -> tuple[list[Answer],
     unasked = {
         row: arm for row, arm in arms.items() if ledger.latest.get(arm) not in ledger.pending
     }
+    if not unasked:
+        _warn_of_old_report(ledger, {arm: given[row] for row, arm in arms.items()})
     if not unasked or not _takes_traffic(ledger):
         return given, {}
     rows = {row: (arm, given[row].reward, given[row].count) for row, arm in unasked.items()}
@@ -54,6 +59,19 @@ def sort_out(matcher: AnswerMatcher, given: list[Answer]) -> tuple[list[Answer],
             f"{reason}. Leave out the rows that `ask` did not list, and ask before each round"
         )
     return given, unasked
+
+
+def _warn_of_old_report(ledger: Ledger, answers: dict[int, Answer]) -> None:
+    """Warn if the answers to open requests, given by arm, repeat an earlier round's exactly."""
+    rows = {(arm, answer.reward, answer.count) for arm, answer in answers.items()}
+    successes = sum(answer.reward or 0 for answer in answers.values())
+    if len(rows) > 1 and successes >= _FEWEST_SUCCESSES and _told_together(ledger, rows):
+        warnings.warn(
+            f"{next(iter(answers.values())).where}: these counts are exactly the same as an "
+            "earlier round's, and count again as a new round. If this is an old report, give the "
+            "right one to correct",
+            stacklevel=5,
+        )
 
 
 def _takes_traffic(ledger: Ledger) -> bool:

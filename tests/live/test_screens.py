@@ -130,6 +130,34 @@ def test_a_count_is_never_passed_over(create):
         symmetric.tell({symmetric.ask()[0]: (1, 3_000)})
 
 
+@pytest.mark.parametrize(("answer", "count"), [("converted", "total"), ("score", "n")])
+def test_a_count_of_a_vague_name_is_not_passed_over(create, answer, count):
+    experiment = create(reward_range=(0, 1))
+    first, second, third = experiment.ask(3)
+    rows = pd.DataFrame({"label": [first.label], answer: [1], count: [100]})
+    with pytest.raises(ValueError, match=rf"'{count}' would be ignored.*successes='{answer}'"):
+        experiment.tell(rows)
+    experiment.tell(rows, successes=answer)
+    with pytest.warns(UserWarning, match=f"'{count}' was ignored"):
+        experiment.tell(rows.assign(label=second.label), reward=answer)
+    with pytest.warns(UserWarning, match=f"'{count}' was ignored"):
+        experiment.tell(rows.assign(label=third.label).rename(columns={answer: "reward"}))
+    means = experiment.table().loc[[first.arm, second.arm, third.arm], "mean"]
+    assert means.tolist() == [0.01, 1, 1]
+
+
+def test_yesterdays_report_told_for_today_gets_a_warning(create):
+    experiment = create(["A", "B"], jb.good_arm.certify(0.001), reward_range=(0, 1))
+    yesterday, today = {"A": (30, 1_000), "B": (41, 990)}, {"A": (30, 1_000), "B": (45, 990)}
+    experiment.ask(2_000, as_counts=True)
+    experiment.tell(yesterday)
+    experiment.ask(2_000, as_counts=True)
+    with pytest.warns(UserWarning, match="the same as an earlier round's.*correct"):
+        experiment.tell(yesterday)
+    experiment.correct(today)
+    assert experiment.table().loc[1, "mean"] == 86 / 1_980
+
+
 def test_a_whole_pilot_is_evidence_and_a_part_of_one_only_steers(create, pilot):
     whole = create(pilot=pilot, sigma=1).status()
     assert whole.observations == 120 and set(whole.discoveries) == HITS
