@@ -1,6 +1,6 @@
 """A job's progress on disk, how a job is recognised, and how it is taken up again.
 
-The file is one NumPy archive, replaced whole. docs/formats.md has the format.
+The file is one NumPy archive, replaced whole. docs/reference/formats.md has the format.
 """
 
 from __future__ import annotations

@@ -1,6 +1,7 @@
-"""The requests and answers that a log's entries add up to. docs/formats.md lists the entries.
+"""The requests and answers that a log's entries add up to.
 
-An entry of kind "ask" is applied by `Ledger._on_ask`, and so on for each kind.
+docs/reference/formats.md lists the entries. An entry of kind "ask" is applied by `Ledger._on_ask`,
+and so on for each kind.
 """
 
 from __future__ import annotations

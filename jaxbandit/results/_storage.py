@@ -1,4 +1,7 @@
-"""The result file: an .npz archive of records under a JSON header. See docs/formats.md."""
+"""The result file: an .npz archive of records under a JSON header.
+
+docs/reference/formats.md describes it.
+"""
 
 from __future__ import annotations
 
