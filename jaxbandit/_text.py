@@ -21,7 +21,7 @@ TABLE_WIDTH = 120
 class Report(NamedTuple):
     heading: list[str]
     rows: list[list[str]]  # the first is the header
-    notes: list[str]
+    notes: list[str]  # an empty one is a blank line in the text
     keys: int = 1  # leading columns, which are repeated when a wide table is cut into several
 
     def text(self) -> str:
@@ -37,8 +37,8 @@ class Report(NamedTuple):
             ["  ".join(row[i].ljust(widths[i]) for i in part).rstrip() for row in rows]
             for part in parts
         ]
-        blocks = (map(_wrap, self.heading), *tables, map(_wrap, self.notes))
-        return "\n\n".join("\n".join(block) for block in blocks).rstrip()
+        blocks = (map(wrap, self.heading), *tables, map(wrap, self.notes))
+        return "\n\n".join("\n".join(block) for block in blocks).strip("\n")
 
     def html(self) -> str:
         def tagged(tag: str, texts: list[str]) -> str:
@@ -47,10 +47,11 @@ class Report(NamedTuple):
 
         body = "".join(f"<tr>{tagged('td', row)}</tr>" for row in self.rows[1:])
         table = f"<thead><tr>{tagged('th', self.rows[0])}</tr></thead><tbody>{body}</tbody>"
+        notes = [note for note in self.notes if note]
         # The classes keep notebooks from typesetting what lies between two dollar signs.
         return (
             '<div class="tex2jax_ignore mathjax_ignore">'
-            f"{tagged('p', self.heading)}<table>{table}</table>{tagged('p', self.notes)}</div>"
+            f"{tagged('p', self.heading)}<table>{table}</table>{tagged('p', notes)}</div>"
         )
 
 
@@ -123,6 +124,7 @@ def strict_json(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def _wrap(text: str) -> str:
+def wrap(text: str) -> str:
+    """A paragraph for the console, with its later lines indented."""
     text = for_stdout(printable(text))
     return textwrap.fill(text, WIDTH, subsequent_indent="  ", break_on_hyphens=False)

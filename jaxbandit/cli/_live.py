@@ -89,6 +89,7 @@ def register(commands: Any) -> None:
 
 def _init(args: argparse.Namespace) -> None:
     from jaxbandit._catalog import default_factory
+    from jaxbandit._text import count, wrap
     from jaxbandit.live.design import DesignOptions
     from jaxbandit.live.session import Session
 
@@ -110,7 +111,8 @@ def _init(args: argparse.Namespace) -> None:
     )
     guarantee = Session.create(args.experiment, algorithm, arms, options).claim().text
     data = {"arms": len(arms), "algorithm": algorithm.name, "guarantee": guarantee}
-    _options.emit(args, f"Created {jb.Experiment(args.experiment)}\n{guarantee}", data)
+    created = f"Created {args.experiment}: {algorithm.name} on {count(len(arms), 'arm')}."
+    _options.emit(args, f"{created}\n{wrap(f'Guarantee: {guarantee}')}", data)
 
 
 def _arms(args: argparse.Namespace, is_stated: bool) -> Any:
@@ -157,9 +159,12 @@ def _labels(args: argparse.Namespace, source: str, **reading: Any) -> list[str]:
 
 
 def _add(args: argparse.Namespace) -> None:
+    from jaxbandit._text import count
+
     experiment = jb.Experiment(args.experiment)
     experiment.add(labels := _labels(args, args.labels, label=args.label))
-    _options.emit(args, f"Added {len(labels):,} to {experiment}", {"added": len(labels)})
+    added = f"Added {count(len(labels), 'arm')} to {args.experiment}."
+    _options.emit(args, added, {"added": len(labels)})
 
 
 def _ask(args: argparse.Namespace) -> None:
@@ -234,8 +239,9 @@ def _record(args: argparse.Namespace, *, correcting: bool) -> None:
     words = {"recorded": "corrected", "repeated": "unchanged"} if correcting else {}
     counts = {words.get(kind, kind): count for kind, count in receipt._asdict().items()}
     _sources.announce(args, sheet.name, sheet.columns)
-    tally = ", ".join(f"{count:,} {kind}" for kind, count in counts.items())
-    _options.emit(args, "\n".join([tally, *receipt.notes]), counts)
+    meanings = {"repeated": "already recorded earlier", "empty": "left empty"}
+    tally = ", ".join(f"{count:,} {meanings.get(kind, kind)}" for kind, count in counts.items())
+    _options.emit(args, "\n".join([f"Answers: {tally}.", *receipt.notes]), counts)
     for note in session.open_plates():
         warnings.warn(note, stacklevel=1)
 
@@ -277,12 +283,14 @@ def _status(args: argparse.Namespace) -> None:
 
 
 def _cancel(args: argparse.Namespace) -> None:
+    from jaxbandit._text import count
+
     if bool(args.tickets) + bool(args.plate) + args.all != 1:
         raise ValueError("give either tickets or --all, or else --plate")
     experiment = jb.Experiment(args.experiment)
     tickets = args.tickets or [request.ticket for request in experiment.pending(*args.plate or ())]
     experiment.cancel(tickets)
-    _options.emit(args, f"Cancelled {len(tickets):,}", {"cancelled": tickets})
+    _options.emit(args, f"Cancelled {count(len(tickets), 'request')}.", {"cancelled": tickets})
 
 
 def _export(args: argparse.Namespace) -> None:

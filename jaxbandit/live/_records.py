@@ -8,9 +8,13 @@ import math
 from typing import Any, NamedTuple
 
 from jaxbandit._console import for_stdout
-from jaxbandit._text import shorten, strict_json
+from jaxbandit._text import count, shorten, strict_json, wrap
 
 _LISTED = 20
+_EVIDENCE = (
+    "ln e is the natural logarithm of an arm's e-value, which measures the evidence that the arm "
+    "is beyond the threshold. 0 is no evidence, and each further 2.3 is ten times as much."
+)
 
 
 class _Triple(NamedTuple):
@@ -90,16 +94,23 @@ class Status:
         return strict_json(dataclasses.asdict(self))
 
     def summary(self) -> str:
-        ending = ", finished" if self.stopped else ""
-        lines = [
-            self.algorithm,
-            f"{self.observations:,} answered, {self.pending:,} pending{ending}",
-        ]
-        if self.conclusion:
-            lines.append(self.conclusion)
+        """The findings, then any warnings, then the progress and the guarantee."""
+        progress = (
+            f"{'Finished' if self.stopped else 'So far'}: "
+            f"{count(self.observations, 'measurement')} answered, "
+            f"{count(self.pending, 'request')} pending."
+        )
+        notes = [progress, f"Algorithm: {self.algorithm}", f"Guarantee: {self.guarantee}"]
+        notes += ["", _EVIDENCE] if self.log_evalues else []
+        # A warning is left on one line, since it may hold a command to paste.
+        blocks = self._findings(), [f"Warning: {x}" for x in self.warnings], [*map(wrap, notes)]
+        return for_stdout("\n\n".join("\n".join(block) for block in blocks if block))
+
+    def _findings(self) -> list[str]:
+        lines = [self.conclusion] if self.conclusion else []
         if self.recommendation is not None:
             lines.append(f"Recommended: {shorten(self.recommendation, 200)}")
-            lines += [f"  {line}" for line in self._estimate()]
+            lines += [wrap(f"  {line}") for line in self._estimate()]
         if self.discoveries is not None:
             shown = f" (the first {_LISTED} follow)" if len(self.discoveries) > _LISTED else ""
             lines.append(f"Discoveries: {len(self.discoveries):,}{shown}")
@@ -107,8 +118,7 @@ class Status:
                 evidence = f"  (ln e = {self.log_evalues[place]:.1f})" if self.log_evalues else ""
                 side = f"  {self.sides[place]}" if self.sides else ""
                 lines.append(f"  {shorten(label, 70)}{side}{evidence}")
-        lines += [self.guarantee, *(f"Warning: {x}" for x in self.warnings)]
-        return for_stdout("\n".join(lines))
+        return lines or ["No arm is recommended yet."]
 
     def _estimate(self) -> list[str]:
         """The mean and its bound, with enough digits to tell them apart, and any other average."""

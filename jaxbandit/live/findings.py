@@ -29,10 +29,19 @@ if TYPE_CHECKING:
 _VERDICTS = "recommended", "discovery", "undecided", "not measured", "retired", "reference"
 _SUM_ROUNDING = 1e-12  # the relative error of a mean of float64 rewards
 _NO_BOUND = "No sigma or range was stated, so it claims no bound, and the winner may be luck."
-_IF_UNSTATED = {
+_IF_UNSTATED = {  # For every topic, the end of the sentence "It is proven only if ...".
+    Topic.NOISE: "the noise is within its sigma or its range",
     Topic.RANGE: "the scores lie in a known range",
     Topic.SYMMETRY: "the noise is symmetric",
-    Topic.FIXED_SCORES: "a pair always gets the same score, which noisy=False would state",
+    Topic.EXCHANGEABILITY: "the wells of an arm with no effect behave as the reference's do",
+    Topic.PLACEMENT: "the wells were placed at random",
+    Topic.INDEPENDENT_EVENTS: "each count is of independent events",
+    Topic.STEADY_MEANS: "each arm's mean stays the same from round to round",
+    Topic.PILOT: "the pilot lists every arm that it measured",
+    Topic.FAIR_ANSWERS: "no answer was delayed, cancelled or corrected because of its value",
+    Topic.FAILED_CALLS: "the calls that failed would have scored as their retries did",
+    Topic.FIXED_SCORES: "a candidate always gets the same score on an item, which noisy=False "
+    "would state",
     Topic.REUSE: "the candidates were not picked by the reused scores, which are random",
 }
 
@@ -49,7 +58,10 @@ class Findings:
         claim: The session's claim, checked against the answers.
         counts: [arms] measurements. A well is one, even if its answer is a count.
         means: [arms], NaN where there is no measurement. With a reference they are relative to it.
-        discovered: Arms, in the order of acceptance.
+        discovered: The numbers of the arms that are declared to be beyond the threshold. First
+            come those that the algorithm accepted, earliest first. In a one-sided search on items,
+            they are followed by any arm that was scored on every item and whose exact mean is
+            beyond the threshold. It is empty if one good arm is sought.
         log_evalues: [arms], NaN for a reference; or None if the algorithm keeps none.
         below: [arms] whether each arm's evidence is for a low mean.
         recommended: An arm, or None.
@@ -147,7 +159,7 @@ class Findings:
         if self.recommended is None and not self.discovered:
             return Certification(False, "")
         if self.claim.warnings:
-            reason = "Not certified: the scores speak against what the guarantee assumes."
+            reason = "Not certified: the scores contradict what the guarantee assumes."
             return Certification(False, reason)
         evidence = self._discoveries_proven() if self.discovered else self._winner_proven()
         if evidence.certified and not self.claim.assumptions_hold:
@@ -218,8 +230,8 @@ class Findings:
         if not np.isfinite([worst[winner], best[winner]]).all():
             if self._doubtful and (self._report.stopped or self._has_doubts[winner]):
                 return self._unproven_at_worst()
-            remedy = "; a reward_range would give bounds" if design.learns_scale else ""
-            return Certification(False, f"Not certified, so it may be luck{remedy}.")
+            remedy = " To get confidence bounds, give a reward_range." * design.learns_scale
+            return Certification(False, f"Not certified: this pick may be luck.{remedy}")
         best_possible = (design.reward_range or (-math.inf, math.inf))[sign > 0]
         hopes = np.where(np.isnan(best), best_possible, best)[rivals]
         is_open = sign * (hopes - worst[winner]) > epsilon
@@ -227,7 +239,9 @@ class Findings:
             if self._has_doubts[winner] or self._has_doubts[rivals][is_open].any():
                 return self._unproven_at_worst()
             unsettled = f"{left:,} of {_text.count(len(hopes), 'rival')}"
-            reason = f"Not certified, so it may be luck: it has yet to rule out {unsettled}."
+            reason = (
+                f"Not certified: this pick may be luck, as {unsettled} cannot be ruled out yet."
+            )
             return Certification(False, reason)
         return Certification(True, f"{proven} {1 - objective.delta:g}.")
 

@@ -220,7 +220,14 @@ class Session:
             self._log.append({"kind": "add", "label": labels})
 
     def retire(self, arm: int) -> None:
-        """Never ask for an arm again, nor recommend it."""
+        """Take an arm out of the running, as a search does when a candidate's calls keep failing.
+
+        `arm` is the arm's number. It gets no new requests and is not recommended, unless `reopen`
+        brings it back. Its answers so far stay in the log. Retiring it twice changes nothing.
+
+        Raises:
+            ValueError: If the algorithm has no way to pass over an arm.
+        """
         with self.transaction() as ledger:
             if self._replay(ledger).algorithm.withhold is None:
                 raise ValueError(f"{ledger.design.algorithm} cannot go on without an arm")

@@ -98,13 +98,13 @@ class Plan:
         return self._budgets[name or next(iter(self._budgets))].needed()
 
     def summary(self) -> str:
-        heading = f"Plan for {_text.printable(self.arms.name)} ({self.arms.n:,} arms)"
-        premises = [_wrapped(premise, "- ") for premise in self._premises()]
-        parts = ["\n".join([heading, *premises])]
-        parts += [_wrapped(f"Warning: {warning}") for warning in self._warnings()]
+        """The answer, then any warnings, the commands that carry it out, and its assumptions."""
+        parts = [f"Plan for {_text.printable(self.arms.name)} ({self.arms.n:,} arms)"]
         if self._budgets:
-            trials = f"Brackets hold 95% intervals over {self._result.trials:,} simulated trials."
-            parts += [self._goal_text(), self._budget_text(), trials, self._commands_text()]
+            parts += [self._goal_text(), self._budget_text(), self._legend()]
+        parts += [_wrapped(f"Warning: {warning}") for warning in self._warnings()]
+        premises = [_wrapped(premise, "- ") for premise in self._premises()]
+        parts += [self._commands_text(), "\n".join(["What this plan assumes:", *premises])]
         return for_stdout("\n\n".join(filter(None, parts)))
 
     def to_dict(self) -> dict[str, Any]:
@@ -260,23 +260,32 @@ class Plan:
         if not question.has_goal:
             return ""
         lines = [f"Measurements for {question.goal}, with probability {question.probability:g}:"]
-        if question.k is not None:
+        if not question.out_of_reach(self._result):
+            lines += [f"  {name:<18}{budget.text()}" for name, budget in self._budgets.items()]
+        elif self.deconvolved:
+            lines.append("  no budget is enough, as too few arms may be truly beyond the threshold")
+        else:
             hits = positive_counts(self._result)
-            if self.deconvolved:
-                few, typical, many = np.quantile(hits, [0.05, 0.5, 0.95], method="nearest")
-                chance = (
-                    f"Chance that the goal is possible at all: {self.chance_possible:.2f}. Arms "
-                    f"beyond the threshold: about {typical:,}, and {few:,} to {many:,} in nine "
-                    "trials of ten."
-                )
-                lines.insert(0, _wrapped(chance))
-            if question.out_of_reach(self._result):
-                why = "no budget, as the arms may hold too few real hits"
-                if not self.deconvolved:
-                    why = f"never: only {hits[0]:,} arms are beyond the threshold"
-                return "\n".join([*lines, f"  {why}"])
-        lines += [f"  {name:<18}{budget.text()}" for name, budget in self._budgets.items()]
+            lines.append(f"  never: only {hits[0]:,} arms are beyond the threshold")
+        if question.k is not None and self.deconvolved:
+            hits = positive_counts(self._result)
+            few, typical, many = np.quantile(hits, [0.05, 0.5, 0.95], method="nearest")
+            chance = (
+                f"The chance that the goal is possible at all is {self.chance_possible:.2f}. The "
+                f"number of arms truly beyond the threshold is about {typical:,}, and is from "
+                f"{few:,} to {many:,} in nine trials out of ten."
+            )
+            lines.append(_wrapped(chance))
         return "\n".join(lines)
+
+    def _legend(self) -> str:
+        trials = _text.count(self._result.trials, "simulated trial")
+        said = [f"Square brackets hold 95% intervals over {trials}."]
+        if "uniform" in self._budgets:
+            said.append("The row 'uniform' measures all arms equally often.")
+        if self._question.budget and self._result.goal == "good_arm":
+            said.append("Simple regret is the gap between the best mean and the recommended arm's.")
+        return _wrapped(" ".join(said))
 
     def _budget_text(self) -> str:
         pulls, plate = self._question.budget, self._question.plate

@@ -203,7 +203,8 @@ class DiscoveryResult(Result):
 
     def _findings(self) -> list[str]:
         if not self._knows_truth:
-            return []
+            return [f"On average, a trial made {self._value('discoveries')} discoveries."]
+        true, false = self._value("true_discoveries"), self._value("false_discoveries")
         side, threshold = self._objective.side, self._objective.threshold
         counts, n = self._positive_counts, self.setup.n
         share = (
@@ -211,7 +212,10 @@ class DiscoveryResult(Result):
             if np.ptp(counts)
             else f"{counts[0]:,} of {n:,}"
         )
-        return [f"Arms truly {side} {threshold:g}: {share}."]
+        return [
+            f"On average, a trial made {true} true and {false} false discoveries.",
+            f"Arms truly {side} {threshold:g}: {share}.",
+        ]
 
     def _trial_columns(self) -> dict[str, NDArray[Any]]:
         names = ("discoveries", "true_discoveries", "false_discoveries")

@@ -184,15 +184,18 @@ class GoodArmResult(Result):
         ]
 
     def _findings(self) -> list[str]:
-        if self.record.drawn is not None:  # an arm is another in each trial
-            return []
+        said = []
+        if self._knows_truth:
+            gap = self._value("simple_regret")
+            said.append(f"On average, the recommended arm's mean is {gap} away from the best mean.")
+        if self.record.drawn is not None:  # Each trial has its own means, so no arm is a favourite.
+            return said
         first = self._favourites()[0]
         name = f"arm {first['arm']}"
         if self.setup.labels is not None:
             name = f'"{_text.shorten(first["label"], 100)}" ({name})'
-        return [
-            f"Recommended most often: {name}, in {first['trials']:,} of {self.trials:,} trials."
-        ]
+        often = f"{first['trials']:,} of {_text.count(self.trials, 'trial')}"
+        return [*said, f"Recommended most often: {name}, in {often}."]
 
     def _as_dict(self, queries: list[Query]) -> dict[str, Any]:
         return super()._as_dict(queries) | {"recommended": self._favourites()}

@@ -22,7 +22,6 @@ class Metric:
     statistic: Callable[..., intervals.Estimate]
     argument: str | None  # "t", "epsilon" or "k": what it is a function of
     maximise: bool = False
-    caveat: str = ""  # printed under any table that has it
 
     @property
     def is_time(self) -> bool:
@@ -30,21 +29,11 @@ class Metric:
         return self.statistic is intervals.median
 
 
-_CAN_ONLY_GROW = (
-    "The pulls to a good arm can only grow in a longer run. A trial that was wrong in the second "
-    "half of its run is censored, and ≥ or > marks a lower bound."
-)
 METRICS = {
     metric.name: metric
     for metric in (
         Metric("simple_regret", "mean simple regret", intervals.mean, "t"),
-        Metric(
-            "time_to_good",
-            "median pulls to an ε-good arm",
-            intervals.median,
-            "epsilon",
-            caveat=_CAN_ONLY_GROW,
-        ),
+        Metric("time_to_good", "median pulls to an ε-good arm", intervals.median, "epsilon"),
         Metric("picked_best", "chance of picking the best arm", intervals.rate, "t", True),
         Metric("cumulative_regret", "mean cumulative regret", intervals.mean, "t"),
         Metric("estimated_mean", "estimated mean", intervals.mean, None, True),
@@ -59,6 +48,22 @@ METRICS = {
         Metric("tpr", "TPR", intervals.rate, "t", True),
         Metric("time_to_discover", "median pulls to k true discoveries", intervals.median, "k"),
     )
+}
+_EXPLANATIONS = {
+    "simple_regret": "Simple regret is the gap between the best mean and the recommended arm's.",
+    "time_to_good": "An arm is x-good if its gap to the best mean is less than x. The pulls to "
+    "such an arm count up to the last worse recommendation, so they can only grow in a longer run. "
+    "A trial is censored (its count is not final) if it recommended a worse arm in the second half "
+    "of its run and did not stop on a good one. ≥ or > marks a lower bound.",
+    "cumulative_regret": "Cumulative regret is the sum, over all pulls, of the gap between the "
+    "best mean and the pulled arm's.",
+    "stopping_time": "For the pulls to stop, a trial is censored if it ran out of pulls first.",
+    "fdr": "FDR (false discovery rate) is the mean share of a trial's discoveries that are false.",
+    "fwer": "FWER (family-wise error rate) is the share of trials with any false discovery.",
+    "tpr": "TPR (true positive rate) is the mean share of the arms truly beyond the threshold that "
+    "a trial found.",
+    "time_to_discover": "A trial is censored if it ended before it had that many true discoveries. "
+    "≥ or > marks a lower bound.",
 }
 
 
@@ -106,8 +111,10 @@ class Curve(NamedTuple):
     horizon: int
 
 
-def caveats(queries: list[Query]) -> list[str]:
-    return sorted({query.metric.caveat for query in queries} - {""})
+def explanations(queries: list[Query]) -> list[str]:
+    """What the terms in a table of these metrics mean, in the order of the table."""
+    names = dict.fromkeys(query.metric.name for query in queries)
+    return [_EXPLANATIONS[name] for name in names if name in _EXPLANATIONS]
 
 
 def numbers(name: str, values: ArrayLike) -> NDArray[np.float64]:

@@ -11,10 +11,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxbandit import _text
+from jaxbandit._console import for_stdout
 from jaxbandit.results import intervals
 from jaxbandit.results._metrics import Average, Metric, MetricRange, Query, Trials, side_by_side
 from jaxbandit.results._result import Result
 from jaxbandit.results.intervals import Estimate
+
+_NAMED_TIES = 3
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, repr=False)
@@ -49,19 +52,26 @@ class Best:
         return _text.strict_json(facts)
 
     def __repr__(self) -> str:
+        return for_stdout(self._sentence())
+
+    def _sentence(self) -> str:
         if math.isinf(self.estimate.value):
-            return f"No best {self.metric}: it is censored in every cell. Run for more pulls."
-        text = f"Best {self.metric}: {_text.coordinates(self.coords)}"
+            return (
+                f"No best by {self.metric}: in every cell, too many trials ended before that was "
+                "known. Run for more pulls."
+            )
+        text = f"Best by {self.metric}: {_text.coordinates(self.coords)}"
         if self.runner_up is None or self.lead is None:
             return f"{text}."
         is_bound = math.isfinite(self.lead.low) and math.isinf(self.lead.high)
         lead = ("at least " if is_bound else "") + _text.estimate(self.lead)
         text += f", ahead of {_text.coordinates(self.runner_up)} by {lead}."
-        if self.ties:
-            return (
-                f"{text} These trials cannot tell it from {_text.count(len(self.ties), 'other')}."
-            )
-        return text
+        if not self.ties:
+            return text
+        tied = _text.count(len(self.ties), "other")
+        if len(self.ties) <= _NAMED_TIES:
+            tied = " or ".join(map(_text.coordinates, self.ties))
+        return f"{text} These trials cannot tell it from {tied}."
 
 
 def more_is_better(results: list[Result], metric: Metric) -> bool:

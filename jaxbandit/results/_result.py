@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from jaxbandit import _checks, _text
+from jaxbandit._console import for_stdout
 from jaxbandit._objective import Objective
 from jaxbandit.results import _storage, intervals
 from jaxbandit.results._metrics import (
@@ -19,7 +20,7 @@ from jaxbandit.results._metrics import (
     MetricRange,
     Query,
     Trials,
-    caveats,
+    explanations,
     whole_numbers,
 )
 from jaxbandit.results.intervals import Estimate
@@ -186,7 +187,8 @@ class Result(Trials):
         _storage.write(path, None, [(self.setup, self.record)])
 
     def __repr__(self) -> str:
-        return f"<{type(self).__name__}: {self.algorithm} on {self._arms()}, {self._size()}>"
+        subject = f"{self.algorithm} on {self._arms()}, {self._size()}"
+        return for_stdout(f"<{type(self).__name__}: {subject}>")
 
     def _repr_html_(self) -> str:
         return self._report(None, None).html()
@@ -198,6 +200,10 @@ class Result(Trials):
     @abc.abstractmethod
     def _own_headline(self, goals: ArrayLike | None) -> list[Query]:
         """What a summary reports, the main metric first. `goals` are values of ε or k."""
+
+    @abc.abstractmethod
+    def _findings(self) -> list[str]:
+        """The sentences that open a summary: what came of the trials."""
 
     @abc.abstractmethod
     def _goal_grid(self) -> NDArray[Any]:
@@ -366,18 +372,22 @@ class Result(Trials):
         text = _text.time(found, seen, self.pulls)
         return f"{text} ({censored:,} censored)" if (censored := self._censored(query)) else text
 
-    def _findings(self) -> list[str]:
-        """Sentences for the summary that are not estimates."""
-        return []
+    def _value(self, metric: str) -> str:
+        """A metric's estimate at the horizon, without its interval."""
+        return _text.number(self._estimate(Query.of(metric)).value)
 
     def _report(self, epsilon: ArrayLike | None, k: ArrayLike | None) -> _text.Report:
         queries = self._headline(epsilon, k)
         rows = [[query.title, self._cell(query)] for query in queries]
         settings = ", ".join(f"{name}={value!r}" for name, value in self.settings.items())
         return _text.Report(
-            heading=[f"{self.algorithm}({settings})", f"{self._arms()}, {self._size()}"],
+            heading=[
+                *self._findings(),
+                f"Algorithm: {self.algorithm}({settings})",
+                f"Simulated: {self._arms()}, {self._size()}",
+            ],
             rows=[["metric", "estimate [95% interval]"], *rows],
-            notes=[*caveats(queries), *self._findings(), f"Guarantee: {self.guarantee}"],
+            notes=[f"Guarantee: {self.guarantee}", "", *explanations(queries)],
         )
 
     def _rows(self, queries: list[Query]) -> list[dict[str, Any]]:

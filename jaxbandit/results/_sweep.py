@@ -13,10 +13,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxbandit import _checks, _text
+from jaxbandit._console import for_stdout
 from jaxbandit.results import _storage
 from jaxbandit.results._discovery import DiscoveryResult
 from jaxbandit.results._good_arm import GoodArmResult
-from jaxbandit.results._metrics import Curve, Query, caveats, numbers
+from jaxbandit.results._metrics import Curve, Query, explanations, numbers
 from jaxbandit.results._ranking import Best, more_is_better, rank
 from jaxbandit.results._result import Result
 from jaxbandit.results.intervals import Estimate
@@ -199,7 +200,7 @@ class Sweep:
 
     def __repr__(self) -> str:
         axes = " × ".join(f"{name} ({len(values)})" for name, values in self.axes.items())
-        return f"<Sweep: {axes}, {self.results[0]._size()}>"
+        return for_stdout(f"<Sweep: {axes}, {self.results[0]._size()}>")
 
     def _repr_html_(self) -> str:
         return self._report(None, None).html()
@@ -275,7 +276,7 @@ class Sweep:
         queries = self._headline(epsilon, k)
         header = [query.title for query in queries]
         cells = [[result._cell(query) for query in queries] for result in self.results]
-        heading = []
+        shared = []
         for title, describe in (
             ("algorithm", lambda result: result.algorithm),
             ("arms", Result._arms),
@@ -283,7 +284,7 @@ class Sweep:
         ):
             texts = [describe(result) for result in self.results]
             if len(set(texts)) == 1:
-                heading.append(texts[0])
+                shared.append(texts[0])
             elif title not in self.axes:
                 header.append(title)
                 cells = [[*row, text] for row, text in zip(cells, texts, strict=True)]
@@ -296,18 +297,23 @@ class Sweep:
             rows = [[*self.axes, *header]]
             for (coords, _), row in zip(self, cells, strict=True):
                 rows.append([*map(_text.setting, coords.values()), *row])
-        notes = ["Brackets hold 95% intervals.", *caveats(queries)]
-        if best := self._verdict():
-            notes.append(str(best))
-        guarantees = {result.guarantee for result in self.results}
-        if len(guarantees) == 1:
-            notes.append(f"Guarantee: {guarantees.pop()}")
-        elif len(self) <= MOST_CURVES:
-            pairs = zip(names, self.results, strict=True)
-            notes += [f"Guarantee of {name}: {result.guarantee}" for name, result in pairs]
-        return _text.Report(
-            [", ".join(heading)], rows, notes, 1 if side_by_side else len(self.axes)
-        )
+        heading = [str(best)] if (best := self._verdict()) else []
+        if shared:
+            heading.append(f"Simulated: {', '.join(shared)}")
+        legend = ["Square brackets hold 95% intervals.", *explanations(queries)]
+        notes = [*self._guarantees(), "", *legend]
+        return _text.Report(heading, rows, notes, 1 if side_by_side else len(self.axes))
+
+    def _guarantees(self) -> list[str]:
+        """Each different guarantee once, with the cells that have it."""
+        holders: dict[str, list[str]] = {}
+        for name, result in zip(self._names(), self.results, strict=True):
+            holders.setdefault(result.guarantee, []).append(name)
+        if len(holders) == 1:
+            return [f"Guarantee: {self.results[0].guarantee}"]
+        if len(self) > MOST_CURVES:
+            return ["The guarantees differ from row to row: see the `guarantee` of each result."]
+        return [f"Guarantee of {' and '.join(names)}: {text}" for text, names in holders.items()]
 
 
 def _scalar(axis: str, value: Any) -> Any:

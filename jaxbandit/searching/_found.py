@@ -37,11 +37,16 @@ class Found:
         best: The winner, which is one of the candidates; None if there is no score. With a
             threshold it is the first of `discoveries`, if there is one.
         label: Its label.
-        mean: Of its scores. Having been picked for them, it tends to flatter.
-        interval: Its true mean's (lowest, highest), which allows for that; None if none is valid.
-        certified: Whether it is proven to be the best, or within `epsilon` of it. With a threshold,
-            whether there are discoveries, and their error rate is proven. It is about the items
-            that were given, and not about new ones.
+        mean: The mean of the winner's scores. It tends to flatter the winner, which was picked
+            for those scores.
+        interval: The (lowest, highest) that the winner's true mean may be, allowing for how the
+            winner was picked; None if no interval is valid.
+        certified: Whether the result is proven, at the error level that `guarantee` states.
+            Without a threshold, True means that `best` is the best candidate, or is within
+            `epsilon` of the best. With a threshold, True means that there is at least one
+            discovery, and that the error rate of `discoveries` is controlled. False does not mean
+            that the result is wrong: the evidence is too weak, or an assumption is in doubt, and
+            the summary says which. With `items`, the proof covers those items and not new ones.
         discoveries: The candidates beyond the threshold, or None if there is no threshold.
         calls: How many were made, with those that failed and the rechecks, and without reused
             scores. In a batch, each item counts as one.
@@ -187,9 +192,10 @@ class Found:
         made += f" ({self._rechecks} to score pairs again)" if self._rechecks else ""
         made += f" and {_text.count(self._reused, 'reused score')}" if self._reused else ""
         if items:
-            return f"{made}; every candidate on every item takes {n * items:,}"
+            return f"{made}; scoring every candidate on every item would take {n * items:,}"
         most = int(self._frame["count"].max())
-        return f"{made}; trying every candidate {_text.count(most, 'time')} takes {n * most:,}"
+        often = _text.count(most, "time")
+        return f"{made}; scoring every candidate {often} would take {n * most:,}"
 
     def _heading(self) -> str:
         if self.discoveries is not None:
@@ -216,7 +222,7 @@ class Found:
             return ""
         mean = "expected score" if self._design.noisy else "mean score"
         items = _text.count(len(self._design.items), "item")
-        return f"That is about the {mean} on these {items}, and not about new ones."
+        return f"The certificate is about the {mean} on these {items}, and not about new ones."
 
     def _untried(self) -> str:
         untried = int(((self._frame["count"] == 0) & (self._frame["failed"] == 0)).sum())
@@ -225,7 +231,7 @@ class Found:
         return f"Never tried: {untried:,} of the {len(self._frame):,} candidates."
 
     def _report(self) -> _text.Report:
-        header = ["position", "candidate", "scores", "mean", "interval", "less the best"]
+        header = ["position", "candidate", "scores", "mean", "interval", "minus the best"]
         rows, listed = [[*header, "failed", "verdict"]], self._frame.head(_LISTED)
         labels = _short_labels(list(listed["label"]), _LABEL_WIDTH)
         for label, (position, row) in zip(labels, listed.iterrows(), strict=True):
@@ -234,7 +240,7 @@ class Found:
             rows.append([*named, *self._figures(row), _difference(row), failed, row["verdict"]])
         columns = [column for column in zip(*rows, strict=True) if any(column[1:])]
         rows = [list(row) for row in zip(*columns, strict=True)]
-        cost = f"{'Interrupted after ' if self.interrupted else ''}{self._cost()}."
+        cost = f"{'Interrupted after' if self.interrupted else 'It took'} {self._cost()}."
         notes = [f"Warning: {doubt}" for doubt in [*self._doubts, *self._warnings]]
         if header[-1] in rows[0]:
             confidence = 100 * (1 - self._design.objective.delta)
@@ -243,7 +249,11 @@ class Found:
                 f"the items that both had, with an approximate {confidence:.4g}% interval for new "
                 "items of the same kind."
             )
-        notes += [f"{self._status.algorithm}: {self.guarantee}", self._meaning]
+        notes += [
+            f"Algorithm: {self._status.algorithm}",
+            f"Guarantee: {self.guarantee}",
+            self._meaning,
+        ]
         heading = [self._heading(), self._verdict, self._scope(), cost, self._untried()]
         return _text.Report([*filter(None, heading)], rows, notes)
 

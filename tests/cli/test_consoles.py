@@ -54,6 +54,13 @@ def test_a_summary_can_be_printed_in_any_encoding(result, encoding):
     assert printed(result().summary, encoding).split()[0] == result().summary().split()[0]
 
 
+def test_a_repr_can_be_printed_in_ascii():
+    result = made.good_arm([[0]] * 9, [1.0], arms_name="IL-1β")
+    assert "delta (3) x draw (2)" in printed(made.grid, "ascii")
+    assert r"on IL-1\u03b2" in printed(lambda: result, "ascii")
+    assert r": \u03b2" in printed(jb.Sweep({"algorithm": ["β"]}, [result]).best, "ascii")
+
+
 def test_a_status_with_a_greek_label_can_be_printed(experiment):
     experiment.tell({request: 9.0 * (request.label == "IL-1β") for request in experiment.ask(4)})
     assert r"Recommended: IL-1\u03b2" in printed(experiment.status, "cp1252")

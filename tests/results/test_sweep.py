@@ -1,3 +1,4 @@
+import dataclasses
 import json
 
 import numpy as np
@@ -116,6 +117,17 @@ def test_summaries_name_the_cells_and_the_winner(make):
     facts = json.loads(json.dumps(sweep.to_dict(), allow_nan=False))
     assert facts["best"]["coords"] == facts["cells"][5]["coords"]
     assert "&lt;b&gt;" in Sweep({"algorithm": ["<b>"]}, [make()])._repr_html_()
+
+
+def test_a_comparison_opens_with_its_winner_and_says_each_guarantee_once():
+    cells = [made.learner(speed) for speed in (9.0, 9.0, 0.05)]
+    for cell, guarantee in zip(cells, ["Shared.", "Its own.", "Shared."], strict=True):
+        cell.setup = dataclasses.replace(cell.setup, guarantee=guarantee)
+    summary = Sweep({"algorithm": ["a", "b", "c"]}, cells).summary()
+    assert summary.startswith("Best by mean simple regret: a, ahead of b")
+    assert "cannot tell it from b." in " ".join(summary.split())
+    assert "Guarantee of a and c: Shared.\nGuarantee of b: Its own.\n" in summary
+    assert summary.count("Shared.") == summary.count("Simple regret is") == 1
 
 
 def test_different_tasks_have_no_winner():

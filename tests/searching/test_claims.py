@@ -1,12 +1,16 @@
 """A search claims nothing that luck, or a call that failed, could have made."""
 
 import collections
+import re
+import types
 import warnings
 
 import numpy as np
 import pytest
 
 import jaxbandit as jb
+from jaxbandit._claims import Claim, Promise, Standing, Topic
+from jaxbandit.live.findings import Certification, Findings
 from tests.support.search import ITEMS, MEANS, SCORES, N, Recorded, failing_on, search
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -171,3 +175,15 @@ def test_the_report_says_what_was_not_tried_and_tells_long_labels_apart():
     assert "Never tried: " in summary and all(f"answer {x}" in summary for x in "ABCDEF")
     with pytest.warns(UserWarning, match="ParameterGrid"):
         jb.search(len, dict.fromkeys("abcdef", (1, 10)), budget=2, reward_range=(0, 2))
+
+
+@pytest.mark.parametrize("topic", Topic)
+def test_any_assumption_that_nobody_stated_is_named_and_withholds_the_certificate(topic):
+    findings = types.SimpleNamespace(
+        claim=Claim(Promise.FDR, 0.05, "").assuming(topic, Standing.UNSTATED),
+        recommended=None,
+        discovered=[0],
+        _discoveries_proven=lambda: Certification(True, ""),
+    )
+    certified, reason = Findings.certification(findings)
+    assert not certified and re.fullmatch(r"Not certified: it is proven only if \w.+\.", reason)

@@ -35,7 +35,7 @@ def test_it_spends_its_budget_on_new_pairs_and_most_on_the_best(minimize, best):
 def test_a_winner_that_may_be_luck_is_called_so():
     found = search(Recorded(), budget=12)
     assert not found.certified and "may be luck" in found.summary()
-    assert "12 calls; every candidate on every item takes 480" in found.summary()
+    assert "12 calls; scoring every candidate on every item would take 480" in found.summary()
 
 
 def test_epsilon_stops_it_early_with_a_certificate():
