@@ -33,6 +33,7 @@ __all__ = [
 ]
 
 NO_ARM = -1
+"""Stands in place of an arm when there is nothing to pull."""
 TRIAL_AXIS = "trials"
 State = TypeVar("State")
 _STATIC = {"static": True}  # marks a field as known while tracing

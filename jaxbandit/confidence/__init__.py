@@ -23,25 +23,39 @@ _TINY, _HUGE = 1e-20, 1e30  # keep ratios and logarithms finite
 
 
 class Samples(NamedTuple):
-    """What a bound knows of an arm. All fields broadcast."""
+    """What a bound knows of an arm. All fields broadcast.
 
-    count: Array  # type: ignore[assignment]  # at least 1
+    Attributes:
+        count: The number of rewards, at least 1.
+        mean: Their average.
+        sigma: Their sub-Gaussian scale.
+        low: The least possible reward, or -inf.
+        high: The greatest possible reward, or inf.
+    """
+
+    count: Array  # type: ignore[assignment]
     mean: Array
-    sigma: Array  # sub-Gaussian scale
-    low: Array  # least possible reward, or -inf
-    high: Array  # greatest possible reward, or inf
+    sigma: Array
+    low: Array
+    high: Array
 
 
 class Bound(NamedTuple):
     """A bound that fails at any count, on each side, with probability at most δ = exp(-level).
 
-    `evidence` is the largest level at which `lower` reaches a threshold, or 0 if there is none:
-    ln(1/p) for the anytime p-value, where a p-value above `max_delta` counts as 1.
+    Attributes:
+        upper: (samples, level) -> an upper bound on the mean.
+        lower: (samples, level) -> a lower bound on the mean.
+        evidence: (samples, threshold) -> the largest level at which `lower` reaches the threshold,
+            or 0 if there is none. That is ln(1/p) for the anytime p-value, where a p-value above
+            `max_delta` counts as 1.
+        max_delta: The largest δ at which the bound may be used.
+        needs_range: Whether the rewards must lie in a known range.
     """
 
-    upper: Callable[[Samples, Array], Array]  # (samples, level)
-    lower: Callable[[Samples, Array], Array]  # (samples, level)
-    evidence: Callable[[Samples, Array], Array]  # (samples, threshold)
+    upper: Callable[[Samples, Array], Array]
+    lower: Callable[[Samples, Array], Array]
+    evidence: Callable[[Samples, Array], Array]
     max_delta: float = 1.0
     needs_range: bool = False
 
@@ -180,6 +194,7 @@ BOUNDS = {
     "mixture": _sub_gaussian(_mixture_z_squared, _mixture_level),
     "bernoulli": Bound(_bernoulli_upper, _bernoulli_lower, _bernoulli_evidence, needs_range=True),
 }
+"""The bounds by the names that `bound=` takes: "lil", "stitched", "mixture" and "bernoulli"."""
 
 
 def resolve(bound: str | None, delta: float) -> str:

@@ -22,15 +22,25 @@ MAX_PULLS = 10**7
 
 
 class Trace(NamedTuple):
-    """Everything that happened in one trial."""
+    """Everything that happened in one trial.
 
-    arms: NDArray[np.int32]  # [pulls]; -1 once there is nothing to pull
-    rewards: NDArray[np.float64]  # [pulls]
-    coins: NDArray[np.float32]  # [pulls] `Context.coin`
-    recommended: NDArray[np.int32] | None  # [pulls] after each pull; None for discovery
-    stopped_at: int  # or 0
-    report: Any  # the last one, in the working frame
-    initial_state: Any  # its layout is the algorithm's own affair, and may change
+    Attributes:
+        arms: [pulls] the arm that was pulled; -1 once there is nothing to pull.
+        rewards: [pulls] what each pull gave.
+        coins: [pulls] the `Context.coin` of each pull.
+        recommended: [pulls] the arm recommended after each pull; None for discovery.
+        stopped_at: The pull at which the algorithm stopped by its own rule, or 0.
+        report: The algorithm's last report, in the working frame (see `protocol`).
+        initial_state: The algorithm's state before any pull. Its layout is private, and may change.
+    """
+
+    arms: NDArray[np.int32]
+    rewards: NDArray[np.float64]
+    coins: NDArray[np.float32]
+    recommended: NDArray[np.int32] | None
+    stopped_at: int
+    report: Any
+    initial_state: Any
 
 
 def trace(

@@ -16,6 +16,11 @@ class Estimate(NamedTuple):
     """A value with its confidence interval: floats, or [points] arrays along a curve.
 
     An end is infinite where the trials do not bound it, and so is a median that is censored.
+
+    Attributes:
+        value: The estimate itself.
+        low: The interval's lower end.
+        high: The interval's upper end.
     """
 
     value: Any

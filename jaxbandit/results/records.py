@@ -11,28 +11,49 @@ from numpy.typing import NDArray
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Setup:
-    """What was run."""
+    """What was run. It is a result's `setup`.
 
-    algorithm: str  # `Algorithm.name`
-    settings: dict[str, Any]  # `Algorithm.settings`; threshold, below and minimize define truth
+    Attributes:
+        algorithm: `Algorithm.name`.
+        settings: `Algorithm.settings`. Its threshold, below and minimize say which arms are sought.
+        guarantee: What is proven for these settings.
+        arms_name: `Arms.name`.
+        n: The number of arms.
+        means: [n] true means; None if they are unknown, or are drawn for each trial.
+        labels: [n] text; None for arms that go by their number.
+        pulls: How many each trial made.
+        seed: As given to `simulate`.
+        version: That of jaxbandit.
+        interrupted: Whether Ctrl-C left fewer trials or pulls than were asked for.
+        plate: How many answers came back at a time; None if they came one by one.
+    """
+
+    algorithm: str
+    settings: dict[str, Any]
     guarantee: str
     arms_name: str
     n: int
-    means: NDArray[np.float64] | None  # [n]; None if they are unknown, or `Drawn`
-    labels: NDArray[np.object_] | None  # [n] text; None for arms that go by their number
-    pulls: int  # made by each trial
+    means: NDArray[np.float64] | None
+    labels: NDArray[np.object_] | None
+    pulls: int
     seed: int
-    version: str  # of jaxbandit
-    interrupted: bool = False  # by Ctrl-C: there are fewer trials or pulls than were asked for
-    plate: int | None = None  # how many answers came back at a time
+    version: str
+    interrupted: bool = False
+    plate: int | None = None
 
 
 class Events(NamedTuple):
-    """The nonzero entries of a [trials, n] array of times, sorted by trial and then by arm."""
+    """The nonzero entries of a [trials, n] array of times, sorted by trial and then by arm.
 
-    trial: NDArray[np.int32]  # [events]
-    arm: NDArray[np.int32]  # [events]
-    time: NDArray[np.int32]  # [events] a pull, from 1
+    Attributes:
+        trial: [events] each entry's row.
+        arm: [events] its column.
+        time: [events] its value, which is the number of a pull, from 1.
+    """
+
+    trial: NDArray[np.int32]
+    arm: NDArray[np.int32]
+    time: NDArray[np.int32]
 
 
 class Drawn(NamedTuple):
@@ -54,24 +75,50 @@ class RegretCurve(NamedTuple):
 
 
 class GoodArmRecord(NamedTuple):
-    times: NDArray[np.int32]  # [T] increasing, ending at `Setup.pulls`
-    recommended: NDArray[np.int32]  # [trials, T] the arm recommended after each of `times`
-    last_recommended: Events  # the last pull after which an arm was recommended; a stopped trial
-    # goes on recommending its arm up to `Setup.pulls`
-    mean: NDArray[np.float64]  # [trials] estimated mean of the final recommendation
-    lower_bound: NDArray[np.float64]  # [trials] on that arm's mean; -inf if there is none. With
-    # the setting minimize, it is the upper bound, and inf if there is none
-    stopped_at: NDArray[np.int32]  # [trials] the pull at which it stopped by its own rule, or 0
-    counts: NDArray[np.int32] | None = None  # [trials, n] pulls, with keep_counts
+    """The raw arrays behind a `GoodArmResult`, which are its `record`.
+
+    Attributes:
+        times: [T] increasing numbers of pulls, ending at `Setup.pulls`.
+        recommended: [trials, T] the arm recommended after each of `times`.
+        last_recommended: The last pull after which each arm was recommended. A stopped trial goes
+            on recommending its arm up to `Setup.pulls`.
+        mean: [trials] the estimated mean of the final recommendation.
+        lower_bound: [trials] a bound on that arm's mean; -inf if there is none. With the setting
+            minimize, it is the upper bound, and inf if there is none.
+        stopped_at: [trials] the pull at which the algorithm stopped by its own rule, or 0.
+        counts: [trials, n] each arm's pulls, with `keep_counts`.
+        drawn: What is kept of each trial's own means, under a prior.
+        regret: The cumulative regret over time, with `keep_counts` and known means.
+    """
+
+    times: NDArray[np.int32]
+    recommended: NDArray[np.int32]
+    last_recommended: Events
+    mean: NDArray[np.float64]
+    lower_bound: NDArray[np.float64]
+    stopped_at: NDArray[np.int32]
+    counts: NDArray[np.int32] | None = None
     drawn: Drawn | None = None
     regret: RegretCurve | None = None
 
 
 class DiscoveryRecord(NamedTuple):
-    accepted: Events  # the pull at which an arm was accepted
-    log_evalue: NDArray[np.float64] | None  # [events] at acceptance
-    stopped_at: NDArray[np.int32]  # [trials] the pull after which no arm was left to pull, or 0
-    counts: NDArray[np.int32] | None = None  # [trials, n] pulls, with keep_counts
+    """The raw arrays behind a `DiscoveryResult`, which are its `record`.
+
+    Attributes:
+        accepted: The pull at which each arm was accepted.
+        log_evalue: [events] the logarithm of the arm's e-value then, if the algorithm keeps one.
+        stopped_at: [trials] the pull after which no arm was left to pull, or 0.
+        counts: [trials, n] each arm's pulls, with `keep_counts`.
+        drawn: What is kept of each trial's own means, under a prior.
+        below: [events] whether the arm was claimed to be below the threshold, with `two_sided`.
+        regret: The cumulative regret over time, with `keep_counts` and known means.
+    """
+
+    accepted: Events
+    log_evalue: NDArray[np.float64] | None
+    stopped_at: NDArray[np.int32]
+    counts: NDArray[np.int32] | None = None
     drawn: Drawn | None = None
-    below: NDArray[np.bool_] | None = None  # [events] the side that was claimed, if two_sided
+    below: NDArray[np.bool_] | None = None
     regret: RegretCurve | None = None
