@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 COMPILERS ?= .venv-accelerators
 JAX ?= jax
 
-.PHONY: demo check test lint test-versions test-oldest test-newest accelerators
+.PHONY: demo check test lint docs test-versions test-oldest test-newest accelerators
 
 demo: $(VENV)/.package
 	$(BIN)/jaxbandit run synthetic:captions --algorithm infinite-lucb --algorithm lucb \
@@ -22,6 +22,11 @@ lint: $(VENV)/.tools
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# The manual as a searchable site, in output/site. A broken link or anchor fails the build.
+docs: $(VENV)/.docs
+	$(BIN)/mkdocs build --strict
+	@echo "To read it, run: $(BIN)/mkdocs serve"
 
 # The oldest jax that is supported, and the newest.
 test-versions: test-oldest test-newest
@@ -55,4 +60,8 @@ $(VENV)/.package: pyproject.toml
 
 $(VENV)/.tools: $(VENV)/.package
 	$(BIN)/python -m pip install -q '$(JAX)' -e '.[test,lint]'
+	touch $@
+
+$(VENV)/.docs: $(VENV)/.package
+	$(BIN)/python -m pip install -q '$(JAX)' -e '.[docs]'
 	touch $@

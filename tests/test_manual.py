@@ -1,6 +1,8 @@
 """The README, the docs and the notebooks are run as they are written."""
 
 import doctest
+import inspect
+import pkgutil
 import re
 import shlex
 from pathlib import Path
@@ -10,7 +12,9 @@ import nbformat
 import pytest
 from nbclient import NotebookClient
 
+import jaxbandit as jb
 from jaxbandit.cli import main
+from tests.test_package import RETURNED
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
@@ -77,6 +81,24 @@ def test_pages_that_the_code_names_exist():
     }
     assert named
     assert sorted((path, page) for path, page in named if not (ROOT / page).exists()) == []
+
+
+def public(item):
+    """`item` and, if it is a module, all the public modules, classes and functions within it."""
+    if inspect.ismodule(item) or callable(item):
+        yield item
+    for name in item.__all__ if inspect.ismodule(item) else ():
+        yield from public(getattr(item, name))
+
+
+def test_the_api_page_has_every_public_name():
+    page = (ROOT / "docs/reference/api.md").read_text("utf-8")
+    shown = {jb, jb.results}  # Their contents are spread over the page.
+    for path, members in re.findall(r"^::: (\S+)(?:\s+options:\s+members: \[(.*)\])?", page, re.M):
+        item = pkgutil.resolve_name(path)
+        listed = [getattr(item, name) for name in members.split(", ")] if members else [item]
+        shown |= {item, *(inner for member in listed for inner in public(member))}
+    assert {*public(jb), *RETURNED} - shown == set()
 
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=by_name)
