@@ -84,6 +84,13 @@ def bernoulli(
 ) -> Arms:
     """Arms that pay 1 with probability `means[arm]`, and otherwise 0.
 
+    Args:
+        means: [n] probabilities.
+        labels: [n] names for the arms. By default they go by their number.
+        name: What summaries and plots call these arms.
+        counts: [n] how many measurements each mean was estimated from, so that `plan` can allow
+            for their noise. By default the means are taken as exact.
+
     >>> bernoulli([0.1, 0.5], labels=["a", "b"])
     <Arms 'Bernoulli arms': 2 bernoulli, means from 0.1 to 0.5>
     """
@@ -108,7 +115,10 @@ def gaussian(
     name: str = "Gaussian arms",
     counts: ArrayLike | None = None,
 ) -> Arms:
-    """Arms with normal rewards. `sigma` is one standard deviation, or one for each arm."""
+    """Arms with normal rewards. `sigma` is one standard deviation, or one for each arm.
+
+    The other arguments are as in `bernoulli`.
+    """
     checked = _checks.array("means", means)
     return _arms(
         "gaussian", len(checked), checked, sigma=sigma, labels=labels, name=name, counts=counts
@@ -125,7 +135,7 @@ def categorical(
 ) -> Arms:
     """Arms that pay `values[rating]` with probability `probabilities[arm, rating]`.
 
-    `values` defaults to 1, 2, 3, ..., like stars.
+    `values` defaults to 1, 2, 3, ..., like stars. The other arguments are as in `bernoulli`.
     """
     table = _checks.array("probabilities", probabilities, ndim=2)
     _checks.every("probabilities", table, (table >= 0) & (table <= 1), "in [0, 1]")

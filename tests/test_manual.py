@@ -1,10 +1,12 @@
 """The README, the docs and the notebooks are run as they are written."""
 
 import doctest
+import functools
 import inspect
 import pkgutil
 import re
 import shlex
+import types
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -14,7 +16,7 @@ from nbclient import NotebookClient
 
 import jaxbandit as jb
 from jaxbandit.cli import main
-from tests.test_package import RETURNED
+from tests.test_package import RETURNED, names
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
@@ -25,6 +27,7 @@ NOTEBOOKS = [  # One that needs optional libraries also downloads a model.
 ]
 EXAMPLE = re.compile(r"^```(python|console)\n(.*?)^```(?:\s*^```text\n(.*?)^```)?", re.M | re.S)
 """An example's language, its code, and the output that is pasted directly below it, if any."""
+METHODS = (types.FunctionType, classmethod, staticmethod, property, functools.cached_property)
 
 
 @pytest.fixture(autouse=True)
@@ -99,6 +102,27 @@ def test_the_api_page_has_every_public_name():
         listed = [getattr(item, name) for name in members.split(", ")] if members else [item]
         shown |= {item, *(inner for member in listed for inner in public(member))}
     assert {*public(jb), *RETURNED} - shown == set()
+
+
+def is_described(kind, name):
+    """Whether a method has a docstring, or a field is among the `Attributes` of its class."""
+    member = inspect.getattr_static(kind, name, None)
+    if isinstance(member, METHODS):
+        return bool(inspect.getdoc(getattr(kind, name)))
+    return any(re.search(rf"^ +{name}: ", base.__doc__ or "", re.M) for base in kind.__mro__)
+
+
+def test_every_public_name_is_described():
+    """The API page leaves out whatever no docstring describes."""
+    items = {*public(jb), *RETURNED}
+    assert [item for item in items if not item.__doc__] == []
+    members = (
+        (kind, path.removeprefix("."))
+        for kind in filter(inspect.isclass, items)
+        for path in names(kind, "")
+        if re.fullmatch(r"\.\w+", path)
+    )
+    assert [member for member in members if not is_described(*member)] == []
 
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=by_name)

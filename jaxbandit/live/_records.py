@@ -24,9 +24,12 @@ class _Triple(NamedTuple):
 
 
 class Request(_Triple):
-    """What to measure: the tuple (ticket, label, arm). Its ticket is never used again.
+    """What to measure: the tuple (ticket, label, arm).
 
     Attributes:
+        ticket: The number of this request. It is never used again.
+        label: The label of the arm to measure.
+        arm: That arm's position among the labels, from 0.
         count: How many measurements it stands for: 1, unless it was asked for `as_counts`.
         well: Where it goes, such as "A1". A request that was asked for `as_counts` has None.
         plate: The number of the plate that the well is on. An experiment's plates count from 1.
@@ -46,9 +49,12 @@ class _Tallies(NamedTuple):
 
 
 class Receipt(_Tallies):
-    """How many answers `tell` recorded, had been told before, and found empty.
+    """What `tell` did with the answers: the tuple (recorded, repeated, empty).
 
     Attributes:
+        recorded: How many answers were new, and were stored.
+        repeated: How many had been told before.
+        empty: How many had no value.
         notes: Sentences on how they were understood, such as which plate a grid was taken for.
     """
 
@@ -60,6 +66,10 @@ class Status:
     """Where an experiment stands.
 
     Attributes:
+        algorithm: The algorithm and its settings, as text.
+        guarantee: What is proven, and what that assumes.
+        observations: How many measurements have been answered.
+        pending: How many requests await an answer.
         recommendation: The label of the recommended arm; None before any answer, or for discovery.
         mean: That arm's mean, as the algorithm estimates it.
         average: The plain average of that arm's answers, which is its mean in `table()`.
@@ -91,9 +101,11 @@ class Status:
     warnings: list[str] = dataclasses.field(default_factory=list)
 
     def to_dict(self) -> dict[str, Any]:
+        """The attributes as strict JSON values, with None for whatever is not finite."""
         return strict_json(dataclasses.asdict(self))
 
     def summary(self) -> str:
+        """The findings so far, their guarantee and any warnings, as text."""
         """The findings, then any warnings, then the progress and the guarantee."""
         progress = (
             f"{'Finished' if self.stopped else 'So far'}: "

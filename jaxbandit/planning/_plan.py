@@ -98,6 +98,7 @@ class Plan:
         return self._budgets[name or next(iter(self._budgets))].needed()
 
     def summary(self) -> str:
+        """The plan and what it assumes, as text."""
         """The answer, then any warnings, the commands that carry it out, and its assumptions."""
         parts = [f"Plan for {_text.printable(self.arms.name)} ({self.arms.n:,} arms)"]
         if self._budgets:

@@ -38,12 +38,16 @@ class Result(Trials):
     """The trials of one algorithm on one set of arms: a `GoodArmResult` or a `DiscoveryResult`.
 
     Arrays are NumPy, with trials on the first axis and arms in the order that they were given.
+
+    Attributes:
+        goal: "good_arm" or "discovery".
+        metrics: The names that `estimate`, `plot` and `Sweep.best` take.
+        setup: What was run.
+        record: The raw arrays from which the metrics are computed.
     """
 
     goal: ClassVar[str]
     metrics: ClassVar[tuple[str, ...]]
-    """The names that `estimate`, `plot` and `Sweep.best` take."""
-
     setup: Setup
     record: GoodArmRecord | DiscoveryRecord
 
@@ -64,6 +68,7 @@ class Result(Trials):
 
     @property
     def trials(self) -> int:
+        """The number of trials."""
         return len(self.record.stopped_at)
 
     @property
@@ -73,6 +78,7 @@ class Result(Trials):
 
     @property
     def seed(self) -> int:
+        """The seed that the simulation was given."""
         return self.setup.seed
 
     @property

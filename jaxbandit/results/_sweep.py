@@ -49,6 +49,7 @@ class Sweep:
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """The number of values along each of `axes`."""
         return tuple(map(len, self.axes.values()))
 
     @property

@@ -148,6 +148,7 @@ class Found:
         return ax
 
     def summary(self) -> str:
+        """What was found, what it cost and what is proven, as text."""
         return self._report().text()
 
     def __repr__(self) -> str:
