@@ -24,16 +24,22 @@ FIGURES = ROOT / "docs" / "figures"
 
 
 def run(
-    algorithm: jb.Algorithm, arms: jb.Arms, *, pulls: int, trials: int, at: Sequence[int] = ()
+    algorithm: jb.Algorithm,
+    arms: jb.Arms,
+    *,
+    pulls: int,
+    trials: int,
+    at: Sequence[int] = (),
+    seed: int = 0,
 ) -> Any:
-    """`jb.simulate` with seed 0, or its saved result. Delete `RESULTS` to simulate afresh."""
-    request = (sorted(algorithm.settings.items()), arms.name, pulls, trials, list(at))
+    """`jb.simulate`, or its saved result. Delete `RESULTS` to simulate afresh."""
+    request = (sorted(algorithm.settings.items()), arms.name, pulls, trials, list(at), seed)
     digest = hashlib.sha256(repr(request).encode() + np.asarray(arms.means).tobytes()).hexdigest()
     path = RESULTS / f"{algorithm.name}-{digest[:12]}.npz"
     if path.exists():
         return jb.load(path)
     start = time.process_time()
-    result = jb.simulate(algorithm, arms, pulls=pulls, trials=trials, at=at)
+    result = jb.simulate(algorithm, arms, pulls=pulls, trials=trials, at=at, seed=seed)
     print(f"{result!r} took {time.process_time() - start:.0f} s of CPU", file=sys.stderr)
     RESULTS.mkdir(parents=True, exist_ok=True)
     result.save(path)

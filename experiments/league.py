@@ -1,8 +1,9 @@
 """Every algorithm on the same seeds, on real data and on synthetic families.
 
 Each runs at its defaults. Where a setting serves a rival better, it is entered with that too.
+The one-line index is tuned to each instance and budget, on another seed than the one reported.
 
-python -m experiments.league [good_arm] [discovery] [replays] [longer] [clicks]
+python -m experiments.league [good_arm] [discovery] [index] [replays] [longer] [clicks]
 """
 
 import os
@@ -10,6 +11,7 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from scipy import stats
 
@@ -22,6 +24,11 @@ LONG_TIMES = (1_000, 10_000, 100_000, 1_000_000)
 CLICK_PULLS, CLICK_RANKS = 400_000, (1, 5, 10)
 SHARES, REPLAYS = (0.02, 0.05), 2_000
 TOP_TWO_ARMS = 2_000  # at most, as its every pull scans them all
+INDEX_BUDGETS = (EARLY, 25_000, 50_000, PULLS)
+SCREEN_BUDGETS = (EARLY, 15_000, 20_000, 25_000, 50_000, PULLS)
+EXPLORATIONS = (0.125, 0.25, 0.35, 0.5, 0.7, 1.0, 1.4, 2.0, 3.0)  # the values of c that are tried
+TUNING_SEED, TUNING_TRIALS = 1, 20
+DRAWN = ("evalue_search", "infinite_ucb", "infinite_ucb, tight", "ucb, tight")
 
 
 def two_level(n: int, m: int, baseline: float, good: float) -> tuple[jb.Arms, float]:
@@ -50,13 +57,27 @@ def good_arm_instances() -> dict[str, jb.Arms]:
     return contests | {name: arms for name, (arms, _) in FAMILIES.items()} | tails
 
 
-def draw(name: str, metric: str, results: Mapping[str, Mapping[str, Any]]) -> None:
-    """`results[instance][algorithm]`."""
+def discovery_instances() -> dict[str, tuple[jb.Arms, float]]:
+    return {"Drosophila": (jb.datasets.drosophila(), 0.0), **FAMILIES}
+
+
+def draw(
+    name: str,
+    metric: str,
+    results: Mapping[str, Mapping[str, Any]],
+    indexes: Mapping[str, Mapping[int, Any]] | None = None,
+) -> None:
+    """A curve for each `results[instance][algorithm]`, a dot for each `indexes[instance][t]`."""
     figure, axes = panels(-(-len(results) // 3), 3)
     for ax, (instance, column) in zip(axes, results.items(), strict=False):
         for algorithm, result in column.items():
             times = result.times[result.times >= 100]
             style.band(ax, times, result.estimate(metric, t=times), label=algorithm)
+        if indexes:
+            dots = indexes[instance]
+            value, low, high = np.transpose([x.estimate(metric, t=t) for t, x in dots.items()])
+            label = "one-line index, tuned to each budget"
+            ax.errorbar(list(dots), value, [value - low, high - value], fmt="ko", label=label)
         ax.set_xscale("log" if name == "good_arm" else "linear")
         style.finish(ax, "pulls", "mean " + metric.replace("_", " "), instance)
         ax.get_legend().remove()
@@ -116,27 +137,86 @@ def good_arm() -> None:
         standings("simple_regret", ".3f", t, results)
 
 
-def discovery() -> None:
-    names = ("evalue_search", "infinite_ucb", "ucb", "hdoc", "elimination", "uniform")
-    instances = {"Drosophila": (jb.datasets.drosophila(), 0.0), **FAMILIES}
+def tight_bound(arms: jb.Arms) -> str:
+    return "bernoulli" if any(arms is family for family, _ in FAMILIES.values()) else "mixture"
+
+
+def one_line_index(arm: Any, params: Mapping[str, Any]) -> Any:
+    return arm.mean + params["c"] * arm.sigma / jnp.sqrt(arm.count)
+
+
+def tuned_index(
+    arms: jb.Arms, threshold: float, budgets: Iterable[int], control: str = "fdr"
+) -> dict[int, Any]:
+    """For each budget, a run of the index with the c, in brackets or not, that tuning found best.
+
+    Among settings that make as many discoveries, the best is the one that makes them soonest.
+    """
+    test: dict[str, Any] = {"threshold": threshold, "bound": tight_bound(arms), "control": control}
+    candidates = [
+        jb.index_policy(one_line_index, name="index", brackets=brackets, c=c, **test)
+        for brackets in (False, True)
+        for c in EXPLORATIONS
+    ]
+    tuning = [
+        run(one, arms, pulls=PULLS, trials=TUNING_TRIALS, seed=TUNING_SEED) for one in candidates
+    ]
     results = {}
-    for instance, (arms, threshold) in instances.items():
-        defaults = [getattr(jb.discovery, name)(threshold) for name in names]
-        bound = "bernoulli" if instance in FAMILIES else "mixture"
-        tuned = {
-            "infinite_ucb, tight": jb.discovery.infinite_ucb(threshold, bound=bound),
-            "infinite_ucb, tight, nested": jb.discovery.infinite_ucb(
-                threshold, bound=bound, draw="nested"
-            ),
-            "ucb, tight": jb.discovery.ucb(threshold, bound=bound),
-        }
-        results[instance] = play(defaults, tuned, arms)
-    draw("discovery", "true_discoveries", results)
+    for t in budgets:
+        curves = (x.true_discoveries(np.arange(0, t + 1, 500)).mean(axis=0) for x in tuning)
+        merits = [(curve[-1], curve.sum()) for curve in curves]
+        results[t] = run(candidates[merits.index(max(merits))], arms, pulls=t, trials=TRIALS)
+    return results
+
+
+def discovery_entries(arms: jb.Arms, threshold: float) -> dict[str, jb.Algorithm]:
+    names = ("evalue_search", "infinite_ucb", "ucb", "hdoc", "elimination", "uniform")
+    bound = tight_bound(arms)
+    return {name: getattr(jb.discovery, name)(threshold) for name in names} | {
+        "infinite_ucb, tight": jb.discovery.infinite_ucb(threshold, bound=bound),
+        "infinite_ucb, tight, nested": jb.discovery.infinite_ucb(
+            threshold, bound=bound, draw="nested"
+        ),
+        "ucb, tight": jb.discovery.ucb(threshold, bound=bound),
+    }
+
+
+def discovery() -> None:
+    results, indexes = {}, {}
+    for instance, (arms, threshold) in discovery_instances().items():
+        results[instance] = play([], discovery_entries(arms, threshold), arms)
+        indexes[instance] = tuned_index(arms, threshold, INDEX_BUDGETS)
+    drawn = {instance: {name: x[name] for name in DRAWN} for instance, x in results.items()}
+    draw("discovery", "true_discoveries", drawn, indexes)
     for t in (EARLY, PULLS):
+        for instance, column in results.items():
+            column["one-line index, tuned"] = indexes[instance][t]
         standings("true_discoveries", ".1f", t, results)
     entries = results["Drosophila"]
     rates = [f"{max(column[name].fdr() for column in results.values()):.4f}" for name in entries]
     table(f"Largest FDR on any instance at {PULLS:,} pulls", entries, [rates])
+
+
+def index() -> None:
+    """evalue_search at its defaults against the tuned index, with the settings that tuning chose."""
+
+    def count(result: Any, t: int) -> str:
+        return cell(result.estimate("true_discoveries", t=t), ".1f")
+
+    def rows(arms: jb.Arms, threshold: float, budgets: Iterable[int], control: str) -> list[Any]:
+        algorithm = jb.discovery.evalue_search(threshold, control=control)
+        ours = run(algorithm, arms, pulls=PULLS, trials=TRIALS)
+        return [
+            [t, count(ours, t), count(x, t), x.settings["c"], x.settings["brackets"] or "none"]
+            for t, x in tuned_index(arms, threshold, budgets, control).items()
+        ]
+
+    header = ["pulls", "evalue_search", "one-line index, tuned", "c", "brackets"]
+    for instance, (arms, threshold) in discovery_instances().items():
+        is_screen = instance == "Drosophila"
+        for control in ("fdr", "fwer") if is_screen else ("fdr",):
+            found = rows(arms, threshold, SCREEN_BUDGETS if is_screen else INDEX_BUDGETS, control)
+            table(f"{instance}, control={control!r}: mean true discoveries", header, found)
 
 
 def matrices() -> dict[str, np.ndarray]:
@@ -216,4 +296,4 @@ def clicks() -> None:
 
 
 if __name__ == "__main__":
-    run_sections(good_arm, discovery, replays, longer, clicks)
+    run_sections(good_arm, discovery, index, replays, longer, clicks)
