@@ -1,6 +1,6 @@
 """Anytime confidence bounds on a mean: they hold at all counts at once.
 
-A bound's *level* is ln(1/δ). docs/confidence.md gives each formula and its source.
+A bound's *level* is ln(1/δ). docs/reference/paper.md gives each formula and its source.
 """
 
 from __future__ import annotations
