@@ -3,7 +3,7 @@
 They are the empirical Bernstein bounds of Waudby-Smith and Ramdas, with or without replacement.
 They share their error level with `population`'s bounds, which are the better ones for scores at the
 ends of the range. An arm leaves the whole level to those until its first score strictly inside the
-range, and only then starts to bet. docs/certificates.md has the proof.
+range, and only then starts to bet. docs/reference/good-arms.md has the proof.
 """
 
 from __future__ import annotations

@@ -1,6 +1,7 @@
 """Anytime bounds on the mean of `items` scores that are drawn without replacement.
 
-With `items` = 0 the rewards are independent and never run out. docs/certificates.md has the proofs.
+With `items` = 0 the rewards are independent and never run out.
+docs/reference/good-arms.md has the proofs.
 """
 
 from __future__ import annotations

@@ -236,7 +236,7 @@ def certify(
 
     Args:
         epsilon: An arm is good if it is within this of the best. With 0 it seeks the very best,
-            and if two arms tie for that, it stops only when their items run out.
+            and if two arms tie for that, it never stops, even when their items run out.
         delta: The error probability.
         exploration: As in `paired`. It changes the order of the pulls, and not what is proven.
         minimize: Seek the lowest mean instead. Lower bounds then become upper bounds.

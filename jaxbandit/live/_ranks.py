@@ -21,7 +21,9 @@ _FINALIST_SHARE = 0.8  # of the most pulls, which an arm needs to be recommended
 
 
 class RankedTrial:
-    """Pulls the arm with the least max(rank, 2) × (pulls + 1), so the k-th best gets 1/k as many.
+    """Pulls the arm with the least max(rank, 2) × (pulls + 1).
+
+    The k-th best thus gets 2/k as many pulls as each of the two leaders.
 
     An arm is ranked among the arms with at least as many pulls, and a tie counts as half a place.
     On shared items they are compared by their means over its items, and otherwise by their whole
