@@ -9,7 +9,7 @@ import warnings
 from collections.abc import Sequence
 
 from jaxbandit._version import __version__
-from jaxbandit.cli import _bench, _cache, _describe, _live, _plan, _run
+from jaxbandit.cli import _bench, _cache, _describe, _help, _live_flags, _plan, _run
 from jaxbandit.cli._options import Parser
 
 __all__ = ["main"]
@@ -18,12 +18,16 @@ __all__ = ["main"]
 def parser() -> argparse.ArgumentParser:
     root = Parser(
         prog="jaxbandit",
-        description="Find a good one among many noisy options, or those above a threshold.",
-        epilog="example: jaxbandit run synthetic:captions --pulls 1e4",
+        description=_help.paragraphs(
+            "Among many options whose measurements are noisy, find a good one, or those whose "
+            "means are beyond a threshold, with few measurements.",
+            "For the flags of one command, run: jaxbandit COMMAND --help",
+        ),
+        epilog="example:\n  jaxbandit run synthetic:captions --pulls 1e4",
     )
     root.add_argument("--version", action="version", version=f"jaxbandit {__version__}")
     commands = root.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for module in (_run, _describe, _plan, _live, _bench):
+    for module in (_run, _describe, _plan, _live_flags, _bench):
         module.register(commands)
     return root
 

@@ -16,14 +16,28 @@ _TRIAL_COUNTS = (4, 16, 64, 256, 1024, 4096, 16384)
 
 def register(commands: Any) -> None:
     parser = _options.add_command(
-        commands, "bench", "measure pulls a second on this machine", "jaxbandit bench --trials 1024"
+        commands,
+        "bench [SOURCE]",
+        "measure how many pulls a second this machine simulates",
+        details="It times each algorithm beside a plain NumPy loop. If there is a GPU or a TPU, it "
+        "also finds the number of trials from which that device is faster than the CPU.",
+        example="jaxbandit bench --trials 1024",
+    )
+    _options.add_size(parser, trials=256)
+    parser.add_argument(
+        "--fan-out",
+        type=_options.literal,
+        metavar="N",
+        help="the children of each node in the trees that find the next arm to pull: a power of "
+        "two, or dense for no trees (default: chosen for the job)",
+    )
+    parser.add_argument(
+        "--device", choices=_PLATFORMS, help="time only this kind of device (default: every kind)"
+    )
+    _options.add_algorithm(
+        parser, many=True, without_threshold="ucb, infinite-lucb and empirical-bayes"
     )
     _sources.add_source(parser, default="synthetic:captions")
-    _options.add_algorithm(parser, many=True)
-    parser.add_argument("--pulls", type=float, default=1e5, help="in each trial (default 1e5)")
-    parser.add_argument("--trials", type=float, default=256, help="default 256")
-    parser.add_argument("--fan-out", type=_options.literal, help="a power of two, or dense")
-    parser.add_argument("--device", choices=_PLATFORMS, help="time only this; by default, all")
     parser.set_defaults(handler=_bench)
 
 
@@ -93,7 +107,9 @@ def _comparison_lines(
         verdict = f"from {least:,} trials" if least else "at none of these counts"
         lines.append(f"Break-even: the {platform.upper()} is ahead of the CPU {verdict}.")
     if not break_evens:
-        lines.append("No break-even: that needs both a CPU and an accelerator.")
+        lines.append(
+            "No break-even: to compare devices, both a CPU and a GPU or TPU must be timed."
+        )
     return lines
 
 

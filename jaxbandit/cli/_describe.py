@@ -9,13 +9,20 @@ from jaxbandit.cli import _options, _sources
 def register(commands: Any) -> None:
     parser = _options.add_command(
         commands,
-        "describe",
-        "show how a file is read, and its arms",
-        "jaxbandit describe ads.csv --label headline --successes clicks --count views",
+        "describe SOURCE",
+        "show how a table is read, and list its best arms",
+        details="Use it to check which columns are taken for what, before you simulate or plan.",
+        example="jaxbandit describe ads.csv --label headline --successes clicks --count views",
+    )
+    parser.add_argument(
+        "--top",
+        type=int,
+        default=10,
+        metavar="N",
+        help="list the N arms with the highest means (default 10); --json lists all arms",
     )
     _sources.add_source(parser)
     _sources.add_replay(parser)
-    parser.add_argument("--top", type=int, default=10, help="best arms to list; --json has all")
     parser.set_defaults(handler=_describe)
 
 

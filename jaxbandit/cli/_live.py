@@ -1,4 +1,4 @@
-"""`jaxbandit live`: a real experiment from the shell."""
+"""`jaxbandit live`: the steps of a real experiment. `_live_flags` declares their arguments."""
 
 import argparse
 import contextlib
@@ -9,85 +9,16 @@ from typing import Any
 import jaxbandit as jb
 from jaxbandit.cli import _options, _sources
 
-_COLUMNS = "reward", "successes", "count", "label"
+COLUMNS = {
+    "reward": "the column of rewards",
+    "successes": "the column that counts successes",
+    "count": "the column that says how many attempts those successes are out of",
+    "label": "the column that names the arms",
+}
 _PICTURES = ".png", ".pdf", ".svg"
-_FORM = {"sheet": "of a workbook", "decimal": "the decimal mark", "encoding": "of a text file"}
 
 
-def register(commands: Any) -> None:
-    live = commands.add_parser(
-        "live", help="run a real experiment", epilog="example: jaxbandit live status screen.db"
-    )
-    live.set_defaults(cpu_only=True)
-    steps = live.add_subparsers(title="steps", metavar="STEP", required=True)
-
-    def add(handler: Any, help: str, example: str = "") -> argparse.ArgumentParser:
-        name = handler.__name__.lstrip("_")
-        parser = _options.add_command(
-            steps, name, help, f"jaxbandit live {name} screen.db {example}"
-        )
-        parser.add_argument("experiment", help="its file")
-        parser.set_defaults(handler=handler)
-        return parser
-
-    init = add(_init, "start an experiment", "genes.csv --threshold 0 --reference blank")
-    _sources.add_source(init)
-    _options.add_algorithm(init)
-    init.add_argument("--range", nargs=2, type=float, metavar=("LOW", "HIGH"), help="of rewards")
-    init.add_argument(
-        "--reference", nargs="+", action="extend", metavar="LABEL", help="controls for each plate"
-    )
-    init.add_argument(
-        "--pilot",
-        nargs="?",
-        const="",
-        metavar="FILE",
-        help="start from the measurements in the source, or in this file",
-    )
-    init.add_argument("--capacity", type=int, help="the most arms, if more are to be added")
-    init.add_argument("--rounds", type=int, help="how many plates are planned")
-    init.add_argument("--seed", type=int, default=0, help="default 0")
-
-    ask = add(_ask, "get a plate of arms to measure, as CSV", "--count 384 --output plate.csv")
-    ask.add_argument("--count", type=int, default=1, help="wells on the plate (default 1)")
-    ask.add_argument("--repeats", action="store_true", help="give promising arms several wells")
-    ask.add_argument("--as-counts", action="store_true", help="share out views: one row to an arm")
-    ask.add_argument("--controls", type=int, help="wells for the reference (default a twelfth)")
-    ask.add_argument("--pending", action="store_true", help="list the open requests instead")
-    ask.add_argument("--output", type=Path, metavar="FILE", help="a new file to write it to")
-    ask.add_argument("--map", type=Path, metavar="FILE", help="a new file for its labels as a grid")
-
-    for step in (
-        add(_tell, "record answers", "plate.csv"),
-        add(_correct, "change answers", "new.csv"),
-    ):
-        step.add_argument(
-            "answers",
-            help="a plate reader's grid, or a table with ticket, well or label, "
-            "and reward or successes and count",
-        )
-        step.add_argument("--plate", type=int, help="whose wells they are, where that is unclear")
-        for name in _COLUMNS:
-            step.add_argument(f"--{name}", metavar="COLUMN", help=f"another name for '{name}'")
-        for name, help in _FORM.items():
-            step.add_argument(f"--{name}", help=help)
-
-    status = add(_status, "show the recommendation or the discoveries", "--table hits.csv")
-    status.add_argument("--table", type=Path, metavar="FILE", help="save every arm's result as CSV")
-    status.add_argument("--plot", type=Path, metavar="FILE", help="draw them, as PNG, PDF or SVG")
-    status.add_argument("--heat-map", type=Path, metavar="FILE", help="draw a plate's readings")
-    status.add_argument("--plate", type=int, help="for --heat-map (default the last that was told)")
-    more = add(_add, "add arms, up to the capacity", "more-genes.csv")
-    more.add_argument("labels", help="a table's column of labels, or a file with one to a line")
-    more.add_argument("--label", metavar="COLUMN", help="names of the arms")
-    cancel = add(_cancel, "give up on requests", "17 18")
-    cancel.add_argument("tickets", nargs="*", type=int)
-    cancel.add_argument("--all", action="store_true", help="every pending request")
-    cancel.add_argument("--plate", nargs="+", type=int, help="the pending requests of these plates")
-    add(_export, "write all requests and answers as CSV", "log.csv").add_argument("output")
-
-
-def _init(args: argparse.Namespace) -> None:
+def init(args: argparse.Namespace) -> None:
     from jaxbandit._catalog import default_factory
     from jaxbandit._text import count, wrap
     from jaxbandit.live.design import DesignOptions
@@ -144,7 +75,7 @@ def _announce(args: argparse.Namespace, account: dict[str, Any], doubts: list[st
     """Say how a table was read, and keep the titles of the columns that `tell` may meet again."""
     _sources.announce(args, account["name"], account["columns"], doubts)
     titles = {part: x[0] for part, x in account["columns"].items() if len(x) == 1}
-    args.columns = {part: titles[part] for part in _COLUMNS if part in titles} | vars(args).get(
+    args.columns = {part: titles[part] for part in COLUMNS if part in titles} | vars(args).get(
         "columns", {}
     )
 
@@ -158,7 +89,7 @@ def _labels(args: argparse.Namespace, source: str, **reading: Any) -> list[str]:
     return labels
 
 
-def _add(args: argparse.Namespace) -> None:
+def add(args: argparse.Namespace) -> None:
     from jaxbandit._text import count
 
     experiment = jb.Experiment(args.experiment)
@@ -167,7 +98,7 @@ def _add(args: argparse.Namespace) -> None:
     _options.emit(args, added, {"added": len(labels)})
 
 
-def _ask(args: argparse.Namespace) -> None:
+def ask(args: argparse.Namespace) -> None:
     from jaxbandit.live.export import blank_plate
 
     files = {
@@ -220,11 +151,11 @@ def _write(path: Path, text: str) -> None:
         file.write(text.encode("utf-8-sig"))
 
 
-def _tell(args: argparse.Namespace) -> None:
+def tell(args: argparse.Namespace) -> None:
     _record(args, correcting=False)
 
 
-def _correct(args: argparse.Namespace) -> None:
+def correct(args: argparse.Namespace) -> None:
     _record(args, correcting=True)
 
 
@@ -232,7 +163,8 @@ def _record(args: argparse.Namespace, *, correcting: bool) -> None:
     from jaxbandit.live.answers import read_plate
     from jaxbandit.live.session import Session
 
-    session, options = Session.open(args.experiment), _options.given(args, [*_COLUMNS, *_FORM])
+    session = Session.open(args.experiment)
+    options = _options.given(args, [*COLUMNS, *_sources.FORM_FLAGS])
     with _sources.remedies_as_flags():
         sheet = read_plate(args.answers, usual=session.design.columns, **options)
     receipt = session.record(sheet.answers, plate=args.plate, correcting=correcting)
@@ -246,7 +178,7 @@ def _record(args: argparse.Namespace, *, correcting: bool) -> None:
         warnings.warn(note, stacklevel=1)
 
 
-def _status(args: argparse.Namespace) -> None:
+def status(args: argparse.Namespace) -> None:
     from jaxbandit.live.export import write_table
 
     experiment = jb.Experiment(args.experiment)
@@ -282,17 +214,17 @@ def _status(args: argparse.Namespace) -> None:
     _options.emit(args, "\n".join(lines), data)
 
 
-def _cancel(args: argparse.Namespace) -> None:
+def cancel(args: argparse.Namespace) -> None:
     from jaxbandit._text import count
 
     if bool(args.tickets) + bool(args.plate) + args.all != 1:
-        raise ValueError("give either tickets or --all, or else --plate")
+        raise ValueError("say what to cancel: give either tickets, --all or --plate, and only one")
     experiment = jb.Experiment(args.experiment)
     tickets = args.tickets or [request.ticket for request in experiment.pending(*args.plate or ())]
     experiment.cancel(tickets)
     _options.emit(args, f"Cancelled {count(len(tickets), 'request')}.", {"cancelled": tickets})
 
 
-def _export(args: argparse.Namespace) -> None:
+def export(args: argparse.Namespace) -> None:
     jb.Experiment(args.experiment).export(args.output)
     _options.emit(args, f"Wrote {args.output}", {"file": args.output})

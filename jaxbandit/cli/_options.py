@@ -15,6 +15,7 @@ from typing import TYPE_CHECKING, Any, NoReturn
 import jaxbandit as jb
 from jaxbandit import _files
 from jaxbandit._console import for_stdout
+from jaxbandit.cli import _help
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -30,17 +31,54 @@ def literal(text: str) -> Any:
     return {"true": True, "false": False, "none": None}.get(text.strip().lower(), text.strip())
 
 
+_SWITCH = {"action": "store_const", "const": True}
 _SETTING_FLAGS: dict[str, dict[str, Any]] = {
-    "threshold": {"type": float, "help": "discover the arms whose means are above this"},
-    "below": {"action": "store_const", "const": True, "help": "or below it"},
-    "two_sided": {"action": "store_const", "const": True, "help": "or on either side of it"},
-    "evalue": {"help": "auto (default), normal, bernoulli, or symmetric, which needs no sigma"},
-    "epsilon": {"type": float, "help": "an arm is good if it is within this of the best"},
-    "minimize": {"action": "store_const", "const": True, "help": "the lowest mean is the best"},
-    "delta": {"type": float, "help": "error probability (default 0.05)"},
-    "control": {"help": "fdr (default), fwer or fwer-fwpd"},
-    "preset": {"help": "practical (default) or theory"},
-    "bound": {"help": "lil, stitched, mixture or bernoulli"},
+    "threshold": {
+        "type": float,
+        "metavar": "X",
+        "help": "discover the arms whose true means are above X; without this flag, the goal is "
+        "one arm with a high mean",
+    },
+    "below": {**_SWITCH, "help": "discover the arms below the threshold instead"},
+    "two_sided": {**_SWITCH, "help": "discover the arms on either side of the threshold"},
+    "epsilon": {
+        "type": float,
+        "metavar": "X",
+        "help": "without a threshold: an arm is good enough if its mean is within X of the best",
+    },
+    "minimize": {**_SWITCH, "help": "without a threshold: the lowest mean is the best"},
+    "delta": {
+        "type": float,
+        "metavar": "P",
+        "help": "the error level (default 0.05); a lower one needs more evidence, and the printed "
+        "guarantee says what is proven for it",
+    },
+    "control": {
+        "metavar": "RATE",
+        "help": "the error rate to keep low. fdr (default) is the false discovery rate: the "
+        "expected share of discoveries that are false. fwer is the family-wise error rate: the "
+        "chance of any false discovery. fwer-fwpd, for ucb and infinite-ucb, is for the same rate "
+        "as fwer, but shortlists arms and then confirms them by a second test (FWPD stands for "
+        "family-wise probability of detection)",
+    },
+    "evalue": {
+        "metavar": "KIND",
+        "help": "what the e-values of evalue-search rely on. auto (default): sigma, and the range "
+        "of the rewards if it is known. normal: sigma alone. bernoulli: the range alone, which "
+        "suits rare events. symmetric: neither, but noise that is not skewed",
+    },
+    "preset": {
+        "metavar": "NAME",
+        "help": "for algorithms that work on growing random subsets of the arms, such as "
+        "infinite-ucb: theory is the algorithm as its paper (Katz-Samuels and Jamieson) prints it, "
+        "and practical (default) is the variant of that paper's experiments",
+    },
+    "bound": {
+        "metavar": "NAME",
+        "help": "the formula for confidence bounds on a mean. lil (the law of the iterated "
+        "logarithm), stitched and mixture rely on sigma; bernoulli relies on the range of the "
+        "rewards. The default is lil, or stitched if --delta is above 0.09",
+    },
 }
 
 
@@ -52,14 +90,64 @@ class Parser(argparse.ArgumentParser):
             **{"formatter_class": argparse.RawDescriptionHelpFormatter, **settings},
         )
 
+    def format_help(self) -> str:
+        return _help.with_terms(super().format_help())
+
     def error(self, message: str) -> NoReturn:
-        self.exit(2, f"{self.prog}: error: {message}\n")
+        self.exit(2, f"{self.prog}: error: {message} (see {self.prog} --help)\n")
 
 
-def add_command(commands: Any, name: str, help: str, example: str) -> argparse.ArgumentParser:
-    parser = commands.add_parser(name, help=help, description=help, epilog=f"example:\n  {example}")
+def add_command(
+    commands: Any, usage: str, help: str, *, details: str, example: str
+) -> argparse.ArgumentParser:
+    """Add a command, whose `usage` is its name and then its positional arguments.
+
+    `help` is its line in the list of commands. Its own help opens with that and the `details`.
+    """
+    name, _, operands = usage.partition(" ")
+    parser = commands.add_parser(
+        name,
+        help=help,
+        usage=f"%(prog)s {operands} [options]",
+        description=_help.paragraphs(f"{help[0].upper()}{help[1:]}.", details),
+        epilog=f"example:\n  {example}",
+    )
     parser.add_argument("--json", action="store_true", help="print JSON in place of text")
     return parser
+
+
+def add_seed(parser: Any) -> None:
+    parser.add_argument(
+        "--seed",
+        type=int,
+        default=0,
+        metavar="N",
+        help="the seed of the random numbers (default 0)",
+    )
+
+
+def add_reference(parser: Any) -> None:
+    parser.add_argument(
+        "--reference",
+        nargs="+",
+        action="extend",
+        metavar="LABEL",
+        help="the labels of the controls to put on each plate",
+    )
+
+
+def add_size(parser: Any, *, trials: int, pulls: bool = True) -> None:
+    """The flags for how much to simulate."""
+    if pulls:
+        help = "the pulls in each trial (default 1e5, which is 100,000)"
+        parser.add_argument("--pulls", type=float, default=1e5, metavar="N", help=help)
+    help = f"the number of trials (default {trials})"
+    parser.add_argument("--trials", type=float, default=trials, metavar="N", help=help)
+
+
+def add_plate(parser: Any) -> None:
+    help = "measure in plates of N wells (default: one measurement at a time)"
+    parser.add_argument("--plate", type=float, metavar="N", help=help)
 
 
 def emit(args: argparse.Namespace, text: str, data: Any, *, is_file: bool = False) -> None:
@@ -96,14 +184,21 @@ def save_plot(draw: Callable[[Axes], object], path: Path) -> None:
         figure.savefig(file, format=path.suffix[1:].lower(), dpi=150)
 
 
-def add_algorithm(parser: argparse.ArgumentParser, many: bool = False) -> None:
-    group = parser.add_argument_group("algorithm")
+def add_algorithm(
+    parser: argparse.ArgumentParser, many: bool = False, without_threshold: str = "empirical-bayes"
+) -> None:
+    """`without_threshold` is how the help names the default for one good arm."""
+    default = f"evalue-search with --threshold, and otherwise {without_threshold}"
+    group = parser.add_argument_group("goal and algorithm")
     group.add_argument(
         "--algorithm",
         action="append",
         metavar="NAME[:KEY=VALUE,...]",
-        help="such as lucb or infinite-lucb:draw=independent; by default empirical-bayes, or "
-        f"evalue-search with --threshold{'; repeat it to compare several' if many else ''}",
+        help="an algorithm and any settings of its own, such as uniform (which measures all arms "
+        "equally often) or ucb:bound=stitched. The manual describes each, and an unknown name "
+        f"gets a list of them. The default is {default}"
+        + ". Repeat this flag to compare several"
+        * many,
     )
     for name, keywords in _SETTING_FLAGS.items():
         group.add_argument(f"--{name.replace('_', '-')}", **keywords)
@@ -119,7 +214,7 @@ def factories(
     flags = given(args, _SETTING_FLAGS)
     discovers = "threshold" in flags or "threshold" in swept
     if discovers and "minimize" in flags:
-        raise ValueError("--minimize is for a good arm: with --threshold, use --below")
+        raise ValueError("--minimize does not go with --threshold: for low means, use --below")
     if not discovers and "below" in flags:
         raise ValueError("--below needs --threshold: to seek the lowest mean, use --minimize")
     known = _catalog.factories("discovery" if discovers else "good_arm")

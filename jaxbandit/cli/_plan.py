@@ -11,25 +11,47 @@ from jaxbandit.cli import _options, _sources
 def register(commands: Any) -> None:
     parser = _options.add_command(
         commands,
-        "plan",
-        "how many measurements a goal needs, or what a budget buys",
-        "jaxbandit plan pilot.csv --threshold 0.02 --k 10 --plate 384",
+        "plan SOURCE",
+        "estimate how many measurements a goal needs, or what a budget buys",
+        details="It simulates the experiment on arms like those in SOURCE, which is usually a "
+        "pilot. Give a goal (--threshold with --k, or else --epsilon), a --budget, or both.",
+        example="jaxbandit plan pilot.csv --threshold 0.02 --k 10 --plate 384",
     )
-    _sources.add_source(parser)
-    _options.add_algorithm(parser)
     group = parser.add_argument_group("plan")
-    group.add_argument("--k", type=int, help="the goal is this many true discoveries")
-    group.add_argument("--budget", type=float, help="say what this many measurements buy")
-    group.add_argument("--plate", type=float, help="answers come back this many at a time")
+    group.add_argument("--k", type=int, help="the goal is K true discoveries")
+    group.add_argument("--budget", type=float, metavar="N", help="say what N measurements buy")
+    _options.add_plate(group)
+    _options.add_reference(group)
     group.add_argument(
-        "--reference", nargs="+", action="extend", metavar="LABEL", help="controls for each plate"
+        "--probability",
+        type=float,
+        default=0.9,
+        metavar="P",
+        help="the chance with which the goal is to be reached (default 0.9)",
     )
-    group.add_argument("--probability", type=float, default=0.9, help="of the goal (default 0.9)")
-    group.add_argument("--max-pulls", type=float, help="search limit (default 1e6, or 100 plates)")
-    group.add_argument("--trials", type=float, default=300, help="default 300")
-    group.add_argument("--seed", type=int, default=0, help="default 0")
-    group.add_argument("--exact-means", action="store_true", help="ignore the noise in the means")
-    group.add_argument("--plot", type=Path, default=Path("output/plan.png"), metavar="FILE.png")
+    group.add_argument(
+        "--max-pulls",
+        type=float,
+        metavar="N",
+        help="the largest budget to try for the goal (default 1e6 pulls, or 100 plates)",
+    )
+    _options.add_size(group, trials=300, pulls=False)
+    _options.add_seed(group)
+    group.add_argument(
+        "--exact-means",
+        action="store_true",
+        help="take the means in SOURCE as the truth. By default, a pilot's means are deconvolved: "
+        "each trial draws true means that are plausible given the noise in the pilot",
+    )
+    group.add_argument(
+        "--plot",
+        type=Path,
+        default=Path("output/plan.png"),
+        metavar="FILE",
+        help="where to save the plot, as PNG, PDF or SVG (default output/plan.png)",
+    )
+    _options.add_algorithm(parser)
+    _sources.add_source(parser)
     parser.set_defaults(handler=_plan)
 
 

@@ -14,47 +14,63 @@ from jaxbandit.cli import _options, _sources
 def register(commands: Any) -> None:
     run = _options.add_command(
         commands,
-        "run",
-        "simulate algorithms on some arms, and compare them",
-        "jaxbandit run caption:641 --algorithm infinite-lucb --algorithm lucb --pulls 1e6",
+        "run SOURCE",
+        "simulate one or more algorithms on a set of arms",
+        details="The means in SOURCE are taken as the truth, and rewards are drawn at random "
+        "around them. It prints how well each algorithm did, and saves the results and a plot.",
+        example="jaxbandit run synthetic:captions --algorithm infinite-lucb --algorithm uniform",
     )
-    _sources.add_source(run)
-    _sources.add_replay(run)
     _options.add_algorithm(run, many=True)
     run.set_defaults(handler=_run)
 
     sweep = _options.add_command(
         commands,
-        "sweep",
-        "simulate one algorithm over a grid of settings and instances",
-        "jaxbandit sweep synthetic:captions --algorithm infinite-lucb --grid exploration=0.5,1",
+        "sweep SOURCE [SOURCE ...]",
+        "simulate one algorithm with several settings, or on several sets of arms",
+        details="It does what `jaxbandit run` does for every combination of a SOURCE and the "
+        "values in --grid, and prints one table that compares them.",
+        example="jaxbandit sweep synthetic:captions --algorithm ucb --grid exploration=0.5,1",
     )
-    _sources.add_source(sweep, many=True)
-    _sources.add_replay(sweep)
-    _options.add_algorithm(sweep)
     sweep.add_argument(
-        "--grid", action="append", default=[], metavar="KEY=A,B,...", help="an axis; may repeat"
+        "--grid",
+        action="append",
+        default=[],
+        metavar="KEY=A,B,...",
+        help="a setting of the algorithm and the values to try; repeat it for more settings",
     )
+    _options.add_algorithm(sweep)
     sweep.set_defaults(handler=_sweep)
 
     for parser in (run, sweep):
-        group = parser.add_argument_group("simulation")
-        group.add_argument("--pulls", type=float, default=1e5, help="in each trial (default 1e5)")
-        group.add_argument("--trials", type=float, default=100, help="default 100")
-        group.add_argument("--seed", type=int, default=0, help="default 0")
-        group.add_argument("--plate", type=float, help="answers come back this many at a time")
-        group.add_argument("--k", type=int, help="report the time to this many discoveries")
-        group.add_argument("--checkpoint", metavar="FILE", help="keep progress here, and resume")
-        group.add_argument(
-            "--device", type=_options.literal, help="cpu, gpu, tpu, or a number of devices"
-        )
-        group.add_argument("--memory", metavar="SIZE", help="budget for running trials, as 2GiB")
-        group.add_argument(
-            "--output",
-            metavar="STEM",
-            help="write STEM.npz and STEM.png (default: output/run-1, or the next free number)",
-        )
-        group.add_argument("--quiet", action="store_true", help="show no progress bar")
+        _add_simulation(parser)
+        _sources.add_source(parser, many=parser is sweep)
+        _sources.add_replay(parser)
+
+
+def _add_simulation(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("simulation")
+    _options.add_size(group, trials=100)
+    _options.add_seed(group)
+    _options.add_plate(group)
+    group.add_argument("--k", type=int, help="report the pulls that K true discoveries take")
+    group.add_argument(
+        "--checkpoint",
+        metavar="FILE",
+        help="keep the progress in FILE, so that repeating the command continues from there",
+    )
+    group.add_argument(
+        "--device",
+        type=_options.literal,
+        help="where to run: cpu, gpu, tpu, or a number of devices (default: chosen for the job)",
+    )
+    group.add_argument("--memory", metavar="SIZE", help="the memory for running trials, as in 2GiB")
+    group.add_argument(
+        "--output",
+        metavar="STEM",
+        help="write the results to STEM.npz and the plot to STEM.png (default: output/run-1, or "
+        "the next free number)",
+    )
+    group.add_argument("--quiet", action="store_true", help="show no progress bar")
 
 
 def _run(args: argparse.Namespace) -> None:
@@ -107,7 +123,9 @@ def _summary_options(args: argparse.Namespace) -> dict[str, Any]:
     if args.k is not None and not discovers:
         raise ValueError("--k counts discoveries, so it needs --threshold")
     if args.epsilon is not None and discovers:
-        raise ValueError("--epsilon is for a good arm, so it does not go with --threshold")
+        raise ValueError(
+            "--epsilon is for finding one good arm, so it does not go with --threshold"
+        )
     if args.k is not None:
         return {"k": _checks.integer("k", args.k)}
     return (

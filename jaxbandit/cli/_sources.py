@@ -30,26 +30,58 @@ _ORDERS: dict[str, Any] = {
 }
 
 
+_ONE, _SEVERAL = {"metavar": "COLUMN"}, {"metavar": "COLUMN", "nargs": "+"}
+FORM_FLAGS: dict[str, dict[str, Any]] = {
+    "sheet": {"metavar": "NAME", "help": "the sheet to read from an xlsx workbook"},
+    "encoding": {"metavar": "NAME", "help": "the encoding of a text file, such as utf-8 or cp1252"},
+    "decimal": {"metavar": "MARK", "help": "the decimal mark: a point or a comma"},
+}
 _TABLE_FLAGS: dict[str, dict[str, Any]] = {
-    "label": {"metavar": "COLUMN", "help": "names of the arms"},
-    "mean": {"metavar": "COLUMN", "help": "means"},
-    "successes": {"metavar": "COLUMN", "nargs": "+", "help": "successes; several are summed"},
-    "count": {"metavar": "COLUMN", "help": "attempts"},
-    "ratings": {"metavar": "COLUMN", "nargs": "+", "help": "counts of each rating"},
-    "values": {"metavar": "X", "nargs": "+", "type": float, "help": "the reward of each rating"},
-    "replicates": {"metavar": "COLUMN", "nargs": "+", "help": "repeated measurements"},
-    "reward": {"metavar": "COLUMN", "help": "one observation a row"},
-    "failures": {"metavar": "COLUMN", "nargs": "+", "help": "failures, in place of --count"},
-    "sigma": {"type": literal, "help": "standard deviation of one measurement, or its column"},
-    "kind": {"help": "bernoulli, gaussian or categorical, where the table leaves it open"},
-    "exclude": {"metavar": "LABEL", "nargs": "+", "help": "leave out these rows"},
-    "allow_missing": {"action": "store_const", "const": True, "help": "skip missing values"},
-    "arm_per": {"metavar": "WHAT", "help": "row, label (pools its rows) or column"},
-    "sheet": {"help": "of a workbook"},
-    "header_row": {"metavar": "ROW", "type": int, "help": "from 1, or 0 for no header"},
-    "encoding": {"help": "of a text file"},
-    "delimiter": {"help": "the character between cells, tab or space"},
-    "decimal": {"help": "the decimal mark"},
+    "label": {**_ONE, "help": "the column that names the arms"},
+    "mean": {**_ONE, "help": "the column of means, with one row for each arm"},
+    "successes": {**_SEVERAL, "help": "the column that counts successes, or several to add up"},
+    "count": {**_ONE, "help": "the column that says how many measurements are behind each row"},
+    "ratings": {**_SEVERAL, "help": "the columns that count how often each rating was given"},
+    "values": {
+        "metavar": "X",
+        "nargs": "+",
+        "type": float,
+        "help": "the reward of each rating (default: the number in its name, or else 1, 2, 3, ...)",
+    },
+    "replicates": {**_SEVERAL, "help": "the columns that hold repeated measurements of each arm"},
+    "reward": {**_ONE, "help": "the column of rewards, with one row for each measurement"},
+    "failures": {**_SEVERAL, "help": "the columns that count failures, in place of --count"},
+    "sigma": {
+        "type": literal,
+        "metavar": "X",
+        "help": "sigma as a number or, with a column of means, the column that holds it",
+    },
+    "kind": {
+        "help": "the kind of rewards, if the table leaves that open: bernoulli (0 or 1), gaussian "
+        "(a mean plus normal noise) or categorical (ratings)"
+    },
+    "exclude": {"metavar": "LABEL", "nargs": "+", "help": "leave out the rows with these labels"},
+    "allow_missing": {
+        "action": "store_const",
+        "const": True,
+        "help": "skip missing values with a warning, in place of stopping with an error",
+    },
+    "arm_per": {
+        "metavar": "WHAT",
+        "help": "what makes one arm: each row, each label (its rows are pooled) or each column",
+    },
+    "sheet": FORM_FLAGS["sheet"],
+    "header_row": {
+        "metavar": "ROW",
+        "type": int,
+        "help": "the row that names the columns, counted from 1; 0 if there is none",
+    },
+    "encoding": FORM_FLAGS["encoding"],
+    "delimiter": {
+        "metavar": "CHAR",
+        "help": "the character between cells, or the word tab or space",
+    },
+    "decimal": FORM_FLAGS["decimal"],
 }
 
 
@@ -60,9 +92,12 @@ def add_source(
         "source",
         nargs="+" if many else "?" if default else None,
         default=default,
-        help=f"a CSV, TSV, xlsx, JSON, Parquet or npy file, a folder of logs, or {SOURCES}",
+        metavar="SOURCE",
+        help="the arms: a table (CSV, TSV, xlsx, JSON, Parquet or npy), a folder of evaluation "
+        f"logs, or a built-in set: {SOURCES}. The synthetic sets need no download"
+        + (f" (default {default})" if default else ""),
     )
-    group = parser.add_argument_group("reading a file (obvious column names need no flag)")
+    group = parser.add_argument_group("reading a table (columns with obvious names need no flag)")
     for name, keywords in _TABLE_FLAGS.items():
         group.add_argument(f"--{name.replace('_', '-')}", **keywords)
     parser.set_defaults(replay=False, item=None, order=None)
@@ -70,9 +105,18 @@ def add_source(
 
 def add_replay(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("replaying recorded scores")
-    group.add_argument("--replay", action="store_true", help="read an arms x items matrix")
-    group.add_argument("--item", metavar="COLUMN", help="names of the items")
-    group.add_argument("--order", choices=_ORDERS, help="of the items; by default shared")
+    group.add_argument(
+        "--replay",
+        action="store_true",
+        help="the table holds each arm's score on each item, and a pull reveals one of them",
+    )
+    group.add_argument("--item", metavar="COLUMN", help="the column that names the items")
+    group.add_argument(
+        "--order",
+        choices=_ORDERS,
+        help="how arms meet the items: all in one random order (shared, the default), each in its "
+        "own, or drawn with replacement (resampled)",
+    )
 
 
 def table_settings(args: argparse.Namespace) -> dict[str, Any]:
