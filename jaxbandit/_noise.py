@@ -153,10 +153,10 @@ def _check_runnable(algorithm: Algorithm, noise: Noise) -> None:
         )
     if noise.source is Source.UNKNOWN and needs_stated_noise(algorithm):
         is_good_arm = algorithm.goal == "good_arm"
-        other = "search without epsilon" if is_good_arm else "use evalue_search as it comes"
+        other = "search without epsilon" if is_good_arm else "use evalue_search with its defaults"
         raise ValueError(
-            f"sigma or reward_range is needed: {algorithm.name} rests its guarantee on it. State "
-            f"one, or {other}"
+            f"sigma or reward_range is needed: the guarantee of {algorithm.name} depends on how "
+            f"large the noise can be. State one, or {other}"
         )
 
 

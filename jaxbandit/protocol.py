@@ -44,8 +44,8 @@ _STATIC = {"static": True}  # marks a field as known while tracing
 class Context:
     """What an algorithm may know. It never holds the arms' means.
 
-    The first seven fields are plain Python values, which may size arrays. The others are JAX
-    arrays.
+    The first seven fields are plain Python values, which may size arrays.
+    The others are JAX arrays.
 
     Attributes:
         n: The number of arms.

@@ -32,9 +32,7 @@ class Schedule(NamedTuple):
         return self._replace(round=self.round + 1, opened=self.opened + due)
 
     def reaching(self, bracket: Array) -> Schedule:
-        """Open all brackets up to this one, early if need be, as when the open ones have no arm
-        left.
-        """
+        """Open all brackets up to this one, early if need be, as when the open ones run out."""
         return self._replace(opened=jnp.maximum(self.opened, bracket + 1))
 
     def usable(self, has_arms: Array | int = -1) -> Array:

@@ -170,9 +170,7 @@ class Table:
         return Place(slot, self.plan.bracket_of(slot)) if self.plan.nested else self.find(arm)
 
     def sharing(self, arm: Array, slot: Array) -> Place:
-        """The slots that a reward of the `arm` in `slot` updates: all of its slots, if samples are
-        shared.
-        """
+        """Which of the `arm`'s slots a reward in `slot` updates: all, if samples are shared."""
         if self.plan.shared:
             return self.everywhere(arm, slot)
         return Place(slot, self.plan.bracket_of(slot))

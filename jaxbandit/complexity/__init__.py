@@ -69,8 +69,8 @@ def h_low(
 ) -> Complexity:
     """Theorem 1: expected pulls that any algorithm needs for k acceptable arms, at δ < 1/16.
 
-    (k/m · Σ_{i>m} Δ_1i⁻² − Δ_{1,m+1}⁻²) / 64, or 0 if that is negative. Give `epsilon` or
-    `threshold`.
+    (k/m · Σ_{i>m} Δ_1i⁻² − Δ_{1,m+1}⁻²) / 64, or 0 if that is negative.
+    Give `epsilon` or `threshold`.
 
     >>> h_low([1.0] * 10 + [0.0] * 650, epsilon=0.5)
     Complexity(name='H_low', value=1.0, order_only=False, m=10, j=None, bracket_size=66)

@@ -121,8 +121,8 @@ def _stitched_level(count: Array, z_squared: Array) -> Array:
 def _mixture_z_squared(count: Array, level: Array, rho: float = 1.0) -> Array:
     """Invert `_mixture_level`, by solving x² + ln(1 + erf x) = target.
 
-    The left side is convex, so Newton's steps stay above the root, and the bound errs on the wide
-    side.
+    The left side is convex, so Newton's steps stay above the root.
+    The bound therefore errs on the wide side.
     """
     target = level + jnp.log1p(count / rho) / 2
     x = jnp.sqrt(target)

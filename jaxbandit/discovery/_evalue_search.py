@@ -1,7 +1,7 @@
 """`evalue_search`: pull the arm with the most evidence, and accept by e-BH.
 
-e-BH is Benjamini-Hochberg for e-values. With K arms accepted, the next needs an e-value of n / (δ(K
-+ 1)), which is called the *bar* here.
+e-BH is Benjamini-Hochberg for e-values. With K arms accepted, the next needs an e-value of
+n / (δ(K + 1)), which is called the *bar* here.
 """
 
 from __future__ import annotations
@@ -186,9 +186,7 @@ class _EvalueSearch(Steps):
         return weigh(wells, controls, state.common, margin, sign, self.evalue.signs)
 
     def _evalue(self, context: Context) -> Evalue:
-        """The kind of e-value: a sharper one where scores in a known range are on items that run
-        out.
-        """
+        """The kind of e-value: a sharper one for scores in a known range on items that run out."""
         runs_out = context.items and context.bounded and isinstance(self.evalue, KnownNoise)
         is_linear = isinstance(self.evalue, GradedScores)
         return FiniteItems(self.evalue.signs, is_linear) if runs_out else self.evalue

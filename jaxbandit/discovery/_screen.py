@@ -136,9 +136,7 @@ class Screen(Steps):
         return state._replace(arms=arms, schedule=schedule, test=test, points=points)
 
     def _pvalue(self, context: Context, seen: Tally) -> Array:
-        """The anytime p-value. It is worked out only if it is below δ, as no test passes a larger
-        one.
-        """
+        """The anytime p-value, worked out only if it is below δ: no test passes a larger one."""
         samples, threshold = seen.samples(context), context.params["threshold"]
         return layout_of(context).when(
             self.bound.lower(samples, -jnp.log(context.params["delta"])) >= threshold,

@@ -182,8 +182,8 @@ def _parse(file: Any) -> tuple[dict[str, Any], Progress]:
 def fingerprint(job: Job) -> dict[str, Any]:
     """All that decides a job's trials, so that a checkpoint never continues another job.
 
-    The keys are what a refusal calls each part. Labels, names and the number of trials are left
-    out.
+    The keys are what a refusal calls each part.
+    Labels, names and the number of trials are left out.
     """
     arms_digest = functools.cache(_arms_digest)
     settings = (json.dumps(c.algorithm.settings, sort_keys=True, default=str) for c in job.cells)

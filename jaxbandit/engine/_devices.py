@@ -52,7 +52,8 @@ def _why_it_will_not_pay(platform: str, group: Group, trials: int) -> str | None
     if platform == "cpu" or group.key is None:  # A user's code may be heavy enough at any size.
         return None
     if trials < FEWEST_FOR_ACCELERATOR:
-        return f"under {FEWEST_FOR_ACCELERATOR:,} trials are unlikely to repay a {platform.upper()}"
+        fewest = f"{FEWEST_FOR_ACCELERATOR:,} trials"
+        return f"a {platform.upper()} is unlikely to be faster with under {fewest}"
     if platform == "tpu" and not _suits_dense(platform, group, trials):
         return (
             f"a TPU is estimated to be no faster beyond {MOST_DENSE_SLOTS[platform]} arms or slots"

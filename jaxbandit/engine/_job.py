@@ -1,7 +1,7 @@
 """What was asked for. A job is a list of *cells*, each an algorithm on some arms.
 
-Cells that differ only in numbers, such as δ or the means, form a *group*, which shares one compiled
-program.
+Cells that differ only in numbers, such as δ or the means, form a *group*.
+All the cells of a group share one compiled program.
 """
 
 from __future__ import annotations
@@ -152,7 +152,7 @@ def build(
             ):
                 raise ValueError(
                     f"{name} is {value:g}, which float32 cannot hold: it must be 0 or from "
-                    f"{_LEAST:.2g} to {_MOST:.2g} in size. Pass its logarithm, say"
+                    f"{_LEAST:.2g} to {_MOST:.2g} in size. Rescale it, or pass its logarithm"
                 )
         if plate is not None and algorithm.withhold is None:
             raise ValueError(
@@ -199,8 +199,8 @@ def _grouped(
 ) -> tuple[list[Cell], list[Group]]:
     """The cells of a job, and their groups.
 
-    An *instance* is a set of arms in one frame. Its table is prepared once, however many cells use
-    it.
+    An *instance* is a set of arms in one frame. The table of an instance is prepared only once,
+    however many cells use it.
     """
     cells: list[Cell] = []
     prepared: dict[Hashable, tuple[_sampler.Sampler, NDArray[np.float32], Frame]] = {}

@@ -212,8 +212,8 @@ def _in_fixed_blocks(
 
     A block is a fixed number of masked steps. In each, a trial makes a pull unless it is `busy`,
     and does one step of any pending work. So a trial may fall behind the others, and keeps its own
-    count of pulls. One that is stale sits out the rest of the block, and is refreshed before the
-    next.
+    count of pulls. A trial that is stale sits out the rest of the block,
+    and is refreshed before the next block.
     """
     axis = -1 if program.style.is_dense else 0  # of the trials, in their state
     has_work = functools.partial(_holds, program, steps.has_pending_work)

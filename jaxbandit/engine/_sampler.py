@@ -63,8 +63,7 @@ class Sampler:
     def arm_parameters(
         self, table: Array, instance: Array, drawn: Array | None, arm: Array
     ) -> list[Array]:
-        """The entries that differ from arm to arm, from the stacked `table` [instances, columns,
-        rows].
+        """The entries that differ by arm, from the stacked `table` [instances, columns, rows].
 
         Under a prior, `drawn` [n] takes the place of the first column for this trial.
         """

@@ -253,9 +253,7 @@ class Step:
         noise: Array,
         coin: Array,
     ) -> TrialState:
-        """Make one pull. `observe` is the algorithm's own, or just `absorb` if the loop does the
-        rest.
-        """
+        """Make one pull. `observe` is the algorithm's, or `absorb` if the loop does the rest."""
         context = self.context(lane, trial.pulls, coin)
         if trial.plate is None:
             pull = self.algorithm.select(context, trial.state)

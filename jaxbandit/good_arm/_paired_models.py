@@ -120,9 +120,7 @@ class ItemEffects(NamedTuple):
         return pulls // 10 + 1
 
     def learn(self, context: Context, before: PairedArm, reward: Array) -> ItemEffects:
-        """Count an answer. The first at its place also gives that item an effect, until the next
-        refit.
-        """
+        """Count an answer. The first at its place also sets that item's effect, until a refit."""
         place, seen = context.item, before.seen
         assert place is not None
         (count, mean), previous, baseline = lax.optimization_barrier(

@@ -107,8 +107,8 @@ def divergence_to(context: Context, prior: ConjugatePrior, mean: Array, higher: 
 def upper_log_odds(rate: Array, divergence: Array) -> Array:
     """The log odds of the q above `rate` for which kl(rate, q) = `divergence`.
 
-    It starts from a closed-form bound on the rise in log odds, and takes one step of Halley's
-    method.
+    It starts from a closed-form bound on the rise in log odds,
+    and takes one step of Halley's method.
     """
     miss = 1 - rate
     over_rate, far = divergence / rate, divergence / miss
@@ -171,9 +171,7 @@ def refit(
 def _fitted(
     context: Context, prior: ConjugatePrior, evidence: ForecastErrors
 ) -> tuple[ConjugatePrior, ForecastErrors]:
-    """Average the candidate strengths by their posterior weight, and move the errors to the new
-    centre.
-    """
+    """Average the candidate strengths by posterior weight; move the errors to the new centre."""
     noise = ceiling = (prior.sigma / _scale_unit(prior)) ** 2
     if context.bounded:
         rate = _as_rate(context, prior.center)

@@ -30,8 +30,9 @@ _encoded = json.JSONEncoder(separators=(",", ":")).encode
 
 
 class Log:
-    """Stores entries, and applies them to a `Ledger`. Threads may share a log, and processes its
-    file.
+    """Stores entries, and applies them to a `Ledger`.
+
+    Several threads may share a log, and several processes may share its file.
     """
 
     def __init__(self, path: Path | None) -> None:

@@ -121,8 +121,8 @@ class AnswerMatcher:
         if changed := [(a, b) for a, b in zip(given, restored, strict=True) if a is not b]:
             (told, meant), *_ = changed
             warnings.warn(
-                f"{told.where}: a spreadsheet seems to have made {told.label!r} of "
-                f"{meant.label!r}; the tickets decided in {len(changed):,} such row(s)",
+                f"{told.where}: a spreadsheet seems to have changed the label {meant.label!r} to "
+                f"{told.label!r}; {len(changed):,} such row(s) were matched by their tickets",
                 stacklevel=5,
             )
         return restored
@@ -169,7 +169,7 @@ class AnswerMatcher:
         if ledger.design.traits.needs_own_pull_order and ticket < ledger.issued:
             raise ValueError(
                 f"{where}: {ledger.design.algorithm} has acted on this answer and cannot go back, "
-                "so only the last request's can be corrected"
+                "so only the last request's answer can be corrected"
             )
         return True
 
@@ -188,7 +188,10 @@ def _check_value(design: Design, answer: Answer, expected: int, is_well: bool) -
     )
     assert reward is not None
     if count is None and expected > 1:
-        raise ValueError(f"{where}: it stands for {expected:,}, so give its successes and count")
+        raise ValueError(
+            f"{where}: this request stands for {expected:,} measurements, so give its successes "
+            "and count in place of one reward"
+        )
     if count is None or count == 1:
         if not low <= reward <= high:
             raise ValueError(f"{where}: the reward {reward:g} is outside [{low:g}, {high:g}]")
@@ -217,6 +220,6 @@ def _warn_of_outliers(ledger: Ledger, answers: list[Answer]) -> None:
         more = f" (as are {len(far) - 1:,} more)" if far[1:] else ""
         warnings.warn(
             f"{far[0].where}: {far[0].reward:g} is far outside the other rewards{more}, which lie "
-            f"around {low:.3g} to {high:.3g}; if it is a slip, put it right with correct",
+            f"around {low:.3g} to {high:.3g}; if it is a mistake, change it with `correct`",
             stacklevel=5,
         )

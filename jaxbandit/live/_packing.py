@@ -108,9 +108,7 @@ class PackedCalls:
 def _compiled(
     code: Any, name: str, state: PackSpec, given: PackSpec
 ) -> tuple[Any, PackSpec, PackSpec]:
-    """A method of `code`, compiled for packed trees; and the specs of its result and its next
-    state.
-    """
+    """A method of `code`, compiled for packed trees; and the specs of its result and next state."""
     method, is_kernel = getattr(code, name), code.style.one_kernel and name in _LOOPS
     forms: list[PackSpec] = []
 

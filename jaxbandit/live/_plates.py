@@ -84,8 +84,8 @@ def placed_at_random(entry: Entry, ledger: Ledger) -> Entry:
 def next_calls(replay: Replay, count: int, busy: Iterable[int]) -> Entry:
     """The entry that asks for a search's next calls.
 
-    Unlike on a plate, an arm may await several answers. `busy` arms get only what no other can
-    take.
+    Unlike on a plate, an arm may await several answers. An arm that is `busy` gets only the
+    requests that no other arm can take.
     """
     ledger = replay.ledger
     if replay.algorithm.withhold is None and ledger.pending:
@@ -140,7 +140,7 @@ def _check(replay: Replay, count: int, repeats: bool, as_counts: bool) -> None:
     if replay.algorithm.withhold is None and (is_many or repeats):
         raise ValueError(f"{replay.algorithm.name} takes one measurement at a time")
     if as_counts and (reason := replay.design.why_no_counts()):
-        raise ValueError(f"a plate cannot come as counts: {reason}")
+        raise ValueError(f"as_counts cannot be used here: {reason}")
     if repeats and count > (most := MAX_COUNT if as_counts else _MAX_WELLS):
         raise ValueError(f"count must be at most {most:,} with repeats, got {count:,}")
 
@@ -149,7 +149,7 @@ def _controls(count: int, wanted: int | None, has_reference: bool) -> int:
     """How many of a plate's wells go to the reference."""
     if not has_reference:
         if wanted is not None:
-            raise ValueError("controls is for an experiment that has a reference")
+            raise ValueError("controls is only for an experiment that was started with a reference")
         return 0
     if not 2 <= count <= MAX_COUNT:
         raise ValueError(f"count must be from 2 to {MAX_COUNT:,}, as it includes the reference")

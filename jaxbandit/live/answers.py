@@ -72,7 +72,7 @@ def identify(key: Any) -> Answer:
     if isinstance(key, str):
         return Answer(f"label {key!r}", None, key, None)
     if not isinstance(key, numbers.Integral):
-        raise ValueError(f"a request is named by itself, its ticket or its label, got {key!r}")
+        raise ValueError(f"a request must be given as a Request, a ticket or a label, got {key!r}")
     return Answer(f"ticket {key}", _checks.integer("ticket", key, maximum=2**62), None, None)
 
 
@@ -157,7 +157,7 @@ def _refuse_doubts(cells: Cells) -> None:
     if doubts:
         if isinstance(doubts[0], Doubt) and doubts[0].remedies:
             cells.ask(doubts[0].problem, *doubts[0].remedies)
-        cells.refuse(f"{doubts[0]}; mend that, so that no wrong answer is recorded")
+        cells.refuse(f"{doubts[0]}; fix that, so that no wrong answer is recorded")
 
 
 def _usual_columns(cells: Cells, usual: Mapping[str, str], given: dict[str, int]) -> dict[str, int]:
@@ -242,11 +242,12 @@ def _answers(cells: Cells, keys: dict[str, int]) -> list[Answer]:
     )
     if "plate" in keys:
         given = cells.numbers(keys["plate"], allow_missing=True, whole=True)
-        cells.require(keys["plate"], given > 0, "is no plate: they count from 1")
+        cells.require(keys["plate"], given > 0, "is not a plate's number: those start at 1")
         plates = given.clip(max=2**62).astype(int).tolist()
     if "ticket" in keys:
         given = cells.numbers(keys["ticket"], allow_missing=True, whole=True)
-        cells.require(keys["ticket"], ~np.isnan(given), "is no ticket: fill it in, or drop the row")
+        problem = "is not a ticket: fill it in, or delete the row"
+        cells.require(keys["ticket"], ~np.isnan(given), problem)
         tickets = given.clip(max=2**62).astype(int).tolist()
     elif "well" not in keys:
         cells.require(keys["label"], ~cells.are_empty(keys["label"]), "names no arm: fill it in")
@@ -278,7 +279,7 @@ def _values(cells: Cells, keys: dict[str, int]) -> tuple[list[Any], list[Any]]:
     if "successes" in keys:
         cells.require(keys["successes"], ~(single & counted), "is beside a reward: give only one")
         cells.require(keys["count"], ~(single & (counts > 1)), "is beside a single reward")
-        cells.require(keys["count"], ~counted | (counts >= 0), "is no count: fill it in")
+        cells.require(keys["count"], ~counted | (counts >= 0), "is not a count: fill it in")
         cells.require(keys["successes"], ~(successes > counts), "is above its count")
     counted &= counts > 0
     return (

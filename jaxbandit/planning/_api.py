@@ -31,7 +31,7 @@ if TYPE_CHECKING:
 
 _USUAL_PULLS, _USUAL_PLATES = 10**6, 100  # at which a search ends, unless it is told otherwise
 _TIMES_PER_DECADE = 100
-_WITHOUT_OPTIONS = "plan takes no such options. If need be, give it the arms from read_arms"
+_WITHOUT_OPTIONS = "plan takes no such options: give them to read_arms, and plan on its arms"
 
 
 def plan(
@@ -64,8 +64,8 @@ def plan(
         plate: Answers come back this many at a time, as from `Experiment.ask(plate, repeats=True)`.
             The plan is then for whole plates, and `budget` is rounded down to them.
         reference: The labels of controls that each plate holds, as in `Experiment.create`. The
-            threshold is then a margin over them. One that `arms` lack is taken to be like most
-            arms.
+            threshold is then a margin over them. A control that is not among `arms` is taken to
+            be like most of the arms.
         probability: With which the goal is to be reached.
         algorithm: By default `evalue_search` with a threshold, and otherwise `empirical_bayes`.
             It brings its own threshold, or its own `minimize`.

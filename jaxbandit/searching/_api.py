@@ -230,7 +230,7 @@ def _claim(session: Session, requested: Algorithm) -> Claim:
 
 def _check_batch(algorithm: Algorithm, has_items: bool) -> None:
     if not has_items:
-        raise ValueError("batch needs items, of which evaluate is given several at once")
+        raise ValueError("batch needs items: it is how many of them evaluate is given at once")
     if traits_of(algorithm).needs_own_pull_order:
         raise ValueError(f"batch cannot be used with {algorithm.name}, which sets its own counts")
 
@@ -243,7 +243,7 @@ def _check_alone(algorithm: Algorithm, minimize: bool, **settings: float | None)
     objective = objective_of(algorithm)
     for name, value in settings.items():
         if value is not None and value != getattr(objective, name):
-            raise ValueError(f"with an algorithm, {name} is a setting of that algorithm")
+            raise ValueError(f"{name} differs from the algorithm's: give it to the algorithm alone")
     if minimize and not objective.seeks_low:
         keyword = "minimize" if algorithm.goal == "good_arm" else "below"
         raise ValueError(f"to minimize with an algorithm, give that algorithm {keyword}=True")

@@ -331,7 +331,7 @@ class SearchLoop:
         if self.error is None:
             self.error = error
             if note:
-                error.add_note(f"{note} What was done is this error's `result`.")
+                error.add_note(f"{note} This error's `result` holds what was found so far.")
 
     def _arguments(self, call: Call) -> tuple[Any, ...]:
         candidate = self._candidates.values[call.requests[0].arm]

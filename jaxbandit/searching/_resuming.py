@@ -73,7 +73,7 @@ class Contents:
                 if group.names is None:
                     remedy = "give labels, or " if group.noun == "candidate" else "give "
                     raise ValueError(
-                        f"{doubts[-1]}, so path could not tell it from another: {remedy}the "
+                        f"{doubts[-1]}, so a resumed search could not recognise it: {remedy}the "
                         f"{group.noun}s as a dict from names to {group.noun}s"
                     )
         return doubts

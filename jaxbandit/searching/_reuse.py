@@ -131,7 +131,8 @@ def with_order(design: Design, reuse: Reuse) -> Design:
 def _from_search(rows: Any, design: Design, stored: StoredContents, contents: Contents) -> Reuse:
     """Candidates and items are matched by their contents, so an edited one gets no old scores."""
     if bool(design.items) != bool(contents.items):
-        raise ValueError(f"reuse is a search {'with' if design.items else 'without'} items")
+        kind = "with" if design.items else "without"
+        raise ValueError(f"reuse is a search {kind} items and this is not, so no score applies")
     now = contents.stored(stored.version)
     candidates, items = (
         _matched(stored.candidates, now.candidates),

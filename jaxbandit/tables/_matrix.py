@@ -69,8 +69,8 @@ def find_scores(
     says_long = arm_per == "label" or "reward" in columns
     if says_wide and says_long:
         cells.refuse(
-            "reward is for a long table, as is arm_per 'label'; replicates and any other arm_per "
-            "are for a wide one"
+            "these options conflict: reward is for a long table (one row for each score), as is "
+            "arm_per 'label'; replicates and any other arm_per are for a wide one (a matrix)"
         )
     if says_long or (not says_wide and _is_long(cells, columns)):
         return _long(cells, columns, arm_per == "label", unwanted, allow_missing), columns
@@ -83,7 +83,8 @@ def full_matrix(cells: Cells, scores: Scores, columns: Columns, allow_missing: b
     if pairs is not None:
         assert labels is not None
         if (size := len(labels) * len(items)) > MAX_SCORES:
-            cells.refuse(f"{len(labels):,} arms by {len(items):,} items is over {MAX_SCORES:,}")
+            shape = f"{len(labels):,} arms by {len(items):,} items"
+            cells.refuse(f"{shape} is over the limit of {MAX_SCORES:,} scores")
         known = ~np.isnan(matrix)
         sums, counts = (np.bincount(pairs[known], x, size) for x in (matrix[known], None))
         with np.errstate(invalid="ignore"):  # A pair without a score is 0 / 0, which is missing.
@@ -166,7 +167,9 @@ def _long(
     if not len(cells):
         cells.refuse("every row is excluded")
     for column in (label, item):
-        cells.require(column, ~cells.are_empty(column), "names nothing: each row needs both names")
+        cells.require(
+            column, ~cells.are_empty(column), "is empty: each row needs an arm and an item"
+        )
     (arm, labels), (place, items) = _rows.name_arms(cells, label, True), cells.groups(item)
     pairs = arm * len(items) + place
     if not pools:

@@ -71,7 +71,10 @@ def assign(
     lacks_weights = "sigma" in columns or ("mean" in columns and not has_counts)
     can_pool = "label" in columns and not lacks_weights
     if arm_per == "label" and not can_pool:
-        cells.refuse("arm_per 'label' needs labels, and beside means a count and no sigma column")
+        cells.refuse(
+            "arm_per 'label' needs labels. To pool rows of means, it also needs a column of "
+            "counts, and cannot use a column of sigmas"
+        )
     are_batches = can_pool and has_counts and not arm_per and _are_batches(cells, columns)
     pooled = arm_per == "label" if arm_per else "reward" in columns or are_batches
     if "reward" not in columns and arm_per != "row":

@@ -285,7 +285,7 @@ class Cells:
             values = self._parsed(column, whole)
         else:
             self.marks.update(set(parsing.MARKS) & set("".join(self.samples[column])))
-        self.require(column, ~np.isinf(values), "is too large: mend or empty it")
+        self.require(column, ~np.isinf(values), "is too large: correct it or leave it empty")
         if whole:
             has_fraction = cells.dtype.kind != "i" and values > np.floor(values)
             self.require(column, ~((values < 0) | has_fraction), _NO_COUNT)
@@ -308,7 +308,8 @@ class Cells:
         mark = max(fit, key=lambda mark: fit[mark])
         if fit[mark] < len(texts):
             detail = f" with the decimal mark {mark!r}" * parsing.is_number(texts[fit[mark]])
-            self.require(column, codes != fit[mark], f"is not a number{detail}: mend or empty it")
+            problem = f"is not a number{detail}: correct it or leave it empty"
+            self.require(column, codes != fit[mark], problem)
         marked = next((i for i, text in enumerate(texts) if "." in text or "," in text), None)
         if marked is None:
             return mark

@@ -130,8 +130,8 @@ def resolve_mark(
     """The decimal mark of texts that are all like 1,234 or 1.234, or "" if nothing tells.
 
     The table's other `columns` decide first. Next, a column of counts (`whole`) cannot hold
-    fractions. Last, semicolons between cells go with a decimal comma, and other delimiters with a
-    point.
+    fractions. Last, semicolons between cells go with a decimal comma,
+    and other delimiters go with a decimal point.
     """
     seen, other = (".", ",") if "." in "".join(texts) else (",", ".")
     if shown := shown_mark(columns):

@@ -48,8 +48,8 @@ def replay(
     Args:
         scores: An [arms, items] array, or a table in a file or a DataFrame. A wide table has a
             row or a column for each arm, and a long one has a row for each score. Also a log, or
-            a folder of logs, of promptfoo, inspect_ai or lm-evaluation-harness; or scikit-learn's
-            `cv_results_`.
+            a folder of logs, of promptfoo, inspect_ai or lm-evaluation-harness;
+            or scikit-learn's `cv_results_`.
         shared: Whether all arms meet the items in one order, as they do by default. Discovery
             with control of the false discovery rate gives each arm its own in any case.
         replace: Draw an item afresh at each pull instead, so that rewards are independent.

@@ -84,7 +84,7 @@ def test_tickets_decide_where_a_spreadsheet_changed_a_label(experiment, plate):
         experiment.tell(plate("ticket,label,reward\n{OCT4},5-Oct,1\n"))
     with pytest.raises(ValueError, match="row 2: no arm is called '4-Oct'"):
         experiment.tell(plate("ticket,label,reward\n{n},4-Oct,1\n"))
-    with pytest.warns(UserWarning, match="row 2.*'4-Oct' of 'OCT4'.*2 such"):
+    with pytest.warns(UserWarning, match="row 2.*'OCT4' to '4-Oct'.*2 such"):
         experiment.tell(plate("ticket,label,reward\n{OCT4},4-Oct,1\n{n},42,2\n"))
     assert experiment.tell({"OCT4": 1, "0042": 2}).repeated == 2
 

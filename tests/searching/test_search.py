@@ -210,7 +210,10 @@ def test_a_typo_surfaces_quickly_with_its_own_traceback(options):
         ({"items": None}, r"must take \(candidate\) without items"),
         ({"epsilon": 0.1, "threshold": 0.5}, "give epsilon"),
         ({"epsilon": 0.1, "reward_range": None}, "sigma or reward_range is needed"),
-        ({"epsilon": 0.1, "algorithm": jb.good_arm.paired()}, "setting of that algorithm"),
+        (
+            {"epsilon": 0.1, "algorithm": jb.good_arm.paired()},
+            "differs from the algorithm's: give it to the algorithm alone",
+        ),
         ({"minimize": True, "algorithm": jb.good_arm.paired()}, "minimize=True"),
         ({"algorithm": "paired"}, "algorithm must be"),
         ({"workers": 0}, "workers must be at least 1"),

@@ -1,5 +1,4 @@
-"""What every layout offers: storage for records, rankings, and ways to skip work that is not
-needed.
+"""What every layout offers: storage for records, rankings, and ways to skip needless work.
 
 A layout is how per-arm state is arranged for one kind of device. Algorithms use it through `Table`
 and `Records`, so they are written once for all devices.
@@ -105,8 +104,8 @@ class Ranking(abc.ABC):
     def leader(self, which: int, number: Array | int, segment: Segment) -> Leader:
         """The leader of bracket `number`, whose slots are `segment`.
 
-        A ranking that keeps each bracket's leader at hand uses the number, and any other the
-        segment.
+        A ranking that keeps each bracket's leader at hand uses the number,
+        and any other ranking uses the segment.
         """
         return self.best(which, segment)
 
@@ -205,11 +204,10 @@ class Layout(abc.ABC):
 
     @abc.abstractmethod
     def each(self, wanted: Array, work: Callable[..., State], state: State, *entries: Any) -> State:
-        """`work(state, *entry)` for each bracket that is `wanted` [R], with its column of
-        `entries`.
+        """`work(state, *entry)` for each `wanted` [R] bracket, with its column of `entries`.
 
-        A CPU loops over the wanted brackets. Other layouts call `work` once, with the whole [...,
-        R] entries and the unwanted writes masked. So `work` must take either form, and may change
+        A CPU loops over the wanted brackets. Other layouts call `work` once, with the whole
+        [..., R] entries and unwanted writes masked. So `work` must take either form, and may change
         only `Records`.
         """
 

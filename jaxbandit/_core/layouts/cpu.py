@@ -103,9 +103,7 @@ class PackedRanking(Ranking):
     tree: Tree = dataclasses.field(metadata=STATIC)
 
     def set(self, slot: Array, scores: Sequence[Array], bits: Any) -> PackedRanking:
-        """Write the leaf, and each node above it as the better of the leaf and the best of the
-        rest.
-        """
+        """Write the leaf. Each node above it becomes the better of the leaf and its best rival."""
         path = [self._above(level, slot) for level in range(self.tree.levels)]
         others: list[Array] = []  # the best of the other slots under each node of the path
         for node in path[:-1]:

@@ -216,9 +216,7 @@ class WideRanking(Ranking):
         return (bits - (bits > 0)) // self.tree.row_bits
 
     def _distances(self, node: Any) -> Array:
-        """[..., width] each column of a node's row, XOR the node's own column. It is 0 for the
-        node.
-        """
+        """[..., width] each column of a node's row XOR the node's own, so 0 for the node."""
         return (
             np.arange(self.tree.width, dtype=np.int32) ^ (node & (self.tree.width - 1))[..., None]
         )
