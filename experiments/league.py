@@ -198,7 +198,7 @@ def discovery() -> None:
 
 
 def index() -> None:
-    """evalue_search at its defaults against the tuned index, with the settings that tuning chose."""
+    """evalue_search at its defaults against the tuned index, and the settings of that index."""
 
     def count(result: Any, t: int) -> str:
         return cell(result.estimate("true_discoveries", t=t), ".1f")
