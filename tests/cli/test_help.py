@@ -7,17 +7,9 @@ import shlex
 import pytest
 
 from jaxbandit.cli import main, parser
+from tests.test_package import commands
 
-
-def with_descendants(command):
-    yield command
-    for action in command._actions:
-        if isinstance(action, argparse._SubParsersAction):
-            for child in action.choices.values():
-                yield from with_descendants(child)
-
-
-COMMANDS = {command.prog: command for command in with_descendants(parser())}
+COMMANDS = {command.prog: command for command in commands(parser())}
 
 
 def terms_of(name):
