@@ -58,6 +58,7 @@ def as_compiled() -> Iterator[None]:
         jax.debug_nans(False),
         jax.debug_infs(False),
         jax.numpy_dtype_promotion("standard"),
+        jax.numpy_rank_promotion("allow"),
     ):
         yield
 

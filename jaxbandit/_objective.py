@@ -37,12 +37,14 @@ class Objective:
 
     @classmethod
     def of(cls, settings: Mapping[str, Any]) -> Objective:
+        # A `policy` never stops and has one side, so numbers with those names are its user's own.
+        is_policy = "pull_each_once" in settings
         return cls(
             threshold=settings.get("threshold"),
-            epsilon=settings.get("epsilon"),
+            epsilon=None if is_policy else settings.get("epsilon"),
             delta=settings.get("delta", DEFAULT_DELTA),
             seeks_low=bool(settings.get("minimize") or settings.get("below")),
-            two_sided=bool(settings.get("two_sided")),
+            two_sided=not is_policy and bool(settings.get("two_sided")),
             control=settings.get("control"),
         )
 

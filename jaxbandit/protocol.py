@@ -112,7 +112,8 @@ class Recommendation(NamedTuple):
         arm: [] int32, the arm that it would choose now.
         mean: [] that arm's estimated mean.
         lower_bound: [] on that mean; -inf if the algorithm gives none.
-        stopped: [] bool, whether the algorithm has finished. The first true value ends the trial.
+        stopped: [] bool, whether the algorithm has finished. From then on, the report must not
+            change: the trial may still be given pulls while others in its batch go on.
     """
 
     arm: Array
@@ -128,7 +129,8 @@ class Discoveries(NamedTuple):
         accepted_at: [n] int32, the pull (from 1) at which each arm was accepted, or 0. A discovery
             is final: the simulator keeps the first time that an arm is given, and warns if a later
             report takes it back.
-        stopped: [] bool, whether the algorithm has finished. The first true value ends the trial.
+        stopped: [] bool, whether the algorithm has finished. From then on, the report must not
+            change: the trial may still be given pulls while others in its batch go on.
         log_evalue: [n] each arm's log e-value, for an algorithm that keeps them; or None.
     """
 

@@ -21,7 +21,7 @@ from jaxbandit.protocol import Context
 _LARGEST = np.finfo(np.float32).max
 
 
-_UNSHIFTED_WITHIN = 2**13  # σ from 0: up to here, float32 resolves a mean to a thousandth of σ
+UNSHIFTED_WITHIN = 2**13  # σ from 0: up to here, float32 resolves a mean to a thousandth of σ
 
 
 class ArmStatistics(NamedTuple):
@@ -53,7 +53,7 @@ def priority(index: Index, context: Context, seen: Tally) -> Array:
     parts = jnp.broadcast_arrays(*seen.samples(context))
     count, mean, sigma, low, high = (part.astype(jnp.float32) for part in parts)
     # An index may care where 0 is, so it gets the centre back, unless that costs too many digits.
-    is_near = jnp.abs(context.center) <= _UNSHIFTED_WITHIN * context.sigma_of(jnp.int32(0))
+    is_near = jnp.abs(context.center) <= UNSHIFTED_WITHIN * context.sigma_of(jnp.int32(0))
     shift = jnp.where(is_near, context.sign * context.center, 0).astype(jnp.float32)
     arm = Samples(count, mean + shift, sigma, low + shift, high + shift)
     params = {"center": jnp.float32(context.sign * context.center) - shift} | context.params

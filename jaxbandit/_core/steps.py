@@ -241,7 +241,7 @@ def steps_of(algorithm: Algorithm) -> Steps | None:
     if not isinstance(steps, Steps):
         return None
     is_intact = all(getattr(algorithm, name) == getattr(steps, name) for name in _PROTOCOL)
-    return steps if is_intact else None
+    return steps if is_intact and algorithm.withhold in (None, steps.withhold) else None
 
 
 def index_of(algorithm: Algorithm) -> Index | None:

@@ -64,7 +64,7 @@ def split(key: Key, index: Any, count: int) -> Key:
 
 
 def bits(key: Key, index: Any, count: int) -> Any:
-    """Word number `index` of `count` random uint32, an even number of them."""
+    """Word number `index` of `count` random uint32. Only `legacy` reads `count`, which is even."""
     if not _is_legacy.get():
         first, second = fold_in(key, index)
         return first ^ second

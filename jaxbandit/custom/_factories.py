@@ -93,7 +93,7 @@ def policy(
     prefer `index_policy` if an arm's score depends only on its own count and mean.
 
     The scores decide only what is pulled: recommendations and discoveries rest on the package's own
-    confidence bounds. Ties are broken in a random order.
+    confidence bounds. Ties are broken in an order that is drawn once for each trial.
 
     Args:
         score: A function that JAX can trace, and that gives [n] numbers. `arms.count`, `.mean`,

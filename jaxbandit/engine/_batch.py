@@ -56,10 +56,10 @@ class Batch:
         )
         self._trials, self.pulls, self.stopped = trials, end, bool(stopped_at.all())
         if fault.max() >= 0:
-            program, worst = self._compiled.program, fault.argmax()
+            group, worst = self.placement.group, fault.argmax()
             raise ValueError(
                 FAULT_MESSAGES[Fault(fault[worst])].format(
-                    arm[worst], name=program.algorithm.name, last=program.n - 1
+                    arm[worst], name=group.algorithm.name, last=group.n - 1
                 )
             )
         return time.perf_counter() - began

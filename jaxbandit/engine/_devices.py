@@ -47,25 +47,32 @@ def _suits_dense(platform: str, group: Group, trials: int) -> bool:
     )
 
 
-def _why_it_will_not_pay(platform: str, group: Group, trials: int) -> str | None:
+def _why_it_will_not_pay(
+    platform: str, group: Group, trials: int, fan_out: int | str | None
+) -> str | None:
     """Why a group should run on the CPU and not on this platform, if it should."""
     if platform == "cpu" or group.key is None:  # A user's code may be heavy enough at any size.
         return None
     if trials < FEWEST_FOR_ACCELERATOR:
         fewest = f"{FEWEST_FOR_ACCELERATOR:,} trials"
         return f"a {platform.upper()} is unlikely to be faster with under {fewest}"
-    if platform == "tpu" and not _suits_dense(platform, group, trials):
-        return (
-            f"a TPU is estimated to be no faster beyond {MOST_DENSE_SLOTS[platform]} arms or slots"
-        )
+    if platform == "tpu" and (group.slots or 0) > (most := MOST_DENSE_SLOTS[platform]):
+        return f"a TPU is estimated to be no faster beyond {most} arms, items or wells"
+    if platform == "tpu" and not style_for(platform, group, trials, fan_out).is_dense:
+        return "a TPU is estimated to be no faster with trees"
     return None
 
 
-def chosen(devices: str | int | Sequence[Any] | None, group: Group, trials: int) -> Devices:
+def chosen(
+    devices: str | int | Sequence[Any] | None,
+    group: Group,
+    trials: int,
+    fan_out: int | str | None = None,
+) -> Devices:
     """The `devices` argument as devices of this process, for that many trials of a group."""
     local = tuple(jax.local_devices())
     if devices is None:
-        passed_over = _why_it_will_not_pay(local[0].platform, group, trials)
+        passed_over = _why_it_will_not_pay(local[0].platform, group, trials, fan_out)
         return (devices_of("cpu") if passed_over else ()) or local
     if isinstance(devices, str):
         if not (found := devices_of(_checks.choice("devices", devices, PLATFORMS))):
@@ -87,11 +94,13 @@ def chosen(devices: str | int | Sequence[Any] | None, group: Group, trials: int)
 
 def for_each_group(devices: str | int | Sequence[Any] | None, job: Job) -> list[Devices]:
     """Each group's devices, with a word to the user if an accelerator is passed over."""
-    found = [chosen(devices, group, len(group.cells) * job.trials) for group in job.groups]
+    found = [
+        chosen(devices, group, len(group.cells) * job.trials, job.fan_out) for group in job.groups
+    ]
     usual = jax.local_devices()[0].platform
     for group, own in zip(job.groups, found, strict=True):
         if devices is None and own[0].platform != usual:
-            reason = _why_it_will_not_pay(usual, group, len(group.cells) * job.trials)
+            reason = _why_it_will_not_pay(usual, group, len(group.cells) * job.trials, job.fan_out)
             remedy = f"devices={usual!r} or --device {usual} overrides this"
             print(f"jaxbandit: running on the CPU, as {reason}; {remedy}", file=sys.stderr)
             break

@@ -38,7 +38,7 @@ def identify(algorithm: Algorithm) -> Hashable:
         return id(value)
 
     functions = algorithm.init, algorithm.select, algorithm.observe, algorithm.report
-    return steps_of(algorithm) or (algorithm.goal, key(functions, 0))
+    return steps_of(algorithm) or (algorithm.goal, key((*functions, algorithm.withhold), 0))
 
 
 def parts_of(value: Any) -> list[Any] | None:

@@ -10,6 +10,7 @@ import dataclasses
 import functools
 import itertools
 import math
+import warnings
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -22,6 +23,7 @@ from jaxbandit._claims import Claim
 from jaxbandit._core import randomness
 from jaxbandit._core.arrays import power_of_two
 from jaxbandit._core.frame import Frame, static_context
+from jaxbandit._core.index import UNSHIFTED_WITHIN
 from jaxbandit._core.kernel import Style
 from jaxbandit._core.plates import MAX_WELLS
 from jaxbandit._core.steps import FOREVER, holds_users_code, index_of, steps_of
@@ -215,6 +217,7 @@ def _grouped(
         if instance not in prepared:
             prepared[instance] = _sampler.prepare(algorithm, prior.example() if prior else arms)
         sampler, table, frame = prepared[instance]
+        _warn_of_lost_digits(algorithm, arms, frame)
         known = static_context(algorithm, frame, arms.sigma, arms.reward_range)
         shapes = arms.n, table.shape, arms.sigma.shape, tuple(sorted(algorithm.params))
         key: Hashable = (
@@ -270,3 +273,15 @@ def _grouped(
         )
         groups.append(group)
     return cells, groups
+
+
+def _warn_of_lost_digits(algorithm: Algorithm, arms: Arms, frame: Frame) -> None:
+    """A policy sees means in the user's units, as float32, however far from 0 they are."""
+    steps, distance = steps_of(algorithm), abs(frame.center) / arms.sigma.max()
+    if steps and steps.scans_all_arms and distance > UNSHIFTED_WITHIN:
+        warnings.warn(
+            f"the rewards lie {distance:.2g} standard deviations from 0, and {algorithm.name} sees "
+            "their means as float32, so it may not tell close arms apart. Subtract about "
+            f"{frame.center:.6g} from the means",
+            stacklevel=5,
+        )

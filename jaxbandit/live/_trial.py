@@ -264,7 +264,8 @@ class LiveTrial:
 
         Where a tag stands for no one arm, only the first pull can be checked.
         """
-        distinct = np.unique(_columns(pulls).T.copy().view(np.int64)).view(np.int32).reshape(-1, 2)
+        pairs = _columns(pulls).T.copy().view(np.int64)  # one number each, which sorts far faster
+        distinct = np.unique(pairs).view(np.int32).reshape(-1, 2)
         for start in range(0, len(distinct), CHUNK):
             arms, tags = _padded(distinct[start : start + CHUNK].T)
             expected = self._call("arms_of", self._state, np.maximum(tags, 0))[1]
