@@ -6,8 +6,8 @@ exclude_docs: "*.py*"
 nav:
   - Start: index.md
   - Guides:
-      - simulating.md
-      - searching.md
+      - Simulating: simulating.md
+      - Searching: searching.md
       - experiments.md
   - Tasks:
       - choosing.md
@@ -17,14 +17,14 @@ nav:
   - glossary.md
   - Reference:
       - reference/api.md
-      - reference/metrics.md
-      - reference/good-arms.md
-      - reference/discovery.md
+      - Metrics: reference/metrics.md
+      - Good arms: reference/good-arms.md
+      - Discovery: reference/discovery.md
       - reference/live.md
       - reference/formats.md
       - reference/paper.md
       - reference/results.md
-      - reference/performance.md
+      - Performance: reference/performance.md
       - reference/architecture.md
 
 validation:
