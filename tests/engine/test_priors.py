@@ -80,7 +80,7 @@ def test_paired_trials_share_their_means_through_sweeps_checkpoints_and_files(tm
     first, second = jb.load(tmp_path / "sweep").results
     assert_same(first, jb.simulate(jb.good_arm.ucb(), PRIOR, **RUN))
     np.testing.assert_array_equal(first.means, second.means)
-    assert json.loads(np.load(tmp_path / "sweep")["header"].tobytes())["version"] == 2
+    assert json.loads(np.load(tmp_path / "sweep")["header"].tobytes())["version"] == 3
     assert not np.isin(run(seed=3).results[0].means, first.means).any()
 
     other = jb.from_prior(lambda key: 2 * jax.random.normal(key, (6,)), sigma=0.7)
