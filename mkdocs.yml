@@ -38,6 +38,8 @@ theme:
   font: false # Web fonts would come from a third party.
   features: [content.code.copy, navigation.footer, navigation.sections, toc.follow]
 
+extra_css: [site.css]
+
 markdown_extensions:
   - pymdownx.highlight
   - pymdownx.superfences
