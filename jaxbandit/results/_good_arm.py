@@ -151,7 +151,8 @@ class GoodArmResult(Result):
         return self.estimated_mean if name == "estimated_mean" else getattr(self, name)(at)
 
     def _own_headline(self, goals: ArrayLike | None) -> list[Query]:
-        stops = [Query.of("stopped"), Query.of("stopping_time")] if self.stopped.any() else []
+        may_stop = self._objective.epsilon is not None or self.stopped.any()
+        stops = [Query.of("stopped"), Query.of("stopping_time")] if may_stop else []
         if not self._knows_truth and goals is None:
             return [Query.of("estimated_mean"), *stops]
         epsilons = self._round_epsilons() if goals is None else numbers("epsilon", goals).flat

@@ -83,7 +83,7 @@ class Query(NamedTuple):
         if self.at is None:
             return title
         if argument == "epsilon":
-            return title.replace("an ε", f"a {self.at:g}")
+            return title.replace("an ε-good", f"a {self.at:g}-good" if self.at else "the best")
         if argument == "k":
             noun = "discovery" if self.at == 1 else "discoveries"
             return title.replace("k true discoveries", f"{self.at:,.0f} true {noun}")

@@ -128,7 +128,7 @@ class Result(Trials):
         gaps = np.abs(self._truth("cumulative_regret") - best[:, None])
         total, wanted = np.einsum("tn,tn->t", counts, gaps, dtype=np.float64), self._times(t)
         curve = self.record.regret
-        if curve is None or np.isnan(curve.values[:, -1]).any():
+        if curve is None or not self._has_regret_curve:
             if (wanted != self.pulls).any():
                 raise ValueError(
                     "an earlier release kept cumulative_regret only at the horizon: run it again"
@@ -151,7 +151,9 @@ class Result(Trials):
         and `low` is then a lower bound on it. Give the metric's own argument as one number or as a
         list. `t` defaults to the horizon.
         """
-        return self._estimate(self._query(metric, t=t, epsilon=epsilon, k=k))
+        query = self._query(metric, t=t, epsilon=epsilon, k=k)
+        parts = [self._estimate(part) for part in self._in_parts(query)]
+        return parts[0] if len(parts) == 1 else Estimate(*np.concatenate(parts, axis=1))
 
     def summary(self, *, epsilon: ArrayLike | None = None, k: ArrayLike | None = None) -> str:
         """What was run and what came of it, as text.
@@ -255,15 +257,21 @@ class Result(Trials):
         estimate = self._estimate(query)
         return *estimate, self._at_least(query) if query.metric.is_time else estimate.value
 
+    def _in_parts(self, query: Query) -> list[Query]:
+        """A few of the query's points at a time, or a million trials would take gigabytes."""
+        points = len(query.at) if np.ndim(query.at) == 1 else 1
+        parts = min(points, -(-points * self.trials // _VALUES_AT_ONCE))
+        if parts <= 1:
+            return [query]
+        return [query._replace(at=part) for part in np.array_split(query.at, parts)]
+
     def _curve(self, name: str, metric: Metric) -> Curve:
         if metric.argument is None:
             raise ValueError(f"{metric.name} is one number for each trial, so it has no curve")
         grid = self.times if metric.argument == "t" else self._goal_grid()
         if metric.name == "cumulative_regret" and self.record.regret is not None:
             grid = self.record.regret.times
-        # A few points at a time, or a million trials would take gigabytes.
-        parts = np.array_split(grid, min(len(grid), -(-len(grid) * self.trials // _VALUES_AT_ONCE)))
-        points = (self._point(Query(metric, part)) for part in parts)
+        points = map(self._point, self._in_parts(Query(metric, grid)))
         *estimate, at_least = map(np.concatenate, zip(*points, strict=True))
         return Curve(name, grid, Estimate(*estimate), at_least, self.pulls)
 
@@ -301,6 +309,13 @@ class Result(Trials):
                 f"{times[np.abs(times - missing[0]).argmin()]:,}): run with at=[{missing[0]}]"
             )
         return column
+
+    @property
+    def _has_regret_curve(self) -> bool:
+        """Whether every trial has it. One that an earlier release ran has only its total."""
+        return (
+            self.record.regret is not None and not np.isnan(self.record.regret.values[:, -1]).any()
+        )
 
     @property
     def _knows_truth(self) -> bool:
@@ -428,11 +443,9 @@ class Result(Trials):
             last = ["value", "low", "high", "censored", "at_least"]
             return frame[[*frame.columns.drop(last), *last]]
         if by == "time":
-            curves = [Query.of(name, self.times) for name in self._curve_names()]
-            parts = [
-                {"metric": query.metric.name, "t": self.times, **self._estimate(query)._asdict()}
-                for query in curves
-            ]
+            regret = ["cumulative_regret"] if self._has_regret_curve else []
+            curves = [self._curve(name, METRICS[name]) for name in (*self._curve_names(), *regret)]
+            parts = [{"metric": c.name, "t": c.x, **c.estimate._asdict()} for c in curves]
             return pd.concat(map(pd.DataFrame, parts), ignore_index=True)
         columns: dict[str, Any] = {"trial": np.arange(self.trials), **self._trial_columns()}
         for query in queries:

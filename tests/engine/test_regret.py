@@ -61,6 +61,16 @@ def test_an_epsilon_of_zero_stops_on_the_best_arm_but_not_on_a_tie(factory):
     apart, tied = jb.compare([factory(0, delta=0.001)], instances, pulls=2_000, trials=40).results
     assert apart.stopped.all() and apart.picked_best().all() and tied.stopped.mean() <= 0.05
     assert "0-good" not in apart.guarantee and "the best" in apart.guarantee
+    assert "pulls to the best arm" in tied.summary() and "share stopped" in tied.summary()
+
+
+def test_the_frame_of_times_has_the_curve_and_many_trials_are_estimated_in_parts(monkeypatch):
+    result = jb.simulate(jb.good_arm.ucb(), jb.gaussian(MEANS), **RUN)
+    curve = result.to_frame("time").query("metric == 'cumulative_regret'")
+    np.testing.assert_allclose(curve.value, result.cumulative_regret(result.times).mean(axis=0))
+    whole = result.estimate("cumulative_regret", t=result.times)
+    monkeypatch.setattr("jaxbandit.results._result._VALUES_AT_ONCE", 10)
+    np.testing.assert_allclose(result.estimate("cumulative_regret", t=result.times), whole)
 
 
 @pytest.mark.parametrize(
