@@ -16,12 +16,13 @@ def ucb1(arms: Any, params: Params) -> Array:
 
 
 def kl_ucb(arms: Any, params: Params) -> Array:
-    p, low, high = arms.mean, arms.mean, jnp.ones_like(arms.mean)
-    for _ in range(16):
-        q = (low + high) / 2
+    def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+        low, high = ends
+        p, q = arms.mean, (low + high) / 2
         fits = arms.count * (rel_entr(p, q) + rel_entr(1 - p, 1 - q)) <= jnp.log(arms.pulls)
-        low, high = jnp.where(fits, q, low), jnp.where(fits, high, q)
-    return low
+        return jnp.where(fits, q, low), jnp.where(fits, high, q)
+
+    return jax.lax.fori_loop(0, 16, halve, (arms.mean, jnp.ones_like(arms.mean)))[0]
 
 
 def thompson(arms: Any, params: Params) -> Array:
