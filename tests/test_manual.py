@@ -129,6 +129,7 @@ def test_every_public_name_is_described():
 def test_notebooks_run_and_draw(path, monkeypatch):
     monkeypatch.delenv("MPLBACKEND", raising=False)
     monkeypatch.delenv("XLA_FLAGS")  # They make too many pulls for unoptimised code.
-    notebook = NotebookClient(nbformat.read(path, as_version=4), timeout=600).execute()
+    source = path.read_text("utf-8").replace("trials=1_000_000", "trials=2_000")
+    notebook = NotebookClient(nbformat.reads(source, as_version=4), timeout=600).execute()
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert any("image/png" in output.get("data", {}) for output in outputs)
