@@ -2,10 +2,13 @@
 
 import contextlib
 import dataclasses
+import inspect
+from pathlib import Path
 from unittest import mock
 
 import jax
 import jax.numpy as jnp
+import nbformat
 import numpy as np
 import pytest
 
@@ -46,6 +49,14 @@ def test_kl_ucb_agrees_with_plain_numpy():
     )
     assert_alike(counts_of(jb.policy(policies.kl_ucb), ARMS), expected)
     assert expected[:, 1].mean() > 1.5 * PULLS / 4
+
+
+@pytest.mark.parametrize("name", ["ucb1", "kl_ucb", "thompson", "apt"])
+def test_the_manual_shows_the_policies_that_are_checked_here(name):
+    root, source = Path(__file__).parents[2], inspect.getsource(getattr(policies, name))
+    cells = nbformat.read(root / "notebooks/6-your-own-algorithm.ipynb", as_version=4).cells
+    assert source in (root / "docs/your-own.md").read_text("utf-8")
+    assert any(source in cell.source + "\n" for cell in cells)
 
 
 def test_an_index_with_a_prior_sees_where_zero_is():
