@@ -308,7 +308,9 @@ class Cells:
         mark = max(fit, key=lambda mark: fit[mark])
         if fit[mark] < len(texts):
             detail = f" with the decimal mark {mark!r}" * parsing.is_number(texts[fit[mark]])
-            problem = f"is not a number{detail}: correct it or leave it empty"
+            # Dropping a reading for being too high would bias its arm.
+            advice = "correct it, or leave it empty if it is missing; if off scale, give the limit"
+            problem = f"is not a number{detail}: {advice}"
             self.require(column, codes != fit[mark], problem)
         marked = next((i for i, text in enumerate(texts) if "." in text or "," in text), None)
         if marked is None:
