@@ -68,6 +68,12 @@ def test_links_lead_somewhere(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
+def test_the_readme_shows_the_output_of_its_example():
+    [(_, _, pasted)] = EXAMPLE.findall(PAGES[0].read_text("utf-8"))
+    assert pasted and "..." not in pasted
+    assert not is_shown_by(pasted, re.sub(r"\d", "0", pasted))
+
+
 def test_the_readme_lists_every_page():
     readme = PAGES[0].read_text("utf-8")
     names = [page.relative_to(ROOT).as_posix() for page in PAGES[1:]]
