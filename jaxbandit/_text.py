@@ -128,3 +128,10 @@ def wrap(text: str) -> str:
     """A paragraph for the console, with its later lines indented."""
     text = for_stdout(printable(text))
     return textwrap.fill(text, WIDTH, subsequent_indent="  ", break_on_hyphens=False)
+
+
+def chance(risk: float) -> str:
+    """1 - `risk` as text, with enough digits that a small risk is not rounded away."""
+    if risk < 1e-9:
+        return f"1 - {risk:.3g}" if risk else "1"
+    return f"{max(1 - risk, 0):.{max(4, 2 - math.floor(math.log10(risk)))}g}"

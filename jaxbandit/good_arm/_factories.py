@@ -9,12 +9,13 @@ from jaxbandit._claims import Claim, Promise
 from jaxbandit._core import brackets
 from jaxbandit._core.brackets import Brackets
 from jaxbandit._core.steps import Index, steps_of
+from jaxbandit._text import chance
 from jaxbandit._traits import Traits
 from jaxbandit.confidence import BOUNDS
 from jaxbandit.good_arm._best_of_both import BestOfBoth
 from jaxbandit.good_arm._bracketed import BracketedSearch, Lucb, Ucb, Uniform
 from jaxbandit.good_arm._lucb import StoppingLucb
-from jaxbandit.good_arm._settings import bound_claim, chance, checked_params, declared, good
+from jaxbandit.good_arm._settings import bound_claim, checked_params, declared, good
 from jaxbandit.protocol import Algorithm, objective_of, traits_of
 
 _RECOMMEND_BY = {"mean": "mean", "lower-bound": "lower"}

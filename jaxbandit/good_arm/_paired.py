@@ -20,18 +20,12 @@ from jaxbandit._core.layouts import layout_of
 from jaxbandit._core.steps import FOREVER, Steps
 from jaxbandit._core.table import Table
 from jaxbandit._core.tally import Tally
+from jaxbandit._text import chance
 from jaxbandit._traits import Traits
 from jaxbandit.confidence import population
 from jaxbandit.confidence.betting import Bets
 from jaxbandit.good_arm._paired_models import ItemEffects, LearntPrior, PairedArm
-from jaxbandit.good_arm._settings import (
-    bound_claim,
-    bound_holds,
-    chance,
-    checked_params,
-    declared,
-    good,
-)
+from jaxbandit.good_arm._settings import bound_claim, bound_holds, checked_params, declared, good
 from jaxbandit.protocol import NO_ARM, Algorithm, Context, Pull, Recommendation
 
 _UPPER_SHARE = 0.8  # of δ: every rival pays for its upper bound, and one arm for its lower

@@ -1,12 +1,12 @@
 """What the good-arm factories share: checking their keywords, and declaring the result."""
 
-import math
 from collections.abc import Mapping
 from typing import Any
 
 from jaxbandit import _checks, confidence
 from jaxbandit._claims import Claim, Promise
 from jaxbandit._core.steps import Steps
+from jaxbandit._text import chance
 from jaxbandit._traits import Traits
 from jaxbandit.protocol import Algorithm
 
@@ -46,13 +46,6 @@ def bound_holds(minimize: bool) -> str:
     """The clause that every claim about the reported bound has."""
     side = "upper bound is above" if minimize else "lower bound is below"
     return f"the reported {side} the recommended arm's mean at all times"
-
-
-def chance(risk: float) -> str:
-    """1 - `risk` as text, with enough digits that a small risk is not rounded away."""
-    if risk < 1e-9:
-        return f"1 - {risk:.3g}"
-    return f"{max(1 - risk, 0):.{max(4, 2 - math.floor(math.log10(risk)))}g}"
 
 
 def bound_claim(risk: float, minimize: bool) -> Claim:

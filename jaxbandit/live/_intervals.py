@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 
 from jaxbandit._checks import Floats
 from jaxbandit._jax import as_compiled, on_the_cpu
+from jaxbandit._text import chance
 from jaxbandit.confidence import Samples, population
 from jaxbandit.live.design import Design
 from jaxbandit.live.ledger import Ledger
@@ -52,12 +53,13 @@ def intervals(
         centre = "median"
 
     meaning = (
-        f"With probability at least {1 - delta:g} all intervals hold their arms' true {centre}s."
+        f"With probability at least {chance(delta)} all intervals hold their arms' true {centre}s."
     )
     if chosen > 1:
         meaning = (
-            f"Each interval holds its arm's true {centre} with probability at least {1 - delta:g}, "
-            f"and the expected share of discoveries whose intervals miss is at most {delta:g}."
+            f"Each interval holds its arm's true {centre} with probability at least "
+            f"{chance(delta)}, and the expected share of discoveries whose intervals miss is at "
+            f"most {delta:g}."
         )
     if design.items:
         mean = "the expected score" if design.noisy or may_be_random else "that"

@@ -17,6 +17,7 @@ from numpy.typing import NDArray
 from jaxbandit import _text
 from jaxbandit._checks import Floats
 from jaxbandit._claims import Claim, Promise, Standing, Topic
+from jaxbandit._text import chance
 from jaxbandit.live import _diagnostics, _intervals, _worst_case
 from jaxbandit.live._ranks import RankedTrial
 from jaxbandit.live._records import Status
@@ -178,9 +179,9 @@ class Findings:
             return f"{over}, but that is not proven: the answers contradict what the test assumes."
         if self.claim.promise is not Promise.GOOD_ARM:
             return f"{over}."
-        chance, epsilon = 1 - (self.claim.level or 0), self._design.objective.epsilon
+        risk, epsilon = self.claim.level or 0, self._design.objective.epsilon
         what = f"within {epsilon:g} of the best" if epsilon else "the best"
-        return f"{over}: with probability at least {chance:g}, it is {what}."
+        return f"{over}: with probability at least {chance(risk)}, it is {what}."
 
     def _with_failures(self, claim: Claim) -> Claim:
         """The claim, saying how a search's failed calls were counted."""
@@ -223,7 +224,7 @@ class Findings:
         what = f"within {epsilon:g} of the best" if epsilon else "the best"
         proven = f"Certified: it is {what}, with probability at least"
         if self.claim.promise is Promise.GOOD_ARM and self._stops_at_worst():
-            return Certification(True, f"{proven} {1 - (self.claim.level or 0):g}.")
+            return Certification(True, f"{proven} {chance(self.claim.level or 0)}.")
 
         lower, upper, _ = self._bounds
         worst, best = (lower, upper) if sign > 0 else (upper, lower)
@@ -243,7 +244,7 @@ class Findings:
                 f"Not certified: this pick may be luck, as {unsettled} cannot be ruled out yet."
             )
             return Certification(False, reason)
-        return Certification(True, f"{proven} {1 - objective.delta:g}.")
+        return Certification(True, f"{proven} {chance(objective.delta)}.")
 
     def _stops_at_worst(self) -> bool:
         """Whether the algorithm has stopped on the winner, and would whatever failed calls hid."""
