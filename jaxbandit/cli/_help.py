@@ -23,7 +23,7 @@ TERMS = {
     "or cancelled",
     "ticket": "the number of a request",
     "reference": "the controls, which go on every plate; arms are compared with them, and the "
-    "threshold is then a margin over them",
+    "threshold then applies to an arm's mean minus theirs",
     "pilot": "earlier measurements of the same arms",
     "item": "a test case on which arms are scored, such as one question of a benchmark",
 }

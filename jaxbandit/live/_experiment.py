@@ -56,8 +56,8 @@ class Experiment:
                 from a table backs no guarantee, and serves only algorithms that cannot do without.
             sigma: The sub-Gaussian scale of a measurement, if it is known: one, or one an arm.
             reward_range: The lowest and highest possible reward.
-            reference: The labels of controls, which `ask` puts on each plate. The threshold is
-                then a margin over them.
+            reference: The labels of controls, which `ask` puts on each plate. The threshold then
+                applies to an arm's mean minus theirs, so with `below` it is usually negative.
             pilot: Earlier measurements: a file, a DataFrame, `Arms`, or a dict of each label's
                 values. They count as evidence if that is valid, and otherwise decide which arms
                 are tried first. The guarantee says which.

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import os
+import warnings
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -70,6 +71,9 @@ def first_entries(
         culprit = "a reference" if controls else algorithm.name
         raise ValueError(f"items cannot be used with {culprit}" if items else "items is empty")
 
+    if controls:
+        _warn_if_controls_would_be_hits(design)
+
     labels += sorted(set(controls).difference(labels), key=controls.index)
     measured: list[Entry] = []
     if options.pilot is not None:
@@ -97,3 +101,14 @@ def _check_room(design: Design, algorithm: Algorithm) -> None:
         )
     if np.ndim(design.sigma or 0):
         raise ValueError("capacity needs one sigma for all arms")
+
+
+def _warn_if_controls_would_be_hits(design: Design) -> None:
+    objective = design.objective
+    if objective.threshold and not objective.two_sided and objective.is_beyond(np.zeros(1))[0]:
+        warnings.warn(
+            "the threshold is compared with an arm's mean minus the reference's, so at "
+            f"{objective.threshold:g} an arm that is just like the reference counts as a "
+            f"discovery. If that is not meant, give {-objective.threshold:g}",
+            stacklevel=5,
+        )

@@ -169,3 +169,13 @@ def test_answers_are_read_as_they_are_saved(create, content):
     experiment.ask(40)
     Path("answers.csv").write_bytes(content)
     assert experiment.tell("answers.csv") == (1, 0, 0)
+
+
+def test_a_threshold_that_would_make_the_reference_a_hit_is_warned_of():
+    def begin(threshold):
+        lower = jb.discovery.evalue_search(threshold, below=True)
+        jb.Experiment.create(None, lower, range(5), reference="blank")
+
+    begin(-10)
+    with pytest.warns(UserWarning, match="give -10"):
+        begin(10)
