@@ -146,7 +146,7 @@ def _fits_a_kernel(step: Any) -> bool:
     )
 
 
-_ORDINARY_PYTHON = "To score candidates with ordinary Python, use jb.search."
+_ORDINARY_PYTHON = "To score candidates with ordinary Python, use jb.search or jb.Experiment."
 _RETRACES = 24  # of a function that ignores its key, as a rare event may take several to show
 _GENERATOR_SEARCH_DEPTH = 6
 Traceable = TypeVar("Traceable")

@@ -20,7 +20,7 @@ _LAST_RESORT_PAUSE = 0.5  # seconds before retries that no success has come befo
 _ROUND_GROWTH, _RETRY_GROWTH = 1.5, 4.0  # of a pause
 _SLOWDOWN = 0.8  # of the rate, at a refusal
 _SPEEDUP = 0.0005  # of the rate at each success, times the successes since the last refusal
-_DEEPEST_CUT = 3.0  # the rate stays above the highest that has worked, divided by this
+_DEEPEST_CUT = 2.5  # the rate stays above the highest that has worked, divided by this
 _NO_LIMIT = 1e4  # calls a second
 _OVERLOAD = re.compile(r"\b(429|503|529)\b|rate.?limit|too many|overload|throttl|quota", re.I)
 

@@ -5,9 +5,11 @@ import concurrent.futures
 import itertools
 import multiprocessing
 import os
+import random
 import signal
 import threading
 import time
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -39,6 +41,7 @@ def clock(monkeypatch):
         return outcomes
 
     monkeypatch.setattr(_pacing.Pacer, "now", staticmethod(clock.monotonic))
+    monkeypatch.setattr(_pacing, "random", SimpleNamespace(Random=lambda: random.Random(0)))
     monkeypatch.setattr(_workers, "time", clock)
     monkeypatch.setattr(_workers.Workers, "finished", without_waiting)
     return clock
