@@ -154,6 +154,15 @@ def test_a_stored_search_of_version_1_goes_on(path):
     assert len(evaluate.calls) == 8
 
 
+def test_a_stored_search_of_version_2_opens_whole(path):
+    """It reused scores, gave a request up and reopened it, and scored 20 pairs again."""
+    shutil.copy(FIXTURES / "search-2.db", path)
+    assert json.loads(jb.Experiment(path)._session.design.digest)["version"] == 2
+    found = search(evaluate := Recorded(), budget=400, epsilon=0.2, path=path)
+    assert (found.best, found.calls, found.certified, evaluate.calls) == (2, 90, True, [])
+    assert found.mean == pytest.approx(0.8) and found.scores()["reused"].sum() == 40
+
+
 @dataclasses.dataclass
 class Agent:
     prompt: object
