@@ -28,14 +28,15 @@ TRIALS, PULLS = 4096, 10**6
 OUTPUT = Path("output", "accelerators")
 MOST_KERNELS = {
     "good_arm.ucb": 12,
-    "good_arm.ucb-10": 9,
-    "good_arm.ucb-100": 10,
+    "good_arm.ucb-10": 12,
+    "good_arm.ucb-100": 12,
     "index_policy-ucb": 12,
     "good_arm.infinite_lucb": 16,
     "good_arm.empirical_bayes": 16,
     "discovery.evalue_search": 16,
     "discovery.infinite_ucb": 30,
 }
+MOST_T4_KERNELS = {"good_arm.ucb-10": 9, "good_arm.ucb-100": 10}  # what trees take on a T4
 MOST_CYCLES = {"good_arm.ucb-10": 15, "good_arm.ucb-100": 45}  # a pull on the v5e, with no gather
 ROOMIER = {  # They pass over all the arms between blocks, to build rankings or a plate.
     "discovery.infinite_ucb-fwpd": 2.5,
@@ -162,6 +163,7 @@ def examine(name: str, case: Case, device: str) -> list[str]:
         limits["copies per-arm state in the loop"] = not copies
     if device in GPUS:
         cost, most = f"{len(loop.step)} kernels", MOST_KERNELS.get(name, len(loop.step))
+        most = MOST_T4_KERNELS.get(name, most) if device == "t4" else most
         limits["has no known trip count"] = loop.has_known_trip_count
         limits[f"launches more than {most} kernels"] = len(loop.step) <= most
     else:
