@@ -125,11 +125,7 @@ def policy(
     given = _given(name, threshold, choices, {"minimize": minimize, "below": below})
     given |= {"delta": delta, "bound": bound}
     built = _search(score, given) if threshold is None else _screen(score, threshold, given)
-    # The judge's own sampling rule is never asked, so it has the cheapest.
-    if threshold is None:
-        judge = steps_of(good_arm.uniform(**{"recommend": "lower-bound", **given}))
-    else:
-        judge = steps_of(discovery.elimination(threshold, **given))
+    judge = steps_of(built)
     assert judge is not None
     once = _checks.flag("pull_each_once", pull_each_once)
     return _named(

@@ -225,6 +225,10 @@ class Screen(Steps):
     def with_index(self, index: Index) -> Steps:
         return dataclasses.replace(self, sampling=IndexPriority(index))
 
+    def as_judge(self) -> Steps:
+        """Its table must rank by some priority, so it keeps the cheapest."""
+        return dataclasses.replace(self, sampling=EligibleInTurn())
+
     def request(self, context: Context, state: ScreenState, slot: Array) -> Pull:
         return self._request(state, self._turn(context, state), slot)
 
