@@ -206,7 +206,7 @@ def fingerprint(job: Job) -> dict[str, Any]:
 
 def users_groups(job: Job) -> list[Group]:
     """Those whose algorithm is not one of the package's."""
-    return [group for group in job.groups if not steps_of(job.cells[group.cells[0]].algorithm)]
+    return [group for group in job.groups if not steps_of(group.algorithm)]
 
 
 def _arms_digest(arms: Arms, prior: PriorDraws | None) -> str:

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxbandit._core.frame import Frame
-from jaxbandit.live._trial import Pulls
+from jaxbandit.live._trial import Pulls, shared_evenly
 from jaxbandit.protocol import NO_ARM, Recommendation
 
 _FINALIST_SHARE = 0.8  # of the most pulls, which an arm needs to be recommended
@@ -67,9 +67,7 @@ class RankedTrial:
         self, pending: Pulls, count: int, rounds: int | None = None
     ) -> list[tuple[int, int, int]]:
         """The (arm, tag, wells) of a plate with repeats, which goes round the chosen arms."""
-        chosen = self.choose(pending, count)
-        each, rest = divmod(count, len(chosen) or 1)
-        return [(arm, tag, each + (i < rest)) for i, (arm, tag) in enumerate(chosen)]
+        return shared_evenly(self.choose(pending, count), count)
 
     def report(self) -> Any:
         """The finalists meet in turn, from the most pulled, each on the items that both have."""

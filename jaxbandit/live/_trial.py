@@ -221,9 +221,7 @@ class LiveTrial:
             )
             rows = np.column_stack([*pulls, wells])
             return [(arm, tag, wells) for arm, tag, wells in rows[rows[:, 2] > 0].tolist()]
-        chosen = self.choose(pending, count)
-        each, rest = divmod(count, len(chosen) or 1)
-        return [(arm, tag, each + (i < rest)) for i, (arm, tag) in enumerate(chosen)]
+        return shared_evenly(self.choose(pending, count), count)
 
     def observe_plate(
         self,
@@ -290,6 +288,12 @@ class LiveTrial:
     def _coins(self, first: int) -> np.ndarray:
         block, offset = divmod(first, randomness.BLOCK)
         return _coins_from(self._seed, self._code.legacy, block)[offset : offset + CHUNK]
+
+
+def shared_evenly(pulls: list[tuple[int, int]], wells: int) -> list[tuple[int, int, int]]:
+    """The (arm, tag, wells) of a plate whose `wells` go round these pulls in turn."""
+    each, rest = divmod(wells, len(pulls) or 1)
+    return [(arm, tag, each + (i < rest)) for i, (arm, tag) in enumerate(pulls)]
 
 
 @functools.lru_cache(maxsize=4)

@@ -25,7 +25,7 @@ from jaxbandit.tables.names import (
     subject_of_error,
     words,
 )
-from jaxbandit.tables.suggestions import Doubt, Options, Rivals, Unclear
+from jaxbandit.tables.suggestions import Doubt, Options, Unclear
 
 Columns = dict[str, list[int]]
 """The columns of each part: "label", "mean", "count", ..."""
@@ -107,9 +107,7 @@ def _name_rival_scores(cells: Cells, columns: Columns) -> None:
             remedies.append({"replicates": [*map(cells.address, chosen), title]})
         elif is_named:
             remedies.append({"mean": title})
-    if remedies:
-        problem = f"{part} was read from {cells.titles(chosen)}, but another column may be meant"
-        cells.warnings.append(Rivals(problem, *remedies))
+    cells.offer_readings(part, chosen, remedies)
 
 
 def check_used_once(cells: Cells, columns: Columns) -> None:

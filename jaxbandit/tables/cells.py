@@ -236,10 +236,12 @@ class Cells:
 
     def name_rivals(self, part: str, chosen: int, rivals: Iterable[int]) -> None:
         """Warn that other columns could play the part of the `chosen` one."""
-        if remedies := [{part: self.address(i)} for i in rivals]:
-            problem = (
-                f"{part} was read from {self.titles([chosen])}, but another column may be meant"
-            )
+        self.offer_readings(part, [chosen], [{part: self.address(i)} for i in rivals])
+
+    def offer_readings(self, part: str, chosen: list[int], remedies: list[Options]) -> None:
+        """Warn that `part` was read from the `chosen` columns, if any `remedies` read others."""
+        if remedies:
+            problem = f"{part} was read from {self.titles(chosen)}, but another column may be meant"
             self.warnings.append(Rivals(problem, *remedies))
 
     def refuse(self, problem: str) -> NoReturn:

@@ -140,7 +140,7 @@ def find_grids(
         lines = opening.read_text(path, encoding).split("\n", _MOST_ROWS)[:_MOST_ROWS]
     except ValueError:
         return []
-    delimiter = {"tab": "\t", "\\t": "\t", "space": " "}.get(delimiter or "", delimiter)
+    delimiter = parsing.NAMED_DELIMITERS.get(delimiter or "", delimiter)
     for mark in _DELIMITERS:
         if delimiter in (None, mark):
             rows = [_split(line, mark) for line in lines]

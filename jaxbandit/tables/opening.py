@@ -67,7 +67,7 @@ class TableSource:
         if header_row is not None:
             header_row = _checks.integer("header_row", header_row, minimum=0)
         if (given := cells.delimiter) is not None:
-            cells.delimiter = {"tab": "\t", "\\t": "\t", "space": " "}.get(str(given), given)
+            cells.delimiter = parsing.NAMED_DELIMITERS.get(str(given), given)
             if not isinstance(given, str) or not re.fullmatch(r'[^"\r\n]', cells.delimiter):
                 problem = "delimiter must be one character, 'tab' or 'space'"
                 raise ValueError(f"{problem}, got {given!r}")

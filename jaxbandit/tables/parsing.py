@@ -20,6 +20,8 @@ _MISSING = re.compile(
 )
 _YES = re.compile(r"1|true|t|yes|y|pass(ed)?|success|correct|win|won", re.I)
 _NO = re.compile(r"0|false|f|no|n|fail(ed|ure)?|incorrect|wrong|loss|lost", re.I)
+NAMED_DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " "}
+"""The delimiters that are hard to type, by the names that a user may give instead."""
 _GRADES = {"C": "1", "P": "0.5", "I": "0", "N": "0"}
 """inspect_ai's grades: correct, partly correct, incorrect and no answer."""
 
