@@ -14,6 +14,7 @@ if TYPE_CHECKING:
         confidence,
         datasets,
         discovery,
+        exceptions,
         good_arm,
         protocol,
         results,
@@ -37,6 +38,7 @@ _MODULES = (
     "confidence",
     "datasets",
     "discovery",
+    "exceptions",
     "good_arm",
     "protocol",
     "results",
@@ -60,9 +62,9 @@ _HOMES = {
 __all__ = [
     "Algorithm", "ArmTable", "Arms", "DiscoveryResult", "Experiment", "GoodArmResult", "Result",
     "Sweep", "__version__", "bernoulli", "categorical", "compare", "complexity", "confidence",
-    "datasets", "deconvolve", "discovery", "from_function", "from_prior", "gaussian", "good_arm",
-    "index_policy", "load", "plan", "policy", "protocol", "read_arms", "replay", "results",
-    "search", "search_async", "simulate", "sweep", "synthetic", "trace",
+    "datasets", "deconvolve", "discovery", "exceptions", "from_function", "from_prior", "gaussian",
+    "good_arm", "index_policy", "load", "plan", "policy", "protocol", "read_arms", "replay",
+    "results", "search", "search_async", "simulate", "sweep", "synthetic", "trace",
 ]  # fmt: skip
 
 

@@ -6,8 +6,9 @@ import re
 import stat
 import sys
 import tempfile
-import warnings
 from pathlib import Path
+
+from jaxbandit.exceptions import SetupWarning, warn
 
 FOLDER_VARIABLE = "JAXBANDIT_CACHE"  # a folder, or "off"
 MOST_BYTES = 2**28
@@ -32,10 +33,10 @@ def enable() -> Path | None:
     except (OSError, RuntimeError):  # not writable, or no home folder
         return None
     if _others_can_write(folder):
-        warnings.warn(
+        warn(
             f"compiled programs are not kept in {folder}, as other users could put code there for "
             f"this command to run: set {FOLDER_VARIABLE} to a new folder, or to off",
-            stacklevel=1,
+            SetupWarning,
         )
         return None
     os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)

@@ -8,6 +8,7 @@ from typing import Any
 
 import jaxbandit as jb
 from jaxbandit.cli import _options, _sources
+from jaxbandit.exceptions import AnswerWarning, JaxbanditWarning, warn
 
 COLUMNS = {
     "reward": "the column of rewards",
@@ -118,7 +119,7 @@ def ask(args: argparse.Namespace) -> None:
     plate = experiment.pending() if args.pending else experiment.ask(args.count, **form)
     if not (plate or args.pending) and (conclusion := experiment.status().conclusion):
         if args.json:
-            warnings.warn(conclusion, stacklevel=1)
+            warn(conclusion, JaxbanditWarning)
         return _options.emit(args, conclusion, [])
 
     text = blank_plate(plate, args.as_counts)
@@ -175,7 +176,7 @@ def _record(args: argparse.Namespace, *, correcting: bool) -> None:
     tally = ", ".join(f"{count:,} {meanings.get(kind, kind)}" for kind, count in counts.items())
     _options.emit(args, "\n".join([f"Answers: {tally}.", *receipt.notes]), counts)
     for note in session.open_plates():
-        warnings.warn(note, stacklevel=1)
+        warn(note, AnswerWarning)
 
 
 def status(args: argparse.Namespace) -> None:
@@ -196,7 +197,7 @@ def status(args: argparse.Namespace) -> None:
         _options.prepare_output(path)
     with warnings.catch_warnings():
         # The warnings that `status` addresses to its caller are in the summary too.
-        warnings.filterwarnings("ignore", category=UserWarning, module=__name__)
+        warnings.filterwarnings("ignore", category=JaxbanditWarning)
         status = experiment.status()
     lines, data = [status.summary()], status.to_dict()
     if args.table:

@@ -6,7 +6,6 @@ import argparse
 import contextlib
 import dataclasses
 import sys
-import warnings
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -14,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 import jaxbandit as jb
 from jaxbandit._console import for_stdout, shell_line
 from jaxbandit.cli._options import given, literal
+from jaxbandit.exceptions import TableWarning, warn
 from jaxbandit.tables.suggestions import Doubt, Unclear
 
 if TYPE_CHECKING:
@@ -172,7 +172,7 @@ def announce(
     stream = sys.stderr if args.json else sys.stdout
     print(for_stdout(f"Read {name}: {columns_used(columns)}"), file=stream, flush=True)
     for doubt in doubts:
-        warnings.warn(f"{name}: {with_flags(doubt)}", stacklevel=2)
+        warn(f"{name}: {with_flags(doubt)}", TableWarning)
 
 
 def columns_used(columns: dict[str, list[str]]) -> str:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import warnings
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
@@ -11,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from jaxbandit import _checks
 from jaxbandit.arms import Arms
+from jaxbandit.exceptions import AnswerWarning, GuaranteeWarning, warn
 from jaxbandit.live._records import Receipt, Request, Status
 from jaxbandit.live.answers import read_answers
 from jaxbandit.live.design import DesignOptions, texts
@@ -169,7 +169,7 @@ class Experiment:
         with self._session.findings() as findings:
             status = findings.status()
         for doubt in status.warnings:
-            warnings.warn(doubt, stacklevel=2)
+            warn(doubt, GuaranteeWarning)
         return status
 
     def table(self) -> pd.DataFrame:
@@ -202,7 +202,7 @@ class Experiment:
 
     def _warn_of_open_plates(self) -> None:
         for note in self._session.open_plates():
-            warnings.warn(note, stacklevel=3)
+            warn(note, AnswerWarning)
 
     def __repr__(self) -> str:
         name = repr(self._session.path.name) if self._session.path else "in memory"

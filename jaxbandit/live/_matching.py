@@ -7,8 +7,8 @@ import contextlib
 import functools
 import math
 import unicodedata
-import warnings
 
+from jaxbandit.exceptions import AnswerWarning, TableWarning, warn
 from jaxbandit.live import export
 from jaxbandit.live._records import Receipt
 from jaxbandit.live.answers import Answer
@@ -120,10 +120,10 @@ class AnswerMatcher:
         restored = list(map(self._restored, given))
         if changed := [(a, b) for a, b in zip(given, restored, strict=True) if a is not b]:
             (told, meant), *_ = changed
-            warnings.warn(
+            warn(
                 f"{told.where}: a spreadsheet seems to have changed the label {meant.label!r} to "
                 f"{told.label!r}; {len(changed):,} such row(s) were matched by their tickets",
-                stacklevel=5,
+                TableWarning,
             )
         return restored
 
@@ -218,8 +218,8 @@ def _warn_of_outliers(ledger: Ledger, answers: list[Answer]) -> None:
     far = [x for x in answers if not low - reach <= (x.reward or 0.0) <= high + reach]
     if far and reach > 0:
         more = f" (as are {len(far) - 1:,} more)" if far[1:] else ""
-        warnings.warn(
+        warn(
             f"{far[0].where}: {far[0].reward:g} is far outside the other rewards{more}, which lie "
             f"around {low:.3g} to {high:.3g}; if it is a mistake, change it with `correct`",
-            stacklevel=5,
+            AnswerWarning,
         )

@@ -5,7 +5,6 @@ from __future__ import annotations
 import collections
 import dataclasses
 import os
-import warnings
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -14,6 +13,7 @@ from numpy.typing import NDArray
 
 from jaxbandit import _checks
 from jaxbandit.arms import Arms
+from jaxbandit.exceptions import TableWarning, warn
 from jaxbandit.live import _replay
 from jaxbandit.live.design import MAX_COUNT, Design, seeded_stream
 from jaxbandit.live.ledger import Entry
@@ -38,7 +38,7 @@ def read(source: Any) -> Pilot:
     if isinstance(source, str | os.PathLike) or hasattr(source, "columns"):
         source = read_table(source, workaround=_WITHOUT_OPTIONS)
         for doubt in source.warnings_apart_from_noise:
-            warnings.warn(f"{source.arms.name}: {doubt}", stacklevel=5)
+            warn(f"{source.arms.name}: {doubt}", TableWarning)
     if isinstance(source, LoadedArms):
         pilot = _of_arms(source.arms)
         if source.measurements is not None:

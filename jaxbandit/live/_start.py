@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import dataclasses
 import os
-import warnings
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -15,6 +14,7 @@ from jaxbandit._catalog import rebuilt
 from jaxbandit._noise import Noise, Source, resolve
 from jaxbandit._version import __version__
 from jaxbandit.arms import MAX_ARMS, Arms, unknown_arms
+from jaxbandit.exceptions import SetupWarning, warn
 from jaxbandit.live.design import MAX_OBSERVATIONS, Design, DesignOptions, texts
 from jaxbandit.live.ledger import Entry
 from jaxbandit.protocol import Algorithm, objective_of, traits_of
@@ -106,9 +106,9 @@ def _check_room(design: Design, algorithm: Algorithm) -> None:
 def _warn_if_controls_would_be_hits(design: Design) -> None:
     objective = design.objective
     if objective.threshold and not objective.two_sided and objective.is_beyond(np.zeros(1))[0]:
-        warnings.warn(
+        warn(
             "the threshold is compared with an arm's mean minus the reference's, so at "
             f"{objective.threshold:g} an arm that is just like the reference counts as a "
             f"discovery. If that is not meant, give {-objective.threshold:g}",
-            stacklevel=5,
+            SetupWarning,
         )

@@ -8,8 +8,8 @@ The danger is to count the same traffic twice, when a file is told again as it w
 from __future__ import annotations
 
 import itertools
-import warnings
 
+from jaxbandit.exceptions import AnswerWarning, warn
 from jaxbandit.live._matching import AnswerMatcher
 from jaxbandit.live.answers import Answer
 from jaxbandit.live.ledger import NO_SEAT, Ledger, RequestState
@@ -66,11 +66,11 @@ def _warn_of_old_report(ledger: Ledger, answers: dict[int, Answer]) -> None:
     rows = {(arm, answer.reward, answer.count) for arm, answer in answers.items()}
     successes = sum(answer.reward or 0 for answer in answers.values())
     if len(rows) > 1 and successes >= _FEWEST_SUCCESSES and _told_together(ledger, rows):
-        warnings.warn(
+        warn(
             f"{next(iter(answers.values())).where}: these counts are exactly the same as an "
             "earlier round's, and count again as a new round. If this is an old report, give the "
             "right one to correct",
-            stacklevel=5,
+            AnswerWarning,
         )
 
 

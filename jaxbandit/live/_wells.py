@@ -6,9 +6,9 @@ experiment. So a plate is inferred only where just one is possible.
 
 from __future__ import annotations
 
-import warnings
 from typing import NamedTuple
 
+from jaxbandit.exceptions import GuaranteeWarning, warn
 from jaxbandit.live._matching import AnswerMatcher, is_same_reward
 from jaxbandit.live.answers import Answer
 from jaxbandit.live.layout import SHAPES
@@ -136,9 +136,9 @@ def _doubt_wells(ledger: Ledger, given: list[Answer]) -> None:
             )
             is_moved = bool(planned) and well_position(planned or "") != position
         if is_moved:
-            warnings.warn(
+            warn(
                 f"{answer.where}: the wells are not those that were asked for, so they were "
                 "ignored. The guarantee needs a layout that is random.",
-                stacklevel=5,
+                GuaranteeWarning,
             )
             return

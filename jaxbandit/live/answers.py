@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import numbers
 import os
-import warnings
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from jaxbandit import _checks
+from jaxbandit.exceptions import TableWarning, warn
 from jaxbandit.live._records import Request
 from jaxbandit.tables.grids import WELLS, Grid, read_grid, well_position
 from jaxbandit.tables.names import ANSWERS, COUNTS, LABELS, SUCCESSES, bare
@@ -220,7 +220,7 @@ def _doubt_counts(
             may_be_meant = "reward" not in given or "count" in given
             if may_be_meant and (column in counts or not is_sure):
                 cells.ask(problem, {"successes": title}, {"reward": title})
-            warnings.warn(f"{cells.name}: {problem.replace('would be', 'was')}", stacklevel=10)
+            warn(f"{cells.name}: {problem.replace('would be', 'was')}", TableWarning)
 
 
 def _reward_columns(cells: Cells, names: tuple[str, ...]) -> list[int]:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import dataclasses
 import functools
 import os
-import warnings
 from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -18,6 +17,7 @@ from jaxbandit._core.plates import MAX_WELLS
 from jaxbandit._noise import Noise, resolve
 from jaxbandit.arms import Arms
 from jaxbandit.engine.api import MAX_PULLS, simulate
+from jaxbandit.exceptions import TableWarning, warn
 from jaxbandit.live.design import texts
 from jaxbandit.planning._budgets import ByThePlate, OneAtATime, Question
 from jaxbandit.planning._plan import Plan, with_pilot
@@ -142,7 +142,7 @@ def _read(given: Any) -> tuple[Arms, LoadedArms | None]:
         if isinstance(given, str | os.PathLike) or hasattr(given, "columns"):
             given = read_table(given, workaround=_WITHOUT_OPTIONS)
             for doubt in given.warnings:
-                warnings.warn(f"{given.arms.name}: {doubt}", stacklevel=3)
+                warn(f"{given.arms.name}: {doubt}", TableWarning)
         if isinstance(given, LoadedArms):
             table, given = given, given.arms
     if not isinstance(given, Arms) or given.means is None:

@@ -10,7 +10,6 @@ import inspect
 import math
 import os
 import threading
-import warnings
 from collections.abc import Callable, Iterable
 from concurrent.futures import Executor
 from typing import Any
@@ -20,6 +19,7 @@ from jaxbandit._catalog import default_algorithm
 from jaxbandit._claims import Claim, Standing, Topic
 from jaxbandit._console import deferred_interrupt, in_notebook, is_watched
 from jaxbandit._traits import NoiseModel
+from jaxbandit.exceptions import GuaranteeWarning, JaxbanditWarning, SetupWarning, warn
 from jaxbandit.live.design import Design, DesignOptions
 from jaxbandit.live.session import Session
 from jaxbandit.protocol import Algorithm, objective_of, traits_of
@@ -134,7 +134,7 @@ def search(
             "a search's by their contents."
         )
     for doubt in doubts:  # before any call is paid for
-        warnings.warn(doubt, stacklevel=2)
+        warn(doubt, SetupWarning)
 
     with contextlib.closing(Workers(evaluate, workers, in_flight, timeout)) as pool:
         options = DesignOptions(sigma=sigma, reward_range=reward_range, seed=seed)
@@ -162,12 +162,12 @@ def search(
             claim = _rechecks.checked(claim, ledger, noisy, contents)
         found = Found(session, claim, contents, doubts, interrupted=calls.error is not None)
     if isinstance(calls.error, KeyboardInterrupt) and (pool.host or in_notebook()):
-        warnings.warn(_INTERRUPTED, stacklevel=2)
+        warn(_INTERRUPTED, JaxbanditWarning)
     elif calls.error is not None:
         vars(calls.error)["result"] = found
         raise calls.error
     for doubt in found._warnings:
-        warnings.warn(doubt, stacklevel=2)
+        warn(doubt, GuaranteeWarning)
     return found
 
 

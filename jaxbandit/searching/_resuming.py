@@ -7,11 +7,11 @@ import json
 import os
 import sys
 import time
-import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from jaxbandit.exceptions import SetupWarning, warn
 from jaxbandit.live.design import Design, DesignOptions
 from jaxbandit.live.session import Session
 from jaxbandit.protocol import Algorithm
@@ -150,7 +150,7 @@ def session_for(
             "as reuse= to keep the scores that still apply"
         )
     if doubts:
-        warnings.warn(doubts[-1], stacklevel=3)
+        warn(doubts[-1], SetupWarning)
     return session
 
 

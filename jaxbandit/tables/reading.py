@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import dataclasses
 import os
-import warnings
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
@@ -15,6 +14,7 @@ from numpy.typing import ArrayLike, NDArray
 from jaxbandit import _checks
 from jaxbandit._checks import Floats
 from jaxbandit.arms import Arms, renamed
+from jaxbandit.exceptions import TableWarning, warn
 from jaxbandit.tables import _columns, _rows, grids
 from jaxbandit.tables._layouts import Reading
 from jaxbandit.tables.cells import Cells, NoiseDoubt
@@ -143,7 +143,7 @@ def read_arms(
         decimal=decimal,
     )
     for message in table.warnings:
-        warnings.warn(f"{table.arms.name}: {message}", stacklevel=2)
+        warn(f"{table.arms.name}: {message}", TableWarning)
     return table.arms
 
 

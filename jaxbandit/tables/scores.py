@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import warnings
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
@@ -12,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from jaxbandit import _checks
 from jaxbandit.arms import Arms, recorded
+from jaxbandit.exceptions import TableWarning, warn
 from jaxbandit.tables.suggestions import Options, with_tried_remedies
 
 if TYPE_CHECKING:
@@ -72,7 +72,7 @@ def replay(
     if isinstance(scores, str | os.PathLike | dict) or hasattr(scores, "columns"):
         read = read_scores(scores, sigma=sigma, labels=labels, name=name, **model, **table)
         for message in read.warnings:
-            warnings.warn(f"{read.account['name']}: {message}", stacklevel=2)
+            warn(f"{read.account['name']}: {message}", TableWarning)
         return read.arms
     if table:
         raise ValueError(f"{min(table)} is for a table, but scores is an array")
@@ -125,7 +125,7 @@ def read_score_rows(source: Any, *, workaround: str = "", **options: Any) -> pd.
         workaround,
     )
     for message in cells.warnings:
-        warnings.warn(f"{cells.name}: {message}", stacklevel=2)
+        warn(f"{cells.name}: {message}", TableWarning)
     return scores.rows()
 
 
