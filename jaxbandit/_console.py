@@ -6,8 +6,7 @@ import shlex
 import signal
 import sys
 import threading
-from collections.abc import Callable, Iterable, Iterator
-from typing import Any
+from collections.abc import Iterable, Iterator
 
 _IN_ASCII = {
     "≥": ">=", "≤": "<=", "×": "x", "·": "*", "±": "+/-", "²": "^2", "√": "sqrt ", "…": "...",
@@ -68,29 +67,3 @@ def deferred_interrupt() -> Iterator[threading.Event]:
         yield interrupt
     finally:
         signal.signal(signal.SIGINT, signal.default_int_handler)
-
-
-def call_in_child(timeout: float | None, function: Callable[..., Any], *arguments: Any) -> Any:
-    """Make a search's call in a worker process, which a terminal's Ctrl-C reaches too.
-
-    The call outlasts a first Ctrl-C, as the search waits for it, and ends at a second or at its
-    timeout. The process is left ignoring Ctrl-C, since one idle worker's death breaks the pool.
-    It is here because the process has to import it, and this module loads no JAX.
-    """
-
-    def time_out(*_: object) -> None:
-        raise TimeoutError(f"evaluate gave no answer within the timeout of {timeout} s")
-
-    has_alarm = timeout is not None and hasattr(signal, "setitimer")  # Windows has none.
-    signal.signal(
-        signal.SIGINT, lambda *_: signal.signal(signal.SIGINT, signal.default_int_handler)
-    )
-    if has_alarm:
-        signal.signal(signal.SIGALRM, time_out)
-        signal.setitimer(signal.ITIMER_REAL, timeout or 0)
-    try:
-        return function(*arguments)
-    finally:
-        if has_alarm:
-            signal.setitimer(signal.ITIMER_REAL, 0)
-        signal.signal(signal.SIGINT, signal.SIG_IGN)

@@ -25,7 +25,7 @@ from tests.support import ROOT
 from tests.support.algorithms import DEFAULTS
 
 LAYERS = [
-    {"_console", "exceptions"},
+    {"_calls", "_console", "exceptions"},
     {"_checks", "_claims", "_jax", "_objective", "_text", "_version"},
     {"arms", "_traits"},
     {"protocol", "tables"},

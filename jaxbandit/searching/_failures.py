@@ -8,10 +8,15 @@ from __future__ import annotations
 
 import collections
 import math
+import re
 import reprlib
+import traceback
 from collections.abc import Mapping, Sequence, Set
 from typing import Any
 
+import numpy as np
+
+from jaxbandit._text import shorten
 from jaxbandit.live import Request
 from jaxbandit.live.design import Design
 
@@ -25,23 +30,63 @@ _MISSES = 4  # requests given up in a row, which drop a candidate that has no sc
 _MISSED_CALLS = 12  # provided that they took this many calls
 _SCORED_FAILURE_FACTOR = 3  # a candidate with a score may fail this many times as often
 _ROUNDING = 1e-6  # of the range, by which float32 may overshoot it
+_MESSAGE_WIDTH = 500
+_SECRETS = [
+    re.compile(pattern, re.IGNORECASE)
+    for pattern in (  # Each keeps its first group.
+        r"""(\?)[\w.%$\[\]-]+=[^\s'"<>)]*""",  # a query string
+        r"(://)[^\s/@]+(?=@)",  # a user and password in an address
+        r"(\bBearer )[\w.~+/=-]+",
+        r"""(Authorization\W{1,5}(?:Basic|Token) )[^\s'"]+""",
+        r"""((?:(?:api|access)[ _-]?key|token|secret|password)['"]? ?[:=] ?['"]?)[\w.~+/=-]{8,}""",
+        r"(\bkey=)[\w.~+/=-]{8,}",
+        r"\b(sk-|gsk_|hf_|xai-|gh[pous]_|AIza|eyJ)[\w.*-]{16,}",  # keys that their start betrays
+    )
+]
 
 
-def scores_of(value: Any, batch: int | None, design: Design) -> list[float | ValueError]:
-    """`score_of` for what a call returned: one value or, for a `batch`, one for each item."""
+def error_text(error: BaseException) -> str:
+    """An error as it is stored and shown: short, and without what looks like a credential."""
+    text = "".join(traceback.format_exception_only(error)).strip()[: 4 * _MESSAGE_WIDTH]
+    for secret in _SECRETS:
+        text = secret.sub(r"\1…", text)
+    return shorten(text, _MESSAGE_WIDTH)
+
+
+def scores_of(answer: Any, batch: int | None, design: Design) -> list[float | ValueError]:
+    """`score_of` for what a call returned: one value or, for a `batch`, one for each item.
+
+    A batch comes as a `BatchAnswer`. Its scores follow the list of items as the function left it.
+    """
     if batch is None:
-        return [score_of(value, design)]
-    try:
-        is_ordered = not isinstance(value, str | bytes | Mapping | Set)
-        values = [None] * batch if value is None else list(value) if is_ordered else []
-    except TypeError:
-        values = []
-    if len(values) != batch:
+        return [score_of(answer, design)]
+    value, places = answer
+    if len(values := _listed(value, batch)) != batch:
         raise ValueError(
             f"evaluate must return a list with a score for each of its {batch:,} items, got "
             f"{reprlib.repr(value)}"
         )
-    return [score_of(x, design) for x in values]
+    if places is None:
+        raise ValueError(
+            "evaluate removed or replaced items in its list, so its scores cannot be matched with "
+            "them: work on a copy, `list(items)`, and return the scores in the order given"
+        )
+    return [score_of(values[index], design) for index in np.argsort(places)]
+
+
+def _listed(value: Any, batch: int) -> list[Any]:
+    """The values in a list, or in the one row or column of a table. None fails the whole batch."""
+    if value is None or value is np.ma.masked:
+        return [None] * batch
+    if isinstance(value, str | bytes | Mapping | Set):
+        return []
+    if len(shape := getattr(value, "shape", ())) == 2:
+        table = value.to_numpy() if hasattr(value, "to_numpy") else value
+        return [table[cell] for cell in np.ndindex(*shape)] if 1 in shape else []
+    try:
+        return list(value)
+    except TypeError:
+        return []
 
 
 def score_of(value: Any, design: Design, source: str = "evaluate returned") -> float | ValueError:
@@ -49,10 +94,13 @@ def score_of(value: Any, design: Design, source: str = "evaluate returned") -> f
 
     With no range, an infinite score on the losing side is the worst of scores, and not a failure.
     """
-    if math.prod(getattr(value, "shape", [0])) == 1 and hasattr(value, "item"):
-        value = value.item()
+    if math.prod(getattr(value, "shape", [0])) == 1 and not np.ma.is_masked(value):
+        value = value.to_numpy() if hasattr(value, "columns") else value
+        value = value.item() if hasattr(value, "item") else value
+    is_masked = np.ma.is_masked(value) and value.size == 1
+    is_missing = value is None or is_masked or type(value).__name__ == "NAType"  # of pandas
     try:
-        score = math.nan if value is None else float(value)
+        score = math.nan if is_missing else float(value)
     except OverflowError:
         score = math.inf if value > 0 else -math.inf
     except (TypeError, ValueError, RuntimeError):
@@ -62,7 +110,7 @@ def score_of(value: Any, design: Design, source: str = "evaluate returned") -> f
     low, high = design.reward_range or (-LARGEST_SCORE, LARGEST_SCORE)
     slack = _ROUNDING * (high - low)
     if design.reward_range and not low - slack <= score <= high + slack:
-        raise ValueError(f"{source} {score:g}, outside reward_range ({low:g}, {high:g})")
+        raise ValueError(f"{source} {score:.9g}, outside reward_range ({low:g}, {high:g})")
     return float(min(max(score, low), high))
 
 
@@ -72,19 +120,18 @@ class Failures:
     Attributes:
         waiting: Requests whose last call failed.
         streak: A request of each call that has failed at its first try since one last succeeded.
+        may_be_sound: Whether `evaluate` is worth waiting for. It is once a call has succeeded, in
+            this run or an earlier one, or has reached a service that was too busy for it.
     """
 
-    def __init__(self, retries: int, items: int) -> None:
+    def __init__(self, retries: int, items: int, earlier_successes: int) -> None:
         self._retries, self._items = retries, items
         self.waiting: list[Request] = []
         self.streak: list[Request] = []
         self._calls: collections.Counter[int] = collections.Counter()  # failed, by ticket
         self._misses: collections.Counter[int] = collections.Counter()  # in a row, by arm
-        self._succeeded = self._failed = self._probes = 0
-
-    @property
-    def has_succeeded(self) -> bool:
-        return self._succeeded > 0
+        self._succeeded, self._failed, self._probes = earlier_successes, 0, 0
+        self.may_be_sound = earlier_successes > 0
 
     @property
     def retries_due(self) -> int:
@@ -103,7 +150,7 @@ class Failures:
         if self.are_a_burst():  # Its early retries met an outage, so they do not count.
             self._calls[self.streak[0].ticket] = 1
         self._succeeded, self._failed = self._succeeded + 1, self._failed + len(self.streak)
-        self.streak, self._probes = [], 0
+        self.streak, self._probes, self.may_be_sound = [], 0, True
         del self._misses[arm]
 
     def evaluate_seems_broken(self) -> bool:
@@ -125,7 +172,7 @@ class Failures:
     def seem_an_outage(self) -> bool:
         """Whether a function that has worked is now failing for a cause of its own."""
         is_long = self.are_a_burst() and len(self.streak) >= PATIENCE // 2
-        return self.has_succeeded and (is_long or self.evaluate_seems_broken())
+        return self.may_be_sound and (is_long or self.evaluate_seems_broken())
 
     def second_chance(self) -> list[Request]:
         """The latest failure, if it has a retry left. It then waits no longer."""

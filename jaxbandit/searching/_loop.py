@@ -6,7 +6,6 @@ import collections
 import concurrent.futures
 import sys
 import threading
-import traceback
 from typing import Any, NamedTuple
 
 from jaxbandit._claims import Claim, Standing
@@ -16,12 +15,13 @@ from jaxbandit.live.session import Session
 from jaxbandit.searching import _rechecks
 from jaxbandit.searching._call_order import CallOrder
 from jaxbandit.searching._candidates import LabelledValues
-from jaxbandit.searching._failures import Failures, scores_of
+from jaxbandit.searching._failures import Failures, error_text, scores_of
 from jaxbandit.searching._pacing import Pacer
 from jaxbandit.searching._workers import WAKE_SECONDS, Call, CallOutcome, Workers
 
-_MESSAGE_WIDTH = 500
+_NAMED_CALLS = 8  # in the error of an executor that broke
 _NOTICED_PAUSE = 0.5  # seconds: from this pause on, the user is told of an outage
+_NOTICED_WAIT = 5.0  # seconds: likewise, for a wait that a service asks for
 _FREE_SCORES_PER_TURN = 256  # reused between two looks at Ctrl-C
 
 
@@ -55,17 +55,19 @@ class SearchLoop:
         self._session, self._workers, self._limits = session, workers, limits
         self._candidates, self._items, self._claim = candidates, items, claim_to_recheck
         self._budget = min(limits.budget, session.design.max_observations)
-        self._failures = Failures(limits.retries, len(session.design.items))
         self._pacer = Pacer(limits.outage)
         self.error: BaseException | None = None
         self._last_failure: tuple[Call, BaseException] | None = None
         self._failed, self._is_outage_noticed, self._has_looked_early = 0, False, False
         self._ready: collections.deque[Request] = collections.deque()  # asked for, and not begun
         self._to_recheck: list[Request] = []
+        self._lost: list[Call] = []  # under way when their executor broke
         self._free_scores = 0  # that were reused in this turn
         with session.transaction() as self._ledger:
             self.made = self._ledger.calls_made
             scores = collections.Counter(self._ledger.answers()["arm"].tolist())
+            paid = max(len(self._ledger.answered) - len(self._ledger.free), 0)
+            self._failures = Failures(limits.retries, len(session.design.items), paid)
             self._order = CallOrder(session, scores)
             self._resume()
             self._expected_position = self._position()
@@ -82,7 +84,7 @@ class SearchLoop:
                     bar.set_description(waiting)
             calls, may_start_more = self._turn(outcomes)
             for call in calls:
-                self._workers.start(call, self._arguments(call))
+                self._workers.start(call, self._arguments(call), bool(self._limits.batch))
             self._show(bar, outcomes)
             if not (may_start_more or self._workers.running) or (host and host.abandoned.is_set()):
                 break
@@ -91,6 +93,8 @@ class SearchLoop:
             self._give_up([*self._failures.waiting, *filter(self._has_failed, self._ready)])
         if self.error is None and not self._order.scores:
             self._blame_evaluate()
+        if self._lost:
+            self._name_lost_calls()
 
     def _wait(self, interrupt: threading.Event, may_start_more: bool) -> list[CallOutcome]:
         """Wait for a call to end, for Ctrl-C or, if more calls may start, for a pause to end."""
@@ -98,7 +102,7 @@ class SearchLoop:
         is_held = may_start_more and self._workers.free > 0
         while True:
             wait = min(pacer.seconds_to_wait, WAKE_SECONDS) if is_held else WAKE_SECONDS
-            outcomes = self._workers.finished(wait)
+            outcomes = self._workers.finished(wait, self._limits.outage)
             is_stopping = interrupt.is_set() and self.error is None
             is_due = is_held and not pacer.seconds_to_wait
             if outcomes or is_stopping or is_due or (host and host.abandoned.is_set()):
@@ -140,7 +144,7 @@ class SearchLoop:
 
     def _record(self, outcome: CallOutcome) -> None:
         """Log one call's scores or its error."""
-        call, value, error = outcome
+        call, value, error, refusal = outcome
         results: list[Any] = [error] * len(call.requests)
         if error is None:
             try:
@@ -149,9 +153,11 @@ class SearchLoop:
             except ValueError as mistake:
                 self._stop(mistake, f"That was for {self._pair(call)}.")
                 results = [mistake] * len(call.requests)
-        elif not isinstance(error, Exception) or isinstance(
-            error, concurrent.futures.BrokenExecutor
-        ):
+        elif isinstance(error, concurrent.futures.BrokenExecutor):
+            self._lost.append(call)
+            self._stop(error)
+            return
+        elif not isinstance(error, Exception):
             self._stop(error)
             return
 
@@ -159,11 +165,13 @@ class SearchLoop:
         for request, result in zip(call.requests, results, strict=True):
             is_score = isinstance(result, float)
             if call.is_recheck:
-                self._session.note_recheck(request.ticket, result if is_score else _text(result))
+                self._session.note_recheck(
+                    request.ticket, result if is_score else error_text(result)
+                )
             elif is_score:
                 self._order.add(request, result)
             else:
-                self._session.note_call(request.ticket, _text(result))
+                self._session.note_call(request.ticket, error_text(result))
                 failed.append(request)
         attempt = self._failures.note_failures(failed)
         self._failed += len(failed)
@@ -173,8 +181,9 @@ class SearchLoop:
         if failed and attempt == 1:
             self._failures.streak.append(failed[0])
         self._last_failure = call, results[0]
-        is_general = self._failures.are_general()
-        self._pacer.note_failure(call.started, attempt, _text(results[0]), is_general)
+        self._failures.may_be_sound |= refusal is not None
+        if self._failures.may_be_sound:  # A function that has never worked is to fail at once.
+            self._pacer.note_failure(call.started, attempt, refusal, self._failures.are_general())
 
     def _note_success(self, call: Call) -> None:
         self._pacer.note_success(self._failures.are_a_burst())
@@ -201,25 +210,26 @@ class SearchLoop:
     def _next(self) -> list[Call] | None:
         """The calls to start now; or None if there may be some after a pause."""
         failures, pacer = self._failures, self._pacer
-        if failures.seem_an_outage() and pacer.seconds_failing > self._limits.outage:
+        is_outage = failures.seem_an_outage() or (pacer.is_told_to_wait and pacer.rounds > 1)
+        if is_outage and pacer.seconds_failing > self._limits.outage:
             if not self._workers.running:
                 self._blame_evaluate()
             return []
         if not (room := pacer.room(self._workers.free)):
             return None
-        if not failures.has_succeeded and failures.evaluate_seems_broken():
+        if not failures.may_be_sound and failures.evaluate_seems_broken():
             return [] if self._workers.running else self._probe()
         if not self._has_looked_early and self._budget - self.made <= _rechecks.RECHECKS:
             self._has_looked_early = True  # while the budget can still pay for the rechecks
             self._plan_rechecks()
-        if failures.has_succeeded:
+        if failures.may_be_sound:
             self._ready.extend(failures.early_retry())
         calls = self._fill(room)
         while not (calls or self._workers.running or self._free_scores >= _FREE_SCORES_PER_TURN):
             # There is nothing else to ask, so no success to wait for.
             if not (failures.waiting and self.made < self._budget):
                 return self._fill(room) if self._plan_rechecks() else []
-            if not self._order.scores:
+            if not (self._order.scores or failures.may_be_sound):
                 return self._probe()
             self._release(may_drop=False)
             if self._ready and pacer.rounds:
@@ -312,12 +322,15 @@ class SearchLoop:
         if self._failed:
             bar.set_postfix_str(f"{self._failed:,} failed", refresh=False)
         bar.update(sum(len(outcome.call.requests) for outcome in outcomes))
-        is_outage = self._pacer.rounds > 1 and self._pacer.pause >= _NOTICED_PAUSE
+        pacer = self._pacer
+        is_outage = pacer.rounds > 1 and pacer.pause >= _NOTICED_PAUSE
+        is_outage |= pacer.is_told_to_wait and pacer.seconds_to_wait >= _NOTICED_WAIT
         if is_outage and self._last_failure and not self._is_outage_noticed and sys.stderr:
             self._is_outage_noticed = True
+            error = shorten(error_text(self._last_failure[1]), 200)
             bar.write(
-                f"Calls are failing with {shorten(_text(self._last_failure[1]), 200)}. The search "
-                f"keeps trying for up to {self._limits.outage:g} s (outage=); Ctrl-C stops it.",
+                f"Calls are failing with {error}. The search keeps trying for up to "
+                f"{self._limits.outage:g} s (outage=); Ctrl-C stops it.",
                 file=sys.stderr,
             )
 
@@ -326,6 +339,18 @@ class SearchLoop:
         if self._last_failure:
             call, error = self._last_failure
             self._stop(error, f"The search stopped, as call after call failed: {self._pair(call)}.")
+            if type(error) is RuntimeError and self._workers.uses_own_loop:  # as asyncio raises
+                error.add_note("If a client is bound to your loop, use `await jb.search_async`.")
+
+    def _name_lost_calls(self) -> None:
+        """An executor does not say which call broke it, so name all that could have."""
+        assert self.error is not None
+        named = "; ".join(map(self._pair, self._lost[:_NAMED_CALLS]))
+        more = len(self._lost) - _NAMED_CALLS
+        self.error.add_note(
+            f"The calls under way were for {named}{f'; and {more:,} more' if more > 0 else ''}. "
+            "This error's `result` holds what was found so far."
+        )
 
     def _stop(self, error: BaseException, note: str = "") -> None:
         if self.error is None:
@@ -354,7 +379,3 @@ class SearchLoop:
     def _position(self) -> tuple[int, int]:
         """What changes if another process writes to the same file."""
         return self._ledger.issued, len(self._ledger.pending)
-
-
-def _text(error: BaseException) -> str:
-    return shorten("".join(traceback.format_exception_only(error)).strip(), _MESSAGE_WIDTH)

@@ -2,7 +2,8 @@
 
 It answers failures in two ways. It *pauses* after each, for longer the more there have been in a
 row, which waits out an outage. And if the service seems to be refusing calls for their number, it
-*limits their rate*, as TCP does: a refusal lowers the limit, and successes raise it.
+*limits their rate*, as TCP does: a refusal lowers the limit, and successes raise it. A
+service that says how long to wait is taken at its word.
 """
 
 from __future__ import annotations
@@ -10,8 +11,9 @@ from __future__ import annotations
 import collections
 import math
 import random
-import re
 import time
+
+from jaxbandit._calls import Refusal
 
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.02, 30.0  # seconds
 _LONGEST_LOCAL_PAUSE = 0.25  # seconds, while the fault may lie with one candidate or one item
@@ -22,7 +24,6 @@ _SLOWDOWN = 0.8  # of the rate, at a refusal
 _SPEEDUP = 0.0005  # of the rate at each success, times the successes since the last refusal
 _DEEPEST_CUT = 2.5  # the rate stays above the highest that has worked, divided by this
 _NO_LIMIT = 1e4  # calls a second
-_OVERLOAD = re.compile(r"\b(429|503|529)\b|rate.?limit|too many|overload|throttl|quota", re.I)
 
 
 class Pacer:
@@ -31,25 +32,27 @@ class Pacer:
     Attributes:
         rounds: Pauses since the last success. Calls that fail together make one round.
         pause: The length of the last one, in seconds.
+        is_told_to_wait: Whether the last call to end was refused with a `Retry-After`.
     """
 
     def __init__(self, outage: float) -> None:
         """No pause reaches past the moment when calls have failed for `outage` seconds."""
         self._outage = outage
         self.rounds, self.pause = 0, 0.0
-        self._began = self._next_start = self._last_round = self.now()
+        self._began = self._next_start = self._last_round = self._told_until = self.now()
         self._failing_since: float | None = None
         self._rate, self._best_rate = math.inf, 0.0  # calls a second
         self._rate_that_worked = 0.0  # just before the latest failures
         self._successes: collections.deque[float] = collections.deque(maxlen=int(_NO_LIMIT))
         self._in_a_row = 0  # successes
+        self.is_told_to_wait = False
         self._jitter = random.Random()  # unseeded, so that two searches do not retry in step
 
     now = staticmethod(time.monotonic)
 
     @property
     def seconds_to_wait(self) -> float:
-        return max(self._next_start - self.now(), 0.0)
+        return max(max(self._next_start, self._told_until) - self.now(), 0.0)
 
     @property
     def seconds_failing(self) -> float:
@@ -73,25 +76,25 @@ class Pacer:
             self._slow_down()
         if self.rounds > 1:
             self._next_start = self.now() + 1 / self._rate
-        self.rounds, self._failing_since = 0, None
+        self.rounds, self._failing_since, self.is_told_to_wait = 0, None, False
         self._successes.append(self.now())
         self._in_a_row += 1
         self._rate *= 1 + _SPEEDUP * min(self._in_a_row, 100)
         if self._rate > _NO_LIMIT:
             self._rate = math.inf
 
-    def note_failure(self, started: float, attempt: int, message: str, is_general: bool) -> None:
+    def note_failure(
+        self, started: float, attempt: int, refusal: Refusal | None, is_general: bool
+    ) -> None:
         """Pause after a request's `attempt`-th call failed.
 
         `is_general` says that the failures are of several candidates and items.
         """
-        if not self._successes:  # A function that has never worked is to fail at once.
-            return
         if self._failing_since is None:
             self._failing_since, self._in_a_row = self.now(), 0
             self._rate_that_worked = self._recent_rate()
             is_measured = self.now() - self._began >= 1
-            if self._rate < math.inf or (is_measured and _OVERLOAD.search(message)):
+            if self._rate < math.inf or (is_measured and refusal):
                 self._slow_down()
         if started >= self._last_round or not self.rounds:
             self.rounds, self._last_round = self.rounds + 1, self.now()
@@ -99,6 +102,10 @@ class Pacer:
             self.pause = min(_FIRST_PAUSE * _ROUND_GROWTH ** min(self.rounds - 1, 50), longest)
         for_retry = min(_FIRST_PAUSE * _RETRY_GROWTH ** min(attempt - 1, 9), _LONGEST_RETRY_PAUSE)
         self._hold(max(self.pause, for_retry) * self._jitter.uniform(0.75, 1.25))
+        self.is_told_to_wait = bool(refusal and refusal.retry_after)
+        if refusal and refusal.retry_after:  # Unlike a pause, a late success does not cut it short.
+            seconds = min(refusal.retry_after, max(self._outage - self.seconds_failing, 0))
+            self._told_until = max(self._told_until, self.now() + seconds)
 
     def note_last_resort(self) -> None:
         """Pause before retries that are made only because nothing else is left to ask."""
@@ -121,6 +128,8 @@ class Pacer:
     def _recent_rate(self) -> float:
         """Successes a second: over the last second or, if that is longer, the last ten."""
         now, times = self.now(), self._successes
+        if not times:
+            return 0.0
         window = max(now - times[-min(10, len(times))], 1.0)
         while now - times[0] > window:
             times.popleft()

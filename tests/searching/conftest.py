@@ -1,12 +1,24 @@
+import time
+
 import pytest
 
-from jaxbandit.searching import _pacing
+from jaxbandit.searching import _pacing, _workers
 
 
 @pytest.fixture(autouse=True)
-def short_pauses(request, monkeypatch):
-    """Pauses are a thousandth of their length, unless a test brings a clock of its own."""
-    if "clock" not in request.fixturenames:
-        for name in "_FIRST_PAUSE", "_LONGEST_PAUSE", "_LAST_RESORT_PAUSE", "_LONGEST_RETRY_PAUSE":
-            monkeypatch.setattr(_pacing, name, getattr(_pacing, name) / 1000)
-        monkeypatch.setattr(_pacing.Pacer, "_slow_down", lambda _: None)
+def skipped_pauses(request, monkeypatch):
+    """Calls are paced as they are for users, but a pause with no call under way takes no time.
+
+    A test that needs to know the time brings a `clock` of its own.
+    """
+    if "clock" in request.fixturenames:
+        return
+    skipped, finished = [0.0], _workers.Workers.finished
+
+    def skipping(workers, wait, outage):
+        if not workers.running:
+            skipped[0], wait = skipped[0] + wait, 0
+        return finished(workers, wait, outage)
+
+    monkeypatch.setattr(_pacing.Pacer, "now", staticmethod(lambda: time.monotonic() + skipped[0]))
+    monkeypatch.setattr(_workers.Workers, "finished", skipping)
