@@ -67,3 +67,13 @@ def deferred_interrupt() -> Iterator[threading.Event]:
         yield interrupt
     finally:
         signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+@contextlib.contextmanager
+def interrupt_has_result() -> Iterator[None]:
+    """A context whose `KeyboardInterrupt` has the attribute `result`, which is None by default."""
+    try:
+        yield
+    except KeyboardInterrupt as interrupt:
+        vars(interrupt).setdefault("result", None)
+        raise

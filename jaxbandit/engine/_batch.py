@@ -23,13 +23,18 @@ class PendingTrials(NamedTuple):
     trial: Indices  # [trials]
     pulls: int = 0
     layout: str = ""  # says how to read `state`
-    state: tuple[
-        NDArray[Any], ...
-    ] = ()  # [trials, ...] each leaf of a `TrialState`; none at pull 0
+    state: tuple[NDArray[Any], ...] = ()  # [trials, ...] a `TrialState`'s leaves; none at pull 0
 
     def take(self, which: Any) -> PendingTrials:
         state = tuple(leaf[which] for leaf in self.state)
         return self._replace(cell=self.cell[which], trial=self.trial[which], state=state)
+
+    def where(self, mask: NDArray[np.bool_]) -> PendingTrials:
+        """`take`, without a copy of the state if the [trials] mask keeps all of them."""
+        return self if mask.all() else self.take(mask)
+
+    def restarted(self) -> PendingTrials:
+        return PendingTrials(self.cell, self.trial)
 
 
 class Batch:
@@ -77,8 +82,12 @@ class Batch:
             return jax.tree.map(lambda leaf: _plain(leaf)[self._real].copy(), self._on_device())
 
     def pause(self) -> PendingTrials:
-        """The trials as a checkpoint stores them."""
-        state = tuple(jax.tree.leaves(self.copy()))
+        """The trials as a checkpoint stores them.
+
+        This makes one copy on the host, or on a CPU none. So drop it before the batch advances.
+        """
+        with self._compiled.scope():
+            state = tuple(_plain(leaf)[self._real] for leaf in jax.tree.leaves(self._on_device()))
         return PendingTrials(self.cell, self.trial, self.pulls, self._compiled.layout, state)
 
     @property
@@ -94,9 +103,11 @@ class Batch:
         if self.pulls:
             shapes, structure = jax.tree.flatten(compiled.shapes)
             places = np.minimum(np.arange(size), len(self) - 1)
-            leaves = map(_restored, (leaf[places] for leaf in self._stored), shapes)
-            trials = jax.device_put(jax.tree.unflatten(structure, leaves), compiled.split)
-            self._stored = ()
+            leaves = [  # one at a time, so that the host never holds a whole padded copy
+                jax.device_put(_restored(leaf[places], like), compiled.split).block_until_ready()
+                for leaf, like in zip(self._stored, shapes, strict=True)
+            ]
+            trials, self._stored = jax.tree.unflatten(structure, leaves), ()
         else:
             trials = compiled.start(self._lanes, self._shared)
         self._trials = jax.block_until_ready(trials)

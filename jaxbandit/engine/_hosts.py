@@ -45,6 +45,16 @@ class Lockstep:
         """Whether some process is unfinished, and whether some process was interrupted."""
         return self._meet(unfinished, interrupted, None)
 
+    def union(self, mask: NDArray[np.bool_]) -> NDArray[np.bool_]:
+        """Where some process's `mask` is true."""
+        if jax.process_count() == 1:
+            return mask
+        from jax.experimental.multihost_utils import process_allgather
+
+        self._meet(False, False, None)  # in case a process has failed on its way here
+        bits = np.bitwise_or.reduce(process_allgather(np.packbits(mask)))
+        return np.unpackbits(bits, count=mask.size).reshape(mask.shape).astype(bool)
+
     def _meet(
         self, unfinished: bool, interrupted: bool, error: BaseException | None
     ) -> tuple[bool, bool]:

@@ -20,6 +20,7 @@ from numpy.typing import NDArray
 
 from jaxbandit import _checks
 from jaxbandit._claims import Claim
+from jaxbandit._console import interrupt_has_result
 from jaxbandit._core import randomness
 from jaxbandit._core.arrays import power_of_two
 from jaxbandit._core.frame import Frame, static_context
@@ -173,7 +174,8 @@ def build(
         raise ValueError(f"fan_out must be 'dense' or a power of two to 2**24, got {fan_out!r}")
     keep_counts = _checks.flag("keep_counts", keep_counts)
     plate = None if plate is None else _checks.integer("plate", plate, maximum=MAX_WELLS)
-    with on_the_cpu():  # which runs users' priors and samplers once, to see what they give
+    # This runs users' priors and samplers once, to see what they give.
+    with on_the_cpu(), interrupt_has_result():
         cells, groups = _grouped(_with_traced_indices(pairs), times, seed, keep_counts, plate)
     return Job(cells, groups, trials, times, seed, fan_out, keep_counts, plate)
 

@@ -16,6 +16,7 @@ from jaxbandit.engine._rows import Rows
 ACCELERATOR_SHARE = 0.9  # of what JAX has reserved there
 _RECORD_COPIES = 3  # as gathered, merged, and split into cells
 _STATE_COPIES = 3  # as arguments, results and temporaries, if the compiler does not say
+_HOST_COPIES = 3  # of what a batch brings to the host: as it arrives, is cut up, and is joined
 _UNITS = {"": 1, "b": 1}
 _UNITS |= {f"{prefix}b": 1000**power for power, prefix in enumerate("kmgt", 1)}
 _UNITS |= {f"{prefix}ib": 1024**power for power, prefix in enumerate("kmgt", 1)}
@@ -32,6 +33,16 @@ def budget(memory: float | str | None, device: Any) -> int:
     if match is None or match[2] not in _UNITS:
         raise ValueError(f"memory must be a number of bytes or a size like '2GiB', got {memory!r}")
     return int(float(match[1]) * _UNITS[match[2]])
+
+
+def trials_for_the_host(one_trial: Any) -> int:
+    """How many trials fit in half of the host's memory, if each brings it these arrays."""
+    return max(1, memory_limit().size // 2 // (_HOST_COPIES * size_of(one_trial)))
+
+
+def size_of(arrays: Any) -> int:
+    """The bytes of a pytree of arrays, or of their shapes."""
+    return sum(math.prod(x.shape) * x.dtype.itemsize for x in jax.tree.leaves(arrays))
 
 
 def check_records(job: Job) -> None:
@@ -57,8 +68,7 @@ def peak(compiled: Any) -> int:
         held = sizes.argument_size_in_bytes + sizes.output_size_in_bytes - sizes.alias_size_in_bytes
         return int(held + sizes.temp_size_in_bytes)
     except (AttributeError, NotImplementedError, jax.errors.JaxRuntimeError):
-        arguments = jax.tree.leaves(compiled.args_info)
-        return _STATE_COPIES * sum(math.prod(x.shape) * x.dtype.itemsize for x in arguments)
+        return _STATE_COPIES * size_of(compiled.args_info)
 
 
 def exhausted(platform: str, finished: list[Rows], error: Exception) -> MemoryError:

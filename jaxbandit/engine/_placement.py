@@ -18,7 +18,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxbandit._core import kernel
 from jaxbandit._core.kernel import Style
-from jaxbandit._core.steps import index_of
+from jaxbandit._core.steps import index_of, steps_of
 from jaxbandit._jax import is_out_of_memory
 from jaxbandit._version import __version__
 from jaxbandit.engine import _devices, _limits, _memory
@@ -36,6 +36,15 @@ DENSE_BATCH = 16 * TILE
 
 TURN_BYTES = 2**23
 """The state of a batch whose trials take turns. Each chunk copies it, so it is kept small."""
+
+ACCELERATOR_BATCH = 2**17
+"""Trials to an accelerator: enough to keep it busy. More would only make a block take longer."""
+
+ACCELERATOR_DENSE_BYTES = 2**27
+"""The state of a dense batch there. A pull may read and write all of it, so that a block moves
+64 GiB, which is a quarter of a second at the 320 GB/s of a T4's memory."""
+
+_MOST_SLOT_BYTES = 2**10  # of a trial's state; several times what any algorithm here keeps
 
 _SPLIT, _WHOLE = PartitionSpec("devices"), PartitionSpec()
 TILE_OPTIONS = {
@@ -96,6 +105,11 @@ class Placement:
     def batch(self) -> int:
         return self.per_device * len(self.devices)
 
+    @property
+    def runs_whole_blocks(self) -> bool:
+        """Whether its loop takes a whole block of steps, however few pulls it is asked for."""
+        return self.compiled.program.style.fixed_blocks and bool(steps_of(self.group.algorithm))
+
     @functools.cached_property
     def shared(self) -> Shared:
         return jax.device_put(self.group.shared, NamedSharding(self.compiled.split.mesh, _WHOLE))
@@ -116,36 +130,32 @@ def place(
     devices: Devices,
     batch_size: int | None = None,
     memory: float | str | None = None,
+    is_saved: bool = False,
 ) -> Placement:
-    """Compile a group for as large a batch as is useful and as the memory budget allows."""
+    """Compile a group for as large a batch as is useful and as the memory budget allows.
+
+    `is_saved` says that a checkpoint will bring the running trials' state to the host.
+    """
     on_cpu, allowed = devices[0].platform == "cpu", _memory.budget(memory, devices[0])
-    # JAX shows all cores as one device, which gains nothing from them within a step.
-    cores = min(_limits.usable_cores(), trials) if on_cpu and len(devices) == 1 else 1
-    sharing = len(devices) if on_cpu else 1
+    sharing = len(devices) if on_cpu else 1  # the devices that draw on one budget
 
     def in_style(style: Style) -> Placement:
-        state = sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(_traced(group, style)[1]))
-        share = allowed // (cores * sharing)
-        most = DENSE_BATCH if style.is_dense else CPU_BATCH
-        size = max(1, min(share // state, batch_size or (most if on_cpu else share)))
-        if style.one_kernel:  # it skips the lanes that only fill a batch, so one size serves all
-            size = min(size, batch_size or max(1, TURN_BYTES // state))
-        else:
-            even = _even_share(trials, cores * len(devices), size)
+        # JAX shows all cores as one device, which gains nothing from them within a step.
+        has_cores = on_cpu and len(devices) == 1 and not style.fixed_blocks
+        cores = min(_limits.usable_cores(), trials) if has_cores else 1
+        workers, share = cores * len(devices), allowed // (cores * sharing)
+        program, shapes = _traced(group, style)
+        state = _memory.size_of(shapes)
+        size = min(share // state, batch_size or _useful_batch(style, state))
+        if is_saved or style.fixed_blocks:
+            size = min(size, _trials_for_the_host(group, program, shapes, is_saved) // workers)
+        size = max(size, 1)
+        if not style.one_kernel:  # One kernel skips a batch's padding, so any size suits it.
+            even = _even_share(trials, workers, size)
             size = min(size, _round_batch_size(even) if group.key else even)
         if style.is_tiled and size > TILE:
             size -= size % TILE
-        while True:
-            try:
-                compiled = _compiled(group, style, devices, size)
-            except Exception as error:  # a TPU's compiler refuses what cannot fit
-                if size == 1 or not is_out_of_memory(error):
-                    raise
-                size //= 2
-                continue
-            if size == 1 or compiled.peak <= share:
-                break
-            size = max(1, min(size - 1, int(0.98 * size * share / compiled.peak)))
+        compiled, size = _compiled_within(share, group, style, devices, size)
         if (needed := compiled.peak * sharing) > allowed:
             raise ValueError(
                 f"memory is too small: {compiled.program.algorithm.name} on {group.n:,} arms needs "
@@ -154,10 +164,62 @@ def place(
             )
         return Placement(group, devices, min(cores, allowed // needed), size, compiled)
 
-    in_all = len(group.cells) * job.trials  # and not those that are left, if it is being resumed
+    # The layout is chosen for all of the group's trials, also those that a checkpoint holds.
+    # Otherwise a resumed run could change its layout, and could not use the stored state.
+    in_all = len(group.cells) * job.trials
     style = _devices.style_for(devices[0].platform, group, in_all, job.fan_out)
     with jax.default_device(devices[0]) if on_cpu else contextlib.nullcontext():
         return kernel.or_in_step(in_style, style)
+
+
+def check(job: Job, group: Group, devices: Devices, memory: float | str | None) -> None:
+    """Raise now what `place` would raise when the group's turn comes, perhaps hours later.
+
+    It traces a user's own algorithm, and compiles only a group of which one trial may not fit.
+    """
+    if group.slots is None:
+        program, shapes = _traced(group, kernel.IN_STEP)
+        lane, pull = _batch_of(1, group.each_cell), np.int32(0)
+        with program.style.scope():
+            jax.eval_shape(program.advance, shapes, lane, group.shared, pull, pull)
+    if max(group.slots or 0, group.n) * _MOST_SLOT_BYTES > _memory.budget(memory, devices[0]):
+        place(job, group, 1, devices, 1, memory)
+
+
+def _useful_batch(style: Style, state: int) -> int:
+    """The most trials, of `state` bytes each, that one core or device should run at once."""
+    if style.fixed_blocks:
+        by_bytes = ACCELERATOR_DENSE_BYTES // state if style.is_dense else ACCELERATOR_BATCH
+        return min(by_bytes, ACCELERATOR_BATCH)
+    if style.one_kernel:
+        return min(TURN_BYTES // state, CPU_BATCH)
+    return DENSE_BATCH if style.is_dense else CPU_BATCH
+
+
+def _trials_for_the_host(group: Group, program: Program, state: TrialState, is_saved: bool) -> int:
+    """The most running trials whose inputs and outcomes, or state, the host can take at once."""
+    lane = _batch_of(1, group.each_cell)
+    if is_saved:  # An outcome is read from the state, and is no larger.
+        return _memory.trials_for_the_host((lane, state))
+    with program.style.scope():
+        return _memory.trials_for_the_host((lane, jax.eval_shape(program.finish, state, lane)))
+
+
+def _compiled_within(
+    budget: int, group: Group, style: Style, devices: Devices, size: int
+) -> tuple[Compiled, int]:
+    """The program for `size` trials a device, or for fewer if it needs over `budget` bytes."""
+    while True:
+        try:
+            compiled = _compiled(group, style, devices, size)
+        except Exception as error:  # a TPU's compiler refuses what cannot fit
+            if size == 1 or not is_out_of_memory(error):
+                raise
+            size //= 2
+            continue
+        if size == 1 or compiled.peak <= budget:
+            return compiled, size
+        size = max(1, min(size - 1, int(0.98 * size * budget / compiled.peak)))
 
 
 def _even_share(trials: int, workers: int, most: int) -> int:

@@ -87,6 +87,17 @@ def merged(pieces: Iterable[Rows]) -> list[Rows]:
     ]
 
 
+def taken(rows: Rows, which: NDArray[np.intp], ends: NDArray[np.intp] | None = None) -> Rows:
+    """The trials at the positions `which`, with their events.
+
+    `ends` is the cumulative sum of `rows["events"]`, for a caller that takes many parts.
+    """
+    ends = np.cumsum(rows["events"]) if ends is None else ends
+    counts = rows["events"][which]
+    events = np.repeat(ends[which] - np.cumsum(counts), counts) + np.arange(counts.sum())
+    return {name: x[events if name.startswith("event_") else which] for name, x in rows.items()}
+
+
 def by_cell(pieces: Iterable[Rows], trials: int) -> dict[int, Rows]:
     """Each cell's trials 0, 1, 2, ..., up to `trials` or to the first that is missing."""
     found = {}
@@ -95,12 +106,8 @@ def by_cell(pieces: Iterable[Rows], trials: int) -> dict[int, Rows]:
         cells, firsts = np.unique(rows["cell"][order], return_index=True)
         ends = np.cumsum(rows["events"])
         for cell, own in zip(cells, np.split(order, firsts[1:]), strict=True):
+            own = own[np.diff(rows["trial"][own], prepend=-1) > 0]  # two hosts may hold a trial
             own = own[rows["trial"][own] == np.arange(len(own))][:trials]
-            counts = rows["events"][own]
-            events = np.repeat(ends[own] - np.cumsum(counts), counts) + np.arange(counts.sum())
             if len(own):
-                found[int(cell)] = {
-                    name: values[events if name.startswith("event_") else own]
-                    for name, values in rows.items()
-                }
+                found[int(cell)] = taken(rows, own, ends)
     return found

@@ -2,27 +2,31 @@
 
 from __future__ import annotations
 
-import collections
+import contextlib
 import os
-from collections.abc import Sequence
+import threading
+from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from jaxbandit import _checks
-from jaxbandit._console import deferred_interrupt, is_watched
+from jaxbandit._console import deferred_interrupt, interrupt_has_result, is_watched
 from jaxbandit._core.randomness import BLOCK
 from jaxbandit._jax import is_out_of_memory
-from jaxbandit.engine import _checkpoint, _devices, _hosts, _limits, _memory
+from jaxbandit.engine import _devices, _hosts, _limits, _memory
 from jaxbandit.engine._batch import Batch, PendingTrials
 from jaxbandit.engine._checkpoint import Checkpoint, Progress
-from jaxbandit.engine._job import Job
-from jaxbandit.engine._placement import Placement, place
-from jaxbandit.engine._rows import Rows, by_cell
+from jaxbandit.engine._job import Group, Job
+from jaxbandit.engine._placement import Placement, check, place
+from jaxbandit.engine._queue import Queue
+from jaxbandit.engine._rows import Rows, by_cell, taken
 
 CHUNK_SECONDS = 0.25
-Queue = list[tuple[Placement, PendingTrials]]
+SLOW_BLOCK_SECONDS = 4.0
+"""An accelerator's block cannot be cut short. If one takes longer than this, its batch is split."""
 
 
 class RunOptions(NamedTuple):
@@ -38,75 +42,151 @@ class RunOptions(NamedTuple):
 
 def run(job: Job, options: RunOptions) -> tuple[dict[int, tuple[int, Rows]], bool]:
     """The pulls made and the rows of each cell that has any, and whether Ctrl-C was pressed."""
-    with _hosts.Lockstep() as hosts:
-        done, running, interrupted = _run_share(job, _checked(options), hosts)
-        partial = by_cell([batch.rows(batch.pulls) for batch in running], job.trials)
-    cells = {cell: (running[0].pulls, rows) for cell, rows in partial.items()}
-    finished = by_cell(_hosts.gather(done), job.trials)
+    with interrupt_has_result():
+        with _hosts.Lockstep() as hosts:
+            share = _Share(job, _checked(options), hosts)
+            interrupted = share.run()
+            partial = by_cell([batch.rows(batch.pulls) for batch in share.running], job.trials)
+        cells = {cell: (share.running[0].pulls, rows) for cell, rows in partial.items()}
+        finished = by_cell(_hosts.gather(share.finished), job.trials)
     return cells | {cell: (job.pulls, rows) for cell, rows in finished.items()}, interrupted
 
 
-def _run_share(
-    job: Job, options: RunOptions, hosts: _hosts.Lockstep
-) -> tuple[list[Rows], list[Batch], bool]:
-    """This process's finished trials, its running batches, and whether Ctrl-C was pressed."""
-    _memory.check_records(job)
-    checkpoint = None if options.checkpoint is None else Checkpoint(options.checkpoint, job)
-    progress = checkpoint.read() if checkpoint else Progress([], [])
-    queue = _queued(job, progress, options, checkpoint)
-    running: list[Batch] = []
-    if checkpoint:
-        checkpoint.create()
-    left = sum(len(pending.cell) * (job.pulls - pending.pulls) for _, pending in queue)
-    chunks: dict[Any, int] = collections.defaultdict(lambda: options.chunk_size or BLOCK)
+class _Share:
+    """This process's share of a job. Each of its trials is queued, `running` or `finished`."""
 
-    def save() -> None:
-        if checkpoint and left:
-            paused = [pending for _, pending in queue] + [batch.pause() for batch in running]
-            checkpoint.write(
-                Progress(progress.finished, progress.paused + [x for x in paused if x.pulls])
-            )
+    def __init__(self, job: Job, options: RunOptions, hosts: _hosts.Lockstep) -> None:
+        """Take up the checkpoint, and refuse what can be seen to fail before any trial is run."""
+        _memory.check_records(job)
+        self._job, self._options, self._hosts = job, options, hosts
+        devices = _devices.for_each_group(options.devices, job)
+        self._devices = dict(zip(job.groups, devices, strict=True))
+        _memory.budget(options.memory, devices[0][0])  # which checks that argument
+        self._placements: dict[Group, Placement] = {}
+        self._chunks = dict.fromkeys(job.groups, options.chunk_size or BLOCK)
+        self._checkpoint = None
+        if options.checkpoint is not None:
+            self._checkpoint = Checkpoint(options.checkpoint, job)
+        self.running: list[Batch] = []
+        self.finished, paused = self._checkpoint.read() if self._checkpoint else ([], [])
 
-    with (
-        deferred_interrupt() as interrupt,
-        ThreadPoolExecutor(_limits.usable_cores(), "jaxbandit") as threads,
-        _progress_bar(left, options.progress) as bar,
-    ):
-        while True:
-            # Hosts agree at every chunk, so that none is left waiting for one that has stopped.
-            try:
-                unfinished, interrupted = hosts.anywhere(bool(running or queue), interrupt.is_set())
-            except _hosts.OtherHostError:
-                save()
-                raise
-            if interrupted or not unfinished:
-                break
-            if not (running := running or _next_batches(queue)):
-                continue
-            placement, begin = running[0].placement, running[0].pulls
-            end, size = min(begin + chunks[placement.group], job.pulls), sum(map(len, running))
-            try:
-                seconds = advance(running, end, threads)
-                if end == job.pulls or all(batch.stopped for batch in running):
-                    progress.finished.extend([*threads.map(lambda x: x.rows(job.pulls), running)])
-                    running, end = [], job.pulls
-                elif options.chunk_size is None:
-                    chunks[placement.group] = _next_chunk(end - begin, seconds)
-            except Exception as error:
-                if not (is_out_of_memory(error) or isinstance(error, MemoryError)):
+        # A sweep that has grown is shared out anew, so another process may hold a trial of ours.
+        is_done = hosts.union(_finished_mask(job, self.finished))
+        self._queue = Queue(job.groups, _hosts.share(*is_done.shape) & ~is_done, paused)
+        for group in self._queue.groups[1:]:
+            check(job, group, self._devices[group], options.memory)
+        self._has_changed = False  # since the checkpoint was read
+        if self._checkpoint:
+            self._check_stored_code(self._checkpoint)
+            self._checkpoint.create()
+            self._has_changed = self._checkpoint.is_outdated
+
+    def run(self) -> bool:
+        """Run until every process has finished, or until Ctrl-C. Gives whether that was pressed."""
+        with (
+            deferred_interrupt() as interrupt,
+            ThreadPoolExecutor(_limits.usable_cores(), "jaxbandit") as threads,
+            _progress_bar(self._queue.pulls_left(self._job.pulls), self._options.progress) as bar,
+        ):
+            while True:
+                try:
+                    # Hosts agree at every chunk, so that none waits for one that has stopped.
+                    has_work = bool(self.running or self._queue)
+                    unfinished, interrupted = self._hosts.anywhere(has_work, interrupt.is_set())
+                    if interrupted or not unfinished:
+                        break
+                    if self._queue and not self.running:
+                        self._start_batches(bar, interrupt)
+                except Exception:  # Between chunks, every trial is whole.
+                    self._save()
                     raise
-                if placement.per_device == 1:
-                    platform = placement.devices[0].platform
-                    raise _memory.exhausted(platform, progress.finished, error) from None
-                queue += [(placement, PendingTrials(batch.cell, batch.trial)) for batch in running]
-                running, end = [], 0
-                queue = _halved(queue, placement)
-            bar.update(size * (end - begin))
-            if checkpoint and checkpoint.due:
-                save()
-        save()
+                if self.running:
+                    bar.update(self._run_chunk(threads))
+                if self._checkpoint and self._checkpoint.due:
+                    self._save()
+            self._save()
+        return interrupted
 
-    return progress.finished, running, interrupted
+    def _start_batches(self, bar: Any, interrupt: threading.Event) -> None:
+        """Start the next trials in the queue, or else compile their program."""
+        group = self._queue.next_group
+        if group in self._placements:
+            if lost := self._queue.restart_unreadable(self._placements[group]):
+                bar.total += lost
+            else:
+                self.running = self._queue.take(self._placements[group])
+            return
+        in_all = len({*self._placements, *self._queue.groups})
+        which = f" {len(self._placements) + 1} of {in_all}" if in_all > 1 else ""
+        try:
+            with _saying(bar, f"compiling{which}"):
+                self._place(group)
+        except KeyboardInterrupt:  # No trial is under way, so even a second Ctrl-C loses nothing.
+            interrupt.set()
+
+    def _place(self, group: Group) -> Placement:
+        trials, devices = max(self._queue.trials_of(group), 1), self._devices[group]
+        limits = self._options.batch_size, self._options.memory, self._checkpoint is not None
+        self._placements[group] = place(self._job, group, trials, devices, *limits)
+        return self._placements[group]
+
+    def _run_chunk(self, threads: Executor) -> int:
+        """Advance the running batches by a chunk. Gives the pulls that this counts for."""
+        placement, begin, horizon = (
+            self.running[0].placement,
+            self.running[0].pulls,
+            self._job.pulls,
+        )
+        group, trials = placement.group, sum(map(len, self.running))
+        end = begin + self._chunks[group]
+        if self._options.chunk_size is None and self._chunks[group] >= BLOCK:
+            end -= end % BLOCK  # or, after a start within a block, each chunk would span one more
+        end, self._has_changed = min(end, horizon), True
+        try:
+            seconds = advance(self.running, end, threads)
+            if end == horizon or all(batch.stopped for batch in self.running):
+                self.finished.extend([*threads.map(lambda x: x.rows(horizon), self.running)])
+                self.running, end = [], horizon
+        except Exception as error:
+            if not (is_out_of_memory(error) or isinstance(error, MemoryError)):
+                raise
+            if placement.per_device == 1:
+                raise _memory.exhausted(
+                    placement.devices[0].platform, self.finished, error
+                ) from None
+            again = [PendingTrials(batch.cell, batch.trial) for batch in self.running]
+            self._requeue(again, placement, placement.per_device // 2)
+            return -trials * begin
+        if self.running and self._options.chunk_size is None:
+            self._chunks[group] = _next_chunk(end - begin, seconds, placement.runs_whole_blocks)
+            smaller = _quicker_batch(placement, seconds * BLOCK / max(end - begin, BLOCK))
+            if smaller and self._options.batch_size is None:
+                self._requeue([batch.pause() for batch in self.running], placement, smaller)
+        return trials * (end - begin)
+
+    def _requeue(self, trials: list[PendingTrials], placement: Placement, per_device: int) -> None:
+        """Put the running trials back in the queue, to go on in smaller batches."""
+        self._queue.add(placement.group, trials)
+        self.running = []
+        self._placements[placement.group] = placement.resized(per_device)
+
+    def _save(self) -> None:
+        if self._checkpoint and self._has_changed:
+            running = [batch.pause() for batch in self.running if batch.pulls]
+            paused = [*self._queue.unwanted, *self._queue.paused, *running]
+            self._checkpoint.write(Progress(self.finished, paused))
+
+    def _check_stored_code(self, checkpoint: Checkpoint) -> None:
+        """Recognise a user's code that another release stored, by running one trial again."""
+        for group in self._job.groups:
+            cells = np.intersect1d(group.cells, checkpoint.unchecked)
+            if (stored := _first_trial(self.finished, cells)) is None:
+                continue
+            batch = Batch(self._place(group), PendingTrials(stored["cell"], stored["trial"]))
+            batch.advance(self._job.pulls)
+            again = batch.rows(self._job.pulls)
+            if not all(np.array_equal(again[x], stored[x]) for x in ("event_arm", "event_time")):
+                raise checkpoint.refusal("code")
 
 
 def advance(batches: list[Batch], end: int, threads: Executor) -> float:
@@ -124,53 +204,43 @@ def _checked(options: RunOptions) -> RunOptions:
     return options if is_watched() else options._replace(progress=False)
 
 
-def _queued(
-    job: Job, progress: Progress, options: RunOptions, checkpoint: Checkpoint | None
-) -> Queue:
-    """This process's trials that are still to run, each with its compiled program."""
-    wanted, queue = _checkpoint.unfinished(_hosts.share(len(job.cells), job.trials), progress), []
-    devices = _devices.for_each_group(options.devices, job)
-    for group, own in zip(job.groups, devices, strict=True):
-        lanes = int(wanted[group.cells].sum())
-        if not lanes and progress.same_code:
-            continue
-        placement = place(job, group, max(lanes, 1), own, options.batch_size, options.memory)
-        if (
-            checkpoint
-            and not progress.same_code
-            and not _checkpoint.replays(job, placement, progress)
-        ):
-            raise checkpoint.refusal("code")
-        resumed = _checkpoint.take_paused(placement, progress, wanted)
-        trial, member = np.nonzero(wanted[group.cells].T)
-        fresh = PendingTrials(group.cells[member], trial.astype(np.int32))
-        queue += [(placement, pending) for pending in (*resumed, fresh) if len(pending.cell)]
-    return queue
+def _finished_mask(job: Job, finished: list[Rows]) -> NDArray[np.bool_]:
+    """[cells, trials] which of the job's trials are among these rows."""
+    mask = np.zeros((len(job.cells), job.trials), bool)
+    for rows in finished:
+        asked = rows["trial"] < job.trials
+        mask[rows["cell"][asked], rows["trial"][asked]] = True
+    return mask
 
 
-def _next_batches(queue: Queue) -> list[Batch]:
-    """A batch for each thread. Early trials go first, so a sweep cut short has some of each."""
-    if not queue:
-        return []
-    first = min(range(len(queue)), key=lambda i: (not queue[i][1].pulls, queue[i][1].trial[0]))
-    placement, pending = queue.pop(first)
-    size = placement.even_share(len(pending.cell))
-    taken = min(size * placement.threads, len(pending.cell))
-    if taken < len(pending.cell):
-        queue.insert(first, (placement, pending.take(slice(taken, None))))
-    return [Batch(placement, pending.take(slice(i, i + size))) for i in range(0, taken, size)]
+def _first_trial(finished: list[Rows], cells: NDArray[Any]) -> Rows | None:
+    for rows in finished:
+        if len(own := np.flatnonzero(np.isin(rows["cell"], cells))):
+            return taken(rows, own[:1])
+    return None
 
 
-def _halved(queue: Queue, placement: Placement) -> Queue:
-    """The queue, with half the batch size for a placement that ran out of memory."""
-    smaller = placement.resized(placement.per_device // 2)
-    return [(smaller if own is placement else own, pending) for own, pending in queue]
+def _next_chunk(chunk: int, seconds: float, whole_blocks: bool) -> int:
+    """The pulls that should take `CHUNK_SECONDS`, growing at most fourfold.
 
-
-def _next_chunk(chunk: int, seconds: float) -> int:
-    """The pulls that should take `CHUNK_SECONDS`, in whole blocks, growing at most fourfold."""
+    They are less than a block only for a loop that can stop within one.
+    """
     aim = max(1, int(chunk * CHUNK_SECONDS / max(seconds, CHUNK_SECONDS / 4)))
-    return aim - aim % BLOCK or aim
+    if aim >= BLOCK:
+        return aim - aim % BLOCK
+    return BLOCK if whole_blocks else aim
+
+
+def _quicker_batch(placement: Placement, block_seconds: float) -> int | None:
+    """If a block is too slow, the trials to a device with which it should take about a second.
+
+    Below some size an accelerator's step gets no quicker, so a batch is never split further.
+    """
+    fewest = _devices.FEWEST_FOR_ACCELERATOR
+    is_slow = placement.runs_whole_blocks and block_seconds > SLOW_BLOCK_SECONDS
+    if not is_slow or placement.per_device < 2 * fewest:
+        return None
+    return max(int(placement.per_device / block_seconds), fewest)
 
 
 def _progress_bar(pulls: int, wanted: bool | None) -> Any:
@@ -178,4 +248,29 @@ def _progress_bar(pulls: int, wanted: bool | None) -> Any:
     from tqdm import tqdm  # as text in notebooks too, where a widget would need ipywidgets
 
     hidden, delay = wanted is False or not pulls, 0.0 if wanted else 1.0
-    return tqdm(total=pulls, unit=" pulls", unit_scale=True, disable=hidden, delay=delay)
+    return tqdm(
+        total=pulls, unit=" pulls", unit_scale=True, disable=hidden, delay=delay, miniters=0
+    )
+
+
+@contextlib.contextmanager
+def _saying(bar: Any, text: str) -> Iterator[None]:
+    """Show `text` before the bar. A thread keeps the bar drawn, as this one is busy meanwhile."""
+    if bar.disable:
+        yield
+        return
+    done = threading.Event()
+
+    def keep_drawn() -> None:
+        while not done.wait(0.5):
+            bar.update(0)
+
+    bar.set_description_str(text, refresh=not bar.delay)
+    drawing = threading.Thread(target=keep_drawn, daemon=True)
+    drawing.start()
+    try:
+        yield
+    finally:
+        done.set()
+        drawing.join()
+        bar.set_description_str("", refresh=False)

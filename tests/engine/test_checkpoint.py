@@ -13,6 +13,7 @@ import pytest
 
 import jaxbandit as jb
 from jaxbandit.engine import _checkpoint as checkpoint
+from jaxbandit.engine import _runner
 from jaxbandit.protocol import Pull
 from tests.support import FIXTURES
 from tests.support.engine import ARMS, RUN, assert_same, chunks, cores, greedy, pulls_in, python
@@ -86,6 +87,66 @@ def test_a_sweep_resumes(path):
         resumed = sweep(checkpoint=path)
     assert pulls_in(log) == 12 * 350
     assert_same(resumed.sel(delta=0.05, recommend="lower-bound"), uninterrupted())
+
+
+def assert_same_cells(swept, expected):
+    assert swept.axes == expected.axes
+    for one, other in zip(swept.results, expected.results, strict=True):
+        assert_same(one, other)
+
+
+@pytest.mark.parametrize("own", [False, True], ids=["built in", "user's"])
+def test_a_sweep_that_grows_runs_only_its_new_cells_and_one_that_shrinks_loses_none(path, own):
+    def sweep(values, arms, **options):
+        grid = {"share" if own else "exploration": values}
+        with chunks() as log:
+            swept = jb.sweep(greedy if own else jb.good_arm.ucb, arms, grid=grid, **RUN, **options)
+        return swept, pulls_in(log) / (RUN["pulls"] * RUN["trials"])
+
+    grown = [0.9, 0.5, 0.3, 0.1], {"reversed": jb.bernoulli(ARMS.means[::-1]), "first": ARMS}
+    sweep([0.1, 0.5], ARMS, checkpoint=path)
+    swept, cells_run = sweep(*grown, checkpoint=path)
+    assert cells_run == 6
+    assert_same_cells(swept, sweep(*grown)[0])
+    assert sweep([0.5, 0.7], ARMS, checkpoint=path)[1] == 1
+    again, cells_run = sweep(*grown, checkpoint=path)
+    assert cells_run == 0
+    assert_same_cells(again, swept)
+
+
+def test_paused_trials_follow_their_cell_through_other_grids(path):
+    def sweep(deltas):
+        grid = {"delta": deltas}
+        return jb.sweep(jb.good_arm.ucb, ARMS, grid=grid, **RUN, chunk_size=250, checkpoint=path)
+
+    with chunks(interrupt_at=1), pytest.raises(KeyboardInterrupt):
+        sweep([0.05, 0.01])
+    sweep([0.02, 0.01])
+    with chunks() as log:
+        swept = sweep([0.01, 0.02, 0.05])
+    assert pulls_in(log) == 6 * 350
+    assert_same(swept.sel(delta=0.05), uninterrupted())
+
+
+def test_cells_that_differ_only_in_their_code_are_told_apart(path):
+    def always(arm):
+        return dataclasses.replace(greedy(), select=lambda *_: Pull(np.int32(arm), np.int32(0)))
+
+    for arms in ([2], [5, 2]):
+        with chunks() as log:
+            swept = jb.sweep(always, ARMS, grid={"arm": arms}, pulls=3, trials=1, checkpoint=path)
+        assert [result.recommendation()[0] for result in swept.results] == arms
+        assert pulls_in(log) == 3
+
+
+def test_a_program_that_fails_to_compile_costs_no_finished_trial(path):
+    algorithms = [UCB, jb.good_arm.uniform()]
+    failing = mock.Mock(wraps=_runner.place, side_effect=[mock.DEFAULT, RuntimeError("no")])
+    with mock.patch.object(_runner, "place", failing), pytest.raises(RuntimeError):
+        jb.compare(algorithms, ARMS, **RUN, checkpoint=path)
+    with chunks() as log:
+        run(path)
+    assert not log
 
 
 def test_a_finished_run_takes_more_trials_and_fewer_lose_nothing(path):
@@ -181,9 +242,9 @@ def test_another_kind_of_file_is_named(path):
 
 
 def test_a_later_format_asks_for_an_upgrade(path):
-    with mock.patch.object(checkpoint, "VERSION", 2):
+    with mock.patch.object(checkpoint, "VERSION", 3):
         run(path)
-    refusal(path, "version 2: upgrade")
+    refusal(path, "version 3: upgrade")
 
 
 def test_version_1_opens_and_redoes_only_state_of_another_layout(path):
@@ -196,6 +257,32 @@ def test_version_1_opens_and_redoes_only_state_of_another_layout(path):
         assert json.loads(stored["header"].tobytes())["running"][0]["pulls"] == 250
         np.testing.assert_array_equal(record.recommended[:3], stored["finished/0/recommended"])
     np.testing.assert_array_equal(record.recommended[3:], uninterrupted().record.recommended[3:])
+
+
+def test_version_1_grows_once_the_call_that_made_it_is_repeated(path):
+    def grow():
+        return jb.sweep(jb.good_arm.ucb, ARMS, grid={"delta": [0.01, 0.05]}, **RUN, checkpoint=path)
+
+    shutil.copy(FIXTURE, path)
+    with pytest.raises(ValueError, match="first repeat the call that made it"):
+        grow()
+    run(path, trials=3)
+    with chunks() as log:
+        grow()
+    assert pulls_in(log) == (6 + 3) * 600
+
+
+def test_version_2_opens_in_a_grid_of_another_order(path):
+    """The fixture holds trials 0 to 2 of `ucb` with a δ of 0.05, and then of 0.01."""
+    shutil.copy(FIXTURES / "checkpoint-v2.npz", path)
+    with chunks() as log:
+        swept = jb.sweep(
+            jb.good_arm.ucb, ARMS, grid={"delta": [0.01, 0.05]}, **RUN, checkpoint=path
+        )
+    assert pulls_in(log) == 2 * 3 * 600
+    with np.load(FIXTURES / "checkpoint-v2.npz") as stored:
+        own = stored["finished/0/recommended"][stored["finished/0/cell"] == 0]
+    np.testing.assert_array_equal(swept.sel(delta=0.05).record.recommended[:3], own)
 
 
 def test_a_priors_run_does_not_go_on_under_a_flag_that_draws_other_means(path):

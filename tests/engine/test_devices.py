@@ -35,6 +35,10 @@ run = {**RUN, "trials": 5, "checkpoint": f"{folder}/checkpoint"}
 with chunks() as log:
     jb.simulate(greedy(), ARMS, **run).save(f"{folder}/{index}.npz")
 assert pulls_in(log) == RUN["pulls"] * (3 - int(index))
+with chunks() as log:  # The stored cell gets another number, and so is shared out otherwise.
+    grown = jb.sweep(greedy, ARMS, grid={"share": [0.9, 0.3]}, **run)
+assert pulls_in(log) == RUN["pulls"] * (3 - int(index))
+assert [result.trials for result in grown.results] == [5, 5]
 try:  # Ctrl-C on one host stops both, long before the end
     with chunks(interrupt_at=2 if index == "1" else None) as log:
         jb.simulate(jb.good_arm.ucb(), ARMS, pulls=1e6, trials=4, chunk_size=10)

@@ -1,12 +1,13 @@
 import dataclasses
 import functools
+import signal
 from unittest import mock
 
 import numpy as np
 import pytest
 
 import jaxbandit as jb
-from jaxbandit.engine import _placement
+from jaxbandit.engine import _placement, _runner
 from jaxbandit.protocol import Pull
 from tests.support.engine import ARMS, RUN, assert_same, chunks, greedy
 
@@ -58,6 +59,54 @@ def test_ctrl_c_keeps_the_algorithms_that_have_run():
     assert list(partial.axes["algorithm"]) == ["a", "b"]
     setups = [partial.sel(algorithm=name).setup for name in "ab"]
     assert [(setup.pulls, setup.interrupted) for setup in setups] == [(600, False), (300, True)]
+
+
+def test_each_program_is_compiled_in_its_turn_and_the_bar_says_so(capsys):
+    chunks_before, place = [], _runner.place
+
+    def noted(*arguments):
+        chunks_before.append(len(log))
+        assert f"compiling {len(chunks_before)} of 2" in capsys.readouterr().err.split("\r")[-1]
+        return place(*arguments)
+
+    algorithms = [jb.good_arm.ucb(), jb.good_arm.uniform()]
+    with chunks() as log, mock.patch.object(_runner, "place", noted):
+        jb.compare(algorithms, ARMS, **RUN, chunk_size=600, progress=True)
+    assert chunks_before == [0, 1]
+    assert "compiling" not in capsys.readouterr().err.split("\r")[-1]
+
+
+def test_a_later_program_that_cannot_run_is_refused_before_any_trial():
+    broken = dataclasses.replace(greedy(), select=lambda *_: 1 / 0)
+    instances = [ARMS, jb.bernoulli(np.full(10**5, 0.5))]
+    with chunks() as log:
+        with pytest.raises(ZeroDivisionError):
+            jb.compare([jb.good_arm.ucb(), broken], ARMS, **RUN)
+        with pytest.raises(ValueError, match="memory is too small"):
+            jb.compare([jb.good_arm.ucb()], instances, **RUN, memory="1MiB")
+    assert not log
+
+
+@pytest.mark.parametrize("presses", [1, 2])
+@pytest.mark.parametrize("program", [1, 2])
+def test_ctrl_c_while_a_program_compiles_gives_what_is_done(program, presses):
+    def pressing(*_):
+        for _ in range(presses if place.call_count == program else 0):
+            signal.raise_signal(signal.SIGINT)
+        return mock.DEFAULT
+
+    place = mock.Mock(wraps=_runner.place, side_effect=pressing)
+    with mock.patch.object(_runner, "place", place), pytest.raises(KeyboardInterrupt) as interrupt:
+        jb.compare([jb.good_arm.ucb(), jb.good_arm.uniform()], ARMS, **RUN)
+    done = interrupt.value.result
+    assert done is None if program == 1 else done.axes == {"algorithm": ["ucb"]}
+
+
+def test_ctrl_c_while_a_users_function_is_traced_has_no_result():
+    arms = jb.from_function(lambda key, arm: signal.raise_signal(signal.SIGINT), 2, sigma=1)
+    with pytest.raises(KeyboardInterrupt) as interrupt:
+        jb.simulate(jb.good_arm.ucb(), arms, **RUN)
+    assert interrupt.value.result is None
 
 
 @pytest.mark.parametrize(
