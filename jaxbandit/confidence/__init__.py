@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxbandit import _checks
+from jaxbandit.confidence import _precise
 from jaxbandit.confidence._iterated_log import iterated_log
 
 __all__ = ["BOUNDS", "Bound", "Samples"]
@@ -168,9 +169,10 @@ def _kl_upper(samples: Samples, budget: Array) -> Array:
     # and from kl ≥ (q - m)² / 2(1 - m).
     gap = jnp.minimum(budget + jnp.sqrt(budget * (budget + 2 * m)), jnp.sqrt(2 * budget * rest))
     t = jnp.minimum(-jnp.log1p(-jnp.minimum(gap / rest, 1)), budget / rest + 1)
-    for _ in range(3):
-        gap = -rest * jnp.expm1(-t)
-        t -= (rest * t - m * jnp.log1p(gap / m) - budget) * (1 + m / gap)
+    for step in range(3):
+        functions = _precise if step == 2 else jnp  # The last step mends the others' errors.
+        gap = -rest * functions.expm1(-t)
+        t -= (rest * t - m * functions.log1p(gap / m) - budget) * (1 + m / gap)
     return jnp.minimum(mean - span * rest * jnp.expm1(-t), samples.high)
 
 
@@ -184,7 +186,7 @@ def _bernoulli_evidence(samples: Samples, threshold: Array) -> Array:
     gap = jnp.maximum(mean - threshold, 0) / span
     q = jnp.maximum((threshold - samples.low) / span, _TINY)
     rest = jnp.maximum((samples.high - mean) / span, _TINY)
-    kl = (q + gap) * jnp.log1p(gap / q) - rest * jnp.log1p(gap / rest)
+    kl = (q + gap) * _precise.log1p(gap / q) - rest * _precise.log1p(gap / rest)
     return jnp.maximum(count * kl - _bernoulli_penalty(count), 0)
 
 

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxbandit.confidence import _ROUNDING, _TINY, BOUNDS, Samples, _count, _kl_upper, _mirrored
+from jaxbandit.confidence._precise import log1p
 
 _STIRLING = 1.15  # x! = (x/e)^x · √(2πx + θ), with θ between 1 and this
 _BURNSIDE = 0.15  # twice the most by which ((x + ½)/e)^(x + ½) · √2π exceeds x!, in nats
@@ -70,10 +71,10 @@ def _beta_binomial(samples: Samples, level: Array, items: int) -> Array:
     gap = jnp.minimum((_kl_upper(samples, budget / count) - samples.mean) / span, most)
     gap = jnp.minimum(gap, jnp.sqrt(budget * left / (2 * count * (items + 1))))  # Pinsker
     for _ in range(3):  # the divergence is convex, so Newton's steps stay above the root
-        seen = -m * jnp.log1p(gap / m) - rest * jnp.log1p(-jnp.minimum(gap / rest, 1 - _ROUNDING))
+        seen = -m * log1p(gap / m) - rest * log1p(-jnp.minimum(gap / rest, 1 - _ROUNDING))
         q, beyond = m + gap, gap * count / left  # the items that are left have the mean q + beyond
-        up = jnp.log1p(beyond / q)
-        down = jnp.log1p(-jnp.minimum(beyond / (rest - gap), 1 - _ROUNDING))
+        up = log1p(beyond / q)
+        down = log1p(-jnp.minimum(beyond / (rest - gap), 1 - _ROUNDING))
         unseen = (q + beyond) * up + (rest - gap - beyond) * down
         excess = count * seen + left * unseen - budget
         gap -= jnp.where(excess > 0, excess / ((items + 1) * (up - down)), 0)
