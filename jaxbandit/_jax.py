@@ -1,6 +1,7 @@
 """What differs between versions of JAX, and thread-local settings. No global one is changed."""
 
 import contextlib
+import functools
 from collections.abc import Iterator
 from contextlib import AbstractContextManager
 from typing import Any
@@ -42,9 +43,26 @@ def devices_of(platform: str) -> tuple[Any, ...]:
         return ()
 
 
+@functools.cache
+def cpu_device() -> Any:
+    """The device for work that cannot repay an accelerator, or None if JAX may not use a CPU.
+
+    Asking JAX for any device starts all its backends, and a GPU's then takes most of that GPU's
+    memory. So unless they have started anyway, this is the device of a CPU client of our own.
+    JAX has no public way to make one (0.7.2 to 0.10), so a later version may get the usual device.
+    """
+    with contextlib.suppress(ImportError, AttributeError, TypeError):
+        from jax._src import xla_bridge
+
+        is_settled = jax.config.values["jax_platforms"] == "cpu" or jax.distributed.is_initialized()
+        if not (is_settled or xla_bridge.backends_are_initialized()):
+            return xla_bridge.make_cpu_client().local_devices()[0]
+    return next(iter(devices_of("cpu")), None)
+
+
 def on_the_cpu() -> AbstractContextManager[object]:
-    """A context for work that cannot repay an accelerator, unless JAX has nothing else."""
-    return jax.default_device(next(iter(devices_of("cpu")), None))
+    """A context in which JAX computes on `cpu_device`."""
+    return jax.default_device(cpu_device())
 
 
 @contextlib.contextmanager

@@ -19,7 +19,7 @@ from jaxbandit._core.arrays import take
 from jaxbandit._core.frame import StaticContext, frame_for, static_context
 from jaxbandit._core.layouts import layout_of
 from jaxbandit._core.steps import Steps, steps_of
-from jaxbandit._jax import as_compiled, devices_of, on_the_cpu
+from jaxbandit._jax import as_compiled, cpu_device, on_the_cpu
 from jaxbandit._traits import NoiseModel
 from jaxbandit.live._packing import CHUNK, PackedCalls, PackedTree
 from jaxbandit.protocol import NO_ARM, Algorithm, Context, Pull, objective_of, traits_of
@@ -171,7 +171,7 @@ class LiveTrial:
             bounded=bounded,
             items=items,
             shared_items=shared_items,
-            style=kernel.ONE_KERNEL if devices_of("cpu") else kernel.IN_STEP,
+            style=kernel.ONE_KERNEL if cpu_device() else kernel.IN_STEP,
             legacy=legacy,
         )
         kernel.or_in_step(self._start, self._code.style)

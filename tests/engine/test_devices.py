@@ -59,6 +59,27 @@ for step in ("place", "advance", "by_cell"):  # an error on one host, before, in
 assert jb.simulate(jb.good_arm.ucb(), ARMS, pulls=100, trials=4).trials == 4  # still in step
 """
 
+UNSTARTED = """
+import jax, numpy as np
+jax.config.update("jax_platforms", None)
+from jax.extend.backend import register_backend_factory
+started = []
+register_backend_factory("accelerator", lambda: started.append(1), fail_quietly=True)
+import jaxbandit as jb
+
+def search():
+    found = jb.search(lambda x: x, [0.1, 0.9, 0.5], budget=30, reward_range=(0, 1), noisy=True)
+    assert found.best == 0.9 and repr(found)
+
+search()
+assert not started
+offsets = jax.numpy.arange(3.0)  # JAX's own devices still work, also beside ours
+arms = jb.from_prior(lambda key: 9 * offsets + jax.random.uniform(key, (3,)))
+assert (jb.simulate(jb.good_arm.ucb(), arms, pulls=9, trials=2).recommendation() == 2).all()
+search()
+assert started
+"""
+
 
 def finish(*processes):
     try:
@@ -66,6 +87,10 @@ def finish(*processes):
     finally:
         for process in processes:
             process.kill()
+
+
+def test_a_search_starts_no_accelerator():
+    finish(python(UNSTARTED))
 
 
 def test_one_two_and_eight_devices_agree(tmp_path):
