@@ -74,7 +74,8 @@ def simulate(
             `cumulative_regret` at each recorded time; and under a prior, all its means.
         plate: Answers come back this many at a time, from plates that are filled as by a live
             experiment's `ask(plate, repeats=True)` that knows how many rounds are left.
-        checkpoint: A file that keeps the progress. The same call continues from it.
+        checkpoint: A file that keeps the progress. The same call continues from it, and so does
+            one with more trials, or a sweep with more values or instances.
         progress: Whether to show a bar. By default, on a terminal or in a notebook.
         batch_size: The most trials that one core or device runs at once.
         chunk_size: Pulls between two returns to Python. By default, about a quarter second's.

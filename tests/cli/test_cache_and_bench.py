@@ -8,7 +8,9 @@ from pathlib import Path
 
 import pytest
 
-from jaxbandit.cli import _bench, _cache, main
+import jaxbandit as jb
+from jaxbandit.cli import _agreement, _bench, _cache, main
+from tests.support.engine import python
 
 
 @pytest.fixture
@@ -95,7 +97,62 @@ def test_bench_times_a_range_of_trial_counts_and_changes_no_setting_of_its_calle
     assert main(flags.split()) == 0
     found = json.loads(capsys.readouterr().out)
     assert list(found["by_trials"]["cpu"]) == ["4", "16"] and found["break_even_trials"] == {}
+    assert list(found["few_arms"]["by_trials"]["cpu"]) == ["256", "1024"]
+    assert found["agreement"] == {} and "No device was compared with the CPU." in found["report"]
     assert environment == before
+
+
+SECOND_DEVICE = """
+import contextlib, io, jax
+jax.config.update("jax_num_cpu_devices", 2)
+from unittest import mock
+import jaxbandit as jb
+from jaxbandit.cli import _agreement, _bench, main
+
+cpu, other = jax.devices()
+seen = {"cpu": [cpu], "gpu": [other]}
+simulate = jb.simulate
+
+def bench(on_the_other=lambda algorithm, arms: (algorithm, arms)):
+    def on_either(algorithm, arms, **job):
+        if job["devices"] == [other]:
+            algorithm, arms = on_the_other(algorithm, arms)
+        return simulate(algorithm, arms, **job)
+
+    with (
+        mock.patch("jaxbandit._jax.devices_of", lambda name: seen.get(name, ())),
+        mock.patch.object(_agreement, "algorithms", lambda: [jb.good_arm.ucb()]),
+        mock.patch.object(_agreement, "ARM_COUNTS", [200]),
+        mock.patch.object(_bench, "_time", lambda *_: dict(pulls_per_second=1, compile_seconds=1)),
+        mock.patch.object(_bench, "numpy_rate", lambda _: 1),
+        mock.patch.object(jb, "simulate", on_either),
+        contextlib.redirect_stdout(io.StringIO()) as screen,
+    ):
+        status = main(["bench"])
+    assert screen.getvalue().startswith("Does the GPU agree with the CPU?")
+    return status, screen.getvalue().partition("For a bug report")[2]
+
+status, report = bench()
+assert status == 0 and "The GPU agrees with the CPU in 1 of 1 jobs" in report, report
+assert jax.__version__ in report and "10 arms" in report and report.count("Break-even") == 2
+status, report = bench(lambda algorithm, arms: (algorithm, jb.gaussian(arms.means + 0.01)))
+assert status == 1 and "DISAGREES" in report and "means of estimated_mean" in report, report
+status, report = bench(lambda *_: 1 / 0)
+assert status == 1 and "DISAGREES: ZeroDivisionError" in report, report
+"""
+
+
+def test_bench_says_whether_a_second_device_agrees():
+    assert python(SECOND_DEVICE).wait(timeout=300) == 0
+
+
+def test_bench_checks_every_algorithm_and_allows_only_a_few_trials_to_differ():
+    names = {algorithm.name for algorithm in _agreement.algorithms()}
+    assert names >= {f"good_arm.{name}" for name in jb.good_arm.__all__}
+    assert names >= {f"discovery.{name}" for name in jb.discovery.__all__}
+    assert _agreement.Check("ucb", 10, 120, []).agrees
+    assert not _agreement.Check("ucb", 10, 30, []).agrees
+    assert not _agreement.Check("ucb", 10, 120, ["simple_regret"]).agrees
 
 
 @pytest.mark.parametrize(
