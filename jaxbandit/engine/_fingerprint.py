@@ -87,7 +87,8 @@ def matched(stored: list[CellPrint], wanted: list[CellPrint]) -> dict[int, int]:
     matches: dict[int, int] = {}
 
     def match(candidates: list[int], key: Callable[[CellPrint], Hashable]) -> None:
-        free, taken = collections.defaultdict(collections.deque[int]), set(matches.values())
+        free: dict[Hashable, collections.deque[int]] = collections.defaultdict(collections.deque)
+        taken = set(matches.values())
         for position, cell in enumerate(wanted):
             if position not in taken:
                 free[key(cell)].append(position)
