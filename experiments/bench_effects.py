@@ -12,8 +12,8 @@ import numpy as np
 
 import jaxbandit as jb
 from experiments import _shared
-from jaxbandit.live.design import DesignOptions
-from jaxbandit.live.session import Session
+from jaxbandit.live.session import LabSession
+from jaxbandit.log.design import DesignOptions
 
 RUNS = 40
 WELLS, ROWS, COLUMNS = 384, 16, 24
@@ -40,7 +40,7 @@ def run(
     """An experiment in memory. A reference's mean is NaN, for `measure` to know it by."""
     experiment = jb.Experiment.__new__(jb.Experiment)
     design = DesignOptions(seed=seed, rounds=rounds, **options)
-    experiment._session = Session.create(None, algorithm, range(len(means)), design)
+    experiment._session = LabSession.create(None, algorithm, range(len(means)), design)
     rng, means = np.random.default_rng(seed), np.append(means, np.nan)
     for number in range(rounds):
         if plate := experiment.ask(size, repeats=bool(form), as_counts=form == "as_counts"):

@@ -14,7 +14,7 @@ from scipy import stats
 import jaxbandit as jb
 from experiments._shared import cell, run_sections, table
 from jaxbandit.discovery import evalue_search
-from jaxbandit.live._trial import LiveTrial
+from jaxbandit.log.trial import LiveTrial
 from jaxbandit.results import intervals
 
 MEANS = np.repeat([0.0, 1.0], [97, 3])

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import stats
 
 import jaxbandit as jb
-from jaxbandit.live import _diagnostics
+from jaxbandit.log import claims
 
 MEANS, PLATE, PULLS = np.repeat([[1.5], [0.0]], [100, 1900], axis=0), 384, 7680
 LEVELS = (np.arange(1_000) + 0.5) / 1_000  # A replay resamples these quantiles of the noise.
@@ -29,13 +29,13 @@ def share_warned(algorithm: jb.Algorithm, arms: jb.Arms, plate: int | None, tria
     for seed in range(trials):
         trace = jb.trace(algorithm, arms, pulls=PULLS, seed=seed, plate=plate)
         columns = trace.arms, np.arange(PULLS) // (plate or 1), np.asarray(trace.rewards, float)
-        rows: Any = np.rec.fromarrays(columns, names="arm,plate,reward")  # type: ignore[call-overload]
+        rows: Any = np.rec.fromarrays(columns, names="arm,round,reward")  # type: ignore[call-overload]
         looks = (rows[:end] for end in range(PULLS // 10, PULLS + 1, PULLS // 10))
         by_arm = (look[np.argsort(look["arm"], kind="stable")] for look in looks)
         if algorithm.options["evalue"] == "symmetric":
-            warned += any(map(_diagnostics.skew, by_arm))
+            warned += any(map(claims.skew, by_arm))
         else:
-            warned += any(_diagnostics.excess_noise(look, arms.sigma) for look in by_arm)
+            warned += any(claims.excess_noise(look, arms.sigma) for look in by_arm)
     return warned / trials
 
 

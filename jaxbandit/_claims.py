@@ -40,6 +40,23 @@ class Topic(enum.Enum):
     REUSE = enum.auto()  # reused scores still apply, and nothing was picked to suit them
 
 
+_CONDITIONS = {  # For every topic, the end of the sentence "It is proven only if ...".
+    Topic.NOISE: "the noise is within its sigma or its range",
+    Topic.RANGE: "the scores lie in a known range",
+    Topic.SYMMETRY: "the noise is symmetric",
+    Topic.EXCHANGEABILITY: "the wells of an arm with no effect behave as the reference's do",
+    Topic.PLACEMENT: "the wells were placed at random",
+    Topic.INDEPENDENT_EVENTS: "each count is of independent events",
+    Topic.STEADY_MEANS: "each arm's mean stays the same from round to round",
+    Topic.PILOT: "the pilot lists every arm that it measured",
+    Topic.FAIR_ANSWERS: "no answer was delayed, cancelled or corrected because of its value",
+    Topic.FAILED_CALLS: "the calls that failed would have scored as their retries did",
+    Topic.FIXED_SCORES: "a candidate always gets the same score on an item, which noisy=False "
+    "would state, or 20 more calls would check",
+    Topic.REUSE: "the candidates were not picked by the reused scores, which are random",
+}
+
+
 class Standing(enum.Enum):
     """How far an assumption can be relied on."""
 
@@ -102,6 +119,11 @@ class Claim:
         """No result is certified unless this is true."""
         return not self.doubtful
 
+    @property
+    def conditions(self) -> str:
+        """The doubtful assumptions, as the end of the sentence "It is proven only if ..."."""
+        return " and ".join(dict.fromkeys(_CONDITIONS[x.topic] for x in self.doubtful))
+
     def rests_on(self, topic: Topic) -> bool:
         return any(x.topic is topic for x in self.assumptions)
 
@@ -111,9 +133,11 @@ class Claim:
         return dataclasses.replace(self, assumptions=(*self.assumptions, added))
 
     def with_standing(self, topic: Topic, standing: Standing) -> Claim:
-        """This claim with a new standing for its assumptions on a topic, if it has any."""
+        """This claim with a new standing for its assumptions on a topic. An objection stays."""
         changed = (
-            dataclasses.replace(x, standing=standing) if x.topic is topic else x
+            dataclasses.replace(x, standing=standing)
+            if x.topic is topic and x.standing is not Standing.CONTRADICTED
+            else x
             for x in self.assumptions
         )
         return dataclasses.replace(self, assumptions=tuple(changed))

@@ -34,8 +34,10 @@ LAYERS = [
     {"good_arm", "discovery"},
     {"_catalog"},
     {"_noise"},
-    {"engine", "live"},
-    {"planning", "searching", "datasets", "complexity", "custom"},
+    {"engine", "log"},
+    {"searching"},
+    {"live"},
+    {"planning", "datasets", "complexity", "custom"},
     {"cli"},
     {"", "__main__"},
 ]
@@ -127,6 +129,15 @@ def test_only_the_algorithm_packages_know_names_and_settings():
         and re.search(r"'(\w+)'", ast.unparse(node))[1] in {k for x in DEFAULTS for k in x.settings}
     ]
     assert found == []
+
+
+def test_the_lab_takes_only_its_declarations_from_search():
+    """It needs them to open a search's file."""
+    taken = {name for x in MODULES if package_of(x) == "live" for name in imports(x)}
+    assert {x.rpartition(".")[2] for x in taken if package_of(x) == "searching"} == {
+        "SEARCH",
+        "SearchLedger",
+    }
 
 
 def test_no_two_classes_have_one_name():

@@ -22,8 +22,8 @@ _PICTURES = ".png", ".pdf", ".svg"
 def init(args: argparse.Namespace) -> None:
     from jaxbandit._catalog import default_factory
     from jaxbandit._text import count, wrap
-    from jaxbandit.live.design import DesignOptions
-    from jaxbandit.live.session import Session
+    from jaxbandit.live.session import LabSession
+    from jaxbandit.log.design import DesignOptions
 
     if args.epsilon is not None and args.threshold is None and not args.algorithm:
         args.algorithm = [default_factory(discovers=False, certifies=True).__name__]
@@ -41,7 +41,7 @@ def init(args: argparse.Namespace) -> None:
         columns=vars(args).get("columns"),
         **_options.given(args, ["reference", "capacity", "rounds", "seed"]),
     )
-    guarantee = Session.create(args.experiment, algorithm, arms, options).claim().text
+    guarantee = LabSession.create(args.experiment, algorithm, arms, options).claim().text
     data = {"arms": len(arms), "algorithm": algorithm.name, "guarantee": guarantee}
     created = f"Created {args.experiment}: {algorithm.name} on {count(len(arms), 'arm')}."
     _options.emit(args, f"{created}\n{wrap(f'Guarantee: {guarantee}')}", data)
@@ -137,11 +137,11 @@ def ask(args: argparse.Namespace) -> None:
 
 def _maps(path: str, plates: list[int]) -> str:
     from jaxbandit.live.export import plate_maps
-    from jaxbandit.live.session import Session
+    from jaxbandit.live.session import LabSession
 
     if not plates:
         raise ValueError("--map has nothing to show: none of these requests has a well")
-    with Session.open(path).transaction(write=False) as ledger:
+    with LabSession.open(path).transaction(write=False) as ledger:
         return plate_maps(ledger, plates)
 
 
@@ -162,9 +162,9 @@ def correct(args: argparse.Namespace) -> None:
 
 def _record(args: argparse.Namespace, *, correcting: bool) -> None:
     from jaxbandit.live.answers import read_plate
-    from jaxbandit.live.session import Session
+    from jaxbandit.live.session import LabSession
 
-    session = Session.open(args.experiment)
+    session = LabSession.open(args.experiment)
     options = _options.given(args, [*COLUMNS, *_sources.FORM_FLAGS])
     with _sources.remedies_as_flags():
         sheet = read_plate(args.answers, usual=session.design.columns, **options)

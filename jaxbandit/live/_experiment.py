@@ -11,10 +11,11 @@ from numpy.typing import ArrayLike
 from jaxbandit import _checks
 from jaxbandit.arms import Arms
 from jaxbandit.exceptions import AnswerWarning, GuaranteeWarning, warn
-from jaxbandit.live._records import Receipt, Request, Status
+from jaxbandit.live._matching import Receipt
 from jaxbandit.live.answers import read_answers
-from jaxbandit.live.design import DesignOptions, texts
-from jaxbandit.live.session import Session
+from jaxbandit.live.session import LabSession
+from jaxbandit.log.design import DesignOptions, texts
+from jaxbandit.log.records import Request, Status
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -27,7 +28,7 @@ class Experiment:
     """Opens the experiment at `path`; `create` makes a new one. Processes may share a file."""
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
-        self._session = Session.open(path)
+        self._session = LabSession.open(path)
 
     @classmethod
     def create(
@@ -76,7 +77,7 @@ class Experiment:
             max_observations=max_observations,
         )
         experiment = cls.__new__(cls)
-        experiment._session = Session.create(path, algorithm, arms, options)
+        experiment._session = LabSession.create(path, algorithm, arms, options)
         return experiment
 
     def ask(
@@ -182,16 +183,16 @@ class Experiment:
 
     def plot(self, ax: Axes | None = None) -> Axes:
         """Draw each measured arm's mean against its count, with the findings picked out."""
-        from jaxbandit.live import plots
+        from jaxbandit.log import plots
 
         return plots.plot(self._session.design, self.table(), ax)
 
     def plot_plate(self, plate: int | None = None, ax: Axes | None = None) -> Axes:
         """Draw a plate's readings as a heat map, to show edge effects. By default the last told."""
-        from jaxbandit.live import plots
+        from jaxbandit.live.heat_map import heat_map
 
         with self._session.transaction(write=False) as ledger:
-            return plots.heat_map(ledger, plate, ax)
+            return heat_map(ledger, plate, ax)
 
     def export(self, path: str | os.PathLike[str]) -> None:
         """Write every request, with its reward if it has one, as CSV that `tell` reads back.

@@ -7,20 +7,40 @@ import contextlib
 import functools
 import math
 import unicodedata
+from typing import NamedTuple
 
 from jaxbandit.exceptions import AnswerWarning, TableWarning, warn
 from jaxbandit.live import export
-from jaxbandit.live._records import Receipt
 from jaxbandit.live.answers import Answer
-from jaxbandit.live.design import MAX_COUNT, MAX_OBSERVATIONS, Design
-from jaxbandit.live.ledger import Entry, Ledger, RequestState, shown
+from jaxbandit.live.ledger import LabLedger
+from jaxbandit.log.design import MAX_COUNT, MAX_OBSERVATIONS, Design
+from jaxbandit.log.ledger import Entry, EntryKind, RequestState, shown
 from jaxbandit.tables.names import plain_spaces
+
+
+class _Tallies(NamedTuple):
+    recorded: int
+    repeated: int
+    empty: int
+
+
+class Receipt(_Tallies):
+    """What `tell` did with the answers: the tuple (recorded, repeated, empty).
+
+    Attributes:
+        recorded: How many answers were new, and were stored.
+        repeated: How many had been told before.
+        empty: How many had no value.
+        notes: Sentences on how they were understood, such as which plate a grid was taken for.
+    """
+
+    notes: tuple[str, ...] = ()
 
 
 class AnswerMatcher:
     """Matches answers with the requests of one ledger. It is valid until arms are added."""
 
-    def __init__(self, ledger: Ledger) -> None:
+    def __init__(self, ledger: LabLedger) -> None:
         self.ledger, self.arms = ledger, len(ledger.labels)
 
     def new_answers(self, answers: list[Answer], correcting: bool) -> tuple[Entry, Receipt]:
@@ -45,7 +65,8 @@ class AnswerMatcher:
         # A sheet may be sorted by value, which must not decide what is seen before what.
         if design.sigma is None or len({*ledger.rows["arm"][tickets].tolist()}) < len(tickets):
             tickets.sort()
-        entry: Entry = {"kind": "correct" if correcting else "tell", "ticket": tickets}
+        kind = EntryKind.CORRECT if correcting else EntryKind.TELL
+        entry: Entry = {"kind": kind, "ticket": tickets}
         entry["reward"] = [new[ticket].reward for ticket in tickets]
         if sum(counts) > len(counts):
             entry["count"] = [new[ticket].count or 1 for ticket in tickets]
@@ -96,7 +117,7 @@ class AnswerMatcher:
             raise ValueError(f"{where}: several arms are called {label!r}; give the ticket")
         if (ticket := self.ledger.latest.get(arms[0])) is None:
             raise ValueError(f"{where}: this was never asked for; leave it out, or ask first")
-        plate = self.ledger.plate(self.ledger.rows["plate"][ticket])
+        plate = self.ledger.round(self.ledger.rows["round"][ticket])
         if (plate["arm"] == arms[0]).sum() > 1:
             raise ValueError(
                 f"{where}: {label!r} has several wells on its plate; give the ticket or well"
@@ -194,8 +215,8 @@ def _check_value(design: Design, answer: Answer, expected: int, is_well: bool) -
         )
     if count is None or count == 1:
         if not low <= reward <= high:
-            raise ValueError(f"{where}: the reward {reward:g} is outside [{low:g}, {high:g}]")
-    elif reason := design.why_no_counts(in_wells=is_well):
+            raise ValueError(f"{where}: the reward {reward:.15g} is outside [{low:g}, {high:g}]")
+    elif reason := design.why_no_counts(as_fractions=is_well):
         raise ValueError(f"{where}: a count cannot be taken, as {reason}")
     elif count > MAX_COUNT:
         raise ValueError(f"{where}: a count must be at most {MAX_COUNT:,}, got {count:,}")
@@ -206,7 +227,7 @@ def is_same_reward(told: float, reward: float | None) -> bool:
     return reward is not None and math.isclose(told, reward, rel_tol=1e-12)
 
 
-def _warn_of_outliers(ledger: Ledger, answers: list[Answer]) -> None:
+def _warn_of_outliers(ledger: LabLedger, answers: list[Answer]) -> None:
     """Warn of likely slips: rewards that lie outside the others by over three times their span."""
     if len(ledger.answered) + len(answers) < 10 or ledger.design.reward_range:
         return

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxbandit._checks import Floats
-from jaxbandit.live.ledger import TicketRows
+from jaxbandit.log.ledger import TicketRows
 
 _LEVEL = 10.0  # ln(1/p), with room for many rounds and many looks
 _NOISIER = 1.4  # times the controls' noise, below which arms are not "much" noisier
@@ -40,9 +40,9 @@ def noise_over_controls(
 
     # Wells that lie close together are alike, so neighbours in time must not be paired.
     chance = np.random.default_rng(0).random(len(rows))
-    order = np.lexsort([chance, rows["plate"], rows["arm"]])
+    order = np.lexsort([chance, rows["round"], rows["arm"]])
     rows, is_control, is_tested = rows[order], is_control[order], is_tested[order]
-    rounds, size = rows["plate"], rows["plate"].max(initial=0) + 1
+    rounds, size = rows["round"], rows["round"].max(initial=0) + 1
     controls = np.bincount(rounds[is_control], minlength=size)
     levels = np.bincount(rounds[is_control], rows["reward"][is_control], size) / controls.clip(1)
     gaps = np.abs(np.diff(rows["reward"] - levels[rounds]))
@@ -69,7 +69,7 @@ def noise_over_controls(
 
 
 class Drift(NamedTuple):
-    round: int  # its place in `Ledger.plates`
+    round: int  # its place in `Ledger.rounds`
     shift: float  # of its mean reward from the same arms' earlier means
 
 
@@ -83,14 +83,14 @@ def drift(rows: TicketRows, sought: int) -> Drift | None:
     """
     from scipy.special import ndtri
 
-    rows = rows[np.argsort(rows["plate"], kind="stable")]
+    rows = rows[np.argsort(rows["round"], kind="stable")]
     are_events = bool((rows["count"] > 1).any())
     variances = _variances(rows)
     if variances is None:
         return None
     totals, counts = np.zeros((2, len(variances)))  # [arms] of the earlier rounds
-    sizes = np.bincount(rows["plate"], rows["count"])
-    starts, done = np.searchsorted(rows["plate"], np.arange(len(sizes) + 1)), 0
+    sizes = np.bincount(rows["round"], rows["count"])
+    starts, done = np.searchsorted(rows["round"], np.arange(len(sizes) + 1)), 0
     for number in np.flatnonzero(sizes >= _FEWEST).tolist():
         start, stop = starts[number : number + 2]
         for sums, field in (totals, "reward"), (counts, "count"):
@@ -145,7 +145,7 @@ def overdispersion(rows: TicketRows, sides: int) -> float | None:
     from scipy.special import expit, rel_entr
 
     rows = rows[np.bincount(rows["arm"])[rows["arm"]] > 1]
-    groupings = [np.unique(rows[field], return_inverse=True)[1] for field in ("arm", "plate")]
+    groupings = [np.unique(rows[field], return_inverse=True)[1] for field in ("arm", "round")]
     freedom = len(rows) + 1 - sum(groups.max(initial=0) + 1 for groups in groupings)
     if freedom < 1:
         return None

@@ -12,7 +12,8 @@ import itertools
 from jaxbandit.exceptions import AnswerWarning, warn
 from jaxbandit.live._matching import AnswerMatcher
 from jaxbandit.live.answers import Answer
-from jaxbandit.live.ledger import NO_SEAT, Ledger, RequestState
+from jaxbandit.live.ledger import LabLedger
+from jaxbandit.log.ledger import NO_SEAT, RequestState
 
 _FEWEST_SUCCESSES = 20  # With fewer, two rounds often agree by chance.
 
@@ -61,7 +62,7 @@ def sort_out(matcher: AnswerMatcher, given: list[Answer]) -> tuple[list[Answer],
     return given, unasked
 
 
-def _warn_of_old_report(ledger: Ledger, answers: dict[int, Answer]) -> None:
+def _warn_of_old_report(ledger: LabLedger, answers: dict[int, Answer]) -> None:
     """Warn if the answers to open requests, given by arm, repeat an earlier round's exactly."""
     rows = {(arm, answer.reward, answer.count) for arm, answer in answers.items()}
     successes = sum(answer.reward or 0 for answer in answers.values())
@@ -74,20 +75,20 @@ def _warn_of_old_report(ledger: Ledger, answers: dict[int, Answer]) -> None:
         )
 
 
-def _takes_traffic(ledger: Ledger) -> bool:
+def _takes_traffic(ledger: LabLedger) -> bool:
     """Whether a row of counts stands for independent events here, and not for a well."""
     return not any(
-        (ledger.plate(number)["state"] != RequestState.CANCELLED).any()
+        (ledger.round(number)["state"] != RequestState.CANCELLED).any()
         for number, layout in enumerate(ledger.layouts)
         if layout.was_asked and not layout.as_counts
     )
 
 
-def _answer_of(ledger: Ledger, ticket: int) -> tuple:
+def _answer_of(ledger: LabLedger, ticket: int) -> tuple:
     return ledger.rows[ticket][["arm", "reward", "count"]].item()
 
 
-def _told_together(ledger: Ledger, rows: set[tuple]) -> dict[tuple, int]:
+def _told_together(ledger: LabLedger, rows: set[tuple]) -> dict[tuple, int]:
     """The ticket of each (arm, successes, count), if one earlier `tell` recorded them all."""
     for start, stop in itertools.pairwise([0, *ledger.tell_ends]):
         tickets = {_answer_of(ledger, ticket): ticket for ticket in ledger.answered[start:stop]}
@@ -96,7 +97,7 @@ def _told_together(ledger: Ledger, rows: set[tuple]) -> dict[tuple, int]:
     return {}
 
 
-def _why_not(ledger: Ledger, arms: set[int]) -> str | None:
+def _why_not(ledger: LabLedger, arms: set[int]) -> str | None:
     design = ledger.design
     if design.traits.has_brackets or design.resolved.algorithm.withhold is None:
         return f"{design.algorithm} takes only measurements that it asked for"

@@ -12,7 +12,8 @@ from jaxbandit.exceptions import GuaranteeWarning, warn
 from jaxbandit.live._matching import AnswerMatcher, is_same_reward
 from jaxbandit.live.answers import Answer
 from jaxbandit.live.layout import SHAPES
-from jaxbandit.live.ledger import Ledger, RequestState
+from jaxbandit.live.ledger import LabLedger
+from jaxbandit.log.ledger import RequestState
 from jaxbandit.tables.grids import well_position
 
 
@@ -58,7 +59,7 @@ def with_tickets(
     return located, sorted({answer.plate for answer in located if answer.plate})
 
 
-def _located(ledger: Ledger, answer: Answer) -> Answer | None:
+def _located(ledger: LabLedger, answer: Answer) -> Answer | None:
     """The answer with its ticket, or None if it is to be passed over."""
     assert answer.plate is not None
     layout = ledger.layout_of_plate(answer.plate)
@@ -93,7 +94,7 @@ def _fits(matcher: AnswerMatcher, given: list[Answer]) -> dict[int, _Fit]:
     return fits
 
 
-def _fit(ledger: Ledger, pairs: list[tuple[int, Answer]]) -> _Fit:
+def _fit(ledger: LabLedger, pairs: list[tuple[int, Answer]]) -> _Fit:
     pending = sum(ticket in ledger.pending for ticket, _ in pairs)
     agreements = [
         is_same_reward(ledger.rows["reward"][ticket], answer.reward)
@@ -123,7 +124,7 @@ def _only_plate(where: str, fits: dict[int, _Fit], correcting: bool) -> int:
     )
 
 
-def _doubt_wells(ledger: Ledger, given: list[Answer]) -> None:
+def _doubt_wells(ledger: LabLedger, given: list[Answer]) -> None:
     """Warn if answers that are known by ticket or label lie in other wells than `ask` chose."""
     for answer in given:
         if not (position := well_position(answer.well or "")):

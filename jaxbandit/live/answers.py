@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxbandit import _checks
 from jaxbandit.exceptions import TableWarning, warn
-from jaxbandit.live._records import Request
+from jaxbandit.log.records import Request
 from jaxbandit.tables.grids import WELLS, Grid, read_grid, well_position
 from jaxbandit.tables.names import ANSWERS, COUNTS, LABELS, SUCCESSES, bare
 from jaxbandit.tables.parsing import are_truths, is_number

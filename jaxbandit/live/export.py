@@ -13,9 +13,10 @@ from typing import Any
 
 from jaxbandit._files import replacing
 from jaxbandit._text import printable
-from jaxbandit.live._records import Request
 from jaxbandit.live.layout import SHAPES
-from jaxbandit.live.ledger import Ledger, RequestState, shown
+from jaxbandit.live.ledger import LabLedger
+from jaxbandit.log.ledger import RequestState, shown
+from jaxbandit.log.records import Request
 from jaxbandit.tables.grids import ROW_LETTERS
 from jaxbandit.tables.parsing import is_number, plain
 
@@ -32,7 +33,7 @@ def blank_plate(plate: Sequence[Request], as_counts: bool) -> str:
     return as_csv(header, rows)
 
 
-def plate_maps(ledger: Ledger, plates: Iterable[int]) -> str:
+def plate_maps(ledger: LabLedger, plates: Iterable[int]) -> str:
     """A grid of labels for each of these plates, as CSV.
 
     A label that is a number gets an apostrophe, so that no map can be taken for readings.
@@ -59,7 +60,7 @@ def write_table(frame: Any, path: Path) -> None:
         file.write(as_csv(list(frame), rows).encode("utf-8-sig"))
 
 
-def every_request(ledger: Ledger) -> str:
+def every_request(ledger: LabLedger) -> str:
     """The whole log as CSV: answered requests first, in the order in which they count."""
     rest = sorted(set(range(1, ledger.issued + 1)).difference(ledger.answered))
     records = [_record(ledger, ticket) for ticket in ledger.answered + rest]
@@ -69,7 +70,7 @@ def every_request(ledger: Ledger) -> str:
     return as_csv(header, ([record.get(name) for name in header] for record in records))
 
 
-def _record(ledger: Ledger, ticket: int) -> dict[str, Any]:
+def _record(ledger: LabLedger, ticket: int) -> dict[str, Any]:
     arm, _, place, _, state, count, reward = ledger.rows[ticket].item()
     record = {
         "ticket": ticket,
@@ -90,8 +91,8 @@ def _record(ledger: Ledger, ticket: int) -> dict[str, Any]:
         record["item"] = ledger.design.items[ledger.items.at(arm, place)]
     if ticket in ledger.earlier:
         record["earlier"] = "was " + ", then ".join(shown(*x) for x in ledger.earlier[ticket])
-    if ticket in ledger.failures:
-        record["message"] = ledger.failures[ticket]
+    if (message := ledger.failure_of(ticket)) is not None:
+        record["message"] = message
     return record
 
 

@@ -13,10 +13,12 @@ from numpy.typing import NDArray
 
 from jaxbandit._checks import Floats
 from jaxbandit.arms import Arms
-from jaxbandit.live import _plates, _start
-from jaxbandit.live._replay import Replay
-from jaxbandit.live.design import Design, DesignOptions
-from jaxbandit.live.ledger import NO_SEAT, Entry, Ledger
+from jaxbandit.live import _plates
+from jaxbandit.live.ledger import LabLedger
+from jaxbandit.log.design import Design, DesignOptions
+from jaxbandit.log.ledger import NO_SEAT, Entry
+from jaxbandit.log.replay import AlgorithmReplay
+from jaxbandit.log.start import first_entries
 from jaxbandit.protocol import Algorithm
 
 
@@ -38,20 +40,20 @@ class Rehearsal:
     """
 
     def __init__(self, algorithm: Algorithm, arms: Arms, options: DesignOptions) -> None:
-        self._entries: list[Entry] = _start.first_entries(algorithm, arms, options)
+        self._entries: list[Entry] = first_entries(algorithm, arms, options)
+        self.design = Design.of(self._entries[0])
         ledger = self._ledger()
-        self.design: Design = ledger.design
         self.labels, self.is_control = ledger.labels, ledger.seats == NO_SEAT
 
     def run(self, plate: int, measure: Callable[[NDArray[np.int32]], Floats]) -> Outcome:
         """Ask for the design's rounds of `plate` wells. `measure` answers for [wells] arms."""
         ledger, reports = self._ledger(), []
-        replay = Replay(ledger)
+        replay = AlgorithmReplay(ledger)
         for _ in range(self.design.rounds or 0):
             if (asked := _plates.next_plate(replay, plate, repeats=True))["arm"]:
                 ledger.apply(asked)
-                rewards = measure(ledger.plate(-1)["arm"]).tolist()
-                ledger.apply({"kind": "tell", "ticket": [*ledger.plates[-1]], "reward": rewards})
+                rewards = measure(ledger.round(-1)["arm"]).tolist()
+                ledger.on_tell([*ledger.rounds[-1]], rewards)
             reports.append(replay.trial().report())
         stopped = int(_first_plate([report.stopped for report in reports]))
         if self.design.goal == "good_arm":
@@ -62,8 +64,8 @@ class Rehearsal:
         accepted[self.is_control] = 0
         return Outcome(stopped, accepted, None if below is None else below[seats])
 
-    def _ledger(self) -> Ledger:
-        ledger = Ledger()
+    def _ledger(self) -> LabLedger:
+        ledger = LabLedger(self.design)
         for entry in self._entries:
             ledger.apply(entry)
         return ledger

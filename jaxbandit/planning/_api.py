@@ -18,7 +18,7 @@ from jaxbandit._noise import Noise, resolve
 from jaxbandit.arms import Arms
 from jaxbandit.engine.api import MAX_PULLS, simulate
 from jaxbandit.exceptions import TableWarning, warn
-from jaxbandit.live.design import texts
+from jaxbandit.log.design import texts
 from jaxbandit.planning._budgets import ByThePlate, OneAtATime, Question
 from jaxbandit.planning._plan import Plan, with_pilot
 from jaxbandit.planning._rehearsal import DRAWABLE, Rehearsals

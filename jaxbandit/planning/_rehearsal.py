@@ -12,8 +12,9 @@ from numpy.typing import NDArray
 from jaxbandit._checks import Floats
 from jaxbandit._version import __version__
 from jaxbandit.arms import Arms
-from jaxbandit.live.design import Design, DesignOptions
 from jaxbandit.live.rehearsal import Outcome, Rehearsal
+from jaxbandit.log.claims import claim_in_advance
+from jaxbandit.log.design import Design, DesignOptions
 from jaxbandit.planning._truths import Truths, each_trial
 from jaxbandit.protocol import Algorithm
 from jaxbandit.results import DiscoveryResult, GoodArmResult
@@ -103,7 +104,7 @@ class Rehearsals:
         return Setup(
             algorithm=design.algorithm,
             settings=design.resolved.algorithm.settings,
-            guarantee=design.claim().text,
+            guarantee=claim_in_advance(design).text,
             arms_name=self.arms.name,
             n=len(labels),
             means=None,

@@ -16,20 +16,19 @@ from typing import Any
 
 from jaxbandit import _checks
 from jaxbandit._catalog import default_algorithm
-from jaxbandit._claims import Claim, Standing, Topic
 from jaxbandit._console import deferred_interrupt, in_notebook, is_watched
 from jaxbandit._traits import NoiseModel
-from jaxbandit.exceptions import GuaranteeWarning, JaxbanditWarning, SetupWarning, warn
-from jaxbandit.live.design import Design, DesignOptions
-from jaxbandit.live.session import Session
+from jaxbandit.exceptions import JaxbanditWarning, SetupWarning, warn
+from jaxbandit.log.design import Design, DesignOptions
 from jaxbandit.protocol import Algorithm, objective_of, traits_of
-from jaxbandit.searching import _rechecks
+from jaxbandit.searching import _ranks
 from jaxbandit.searching._candidates import grid_warning, labelled
 from jaxbandit.searching._found import Found
 from jaxbandit.searching._loop import Limits, SearchLoop
 from jaxbandit.searching._resuming import Contents, session_for
 from jaxbandit.searching._reuse import Reuse, read_reuse, with_order
 from jaxbandit.searching._workers import CallersLoop, Workers
+from jaxbandit.searching.ledger import Terms
 
 _INTERRUPTED = "interrupted: the result holds only what was done"
 _GRACE_SECONDS = 1.0  # for which a cancelled search waits for the calls under way
@@ -40,6 +39,7 @@ def search(
     candidates: Iterable[Any],
     *,
     budget: float,
+    stop: Callable[[], Any] | None = None,
     items: Iterable[Any] | None = None,
     reward_range: tuple[float, float] | None = None,
     sigma: float | None = None,
@@ -72,7 +72,9 @@ def search(
             takes. It may be `async`. A call fails if it raises, or returns None or NaN.
         candidates: Any objects. A dict gives its values, named by its keys, and a table its rows.
         budget: The most calls, with retries and those of earlier runs at `path`. In a batch, each
-            item counts as a call. Only the rechecks of `noisy` may go beyond it.
+            item counts as a call. It is never passed.
+        stop: A function of no arguments, for a limit on money or time. Once it returns True no
+            call is started, and the search returns when those under way have ended.
         items: Test cases, in the same forms.
         reward_range: The lowest and highest possible score. Bounds need it, or `sigma`.
         sigma: The sub-Gaussian scale of a candidate's scores, if it is known.
@@ -101,11 +103,14 @@ def search(
     from tqdm import tqdm
 
     _check_signature(evaluate, items is not None)
+    if stop is not None and not callable(stop):
+        raise ValueError(f"stop must be a function, such as lambda: spent > 50, got {stop!r}")
     limits = Limits(
         budget=_checks.integer("budget", budget),
         retries=_checks.integer("retries", retries, 0),
         batch=None if batch is None else _checks.integer("batch", batch),
         outage=outage if outage in (0, math.inf) else _checks.positive("outage", outage),
+        stop=stop,
     )
     timeout = None if timeout is None else _checks.positive("timeout", timeout)
     noisy = None if noisy is None else _checks.flag("noisy", noisy)
@@ -142,11 +147,12 @@ def search(
             _completed, is_noisy=bool(noisy), is_default=is_default, reuse=earlier
         )
         session = session_for(path, algorithm, contents, options, revise)
+        is_symmetric = traits_of(algorithm).noise is NoiseModel.SYMMETRIC
+        session.begin_run(Terms(limits.budget, noisy, is_symmetric))
         if earlier:
             earlier.record(session)
-        claim, pairs = _claim(session, algorithm), len(arms.values) * session.design.finite_items
-        claim_to_recheck = claim if pairs and noisy is None else None
-        calls = SearchLoop(session, pool, arms, cases, limits, claim_to_recheck)
+        pairs = len(arms.values) * session.design.finite_items
+        calls = SearchLoop(session, pool, arms, cases, limits)
         most = min(limits.budget, pairs or limits.budget)
         try:
             with (
@@ -158,16 +164,15 @@ def search(
             calls.error = second
 
     with deferred_interrupt():  # It is about to return anyway, with all that was paid for.
-        with session.transaction(write=False) as ledger:
-            claim = _rechecks.checked(claim, ledger, noisy, contents)
-        found = Found(session, claim, contents, doubts, interrupted=calls.error is not None)
+        is_cut_short = calls.error is not None
+        found = Found(session, contents, doubts, interrupted=is_cut_short, stopped=calls.stopped)
     if isinstance(calls.error, KeyboardInterrupt) and (pool.host or in_notebook()):
         warn(_INTERRUPTED, JaxbanditWarning)
     elif calls.error is not None:
         vars(calls.error)["result"] = found
         raise calls.error
-    for doubt in found._warnings:
-        warn(doubt, GuaranteeWarning)
+    for doubt, category in found._warnings:
+        warn(doubt, category)
     return found
 
 
@@ -199,33 +204,10 @@ async def search_async(
 
 
 def _completed(design: Design, is_noisy: bool, is_default: bool, reuse: Reuse | None) -> Design:
-    """A new search's design, with what only a search decides.
-
-    The default for finding the best is a model that pools the noise of all candidates, and meets
-    each item once. Ranks take over where no range limits that noise, or where items are repeated.
-    """
-    is_noisy &= bool(design.items)
-    seeks_best = design.goal == "good_arm" and design.objective.epsilon is None
-    by_ranks = is_default and seeks_best and (design.learns_scale or is_noisy)
-    design = dataclasses.replace(design, noisy=is_noisy, by_ranks=by_ranks)
+    """A new search's design, with what only a search decides."""
+    design = dataclasses.replace(design, noisy=is_noisy and bool(design.items))
+    design = _ranks.allowed_in(design) if is_default else design
     return with_order(design, reuse) if reuse else design
-
-
-def _claim(session: Session, requested: Algorithm) -> Claim:
-    """The design's claim. The loop, and not the user, sees to it that every score counts."""
-    chose_symmetry = traits_of(requested).noise is NoiseModel.SYMMETRIC
-    claim = session.design.claim(chose_symmetry=chose_symmetry)
-    claim = claim.with_standing(Topic.FAIR_ANSWERS, Standing.ENSURED)
-    with session.transaction(write=False) as ledger:
-        if not (ledger.free or ledger.unused):
-            return claim
-        is_biased = ledger.reuse_left_out_arms and not ledger.design.finite_items
-    return claim.assuming(
-        Topic.REUSE,
-        Standing.UNSTATED if is_biased else Standing.STATED,
-        "It assumes that evaluate would still give the reused scores, and that no score or "
-        "candidate was picked or written to suit them.",
-    )
 
 
 def _check_batch(algorithm: Algorithm, has_items: bool) -> None:

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import collections
 
-from jaxbandit.live import Request
-from jaxbandit.live.session import Session
+from jaxbandit.log.records import Request
+from jaxbandit.searching.session import SearchSession
 
 _SCORES_PER_CALL = 4  # An arm may await one more score for each so many that it has.
 
@@ -20,7 +20,7 @@ class CallOrder:
         scores: How many each arm has, with those that wait for their turn.
     """
 
-    def __init__(self, session: Session, scores: collections.Counter[int]) -> None:
+    def __init__(self, session: SearchSession, scores: collections.Counter[int]) -> None:
         self._session, self.scores = session, scores
         # By arm, and then by ticket in order: the score, or None until it comes.
         self._lines: dict[int, dict[int, float | None]] = {}

@@ -12,6 +12,8 @@ import sys
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from jaxbandit._text import shorten
 from jaxbandit.searching._fingerprint import Fingerprint
 
@@ -104,6 +106,12 @@ def _listed(argument: str, source: Any) -> list[Any]:
 
 
 def _shown(thing: Any) -> str:
+    """How it prints, with NumPy's numbers as plain numbers."""
+    with np.printoptions(legacy="1.25"):
+        return _printed(thing)
+
+
+def _printed(thing: Any) -> str:
     if isinstance(thing, str):
         return str(thing)
     if isinstance(thing, functools.partial):

@@ -17,8 +17,8 @@ from typing import Any
 import numpy as np
 
 from jaxbandit._text import shorten
-from jaxbandit.live import Request
-from jaxbandit.live.design import Design
+from jaxbandit.log.design import Design
+from jaxbandit.log.records import Request
 
 LARGEST_SCORE = 1e150  # stands for infinity, and float64 still holds its square
 PATIENCE = 16  # new requests that fail in a row, before `evaluate` is taken to be broken

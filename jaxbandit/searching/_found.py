@@ -9,15 +9,15 @@ import numpy as np
 import pandas as pd
 
 from jaxbandit import _text
-from jaxbandit._claims import Claim
-from jaxbandit.live import plots
-from jaxbandit.live.findings import Findings
-from jaxbandit.live.ledger import Ledger
-from jaxbandit.live.session import Session
+from jaxbandit.exceptions import AnswerWarning, GuaranteeWarning
+from jaxbandit.log import plots
+from jaxbandit.log.findings import Findings
 from jaxbandit.searching import _differences
 from jaxbandit.searching._candidates import LabelledValues
 from jaxbandit.searching._failures import LARGEST_SCORE
 from jaxbandit.searching._resuming import Contents
+from jaxbandit.searching.ledger import SearchLedger
+from jaxbandit.searching.session import SearchSession
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -53,6 +53,7 @@ class Found:
         failures: A row for each failed request: its candidate, item, calls and last error.
         guarantee: What is proven, and what that assumes.
         interrupted: Whether Ctrl-C or an error ended the search.
+        stopped: Whether the function given as `stop` ended it.
     """
 
     best: Any
@@ -65,19 +66,20 @@ class Found:
     failures: pd.DataFrame
     guarantee: str
     interrupted: bool
+    stopped: bool
 
     def __init__(
         self,
-        session: Session,
-        claim: Claim,
+        session: SearchSession,
         contents: Contents,
         doubts: list[str],
         *,
         interrupted: bool,
+        stopped: bool,
     ) -> None:
-        self._design, self.interrupted = session.design, interrupted
+        self._design, self.interrupted, self.stopped = session.design, interrupted, stopped
         self._contents, self._doubts, candidates = contents, doubts, contents.candidates
-        with session.findings(claim) as findings, session.transaction(write=False) as ledger:
+        with session.findings() as findings, session.transaction(write=False) as ledger:
             self._status, frame = findings.status(), findings.table()
             self.calls, self.failures = ledger.calls_made, _failures(ledger)
             self._score_rows, self._reused = score_rows(ledger), len(ledger.free)
@@ -100,7 +102,11 @@ class Found:
             self._frame = self._frame.join(
                 _differences.paired_differences(scores, picked.index[0], delta)
             )
-        self.guarantee, self._warnings = status.guarantee, [*status.warnings, *self._losses()]
+        self.guarantee = status.guarantee
+        self._warnings: list[tuple[str, type[Warning]]] = [
+            *((doubt, GuaranteeWarning) for doubt in status.warnings),
+            *((loss, AnswerWarning) for loss in self._losses()),
+        ]
 
     def table(self) -> pd.DataFrame:
         """Each candidate's count of scores, mean, interval and verdict, by its position.
@@ -241,8 +247,9 @@ class Found:
             rows.append([*named, *self._figures(row), _difference(row), failed, row["verdict"]])
         columns = [column for column in zip(*rows, strict=True) if any(column[1:])]
         rows = [list(row) for row in zip(*columns, strict=True)]
-        cost = f"{'Interrupted after' if self.interrupted else 'It took'} {self._cost()}."
-        notes = [f"Warning: {doubt}" for doubt in [*self._doubts, *self._warnings]]
+        lead = "Stopped by `stop` after" if self.stopped else "It took"
+        cost = f"{'Interrupted after' if self.interrupted else lead} {self._cost()}."
+        notes = [f"Warning: {doubt}" for doubt in [*self._doubts, *dict(self._warnings)]]
         if header[-1] in rows[0]:
             confidence = 100 * (1 - self._design.objective.delta)
             notes.append(
@@ -259,7 +266,7 @@ class Found:
         return _text.Report([*filter(None, heading)], rows, notes)
 
 
-def score_rows(ledger: Ledger) -> list[tuple[int, int | None, float, bool]]:
+def score_rows(ledger: SearchLedger) -> list[tuple[int, int | None, float, bool]]:
     """The (candidate, item, score, whether it was reused) of every score that a search holds."""
     scores = dict(zip(ledger.answered, ledger.answers()["reward"].tolist(), strict=True))
     waiting = {ticket: ledger.calls.get(ticket, [""])[-1] for ticket in ledger.pending}
@@ -281,7 +288,10 @@ def _difference(row: pd.Series) -> str:
 
 
 def _short_labels(labels: list[str], width: int) -> list[str]:
-    """Cut labels to a width. Those that would then look alike show where they first differ."""
+    """Cut labels to a width. Those that would then look alike show where they first differ.
+
+    If they differ in several places, the width grows until they can be told apart.
+    """
     short = [_text.shorten(label, width) for label in labels]
     for index, label in enumerate(labels):
         alike = [x for x in labels if x != label and x[: width - 1] == label[: width - 1]]
@@ -292,10 +302,11 @@ def _short_labels(labels: list[str], width: int) -> list[str]:
             )
             start = max(shared - width // 4, width // 4)
             short[index] = _text.shorten(f"{label[: width // 4]}…{label[start:]}", width)
-    return short
+    is_clear = len({*short}) == len({*labels}) or width >= max(map(len, labels))
+    return short if is_clear else _short_labels(labels, width + _LABEL_WIDTH // 4)
 
 
-def _failures(ledger: Ledger) -> pd.DataFrame:
+def _failures(ledger: SearchLedger) -> pd.DataFrame:
     rows = []
     for ticket in ledger.unanswered_failures():
         request, errors = ledger.request(ticket), ledger.calls[ticket]

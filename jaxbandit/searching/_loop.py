@@ -6,18 +6,19 @@ import collections
 import concurrent.futures
 import sys
 import threading
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from jaxbandit._claims import Claim, Standing
+from jaxbandit._claims import Topic
 from jaxbandit._text import count, shorten
-from jaxbandit.live import Request
-from jaxbandit.live.session import Session
+from jaxbandit.log.records import Request
 from jaxbandit.searching import _rechecks
 from jaxbandit.searching._call_order import CallOrder
 from jaxbandit.searching._candidates import LabelledValues
 from jaxbandit.searching._failures import Failures, error_text, scores_of
 from jaxbandit.searching._pacing import Pacer
 from jaxbandit.searching._workers import WAKE_SECONDS, Call, CallOutcome, Workers
+from jaxbandit.searching.session import SearchSession
 
 _NAMED_CALLS = 8  # in the error of an executor that broke
 _NOTICED_PAUSE = 0.5  # seconds: from this pause on, the user is told of an outage
@@ -32,6 +33,7 @@ class Limits(NamedTuple):
     retries: int
     batch: int | None
     outage: float
+    stop: Callable[[], Any] | None = None
 
 
 class SearchLoop:
@@ -40,28 +42,28 @@ class SearchLoop:
     Attributes:
         made: The calls that count against the budget. In a batch, each item counts as one.
         error: What stopped the search, if anything: KeyboardInterrupt too.
+        stopped: Whether the user's `stop` ended it.
     """
 
     def __init__(
         self,
-        session: Session,
+        session: SearchSession,
         workers: Workers,
         candidates: LabelledValues,
         items: LabelledValues | None,
         limits: Limits,
-        claim_to_recheck: Claim | None,
     ) -> None:
-        """If the result would be certified under `claim_to_recheck`, pairs are scored again."""
         self._session, self._workers, self._limits = session, workers, limits
-        self._candidates, self._items, self._claim = candidates, items, claim_to_recheck
+        self._candidates, self._items = candidates, items
         self._budget = min(limits.budget, session.design.max_observations)
         self._pacer = Pacer(limits.outage)
         self.error: BaseException | None = None
         self._last_failure: tuple[Call, BaseException] | None = None
-        self._failed, self._is_outage_noticed, self._has_looked_early = 0, False, False
+        self._failed, self._is_outage_noticed, self.stopped = 0, False, False
         self._ready: collections.deque[Request] = collections.deque()  # asked for, and not begun
         self._to_recheck: list[Request] = []
         self._lost: list[Call] = []  # under way when their executor broke
+        self._has_rechecked = False  # in this run
         self._free_scores = 0  # that were reused in this turn
         with session.transaction() as self._ledger:
             self.made = self._ledger.calls_made
@@ -71,6 +73,9 @@ class SearchLoop:
             self._order = CallOrder(session, scores)
             self._resume()
             self._expected_position = self._position()
+            # Calls that are kept out of `_budget` until it is known whether rechecks need them.
+            self._reserve = _rechecks.RECHECKS if _rechecks.are_due(self._ledger) else 0
+            self._budget -= self._reserve
 
     def run(self, interrupt: threading.Event, bar: Any) -> None:
         """Go on until nothing is left to ask. After an error, calls under way are still kept."""
@@ -82,6 +87,7 @@ class SearchLoop:
                 if not bar.disable and (left := self._workers.running):
                     waiting = f"waiting for {count(left, 'call')} (Ctrl-C again to leave)"
                     bar.set_description(waiting)
+            self._consult_stop()
             calls, may_start_more = self._turn(outcomes)
             for call in calls:
                 self._workers.start(call, self._arguments(call), bool(self._limits.batch))
@@ -91,10 +97,21 @@ class SearchLoop:
             outcomes = self._wait(interrupt, may_start_more)
         with self._session.transaction() as self._ledger:  # Later scores need wait no longer.
             self._give_up([*self._failures.waiting, *filter(self._has_failed, self._ready)])
-        if self.error is None and not self._order.scores:
+        if self.error is None and not (self._order.scores or self.stopped):
             self._blame_evaluate()
         if self._lost:
             self._name_lost_calls()
+
+    def _consult_stop(self) -> bool:
+        """Ask the user's `stop`, while budget is left. Gives whether that ended the search."""
+        is_spent = self.made >= self._budget + self._reserve
+        if self._limits.stop is None or self.stopped or self.error is not None or is_spent:
+            return False
+        try:
+            self.stopped = bool(self._limits.stop())
+        except Exception as error:  # The calls under way are paid for, so they are still kept.
+            self._stop(error, "That was raised by stop.")
+        return self.stopped or self.error is not None
 
     def _wait(self, interrupt: threading.Event, may_start_more: bool) -> list[CallOutcome]:
         """Wait for a call to end, for Ctrl-C or, if more calls may start, for a pause to end."""
@@ -104,6 +121,7 @@ class SearchLoop:
             wait = min(pacer.seconds_to_wait, WAKE_SECONDS) if is_held else WAKE_SECONDS
             outcomes = self._workers.finished(wait, self._limits.outage)
             is_stopping = interrupt.is_set() and self.error is None
+            is_stopping |= is_held and not outcomes and self._consult_stop()
             is_due = is_held and not pacer.seconds_to_wait
             if outcomes or is_stopping or is_due or (host and host.abandoned.is_set()):
                 return outcomes
@@ -134,7 +152,7 @@ class SearchLoop:
             for outcome in outcomes:
                 self._record(outcome)
             self._free_scores = 0
-            calls = self._next() if self.error is None else []
+            calls = self._next() if self.error is None and not self.stopped else []
             self._expected_position = self._position()
         if calls:
             self._pacer.note_start()
@@ -219,16 +237,17 @@ class SearchLoop:
             return None
         if not failures.may_be_sound and failures.evaluate_seems_broken():
             return [] if self._workers.running else self._probe()
-        if not self._has_looked_early and self._budget - self.made <= _rechecks.RECHECKS:
-            self._has_looked_early = True  # while the budget can still pay for the rechecks
-            self._plan_rechecks()
         if failures.may_be_sound:
             self._ready.extend(failures.early_retry())
         calls = self._fill(room)
         while not (calls or self._workers.running or self._free_scores >= _FREE_SCORES_PER_TURN):
             # There is nothing else to ask, so no success to wait for.
             if not (failures.waiting and self.made < self._budget):
-                return self._fill(room) if self._plan_rechecks() else []
+                was_reserved = self._release_reserve()
+                if not (self._plan_rechecks() or was_reserved):
+                    return []
+                calls = self._fill(room)
+                continue
             if not (self._order.scores or failures.may_be_sound):
                 return self._probe()
             self._release(may_drop=False)
@@ -239,21 +258,30 @@ class SearchLoop:
         return calls
 
     def _plan_rechecks(self) -> bool:
-        """Choose pairs to score again, once in a run, if the result would then be certified."""
-        if self._claim is None or not self._ledger.answered or _rechecks.are_settled(self._ledger):
+        """Choose pairs to score again, if the result would then be certified within the budget."""
+        if self._has_rechecked or not (self._ledger.answered and _rechecks.are_due(self._ledger)):
             return False
-        supposed = _rechecks.with_fixed_scores(self._claim, Standing.STATED)
-        with self._session.findings(supposed) as findings:
-            if not findings.certification().certified:
+        if (left := self._budget - self.made) < _rechecks.still_needed(self._ledger):
+            return False
+        with self._session.findings() as findings:
+            if not findings.certification(supposing=Topic.FIXED_SCORES).certified:
                 return False
             winners = [findings.recommended] if findings.recommended is not None else []
             tickets = _rechecks.tickets_to_recheck(self._ledger, winners + findings.discovered)
-        self._to_recheck, self._claim = [*map(self._ledger.request, tickets)], None
+        self._to_recheck, self._has_rechecked = [*map(self._ledger.request, tickets[:left])], True
         return bool(tickets)
+
+    def _release_reserve(self) -> bool:
+        """Give the rechecks' calls back to the budget, and say whether any were still held."""
+        reserve, self._reserve = self._reserve, 0
+        self._budget += reserve
+        return reserve > 0
 
     def _probe(self) -> list[Call]:
         """One call that may show `evaluate` to work after all; or else the search stops."""
         probe = []
+        if self.made >= self._budget:
+            self._release_reserve()
         if self.made < self._budget:
             probe = [self._paid(Call([x])) for x in self._failures.second_chance()]
             if not probe and self._failures.may_probe():

@@ -5,59 +5,63 @@ from __future__ import annotations
 import numpy as np
 
 from jaxbandit._claims import Claim, Standing, Topic
-from jaxbandit.live.design import seeded_stream
-from jaxbandit.live.ledger import Ledger
-from jaxbandit.searching._resuming import Contents
+from jaxbandit._text import shorten
+from jaxbandit.log.design import seeded_stream
+from jaxbandit.searching.ledger import SearchLedger
 
 RECHECKS = 20
 _OF_THE_WINNER = 5  # pairs; the rest go round the other candidates
 _ROUNDING = 1e-6  # relative, as when a GPU sums in another order
-_UNCHECKED = (
-    "The intervals allow for a pair scoring differently each time; noisy=False would narrow them."
-)
+_FIXED = "It assumes that a pair always gets the same score"
+_UNCHECKED = f"{_FIXED}, which nobody has stated or checked."
+_WIDER = " The intervals allow for it differing, so noisy=False would narrow them."
 
 
-def with_fixed_scores(claim: Claim, standing: Standing) -> Claim:
-    """The claim, resting on each pair's score being the same each time."""
-    text = "It assumes that a pair always gets the same score."
-    return claim.assuming(Topic.FIXED_SCORES, standing, text)
-
-
-def checked(claim: Claim, ledger: Ledger, noisy: bool | None, contents: Contents) -> Claim:
+def checked(claim: Claim, ledger: SearchLedger) -> Claim:
     """The claim, with what the user said and the rechecks showed of whether scores are fixed."""
-    if not ledger.design.finite_items:
+    design = ledger.design
+    if not design.finite_items:
         return claim
     if changed := _changed(ledger):
         request, (first, second) = ledger.request(changed[0]), changed[1:]
-        assert contents.items is not None and request.item is not None
+        item = design.items[request.item or 0]
+        name = "" if item == str(request.item) else f" ({shorten(item, 40)!r})"
         return claim.contradicted(
             Topic.FIXED_SCORES,
-            f"{contents.candidates.describe(request.arm)} scored {first:g} on "
-            f"{contents.items.describe(request.item)}, and {second:g} when "
-            "that pair was scored again, so the result may be luck. If evaluate is random, search "
-            "again with noisy=True, and pass this result as reuse= to keep its scores.",
+            f"candidate {request.arm} ({shorten(request.label, 40)!r}) scored {first:.7g} on item "
+            f"{request.item}{name}, and {second:.7g} when that pair was scored again, so the "
+            "result may be luck. If evaluate is random, search again with noisy=True, and pass "
+            "this result as reuse= to keep its scores.",
         )
-    if noisy is False:
-        return with_fixed_scores(claim, Standing.STATED)
+    if ledger.terms.noisy is False:
+        return claim.assuming(Topic.FIXED_SCORES, Standing.STATED, f"{_FIXED}.")
     if not _are_enough(ledger):
-        return claim.assuming(Topic.FIXED_SCORES, Standing.UNSTATED, _UNCHECKED)
+        has_intervals = design.sigma is not None or design.reward_range is not None
+        text = _UNCHECKED + _WIDER if has_intervals else _UNCHECKED
+        return claim.assuming(Topic.FIXED_SCORES, Standing.UNSTATED, text)
     text = (
-        f"It assumes that a pair always gets the same score, as did the {len(_repeats(ledger))} "
-        "that were scored again. That can miss rare changes: if there may be any, pass noisy=True."
+        f"{_FIXED}, as did the {len(_repeats(ledger))} that were scored again. That can miss rare "
+        "changes: if there may be any, pass noisy=True."
     )
     return claim.assuming(Topic.FIXED_SCORES, Standing.CHECKED, text)
 
 
-def are_settled(ledger: Ledger) -> bool:
-    """Whether more rechecks would add nothing."""
-    return _are_enough(ledger) or bool(_changed(ledger))
+def are_due(ledger: SearchLedger) -> bool:
+    """Whether a certificate would need rechecks, or more of them."""
+    is_unstated = bool(ledger.design.finite_items) and ledger.terms.noisy is None
+    return is_unstated and not (_are_enough(ledger) or _changed(ledger))
 
 
-def show_randomness(ledger: Ledger) -> bool:
+def still_needed(ledger: SearchLedger) -> int:
+    """The fewest calls with which the rechecks could be complete."""
+    return max(min(RECHECKS, len(ledger.answered)) - len(ledger.rechecks), 1)
+
+
+def show_randomness(ledger: SearchLedger) -> bool:
     return bool(_changed(ledger))
 
 
-def tickets_to_recheck(ledger: Ledger, winners: list[int]) -> list[int]:
+def tickets_to_recheck(ledger: SearchLedger, winners: list[int]) -> list[int]:
     """Answered requests: a few of each winner's, and then one of each of the most scored rivals'.
 
     Of a candidate's scores it takes those furthest from the others' on the same item, since a
@@ -77,17 +81,17 @@ def tickets_to_recheck(ledger: Ledger, winners: list[int]) -> list[int]:
     return tickets[order[ranking]][: RECHECKS - len(_repeats(ledger))].tolist()
 
 
-def _repeats(ledger: Ledger) -> list[tuple[int, float]]:
+def _repeats(ledger: SearchLedger) -> list[tuple[int, float]]:
     return [(ticket, score) for ticket, score in ledger.rechecks if not isinstance(score, str)]
 
 
-def _are_enough(ledger: Ledger) -> bool:
+def _are_enough(ledger: SearchLedger) -> bool:
     """Whether all the rechecks have been made, and at least half of them gave a score."""
     wanted = min(RECHECKS, len(ledger.answered))
     return len(ledger.rechecks) >= wanted and 2 * len(_repeats(ledger)) >= wanted > 0
 
 
-def _changed(ledger: Ledger) -> tuple[int, float, float] | None:
+def _changed(ledger: SearchLedger) -> tuple[int, float, float] | None:
     """The first ticket whose pair scored differently, and its two scores."""
     spread = ledger.extremes[1] - ledger.extremes[0]
     for ticket, second in _repeats(ledger):

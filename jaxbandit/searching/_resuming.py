@@ -12,11 +12,11 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from jaxbandit.exceptions import SetupWarning, warn
-from jaxbandit.live.design import Design, DesignOptions
-from jaxbandit.live.session import Session
+from jaxbandit.log.design import Design, DesignOptions
 from jaxbandit.protocol import Algorithm
 from jaxbandit.searching._candidates import LabelledValues
 from jaxbandit.searching._fingerprint import VERSION, Fingerprint
+from jaxbandit.searching.session import SearchSession
 
 _EAGER_SECONDS = 2.0
 PYTHON = "{}.{}".format(*sys.version_info)
@@ -116,22 +116,22 @@ def session_for(
     contents: Contents,
     options: DesignOptions,
     revise: Callable[[Design], Design],
-) -> Session:
+) -> SearchSession:
     """A new session, whose design `revise` completes; or the one that this call left at `path`."""
     labels, items = contents.candidates.labels(), contents.items
     if items:
         options = dataclasses.replace(options, items=items.names or range(len(items.values)))
     if path is None:
-        return Session.create(None, algorithm, labels, options, revise)
+        return SearchSession.create(None, algorithm, labels, options, revise)
     if not isinstance(path, str | os.PathLike) or not os.fspath(path):
         raise ValueError(f"path must name a file, got {path!r}")
     doubts = [f"{x}, so a change to that part would go unnoticed" for x in contents.unreadable()]
     if not Path(path).expanduser().exists():
         digest = json.dumps(contents.stored()._asdict(), separators=(",", ":"))
         options = dataclasses.replace(options, digest=digest)
-        return Session.create(path, algorithm, labels, options, revise)
+        return SearchSession.create(path, algorithm, labels, options, revise)
 
-    session = Session.open(path)
+    session = SearchSession.open(path)
     stored = StoredContents.of(session.design, path)
     now = contents.stored(stored.version)
     if stored.python not in (None, PYTHON) and _match_code_by_name(session, contents, stored, now):
@@ -139,7 +139,7 @@ def session_for(
             f"{path} was started on Python {stored.python}, so its functions are compared by name "
             "alone, and a change to one would go unnoticed"
         )
-    wanted = Session.create(None, algorithm, labels, options, revise).design
+    wanted = SearchSession.create(None, algorithm, labels, options, revise).design
     changes = [
         _change("candidates", contents.candidates, stored.candidates, now.candidates),
         _change("items", items, stored.items, now.items),
@@ -155,7 +155,7 @@ def session_for(
 
 
 def _match_code_by_name(
-    session: Session, contents: Contents, stored: StoredContents, now: StoredContents
+    session: SearchSession, contents: Contents, stored: StoredContents, now: StoredContents
 ) -> bool:
     """Give values that hold functions their stored digests, if their names are unchanged."""
     with session.transaction(write=False) as ledger:

@@ -19,13 +19,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxbandit.live.design import Design, seeded_stream
-from jaxbandit.live.ledger import ItemOrders
-from jaxbandit.live.session import Session
+from jaxbandit.log.design import Design, seeded_stream
+from jaxbandit.log.ledger import ItemOrders
 from jaxbandit.searching._candidates import LabelledValues
 from jaxbandit.searching._failures import score_of
 from jaxbandit.searching._found import Found, score_rows
 from jaxbandit.searching._resuming import Contents, StoredContents
+from jaxbandit.searching.session import SearchSession
 from jaxbandit.tables.filled_plates import SQLITE_START
 
 _OWN_COLUMNS = {"label": "label", "item": "item", "reward": "score"}
@@ -63,7 +63,7 @@ class Reuse(NamedTuple):
         # No earlier search can have had this seed, even one that the table came from.
         return {"item_seed": zlib.crc32(repr((design.seed, len(self.rows), size)).encode())}
 
-    def record(self, session: Session) -> None:
+    def record(self, session: SearchSession) -> None:
         """Give a session the scores that it does not have yet."""
         design, known = session.design, collections.defaultdict(list)
         with session.transaction() as ledger:
@@ -113,7 +113,7 @@ def read_reuse(source: Any, contents: Contents) -> Reuse:
         with Path(source).expanduser().open("rb") as file:
             is_search = file.read(len(SQLITE_START)) == SQLITE_START
         if is_search:
-            with Session.open(source).transaction(write=False) as ledger:
+            with SearchSession.open(source).transaction(write=False) as ledger:
                 stored = StoredContents.of(ledger.design, source)
                 return _from_search(score_rows(ledger), ledger.design, stored, contents)
     elif not hasattr(source, "columns"):

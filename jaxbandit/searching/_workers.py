@@ -25,7 +25,7 @@ from jaxbandit._calls import (
     refusal_in,
     timeout_error,
 )
-from jaxbandit.live import Request
+from jaxbandit.log.records import Request
 
 MAX_WORKERS = 10_000
 WAKE_SECONDS = 0.1  # how soon a wait notices Ctrl-C

@@ -10,7 +10,7 @@ from experiments import lab
 from jaxbandit.discovery import evalue_search
 from jaxbandit.discovery._evalues import NoiseScale
 from jaxbandit.discovery._reference import Wells, weigh
-from jaxbandit.live._trial import LiveTrial
+from jaxbandit.log.trial import LiveTrial
 from tests.reference import evalue_search as reference
 from tests.support.engine import brackets_of, trace_as_on
 

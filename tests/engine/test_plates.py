@@ -7,7 +7,7 @@ import pytest
 
 import jaxbandit as jb
 from jaxbandit.discovery import evalue_search
-from jaxbandit.live._trial import LiveTrial
+from jaxbandit.log.trial import LiveTrial
 from tests.reference import evalue_search as reference
 from tests.support.engine import assert_same, brackets_of, trace_as_on
 

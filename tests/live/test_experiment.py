@@ -11,7 +11,7 @@ import pytest
 
 import jaxbandit as jb
 from jaxbandit.cli import main
-from jaxbandit.live import _packing
+from jaxbandit.log import _packing
 from tests.support import FIXTURES
 from tests.support.engine import NO_KERNEL, without_a_kernel
 
@@ -71,7 +71,7 @@ def stored(tmp_path):
 
 def observations(path):
     """The (ticket, reward) of each answer, in the order in which they count."""
-    with jb.Experiment(path)._session._log.transaction() as ledger:
+    with jb.Experiment(path)._session.transaction() as ledger:
         return list(zip(ledger.answered, ledger.answers()["reward"].tolist(), strict=True))
 
 
@@ -88,7 +88,7 @@ def test_version_1_is_read_as_it_is_and_converted_by_the_first_write(stored):
 
     jb.Experiment(stored).cancel([])
     with contextlib.closing(sqlite3.connect(stored)) as database:
-        assert database.execute("PRAGMA user_version").fetchone() == (3,)
+        assert database.execute("PRAGMA user_version").fetchone() == (4,)
     assert jb.Experiment(stored).status() == status and observations(stored) == before
     experiment.tell(dict.fromkeys(experiment.pending(), 0.25))
     plate = experiment.ask(3)
@@ -149,8 +149,8 @@ def test_files_that_are_not_this_experiment_are_left_alone(stored):
         jb.Experiment.create(stored, jb.good_arm.ucb(), ["a", "b"], sigma=1)
     assert stored.read_bytes() == FIXTURE.read_bytes()
     with contextlib.closing(sqlite3.connect(stored)) as database:
-        database.execute("PRAGMA user_version = 4")
-    with pytest.raises(ValueError, match="version 4"):
+        database.execute("PRAGMA user_version = 5")
+    with pytest.raises(ValueError, match="version 5"):
         jb.Experiment(stored)
     stored.write_text("label,reward\n" * 50)
     with pytest.raises(ValueError, match="not a jaxbandit experiment"):

@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 import jaxbandit as jb
-from jaxbandit.live.ledger import Ledger
+from jaxbandit.log.ledger import Ledger
 from tests.support import FIXTURES
 from tests.support.search import experiment_on
 
@@ -21,14 +21,18 @@ WRITES = {
     "correct": "e.correct(dict.fromkeys(range(1, 11), 0.5))",
     "cancel": "e.cancel(range(11, 301))",
     "add": "e.add(range(300, 400))",
-    "fail": "e._session.fail(11, 'no signal')",
-    "retire": "e._session.retire(0)",
-    "call": "e._session.note_call(11, 'timed out')",
     "convert": "e.cancel(209)",
     "upgrade": "e.cancel(e.pending())",
     "wells": "e.tell(__import__('pandas').DataFrame({'well': ['B1'], 'reward': [1]}))",
     "traffic": "e.tell({'0': (3, 100), '1': (4, 100)})",
 }
+OF_A_SEARCH = {
+    "fail": "e._session.append('fail', ticket=11, message='no signal')",
+    "retire": "e._session.append('retire', arm=0)",
+    "call": "e._session.append('call', ticket=11, outcome='timed out')",
+    "run": "e._session.append('run', budget=500, noisy=False, symmetric=False)",
+}
+WRITES |= OF_A_SEARCH
 
 
 @pytest.fixture(scope="module")
@@ -36,6 +40,17 @@ def begun(tmp_path_factory):
     """Tickets 1 to 10 are answered, and 11 to 300 are pending."""
     path, search = tmp_path_factory.mktemp("begun") / "e.db", jb.discovery.evalue_search(0.5)
     experiment = jb.Experiment.create(path, search, range(300), reward_range=(0, 1), capacity=400)
+    experiment.tell(dict.fromkeys(experiment.ask(300)[:10], 0))
+    return path
+
+
+@pytest.fixture(scope="module")
+def searched(tmp_path_factory):
+    """The same, in the file of a search."""
+    path, search = tmp_path_factory.mktemp("searched") / "e.db", jb.discovery.evalue_search(0.5)
+    experiment = experiment_on(
+        path, search, range(300), reward_range=(0, 1), capacity=400, digest=""
+    )
     experiment.tell(dict.fromkeys(experiment.ask(300)[:10], 0))
     return path
 
@@ -70,12 +85,15 @@ def python(code, *arguments):
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="it forks")
-def test_a_kill_during_any_write_keeps_what_was_acknowledged_and_no_more(begun, unasked, tmp_path):
+def test_a_kill_during_any_write_keeps_what_was_acknowledged_and_no_more(
+    begun, searched, unasked, tmp_path
+):
     sources = dict.fromkeys(WRITES, begun) | {"convert": FIXTURES / "experiment-v1.db"}
     sources |= {"upgrade": FIXTURES / "experiment-v2.db", "traffic": unasked}
+    sources |= dict.fromkeys(OF_A_SEARCH, searched)
     paths = {name: shutil.copy(source, tmp_path / name) for name, source in sources.items()}
     code = """
-from jaxbandit.live._log import Log
+from jaxbandit.log._store import Log
 append = Log.append
 def dying(log, entry):
     log._open.execute("PRAGMA cache_size = 1")
@@ -98,17 +116,21 @@ for path, write in zip(sys.argv[1::2], sys.argv[2::2]):
         assert contents(path) == contents(sources[name]), name
         assert version(path) == version(sources[name]), name
         eval(WRITES[name], {"e": experiment})
-        assert version(path) == 3, name
+        assert version(path) == 4, name
         assert contents(path) != contents(sources[name]), name
 
 
-def test_two_writers_lose_nothing_and_double_nothing(path):
+def test_two_writers_lose_nothing_and_double_nothing(searched, tmp_path):
+    path = shutil.copy(searched, tmp_path)
     code = """
+from jaxbandit.searching.session import SearchSession, Terms
+s = SearchSession.open(sys.argv[1])
+open_requests = {request.ticket: request for request in s.pending()}
 e, me, done = jb.Experiment(sys.argv[1]), int(sys.argv[2]), 0
 for i in range(60):
     done += e.tell({11 + i: (i, 100)}).recorded + e.correct({1 + i % 10: 1}).recorded
-    e.cancel(131 + i), e._session.fail(191 + i, "lost")
-    e._session.retire(i), e._session.note_call(300, "slow")
+    e.cancel(131 + i), 191 + i in open_requests and s.fail(open_requests[191 + i], "lost")
+    s.retire(i), s.note_call(300, "slow"), s.begin_run(Terms(500 + i))
     try:
         e.add(f"{me} {i}")
     except ValueError:
@@ -118,11 +140,11 @@ print(done)
 """
     writers = [python(code, path, me) for me in (0, 1)]
     assert sum(int(writer.communicate()[0]) for writer in writers) == 60 + 10
-    with jb.Experiment(path)._session._log.transaction() as ledger:
+    with jb.Experiment(path)._session.transaction() as ledger:
         assert ledger.answered == list(range(1, 71)) and ledger.measured == 10 + 6000
         assert ledger.earlier == {ticket: [(0, 1)] for ticket in range(1, 11)}
         assert (len(ledger.failures), len(ledger.retired), len(ledger.labels)) == (60, 60, 400)
-        assert ledger.calls == {300: ["slow"] * 120}
+        assert ledger.calls == {300: ["slow"] * 120} and ledger.terms.budget == 559
         seats = [seat for seat, _ in ledger.pending.values()]
         assert len(seats) == len(set(seats)) == 290 - 180 + 120
         assert [ledger.request(ticket).plate for ticket in range(301, 421)] == [*range(2, 122)]

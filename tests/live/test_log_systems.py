@@ -9,7 +9,7 @@ from pathlib import Path, PureWindowsPath
 import pytest
 
 import jaxbandit as jb
-from jaxbandit.live import _log
+from jaxbandit.log import _store
 
 
 def create(path, labels="abc"):
@@ -28,7 +28,7 @@ def connect_with(monkeypatch, factory):
     ],
 )
 def test_a_windows_path_has_no_host_in_its_uri(path, uri):
-    assert _log._uri(PureWindowsPath(path)) == uri
+    assert _store._uri(PureWindowsPath(path)) == uri
 
 
 @pytest.mark.skipif(Path.cwd().drive != "", reason="POSIX reads //tmp/x as /tmp/x")
@@ -37,7 +37,7 @@ def test_sqlite_opens_the_uri_of_a_share(tmp_path):
     share = PureWindowsPath(f"/{path}")
     with pytest.raises(sqlite3.OperationalError, match="authority"):
         sqlite3.connect(share.as_uri(), uri=True)
-    with contextlib.closing(sqlite3.connect(_log._uri(share), uri=True)) as database:
+    with contextlib.closing(sqlite3.connect(_store._uri(share), uri=True)) as database:
         assert database.execute("SELECT count(*) FROM log").fetchone() == (1,)
 
 

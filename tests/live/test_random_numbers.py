@@ -8,7 +8,8 @@ import pytest
 
 import jaxbandit as jb
 from jaxbandit._core import randomness
-from jaxbandit.live import _packing, _replay, _trial
+from jaxbandit.log import _packing, replay
+from jaxbandit.log import trial as _trial
 from tests.support import FIXTURES
 from tests.support.algorithms import DEFAULTS
 
@@ -63,10 +64,10 @@ def test_another_shuffle_is_refused_and_the_answers_can_still_be_exported(tmp_pa
 def test_every_algorithm_knows_its_own_requests_from_those_of_another_shuffle(algorithm):
     arms = jb.bernoulli(np.linspace(0.1, 0.9, 13))
     design = jb.Experiment.create(None, algorithm, arms)._session.design
-    trial, pulls = _replay._fresh(design, legacy=False), []
+    trial, pulls = replay._fresh(design, legacy=False), []
     for reward in [0.0, 1.0, 1.0] * 20:
         pulls += (chosen := trial.choose([], 1))
         trial.observe(chosen, [reward] * len(chosen))
-    fresh = _replay._fresh(design, legacy=False)
+    fresh = replay._fresh(design, legacy=False)
     assert fresh.could_have_asked(pulls)
     assert not fresh.could_have_asked([((arm + 1) % 13, tag) for arm, tag in pulls])

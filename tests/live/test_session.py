@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import jaxbandit as jb
+from jaxbandit.searching.session import SearchSession
 from tests.support.search import experiment_on
 
 N, ITEMS = 3, 12
@@ -14,7 +15,9 @@ pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
 def on_items(algorithm=None, path=None):
     algorithm = algorithm or jb.good_arm.empirical_bayes()
-    return experiment_on(path, algorithm, range(N), items=range(ITEMS), reward_range=(0, 1))
+    return experiment_on(
+        path, algorithm, range(N), items=range(ITEMS), reward_range=(0, 1), digest=""
+    )
 
 
 def orders(experiment, count):
@@ -39,9 +42,8 @@ def test_a_cancelled_item_comes_again_and_a_failed_one_never(tmp_path):
     experiment = on_items(path=tmp_path / "e.db")
     cancelled, failed, *rest = plate = experiment.ask(8)
     assert len({(request.arm, request.item) for request in plate}) == 8
-    with experiment._session.transaction():
-        experiment.cancel(cancelled)
-        experiment._session.fail(failed, "=timed out")
+    experiment.cancel(cancelled)
+    SearchSession.open(tmp_path / "e.db").fail(failed, "=timed out")
     with pytest.raises(ValueError, match="has failed"):
         experiment.tell({failed: 0})
 
@@ -59,16 +61,17 @@ def test_a_cancelled_item_comes_again_and_a_failed_one_never(tmp_path):
     [jb.good_arm.empirical_bayes(), jb.good_arm.lucb(0.3), jb.good_arm.successive_rejects(60)],
     ids=lambda algorithm: algorithm.name,
 )
-def test_a_retired_leader_is_neither_asked_for_nor_recommended_nor_in_the_way(algorithm):
-    experiment, rewards = experiment_on(None, algorithm, range(N), sigma=0.1), [0, 1, 2]
+def test_a_retired_leader_is_neither_asked_for_nor_recommended_nor_in_the_way(algorithm, tmp_path):
+    experiment = experiment_on(tmp_path / "s.db", algorithm, range(N), sigma=0.1, digest="")
+    search, rewards = SearchSession.open(tmp_path / "s.db"), [0, 1, 2]
     experiment.tell({request: rewards[request.arm] for request in experiment.ask(N)})
     assert experiment.status().recommendation == "2"
-    experiment._session.retire(2)
+    search.retire(2)
     for _ in range(60):
         assert 2 not in [request.arm for request in (experiment.ask(2))]
         experiment.tell({request: rewards[request.arm] for request in experiment.pending()})
     assert experiment.status().recommendation == "1"
-    assert experiment._session.has_stopped() == (algorithm.name != "good_arm.empirical_bayes")
+    assert search.has_stopped() == (algorithm.name != "good_arm.empirical_bayes")
 
 
 @pytest.mark.parametrize(("unit", "offset"), [(1e-6, 0), (1e3, 1e9)])

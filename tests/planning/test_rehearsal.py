@@ -8,8 +8,8 @@ import pytest
 
 import jaxbandit as jb
 from jaxbandit.cli import main
-from jaxbandit.live.design import DesignOptions
 from jaxbandit.live.rehearsal import Rehearsal
+from jaxbandit.log.design import DesignOptions
 
 MEANS = np.repeat([2.0, 0.0], [10, 90])
 LABELS = [*(f"gene {i}" for i in range(99)), "-ve"]

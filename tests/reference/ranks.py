@@ -3,11 +3,13 @@
 import numpy as np
 
 
-def next_arm(scores, order, shared, items):
+def next_arm(scores, order, shared, items, budget):
     """`scores` has a list for each arm, and `order` breaks ties."""
 
     def cost(arm):
         count = len(scores[arm])
+        if not count and budget >= 2 * len(scores):
+            return 0
         if not count:
             return max(sum(map(bool, scores)) + 1, 2)
         own = np.mean(scores[arm])

@@ -1,16 +1,16 @@
 """A search claims nothing that luck, or a call that failed, could have made."""
 
 import collections
+import dataclasses
 import re
-import types
 import warnings
 
 import numpy as np
 import pytest
 
 import jaxbandit as jb
-from jaxbandit._claims import Claim, Promise, Standing, Topic
-from jaxbandit.live.findings import Certification, Findings
+from jaxbandit._claims import Standing, Topic
+from jaxbandit.searching import session
 from tests.support.search import ITEMS, MEANS, SCORES, N, Recorded, failing_on, search
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -62,13 +62,17 @@ def test_with_noisy_and_enough_budget_it_certifies(goal):
 
 def test_fixed_scores_keep_their_certificate_at_the_cost_of_twenty_calls():
     stated = search(Recorded(), epsilon=0.1, budget=10_000, noisy=False)
-    for budget in (10_000, stated.calls):
+    for budget in (10_000, stated.calls + 20):
         found = search(evaluate := Recorded(), epsilon=0.1, budget=budget)
         assert (found.best, found.certified, found.interval) == (2, True, stated.interval)
         assert found.calls == len(evaluate.calls) == stated.calls + 20
         assert len(set(evaluate.calls)) == stated.calls
     assert len({candidate for candidate, _ in evaluate.calls[-20:]}) == N
     assert set(found.table()["verdict"]) == {"best", "ruled out"}
+    short = search(Recorded(), epsilon=0.1, budget=stated.calls + 19)
+    assert short.calls == stated.calls and "20 more calls would check" in " ".join(
+        short.summary().split()
+    )
 
 
 def test_rechecks_come_out_of_the_budget_if_the_proof_is_there_in_time(tmp_path):
@@ -178,12 +182,13 @@ def test_the_report_says_what_was_not_tried_and_tells_long_labels_apart():
 
 
 @pytest.mark.parametrize("topic", Topic)
-def test_any_assumption_that_nobody_stated_is_named_and_withholds_the_certificate(topic):
-    findings = types.SimpleNamespace(
-        claim=Claim(Promise.FDR, 0.05, "").assuming(topic, Standing.UNSTATED),
-        recommended=None,
-        discovered=[0],
-        _discoveries_proven=lambda: Certification(True, ""),
-    )
-    certified, reason = Findings.certification(findings)
-    assert not certified and re.fullmatch(r"Not certified: it is proven only if \w.+\.", reason)
+def test_any_assumption_that_nobody_stated_is_named_and_withholds_the_certificate(
+    topic, monkeypatch
+):
+    def with_assumptions(claim, *_):
+        return claim.assuming(topic, Standing.UNSTATED)
+
+    client = dataclasses.replace(session.SEARCH, with_assumptions=with_assumptions)
+    monkeypatch.setattr(session, "SEARCH", client)
+    found = search(lambda candidate, _: candidate == 2, budget=80, noisy=False, epsilon=0.5)
+    assert not found.certified and re.search(r"it is proven only if \w", found.summary())

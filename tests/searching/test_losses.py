@@ -16,8 +16,9 @@ LOSSES += np.array([3, 2, 0, 4, 30, 5])[:, None]
 OPTIONS = {"reward_range": None, "minimize": True, "noisy": False}
 
 
+@pytest.mark.parametrize("budget", [2 * N - 1, 300])
 @pytest.mark.parametrize("shared", [True, False])
-def test_it_follows_the_reference(shared):
+def test_it_follows_the_reference(shared, budget):
     seen, calls = [[] for _ in range(N)], []
 
     def evaluate(candidate, item=None):
@@ -26,10 +27,12 @@ def test_it_follows_the_reference(shared):
         seen[candidate].append(-LOSSES[candidate, item])
         return LOSSES[candidate, item]
 
-    search(evaluate, budget=300, items=range(ITEMS) if shared else None, **OPTIONS)
+    search(evaluate, budget=budget, items=range(ITEMS) if shared else None, **OPTIONS)
     order = [*dict.fromkeys(candidate for candidate, _ in calls)]
     for candidate, before in calls:
-        assert candidate == ranks.next_arm(before, order, shared, ITEMS if shared else math.inf)
+        assert candidate == ranks.next_arm(
+            before, order, shared, ITEMS if shared else math.inf, budget
+        )
 
 
 @pytest.mark.parametrize("wild", [1e9, 2.4e24, 1e300, math.inf])

@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 import jaxbandit as jb
-from jaxbandit.live.design import DesignOptions
-from jaxbandit.live.session import Session
+from jaxbandit.live.session import LabSession
+from jaxbandit.log.design import DesignOptions
 
 N, ITEMS = 6, 80  # in all the tests of search, which then share their compiled programs
 SKILLS = np.array([0.2, 0.3, 0.9, 0.4, 0.1, 0.5])
@@ -49,5 +49,5 @@ def failing_on(is_broken, error=None):
 def experiment_on(path, algorithm, arms, **options):
     """An `Experiment` with what only a search can ask for: items, or no file."""
     experiment = jb.Experiment.__new__(jb.Experiment)
-    experiment._session = Session.create(path, algorithm, arms, DesignOptions(**options))
+    experiment._session = LabSession.create(path, algorithm, arms, DesignOptions(**options))
     return experiment

@@ -7,8 +7,8 @@ asked for, three plates of cell counts, and a plate whose wells are pending.
 import numpy as np
 
 import jaxbandit as jb
-from jaxbandit.live.design import DesignOptions
-from jaxbandit.live.session import Session
+from jaxbandit.live.session import LabSession
+from jaxbandit.log.design import DesignOptions
 from tests.support import FIXTURES
 
 PATH = FIXTURES / "experiment-v3.db"
@@ -17,7 +17,7 @@ PATH = FIXTURES / "experiment-v3.db"
 def write():
     PATH.unlink(missing_ok=True)
     options = DesignOptions(reference="blank", columns={"reward": "glow"})
-    Session.create(PATH, jb.discovery.evalue_search(0.0), [f"g{i}" for i in range(40)], options)
+    LabSession.create(PATH, jb.discovery.evalue_search(0.0), [f"g{i}" for i in range(40)], options)
     experiment, rng = jb.Experiment(PATH), np.random.default_rng(0)
     experiment.tell({"g1": (2, 10), "blank": (2, 10)})
     for _ in range(3):

@@ -1,4 +1,4 @@
-"""What is fixed when an experiment starts: its algorithm, its noise, and so its claim."""
+"""What is fixed when an experiment starts: its algorithm, its noise and its seed."""
 
 from __future__ import annotations
 
@@ -12,7 +12,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxbandit._claims import Claim, Standing, Topic
 from jaxbandit._objective import Objective
 from jaxbandit._traits import NoiseModel, Traits
 
@@ -22,7 +21,6 @@ if TYPE_CHECKING:
 MAX_OBSERVATIONS = 10**9
 MAX_COUNT = 10**7  # measurements in one row
 _LARGEST_REWARD = 1e18  # float32 must hold its square
-_FAIR_ANSWERS = "Never delay, cancel or correct an answer because of its value."
 _threads = threading.local()
 
 
@@ -59,7 +57,8 @@ class Design:
         item_order: The one order of the items, if it does not come from a seed.
         noisy: Whether a pair may score differently each time. Items are then drawn with
             replacement, so that an arm's rewards are independent and never run out.
-        by_ranks: Whether it steers by ranks in the algorithm's place; see `Replay`.
+        by_ranks: Whether a search may steer by ranks in the algorithm's place.
+        ranks_version: Of the rule by ranks, so that a stored search goes on as it began.
         uses_variance: Whether bounds and e-values use the variance of rewards inside their range.
         digest: Of whatever the labels stand for, for the caller to compare.
         columns: The titles that the command read the arms under, by their part, for `tell`.
@@ -85,10 +84,17 @@ class Design:
     item_order: Sequence[int] = ()
     noisy: bool = False
     by_ranks: bool = False
+    ranks_version: int = 1
     uses_variance: bool = False
     digest: str | None = None
     pilot: str = ""
     columns: dict[str, str] = dataclasses.field(default_factory=dict)
+
+    @classmethod
+    def of(cls, created: Mapping[str, Any]) -> Design:
+        """From the entry that creates a log. One of format 1 states no capacity."""
+        fields: dict[str, Any] = {"capacity": len(created["label"]), **created["setup"]}
+        return cls(**fields)
 
     @property
     def goal(self) -> str:
@@ -149,23 +155,11 @@ class Design:
 
         return traits_of(self.resolved.algorithm)
 
-    def claim(self, *, chose_symmetry: bool = False) -> Claim:
-        """What the experiment claims, before its answers are checked against that.
+    def why_no_counts(self, *, as_fractions: bool = False) -> str | None:
+        """Why answers cannot come as successes and counts, if they cannot.
 
-        The file does not say whether the user asked for the symmetric e-value or was given it for
-        want of σ, so only a caller that knows can say `chose_symmetry`.
+        With `as_fractions`, each row would be one measurement, and not so many independent events.
         """
-        claim = self.resolved.claim
-        if not chose_symmetry:
-            claim = claim.with_standing(Topic.SYMMETRY, Standing.UNSTATED)
-        if self.pilot:
-            claim = claim.assuming(Topic.PILOT, Standing.STATED, self.pilot)
-        if self.claims_nothing:
-            return claim
-        return claim.assuming(Topic.FAIR_ANSWERS, Standing.STATED, _FAIR_ANSWERS)
-
-    def why_no_counts(self, *, in_wells: bool = False) -> str | None:
-        """Why answers cannot come as successes and counts, if they cannot."""
         low, high = self.reward_range or (0, 1)
         if self.traits.needs_own_pull_order or self.items:
             return f"this experiment with {self.algorithm} takes one measurement to a request"
@@ -176,7 +170,7 @@ class Design:
                 "rewards of 0 and 1 are not symmetric: start the experiment with a range of 0 to "
                 "1, or with a reference"
             )
-        if self.reference and self.objective.threshold and not in_wells:
+        if self.reference and self.objective.threshold and not as_fractions:
             return "counts are tested against a reference only at a threshold of 0"
         return None
 

@@ -1,23 +1,81 @@
-"""A search by ranks, which no candidate's scale can upset: an anytime Successive Rejects.
+"""The search by ranks, an anytime Successive Rejects, and when a search follows it.
 
-It has the methods of `LiveTrial`, but runs in float64 on the host, since it keeps every running
-mean and must hold losses of any size. It compares means and never subtracts or pools them.
+A search for the best that was given no algorithm has two rules. The design's algorithm pools the
+noise of all candidates and meets each item once, which suits scores that are a pass or a fail.
+Ranks take over where items are repeated, and from the first graded score, since neither a range
+nor the other candidates say how much such scores vary.
+
+The rule runs in float64 on the host, since it keeps every running mean and must hold losses of any
+size. It compares means, and never subtracts or pools them.
 """
 
 from __future__ import annotations
 
 import collections
+import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxbandit._checks import Floats
 from jaxbandit._core.frame import Frame
-from jaxbandit.live._trial import Pulls, shared_evenly
+from jaxbandit.log.design import Design
+from jaxbandit.log.replay import AlgorithmReplay, Replay
+from jaxbandit.log.trial import Pulls, shared_evenly
 from jaxbandit.protocol import NO_ARM, Recommendation
+from jaxbandit.searching.ledger import SearchLedger
 
+# Version 1 left graded scores in a stated range to the algorithm, and took no account of a budget.
+_VERSION = 2
+_CALLS_TO_TRY_ALL = 2  # for each candidate, in the budget
 _FINALIST_SHARE = 0.8  # of the most pulls, which an arm needs to be recommended
+
+
+def allowed_in(design: Design) -> Design:
+    """The design of a new search that was given no algorithm, with ranks allowed where they suit.
+
+    They cannot stop on a proof, and would make no use of a stated σ.
+    """
+    seeks_best = design.goal == "good_arm" and design.objective.epsilon is None
+    by_ranks = seeks_best and (design.noisy or not design.resolved.noise.states_sigma)
+    return dataclasses.replace(design, by_ranks=by_ranks, ranks_version=_VERSION)
+
+
+def steers_by_ranks(ledger: SearchLedger) -> bool:
+    return ledger.design.by_ranks and (ledger.design.noisy or ledger.is_graded)
+
+
+def rule_of(ledger: SearchLedger) -> type[Replay]:
+    return RankedReplay if steers_by_ranks(ledger) else AlgorithmReplay
+
+
+class RankedReplay(Replay):
+    """Feeds the scores to a `RankedTrial`."""
+
+    name = "Search by ranks"
+    gives_bound = False
+    ledger: SearchLedger
+    _trial: RankedTrial
+    _revision: int | None = None  # of the ledger that `_trial` was built on
+    _fed = 0  # answers
+
+    def trial(self) -> RankedTrial:
+        ledger, design = self.ledger, self.design
+        revision, self._revision = self._revision, None  # until it has caught up, in case of Ctrl-C
+        new = ledger.answered[self._fed :]
+        if revision != ledger.revision:
+            shape = design.objective.sign, design.shares_items, design.finite_items
+            self._trial = RankedTrial([*self.first_tags.items()], *shape)
+            new = sorted({*ledger.answered, *self.stand_ins}) if self.stand_ins else ledger.answered
+        if new:
+            _, rows = self.evidence(np.array(new))
+            self._trial.observe(ledger.seats[rows["arm"]].tolist(), rows["reward"], rows["place"])
+        is_ample = ledger.terms.budget >= _CALLS_TO_TRY_ALL * design.capacity
+        self._trial.tries_all = is_ample and design.ranks_version > 1
+        self._revision, self._fed = ledger.revision, len(ledger.answered)
+        return self._trial
 
 
 class RankedTrial:
@@ -28,7 +86,12 @@ class RankedTrial:
     An arm is ranked among the arms with at least as many pulls, and a tie counts as half a place.
     On shared items they are compared by their means over its items, and otherwise by their whole
     means. An arm with no pull ranks last.
+
+    Attributes:
+        tries_all: Whether every arm is pulled before any is pulled again.
     """
+
+    tries_all = False
 
     def __init__(
         self, first_pulls: Sequence[tuple[int, int]], sign: int, shares_items: bool, items: int
@@ -43,11 +106,10 @@ class RankedTrial:
         self._means_at: dict[int, dict[int, float]] = collections.defaultdict(dict)
         self._rewards_at: dict[int, list[float]] = collections.defaultdict(list)
 
-    def observe(self, pulls: Pulls, rewards: ArrayLike, items: ArrayLike = 0) -> None:
+    def observe(self, arms: Sequence[int], rewards: ArrayLike, places: ArrayLike) -> None:
         """Take rewards in order. An item that an arm skipped counts at the others' median."""
         inward = self.frame.inward(np.asarray(rewards, float))
-        places = np.broadcast_to(items, inward.shape)
-        for (arm, _), reward, place in zip(pulls, inward.tolist(), places, strict=True):
+        for arm, reward, place in zip(arms, inward.tolist(), np.asarray(places), strict=True):
             slot = self._slots[arm]
             if self._shares_items:
                 for skipped in range(self._counts[slot], place):
@@ -57,8 +119,7 @@ class RankedTrial:
 
     def choose(self, pending: Pulls, count: int) -> list[tuple[int, int]]:
         """Up to `count` pulls of distinct arms, none of which is `pending`."""
-        ranks = np.where(self._counts > 0, self._ranks, np.count_nonzero(self._counts) + 1)
-        costs = np.maximum(ranks, 2) * (self._counts + 1)
+        costs = self._costs()
         costs[[self._slots[arm] for arm, _ in pending]] = np.inf
         slots: Any = [costs.argmin()] if count == 1 else np.argsort(costs, kind="stable")[:count]
         return [self._pulls[slot] for slot in slots if costs[slot] < np.inf]
@@ -81,6 +142,13 @@ class RankedTrial:
             arm, mean = self._pulls[best][0], self._means[best]
         fields: Any = arm, mean, -np.inf, 0 < self._items <= self._counts.min()
         return Recommendation(*fields)
+
+    def _costs(self) -> Floats:
+        """[slots] The arm with the least is pulled next."""
+        is_tried = self._counts > 0
+        ranks = np.where(is_tried, self._ranks, is_tried.sum() + 1)
+        costs: Floats = np.maximum(ranks, 2) * (self._counts + 1)
+        return np.where(is_tried, costs, 0.0) if self.tries_all else costs
 
     def _add(self, slot: int, reward: float) -> None:
         """Count a reward, and change the ranks that it bears on."""

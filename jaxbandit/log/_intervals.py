@@ -17,8 +17,8 @@ from jaxbandit._checks import Floats
 from jaxbandit._jax import as_compiled, on_the_cpu
 from jaxbandit._text import chance
 from jaxbandit.confidence import Samples, population
-from jaxbandit.live.design import Design
-from jaxbandit.live.ledger import Ledger
+from jaxbandit.log.design import Design
+from jaxbandit.log.ledger import Ledger
 
 _upper = jax.jit(population.upper, static_argnums=(2, 3))
 

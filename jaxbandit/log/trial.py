@@ -21,7 +21,7 @@ from jaxbandit._core.layouts import layout_of
 from jaxbandit._core.steps import Steps, steps_of
 from jaxbandit._jax import as_compiled, cpu_device, on_the_cpu
 from jaxbandit._traits import NoiseModel
-from jaxbandit.live._packing import CHUNK, PackedCalls, PackedTree
+from jaxbandit.log._packing import CHUNK, PackedCalls, PackedTree
 from jaxbandit.protocol import NO_ARM, Algorithm, Context, Pull, objective_of, traits_of
 
 Pulls = Sequence[tuple[int, int]] | np.ndarray  # [pulls] (arm, tag)

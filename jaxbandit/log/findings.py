@@ -6,7 +6,6 @@ never says different things through them.
 
 from __future__ import annotations
 
-import dataclasses
 import functools
 import math
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -16,35 +15,20 @@ from numpy.typing import NDArray
 
 from jaxbandit import _text
 from jaxbandit._checks import Floats
-from jaxbandit._claims import Claim, Promise, Standing, Topic
+from jaxbandit._claims import Promise, Standing, Topic
 from jaxbandit._text import chance
-from jaxbandit.live import _diagnostics, _intervals, _worst_case
-from jaxbandit.live._ranks import RankedTrial
-from jaxbandit.live._records import Status
-from jaxbandit.live._replay import Replay
-from jaxbandit.live.ledger import NO_SEAT, Ledger, TicketRows
+from jaxbandit.log import _intervals
+from jaxbandit.log.claims import claim_of
+from jaxbandit.log.client import Client
+from jaxbandit.log.ledger import NO_SEAT, Ledger, RequestState, TicketRows
+from jaxbandit.log.records import Status
+from jaxbandit.log.replay import Replay
 
 if TYPE_CHECKING:
     import pandas as pd
 
 _VERDICTS = "recommended", "discovery", "undecided", "not measured", "retired", "reference"
 _SUM_ROUNDING = 1e-12  # the relative error of a mean of float64 rewards
-_NO_BOUND = "No sigma or range was stated, so it claims no bound, and the winner may be luck."
-_IF_UNSTATED = {  # For every topic, the end of the sentence "It is proven only if ...".
-    Topic.NOISE: "the noise is within its sigma or its range",
-    Topic.RANGE: "the scores lie in a known range",
-    Topic.SYMMETRY: "the noise is symmetric",
-    Topic.EXCHANGEABILITY: "the wells of an arm with no effect behave as the reference's do",
-    Topic.PLACEMENT: "the wells were placed at random",
-    Topic.INDEPENDENT_EVENTS: "each count is of independent events",
-    Topic.STEADY_MEANS: "each arm's mean stays the same from round to round",
-    Topic.PILOT: "the pilot lists every arm that it measured",
-    Topic.FAIR_ANSWERS: "no answer was delayed, cancelled or corrected because of its value",
-    Topic.FAILED_CALLS: "the calls that failed would have scored as their retries did",
-    Topic.FIXED_SCORES: "a candidate always gets the same score on an item, which noisy=False "
-    "would state",
-    Topic.REUSE: "the candidates were not picked by the reused scores, which are random",
-}
 
 
 class Certification(NamedTuple):
@@ -56,8 +40,8 @@ class Findings:
     """The algorithm's report and the answers, by arm. Use it within the session's transaction.
 
     Attributes:
-        claim: The session's claim, checked against the answers.
-        counts: [arms] measurements. A well is one, even if its answer is a count.
+        claim: All that the log claims.
+        counts: [arms] measurements. A row that counts as a fraction is one.
         means: [arms], NaN where there is no measurement. With a reference they are relative to it.
         discovered: The numbers of the arms that are declared to be beyond the threshold. First
             come those that the algorithm accepted, earliest first. In a one-sided search on items,
@@ -68,16 +52,11 @@ class Findings:
         recommended: An arm, or None.
     """
 
-    def __init__(self, replay: Replay, claim: Claim) -> None:
+    def __init__(self, replay: Replay, client: Client[Any]) -> None:
         self._ledger, self._design = ledger, design = replay.ledger, replay.design
-        self._replay, self._doubtful = replay, _worst_case.doubtful_tickets(ledger)
+        self._replay, self._client, self._doubtful = replay, client, ledger.doubtful_tickets()
         trial = (replay.at_worst(self._doubtful) if design.goal == "discovery" else replay).trial()
         self._report, self._frame = trial.report(), trial.frame
-        self._algorithm = repr(design.resolved.algorithm)
-        if isinstance(trial, RankedTrial):
-            self._algorithm = "Search by ranks"
-            if design.claims_nothing:
-                claim = dataclasses.replace(claim, statement=_NO_BOUND)
         self.counts, self.means = _means(ledger)
         self.discovered: list[int] = []
         self.log_evalues: Floats | None = None
@@ -87,18 +66,18 @@ class Findings:
             self._read_discoveries()
         elif ledger.answered:
             self._read_recommendation()
-        self.claim = self._with_failures(_diagnostics.checked(claim, ledger, self.discovered))
+        self.claim = claim_of(ledger, client.with_assumptions, self.discovered)
 
     def status(self) -> Status:
         ledger, is_discovery = self._ledger, self._design.goal == "discovery"
         return Status(
-            algorithm=self._algorithm,
+            algorithm=self._replay.name,
             guarantee=self.claim.text,
             observations=ledger.measured,
             pending=len(ledger.pending),
             stopped=bool(self._report.stopped),
             conclusion=self._conclusion() if self._report.stopped else None,
-            warnings=self.claim.warnings + _diagnostics.cautions(self.claim, ledger),
+            warnings=self.claim.warnings + self._client.cautions(self.claim, ledger),
             **(self._discovery_fields() if is_discovery else self._recommendation_fields()),
         )
 
@@ -155,18 +134,20 @@ class Findings:
             return np.zeros(len(best), bool)
         return objective.sign * (best - objective.threshold) <= 0
 
-    def certification(self) -> Certification:
-        """Whether the findings are proven: the evidence suffices, and every assumption holds."""
+    def certification(self, supposing: Topic | None = None) -> Certification:
+        """Whether the findings are proven: the evidence suffices, and every assumption holds.
+
+        An assumption on the topic `supposing` is taken to hold, unless the answers contradict it.
+        """
         if self.recommended is None and not self.discovered:
             return Certification(False, "")
         if self.claim.warnings:
             reason = "Not certified: the scores contradict what the guarantee assumes."
             return Certification(False, reason)
+        claim = self.claim.with_standing(supposing, Standing.STATED) if supposing else self.claim
         evidence = self._discoveries_proven() if self.discovered else self._winner_proven()
-        if evidence.certified and not self.claim.assumptions_hold:
-            topics = dict.fromkeys(assumption.topic for assumption in self.claim.doubtful)
-            conditions = " and ".join(_IF_UNSTATED[topic] for topic in topics)
-            return Certification(False, f"Not certified: it is proven only if {conditions}.")
+        if evidence.certified and not claim.assumptions_hold:
+            return Certification(False, f"Not certified: it is proven only if {claim.conditions}.")
         return evidence
 
     def _conclusion(self) -> str:
@@ -179,27 +160,15 @@ class Findings:
             return f"{over}, but that is not proven: the answers contradict what the test assumes."
         if self.claim.promise is not Promise.GOOD_ARM:
             return f"{over}."
+        if not (certification := self.certification()).certified:
+            return f"{over}. {certification.reason}"
         risk, epsilon = self.claim.level or 0, self._design.objective.epsilon
         what = f"within {epsilon:g} of the best" if epsilon else "the best"
         return f"{over}: with probability at least {chance(risk)}, it is {what}."
 
-    def _with_failures(self, claim: Claim) -> Claim:
-        """The claim, saying how a search's failed calls were counted."""
-        if self._doubtful:
-            requests = _text.count(len(self._doubtful), "request")
-            counted = f"Failed calls count at their worst case, in {requests}."
-            claim = dataclasses.replace(claim, statement=f"{claim.statement} {counted}")
-        if not (mended := len({*self._ledger.mended()}.difference(self._doubtful))):
-            return claim
-        text = f"Retries mended {_text.count(mended, 'failed request')}."
-        if not self._design.finite_items:
-            text += " It assumes that they would have scored as their retries did."
-        return claim.assuming(Topic.FAILED_CALLS, Standing.CHECKED, text)
-
     def _unproven_at_worst(self) -> Certification:
-        failed = _text.count(len(self._doubtful), "request")
         remedy = "" if self._design.reward_range else ", which only a reward_range would limit"
-        reason = f"Not certified: {failed} with failed calls count at their worst case{remedy}."
+        reason = f"Not certified, since requests that failed count at their worst case{remedy}."
         return Certification(False, reason)
 
     def _discoveries_proven(self) -> Certification:
@@ -212,7 +181,7 @@ class Findings:
 
     def _winner_proven(self) -> Certification:
         """By exact means, by the algorithm's own stop, or by intervals that rule out each rival."""
-        design, winner, objective = self._design, self.recommended, self._design.objective
+        winner, objective = self.recommended, self._design.objective
         sign, epsilon = objective.sign, objective.epsilon or 0.0
         rivals = self._ledger.seats != NO_SEAT
         rivals[winner] = False
@@ -226,25 +195,34 @@ class Findings:
         if self.claim.promise is Promise.GOOD_ARM and self._stops_at_worst():
             return Certification(True, f"{proven} {chance(self.claim.level or 0)}.")
 
-        lower, upper, _ = self._bounds
-        worst, best = (lower, upper) if sign > 0 else (upper, lower)
+        if not (doubt := self._why_open(*self._bounds[:2])):
+            return Certification(True, f"{proven} {chance(objective.delta)}.")
+        if self._doubtful:  # They are to blame only if no more answers are wanting.
+            ledger, running = self._ledger, np.flatnonzero(self._in_the_running).tolist()
+            is_over = self._report.stopped or (ledger.items and ledger.items.spent >= {*running})
+            plain = _intervals.intervals(ledger, self.counts, self.means, 0)
+            if is_over or not (doubt := self._why_open(*plain[:2], are_all=False)):
+                return self._unproven_at_worst()
+        return Certification(False, f"Not certified: {doubt}")
+
+    def _why_open(self, lower: Floats, upper: Floats, *, are_all: bool = True) -> str | None:
+        """Why these intervals do not prove the winner, or None if they do.
+
+        Unless they `are_all` to count, the rivals that were retired are left out.
+        """
+        design, winner, objective = self._design, self.recommended, self._design.objective
+        worst, best = (lower, upper)[:: objective.sign]
         if not np.isfinite([worst[winner], best[winner]]).all():
-            if self._doubtful and (self._report.stopped or self._has_doubts[winner]):
-                return self._unproven_at_worst()
-            remedy = " To get confidence bounds, give a reward_range." * design.learns_scale
-            return Certification(False, f"Not certified: this pick may be luck.{remedy}")
-        best_possible = (design.reward_range or (-math.inf, math.inf))[sign > 0]
+            remedy = " To get confidence bounds, give a reward_range."
+            return f"this pick may be luck.{remedy if design.learns_scale else ''}"
+        rivals = self._ledger.seats != NO_SEAT if are_all else self._in_the_running
+        rivals[winner] = False
+        best_possible = (design.reward_range or (-math.inf, math.inf))[objective.sign > 0]
         hopes = np.where(np.isnan(best), best_possible, best)[rivals]
-        is_open = sign * (hopes - worst[winner]) > epsilon
-        if left := int(is_open.sum()):
-            if self._has_doubts[winner] or self._has_doubts[rivals][is_open].any():
-                return self._unproven_at_worst()
+        if left := int((objective.sign * (hopes - worst[winner]) > (objective.epsilon or 0)).sum()):
             unsettled = f"{left:,} of {_text.count(len(hopes), 'rival')}"
-            reason = (
-                f"Not certified: this pick may be luck, as {unsettled} cannot be ruled out yet."
-            )
-            return Certification(False, reason)
-        return Certification(True, f"{proven} {chance(objective.delta)}.")
+            return f"this pick may be luck, as {unsettled} cannot be ruled out yet."
+        return None
 
     def _stops_at_worst(self) -> bool:
         """Whether the algorithm has stopped on the winner, and would whatever failed calls hid."""
@@ -262,7 +240,7 @@ class Findings:
     @functools.cached_property
     def _shown_bounds(self) -> tuple[Floats, Floats, str]:
         """The same, but wider if nobody knows that a pair's score is fixed."""
-        if any(x.topic is Topic.FIXED_SCORES for x in self.claim.doubtful):
+        if self._may_be_random:
             return self._intervals_at_worst(may_be_random=True)
         return self._bounds
 
@@ -274,11 +252,15 @@ class Findings:
             may_be_random=may_be_random,
         )
         if self._doubtful and self._design.reward_range:
-            counts, lowest, highest = _worst_case.extreme_means(self._ledger, self._doubtful)
+            counts, lowest, highest = _extreme_means(self._ledger, self._doubtful)
             return ends(counts, lowest)[0], *ends(counts, highest)[1:]
         lower, upper, meaning = ends(self.counts, self.means)
         lower, upper = np.where(self._has_doubts, np.nan, [lower, upper])
         return lower, upper, meaning
+
+    @property
+    def _may_be_random(self) -> bool:
+        return any(x.topic is Topic.FIXED_SCORES for x in self.claim.doubtful)
 
     @property
     def _has_doubts(self) -> NDArray[np.bool_]:
@@ -348,6 +330,10 @@ class Findings:
         bound = self._report.lower_bound if has_bound else -math.inf
         mean, bound = self._frame.outward([self._report.mean, bound]).tolist()
         minimizes = self._design.objective.seeks_low  # The bound is then on the negated mean.
+        # The algorithm's bound allows neither for failures nor for items that score at random.
+        if has_bound and (self._doubtful or self._may_be_random or not self._replay.gives_bound):
+            end = float(self._shown_bounds[1 if minimizes else 0][self.recommended])
+            bound = -self._design.objective.sign * math.inf if math.isnan(end) else end
         return {
             "recommendation": self._ledger.labels[self.recommended],
             "mean": mean if is_reported else float(self.means[self.recommended]),
@@ -358,26 +344,44 @@ class Findings:
 
 
 def _counted(ledger: Ledger) -> TicketRows:
-    """The answers. With a reference, only those on closed plates that have an answer of it."""
+    """The answers. With a reference, only those on closed rounds that have an answer of it."""
     rows = ledger.answers()
     if not ledger.design.reference:
         return rows
-    controlled = rows["plate"][ledger.seats[rows["arm"]] == NO_SEAT]
-    return rows[np.isin(rows["plate"], np.intersect1d(ledger.closed, controlled))]
+    controlled = rows["round"][ledger.seats[rows["arm"]] == NO_SEAT]
+    return rows[np.isin(rows["round"], np.intersect1d(ledger.closed, controlled))]
 
 
 def _means(ledger: Ledger) -> tuple[NDArray[np.int64], NDArray[np.float64]]:
-    """[arms] each. With a reference they are relative to it, on the plates that have counted."""
+    """[arms] each. With a reference they are relative to it, in the rounds that have counted."""
     rows = ledger.as_evidence(_counted(ledger))
     totals = rows["reward"]
     if ledger.design.reference:
         controls = rows[ledger.seats[rows["arm"]] == NO_SEAT]
         sums, sizes = (
-            np.bincount(controls["plate"], controls[field], len(ledger.plates))
+            np.bincount(controls["round"], controls[field], len(ledger.rounds))
             for field in ("reward", "count")
         )
-        totals = rows["reward"] - rows["count"] * sums[rows["plate"]] / sizes[rows["plate"]]
+        totals = rows["reward"] - rows["count"] * sums[rows["round"]] / sizes[rows["round"]]
     sums, counts = (
         np.bincount(rows["arm"], x, len(ledger.labels)) for x in (totals, rows["count"])
     )
     return counts.astype(np.int64), sums / np.where(counts > 0, counts, np.nan)
+
+
+def _extreme_means(ledger: Ledger, tickets: list[int]) -> tuple[NDArray[np.int64], Floats, Floats]:
+    """[arms] counts with those `tickets`, and the means if they all scored lowest, or highest."""
+    assert ledger.design.reward_range is not None
+    n, answers, doubted = len(ledger.labels), ledger.answers(), ledger.rows[tickets]
+    replaced = doubted[doubted["state"] == RequestState.ANSWERED]
+    sure, totals = (
+        np.bincount(answers["arm"], answers[x], n) - np.bincount(replaced["arm"], replaced[x], n)
+        for x in ("count", "reward")
+    )
+    unsure = np.bincount(doubted["arm"], minlength=n)
+    counts = sure.astype(np.int64) + unsure
+    low, high = (
+        (totals + unsure * end) / np.where(counts > 0, counts, np.nan)
+        for end in ledger.design.reward_range
+    )
+    return counts, low, high

@@ -8,13 +8,15 @@ import json
 import sqlite3
 import threading
 import weakref
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path, PurePath
+from typing import Generic
 
 from jaxbandit._files import APPLICATION_ID
-from jaxbandit.live.ledger import Entry, Ledger
+from jaxbandit.log.design import Design
+from jaxbandit.log.ledger import AnyLedger, Entry
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _APPLICATION_ID = int.from_bytes(APPLICATION_ID)
 _SCHEMA = (
     f"PRAGMA application_id = {_APPLICATION_ID}",
@@ -29,24 +31,28 @@ _START: Link = (0, "")
 _encoded = json.JSONEncoder(separators=(",", ":")).encode
 
 
-class Log:
-    """Stores entries, and applies them to a `Ledger`.
+class Log(Generic[AnyLedger]):
+    """Stores entries, and applies them to the ledger that `new_ledger` makes for their design.
 
     Several threads may share a log, and several processes may share its file.
     """
 
-    def __init__(self, path: Path | None) -> None:
-        self.path, self._lock = path, threading.RLock()
+    _ledger: AnyLedger  # made anew whenever the first entry is read
+
+    def __init__(self, path: Path | None, new_ledger: Callable[[Design], AnyLedger]) -> None:
+        self.path, self._new_ledger, self._lock = path, new_ledger, threading.RLock()
         self._kept: sqlite3.Connection | None = None  # the whole of a log that has no file
         self._open: sqlite3.Connection | None = None  # during a transaction
-        self._ledger, self._link = Ledger(), _START
+        self._link = _START  # the last entry that the ledger holds
 
     @classmethod
-    def create(cls, path: Path | None, entries: Iterable[Entry]) -> Log:
+    def create(
+        cls, path: Path | None, entries: Iterable[Entry], new_ledger: Callable[[Design], AnyLedger]
+    ) -> Log[AnyLedger]:
         """Write a whole new file, or none."""
         database = sqlite3.connect(":memory:", isolation_level=None, check_same_thread=False)
         _fill(database, entries)
-        log = cls(path and path.resolve())
+        log = cls(path and path.resolve(), new_ledger)
         if path is None:
             log._kept = database
             weakref.finalize(log, database.close)
@@ -56,7 +62,7 @@ class Log:
         return log
 
     @contextlib.contextmanager
-    def transaction(self, *, write: bool = False, verify: bool = False) -> Iterator[Ledger]:
+    def transaction(self, *, write: bool = False, verify: bool = False) -> Iterator[AnyLedger]:
         """All or nothing, and on disk before it ends. One within another is part of that one.
 
         Entries are checked as they are first read; `verify` checks the earlier ones again.
@@ -73,7 +79,7 @@ class Log:
                     yield self._ledger
             except BaseException:
                 if link != self._link:  # The ledger may hold what the log does not.
-                    self._ledger, self._link = Ledger(), _START
+                    self._link = _START
                 raise
             finally:
                 self._open = None
@@ -106,7 +112,7 @@ class Log:
         (version,) = database.execute("PRAGMA user_version").fetchone()
         if version > FORMAT_VERSION:
             raise ValueError(f"{self.path} has format version {version}: upgrade jaxbandit")
-        if version >= 2:  # Version 3 has the same tables, and only adds to what entries may hold.
+        if version >= 2:  # Later versions have the same tables, and only add to the entries.
             if write and version < FORMAT_VERSION:
                 database.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
             self._read(database, verify)
@@ -129,7 +135,7 @@ class Log:
             return
         query = "SELECT number, digest FROM log WHERE number = ?"
         if database.execute(query, self._link[:1]).fetchone() != self._link:  # another file by now
-            self._ledger, self._link = Ledger(), _START
+            self._link = _START
         link = _START if verify else self._link
         query = "SELECT number, CAST(entry AS BLOB), CAST(digest AS BLOB) FROM log WHERE number > ?"
         for number, text, digest in database.execute(f"{query} ORDER BY number", link[:1]):
@@ -137,7 +143,10 @@ class Log:
             if (number, digest) != (link[0], link[1].encode()):
                 raise self._damaged(link[0])
             if number > self._link[0]:
-                self._ledger.apply(json.loads(text))
+                entry = json.loads(text)
+                if number == 1:
+                    self._ledger = self._new_ledger(Design.of(entry))
+                self._ledger.apply(entry)
                 self._link = link
         if link != head or link == _START:
             raise self._damaged(link[0] + 1)

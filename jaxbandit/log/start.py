@@ -15,8 +15,8 @@ from jaxbandit._noise import Noise, Source, resolve
 from jaxbandit._version import __version__
 from jaxbandit.arms import MAX_ARMS, Arms, unknown_arms
 from jaxbandit.exceptions import SetupWarning, warn
-from jaxbandit.live.design import MAX_OBSERVATIONS, Design, DesignOptions, texts
-from jaxbandit.live.ledger import Entry
+from jaxbandit.log.design import MAX_OBSERVATIONS, Design, DesignOptions, texts
+from jaxbandit.log.ledger import Entry
 from jaxbandit.protocol import Algorithm, objective_of, traits_of
 
 _USUAL_LIMIT_WITH_BRACKETS = 10**7  # observations: brackets take room in proportion to the limit
@@ -77,7 +77,7 @@ def first_entries(
     labels += sorted(set(controls).difference(labels), key=controls.index)
     measured: list[Entry] = []
     if options.pilot is not None:
-        from jaxbandit.live import _pilot  # which loads pandas
+        from jaxbandit.log import _pilot  # which loads pandas
 
         design, measured = _pilot.with_pilot(_pilot.read(options.pilot), design, labels)
     return [{"kind": "create", "setup": dataclasses.asdict(design), "label": labels}, *measured]

@@ -1,17 +1,18 @@
-"""An algorithm's state as a function of the log."""
+"""The state of the rule that chooses arms, as a function of the log. It is never stored."""
 
 from __future__ import annotations
 
+import abc
 import functools
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxbandit.live._ranks import RankedTrial
-from jaxbandit.live._trial import LiveTrial
-from jaxbandit.live.design import Design, seeded_stream
-from jaxbandit.live.ledger import NO_SEAT, Ledger, RequestState, TicketRows
+from jaxbandit._core.frame import Frame
+from jaxbandit.log.design import Design, seeded_stream
+from jaxbandit.log.ledger import NO_SEAT, Ledger, RequestState, TicketRows
+from jaxbandit.log.trial import LiveTrial, Pulls
 
 _BATCH = 2**18  # rewards handed over at once
 _POOLED = 4  # the degrees of freedom with which the spread of all rewards enters a learnt scale
@@ -19,53 +20,52 @@ _WORST_REWARDS = 1024  # given to a retired arm: enough for any bound to rule it
 _WORST_SCALES = 1000  # how far from a typical reward those lie, if there is no range
 
 
-class Replay:
-    """Replays the logged answers into the algorithm's state, which is never stored.
+class Chooser(Protocol):
+    """A rule's state. `LiveTrial` describes the methods."""
 
-    A search that is designed `by_ranks` replays into a `RankedTrial` instead. If it has no range,
-    it does so from the first score other than 0 or 1: until then there is no scale to fear, and the
-    algorithm's own model does better.
-    """
+    frame: Frame
+
+    def choose(self, pending: Pulls, count: int) -> list[tuple[int, int]]: ...
+
+    def allot(
+        self, pending: Pulls, count: int, rounds: int | None = None
+    ) -> list[tuple[int, int, int]]: ...
+
+    def report(self) -> Any: ...
+
+
+class Replay(abc.ABC):
+    """Feeds a ledger's answers to one rule. Each rule is a subclass."""
+
+    gives_bound = True  # whether its report bounds the mean of the arm that it recommends
 
     def __init__(self, ledger: Ledger, stand_ins: dict[int, float] | None = None) -> None:
         """`stand_ins` are rewards by ticket, which count in place of those tickets' own, if any."""
-        self._stand_ins = stand_ins or {}
-        self._at_worst: tuple[Any, Replay] | None = None  # the last, and what it was built for
-        self._is_ranked = ledger.design.by_ranks and ledger.design.noisy
         self.ledger, self.design = ledger, ledger.design
         self.algorithm = ledger.design.resolved.algorithm
-        self._basis: tuple[int, int] | None = None  # the revision and answers that it was built on
-        self._fed = 0  # answers or, with a reference, closed plates
+        self.stand_ins = stand_ins or {}
+        self._at_worst: tuple[Any, Replay] | None = None  # the last, and what it was built for
 
-    def trial(self) -> LiveTrial | RankedTrial:
-        """The algorithm's state, with every answer in it.
+    @property
+    @abc.abstractmethod
+    def name(self) -> str:
+        """The rule, as reports name it."""
 
-        New answers are added to the state that was kept. It is built afresh after a correction or a
-        retirement, and at the first answer, which places the frame. Where the scale is learnt, it
-        is also built afresh whenever the number of answers doubles.
-        """
-        ledger, told = self.ledger, len(self.ledger.answered)
-        known = 1 << told.bit_length() >> 1 if self.design.learns_scale else min(told, 1)
-        if self.design.by_ranks and not self._is_ranked:
-            new = ledger.answers(self._fed if self._basis else 0)["reward"]
-            self._is_ranked = bool((new * (1 - new)).any())
-        known = -1 if self._is_ranked else known
-        basis, self._basis = self._basis, None  # until it has caught up, in case of an interrupt
-        if basis != (ledger.revision, known):
-            self._start(ledger.as_evidence(ledger.answers(0, max(known, 0))))
-            if self._stand_ins:
-                self._observe(np.array(sorted({*ledger.answered, *self._stand_ins})))
-                self._fed = told
-        if self.design.reference:
-            for plate in ledger.closed[self._fed :]:
-                self._observe_plate(ledger.plate(plate))
-            self._fed = len(ledger.closed)
-        else:
-            for start in range(self._fed, told, _BATCH):
-                self._observe(np.array(ledger.answered[start : start + _BATCH]))
-            self._fed = told
-        self._basis = ledger.revision, known
-        return self._trial
+    @abc.abstractmethod
+    def trial(self) -> Chooser:
+        """The rule's state, with every answer in it."""
+
+    def evidence(self, tickets: NDArray[np.intp]) -> tuple[NDArray[np.intp], TicketRows]:
+        """Those of the tickets that the rule is to see, and their rows as they count."""
+        ledger = self.ledger
+        if ledger.retired and self.design.goal == "good_arm" and not self.stand_ins:
+            # Unmeasured, a retired arm is not recommended.
+            tickets = tickets[~np.isin(ledger.rows["arm"][tickets], list(ledger.retired))]
+        rows = ledger.as_evidence(ledger.rows[tickets])
+        if self.stand_ins:
+            own = zip(tickets.tolist(), rows["reward"].tolist(), strict=True)
+            rows["reward"] = [self.stand_ins.get(ticket, reward) for ticket, reward in own]
+        return tickets, rows
 
     def at_worst(self, tickets: list[int]) -> Replay:
         """This replay, had these requests scored what would least support its findings.
@@ -82,7 +82,8 @@ class Replay:
         if self._at_worst is None or self._at_worst[0] != key:
             worst, best = design.reward_range[:: design.objective.sign]
             rewards = np.where(is_discovery | (ledger.rows["arm"][tickets] == winner), worst, best)
-            self._at_worst = key, Replay(ledger, dict(zip(tickets, rewards.tolist(), strict=True)))
+            stand_ins = dict(zip(tickets, rewards.tolist(), strict=True))
+            self._at_worst = key, type(self)(ledger, stand_ins)
         return self._at_worst[1]
 
     def pull_of(self, arm: int) -> tuple[int, int]:
@@ -114,18 +115,52 @@ class Replay:
             "export still gives every answer"
         )
 
+
+class AlgorithmReplay(Replay):
+    """The rule is the design's algorithm."""
+
+    _trial: LiveTrial
+    _basis: tuple[int, int] | None = None  # the revision and answers that `_trial` was built on
+    _fed = 0  # answers or, with a reference, closed rounds
+
+    @property
+    def name(self) -> str:
+        return repr(self.algorithm)
+
+    def trial(self) -> LiveTrial:
+        """The algorithm's state, with every answer in it.
+
+        New answers are added to the state that was kept. It is built afresh after a correction or a
+        retirement, and at the first answer, which places the frame. Where the scale is learnt, it
+        is also built afresh whenever the number of answers doubles.
+        """
+        ledger, told = self.ledger, len(self.ledger.answered)
+        known = 1 << told.bit_length() >> 1 if self.design.learns_scale else min(told, 1)
+        basis, self._basis = self._basis, None  # until it has caught up, in case of an interrupt
+        if basis != (ledger.revision, known):
+            self._start(ledger.as_evidence(ledger.answers(0, known)))
+            if self.stand_ins:
+                self._observe(np.array(sorted({*ledger.answered, *self.stand_ins})))
+                self._fed = told
+        if self.design.reference:
+            for number in ledger.closed[self._fed :]:
+                self._observe_round(ledger.round(number))
+            self._fed = len(ledger.closed)
+        else:
+            for start in range(self._fed, told, _BATCH):
+                self._observe(np.array(ledger.answered[start : start + _BATCH]))
+            self._fed = told
+        self._basis = ledger.revision, known
+        return self._trial
+
     def _start(self, first: TicketRows) -> None:
         """A fresh state, with its frame and any learnt scale taken from the `first` answers."""
         design, self._fed = self.design, 0
-        if self._is_ranked:
-            shape = design.objective.sign, design.shares_items, design.finite_items
-            self._trial: LiveTrial | RankedTrial = RankedTrial([*self.first_tags.items()], *shape)
-            return
         first["reward"] = self._within_float32(first["reward"])
         typical = float(first["reward"][0] / first["count"][0]) if len(first) else 0.0
         scale = _learnt_scale(first) if self.design.learns_scale else None
         self._trial = _fresh(design, self._is_legacy, scale, typical)
-        if self._stand_ins:  # They say what a retired arm could have scored.
+        if self.stand_ins:  # They say what a retired arm could have scored.
             return
         if self.design.objective.epsilon is not None or self.design.traits.needs_own_pull_order:
             for arm in sorted(self.ledger.retired):
@@ -133,9 +168,8 @@ class Replay:
 
     def _within_float32(self, rewards: NDArray[np.float64]) -> NDArray[np.float64]:
         """A search with no range records scores of any size, which only ranks can take whole."""
-        is_safe = self._is_ranked or self.design.reward_range
         low, high = self.design.reward_limits
-        return rewards if is_safe else np.clip(rewards, low, high)
+        return rewards if self.design.reward_range else np.clip(rewards, low, high)
 
     def _feed_worst_rewards(self, arm: int, typical: float, scale: float | None) -> None:
         """Rank a retired arm last, or an algorithm that rules out every rival never stops."""
@@ -147,16 +181,9 @@ class Replay:
 
     def _observe(self, tickets: NDArray[np.intp]) -> None:
         """Feed in answers. A count of successes is fed in as so many rewards of 0 and 1."""
-        ledger = self.ledger
-        if ledger.retired and self.design.goal == "good_arm" and not self._stand_ins:
-            # Unmeasured, a retired arm is not recommended.
-            tickets = tickets[~np.isin(ledger.rows["arm"][tickets], list(ledger.retired))]
-        rows = ledger.as_evidence(ledger.rows[tickets])
+        tickets, rows = self.evidence(tickets)
         rows["reward"] = self._within_float32(rows["reward"])
-        if self._stand_ins:
-            own = zip(tickets.tolist(), rows["reward"].tolist(), strict=True)
-            rows["reward"] = [self._stand_ins.get(ticket, reward) for ticket, reward in own]
-        pulls: Any = np.array([ledger.seats[rows["arm"]], rows["tag"]]).T
+        pulls: Any = np.array([self.ledger.seats[rows["arm"]], rows["tag"]]).T
         if (rows["count"] == 1).all():
             self._trial.observe(pulls, rows["reward"], rows["place"])
             return
@@ -178,15 +205,14 @@ class Replay:
         seeded_stream(self.design.seed, "successes", ticket).shuffle(rewards)
         return rewards
 
-    def _observe_plate(self, plate: TicketRows) -> None:
-        """Feed in a closed plate, if it has answers of both arms and controls."""
-        rows = self.ledger.as_evidence(plate[plate["state"] == RequestState.ANSWERED])
+    def _observe_round(self, rows: TicketRows) -> None:
+        """Feed in a closed round, if it has answers of both arms and controls."""
+        rows = self.ledger.as_evidence(rows[rows["state"] == RequestState.ANSWERED])
         seats = self.ledger.seats[rows["arm"]]
-        wells, controls = rows[seats != NO_SEAT], rows[seats == NO_SEAT]
-        if len(wells) and len(controls):
-            pulls: Any = np.array([seats[seats != NO_SEAT], wells["tag"]]).T
-            answers = (part[field] for part in (wells, controls) for field in ("reward", "count"))
-            assert isinstance(self._trial, LiveTrial)
+        tested, controls = rows[seats != NO_SEAT], rows[seats == NO_SEAT]
+        if len(tested) and len(controls):
+            pulls: Any = np.array([seats[seats != NO_SEAT], tested["tag"]]).T
+            answers = (part[field] for part in (tested, controls) for field in ("reward", "count"))
             self._trial.observe_plate(pulls, *answers)
 
 

@@ -14,9 +14,9 @@ from numpy.typing import NDArray
 from jaxbandit import _checks
 from jaxbandit.arms import Arms
 from jaxbandit.exceptions import TableWarning, warn
-from jaxbandit.live import _replay
-from jaxbandit.live.design import MAX_COUNT, Design, seeded_stream
-from jaxbandit.live.ledger import Entry
+from jaxbandit.log.design import MAX_COUNT, Design, seeded_stream
+from jaxbandit.log.ledger import Entry, EntryKind
+from jaxbandit.log.replay import first_pulls
 from jaxbandit.tables.names import plain_spaces
 from jaxbandit.tables.reading import LoadedArms, read_table
 
@@ -80,7 +80,7 @@ def with_pilot(pilot: Pilot, design: Design, labels: list[str]) -> tuple[Design,
     arms = _places(pilot.labels, candidates)[pilot.owners]
     if (arms < 0).all():
         raise ValueError(f"pilot has none of these arms: its first label is {pilot.labels[0]!r}")
-    first = dict(_replay.first_pulls(design))
+    first = dict(first_pulls(design))
     if why_not_evidence := _why_not_evidence(pilot, arms, design, set(first)):
         is_control = np.isin(pilot.labels, list(design.reference))[pilot.owners]
         ranking = np.argsort(-_z_scores(pilot, arms, is_control, design), kind="stable")
@@ -101,8 +101,8 @@ def with_pilot(pilot: Pilot, design: Design, labels: list[str]) -> tuple[Design,
         "that it measured, and not just the promising ones."
     )
     return dataclasses.replace(design, pilot=note), [
-        {"kind": "ask", "arm": arm, "tag": [first[one] for one in arm], "pilot": True},
-        {"kind": "tell", "ticket": tickets, "reward": rewards, "count": count},
+        {"kind": EntryKind.ASK, "arm": arm, "tag": [first[one] for one in arm], "pilot": True},
+        {"kind": EntryKind.TELL, "ticket": tickets, "reward": rewards, "count": count},
     ]
 
 

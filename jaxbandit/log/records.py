@@ -1,4 +1,4 @@
-"""What an experiment hands to its user."""
+"""What a log hands to its user: a request, and a status."""
 
 from __future__ import annotations
 
@@ -40,25 +40,6 @@ class Request(_Triple):
     well: str | None = None
     plate: int | None = None
     item: int | None = None
-
-
-class _Tallies(NamedTuple):
-    recorded: int
-    repeated: int
-    empty: int
-
-
-class Receipt(_Tallies):
-    """What `tell` did with the answers: the tuple (recorded, repeated, empty).
-
-    Attributes:
-        recorded: How many answers were new, and were stored.
-        repeated: How many had been told before.
-        empty: How many had no value.
-        notes: Sentences on how they were understood, such as which plate a grid was taken for.
-    """
-
-    notes: tuple[str, ...] = ()
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, repr=False)
@@ -105,8 +86,7 @@ class Status:
         return strict_json(dataclasses.asdict(self))
 
     def summary(self) -> str:
-        """The findings so far, their guarantee and any warnings, as text."""
-        """The findings, then any warnings, then the progress and the guarantee."""
+        """The findings, then any warnings, then the progress and the guarantee, as text."""
         progress = (
             f"{'Finished' if self.stopped else 'So far'}: "
             f"{count(self.observations, 'measurement')} answered, "
