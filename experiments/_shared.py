@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 import jaxbandit as jb
-from jaxbandit._files import replacing
+from jaxbandit._overwrite import replacing
 from jaxbandit.results import Estimate
 
 ROOT = Path(__file__).parent.parent

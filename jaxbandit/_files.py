@@ -1,4 +1,4 @@
-"""Writing a file whole or not at all, and never over work that cannot be made again."""
+"""Writing a file whole or not at all, and knowing the package's own files by their content."""
 
 from __future__ import annotations
 
@@ -9,12 +9,13 @@ import shutil
 import sys
 import uuid
 import zipfile
+import zlib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO
 
-from jaxbandit.tables.filled_plates import ARCHIVE_ERRORS, SQLITE_START, IsTold, reason_to_keep
-
+ARCHIVE_ERRORS = EOFError, KeyError, OSError, RuntimeError, zipfile.BadZipFile, zlib.error
+SQLITE_START = b"SQLite format 3\0"
 APPLICATION_ID = b"JXBD"
 """Marks an SQLite file as an experiment."""
 
@@ -26,14 +27,8 @@ _HEAD_BYTES = 2**12  # enough to hold whatever marks a file's kind
 
 
 @contextlib.contextmanager
-def replacing(
-    path: str | os.PathLike[str], *, checkpoint: bool = False, is_told: IsTold | None = None
-) -> Iterator[BinaryIO]:
-    """A new file that takes the place of `path` once it is whole and on disk.
-
-    It refuses what `check_replaceable` does.
-    """
-    check_replaceable(path, checkpoint=checkpoint, is_told=is_told)
+def written_whole(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
+    """A new file that takes the place of `path`, whatever that is, once it is whole and on disk."""
     target = Path(path).expanduser().resolve()
     scratch = target.with_name(f".{target.name}.{uuid.uuid4().hex[:8]}.partial")
     try:
@@ -52,32 +47,8 @@ def replacing(
             scratch.unlink()
 
 
-def check_replaceable(
-    path: str | os.PathLike[str], *, checkpoint: bool = False, is_told: IsTold | None = None
-) -> None:
-    """Raise an OSError if `path` is an experiment, a checkpoint, a plate with answers, or no file.
-
-    They are known by their content, whatever their name. Only the writer of a checkpoint, having
-    read it, may replace it: it passes `checkpoint=True`. A plate may be replaced once all its
-    answers are in an experiment, which passes `is_told` to show that.
-    """
-    target = Path(path).expanduser()
-    if not target.exists():
-        return
-    if not target.is_file():
-        raise OSError(f"{path} cannot be written: it is a folder, a pipe or a device")
-    if kind := own_kind(target):
-        if kind != (CHECKPOINT if checkpoint else RESULT):
-            rule = (
-                "which a checkpoint never replaces" if kind == RESULT else "which is never replaced"
-            )
-            raise FileExistsError(f"{path} is {kind}, {rule}: choose another name")
-    elif reason := reason_to_keep(target, is_told):
-        raise FileExistsError(f"{path} {reason}")
-
-
 def clear_leftovers(target: Path) -> None:
-    """Remove the half-written files of processes that were killed while `replacing` this one."""
+    """Remove the half-written files of processes that were killed while writing this one."""
     for leftover in target.parent.glob(f".{glob.escape(target.name)}.????????.partial"):
         with contextlib.suppress(OSError):
             leftover.unlink()

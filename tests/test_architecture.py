@@ -26,10 +26,10 @@ from tests.support.algorithms import DEFAULTS
 
 LAYERS = [
     {"_calls", "_console", "exceptions"},
-    {"_checks", "_claims", "_jax", "_objective", "_text", "_version"},
+    {"_checks", "_claims", "_files", "_flags", "_jax", "_objective", "_text", "_version"},
     {"arms", "_traits"},
     {"protocol", "tables"},
-    {"confidence", "synthetic", "deconvolution", "_files"},
+    {"confidence", "synthetic", "deconvolution", "_overwrite"},
     {"_core", "results", "data"},
     {"good_arm", "discovery"},
     {"_catalog"},

@@ -14,7 +14,7 @@ import pytest
 
 import jaxbandit as jb
 from jaxbandit import _files
-from jaxbandit._files import check_replaceable, replacing
+from jaxbandit._overwrite import check_replaceable, replacing
 from jaxbandit.cli import main
 from jaxbandit.tables import _typed, filled_plates
 from tests.support import FIXTURES

@@ -146,7 +146,7 @@ def _maps(path: str, plates: list[int]) -> str:
 
 
 def _write(path: Path, text: str) -> None:
-    from jaxbandit._files import replacing
+    from jaxbandit._overwrite import replacing
 
     with replacing(path) as file:
         file.write(text.encode("utf-8-sig"))

@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, NoReturn
 
 import jaxbandit as jb
-from jaxbandit import _files
+from jaxbandit import _overwrite
 from jaxbandit._console import for_stdout
 from jaxbandit.cli import _help
 
@@ -168,7 +168,7 @@ def emit(args: argparse.Namespace, text: str, data: Any, *, is_file: bool = Fals
 
 def prepare_output(path: Path) -> None:
     """Make its folder, and find out before any work whether it may be written."""
-    _files.check_replaceable(path)
+    _overwrite.check_replaceable(path)
     folder = path.expanduser().resolve().parent
     folder.mkdir(parents=True, exist_ok=True)
     if not os.access(folder, os.W_OK):
@@ -180,7 +180,7 @@ def save_plot(draw: Callable[[Axes], object], path: Path) -> None:
 
     figure = Figure(figsize=(7, 4.4), layout="constrained")
     draw(figure.subplots())
-    with _files.replacing(path) as file:
+    with _overwrite.replacing(path) as file:
         figure.savefig(file, format=path.suffix[1:].lower(), dpi=150)
 
 

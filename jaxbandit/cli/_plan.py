@@ -56,6 +56,7 @@ def register(commands: Any) -> None:
 
 
 def _plan(args: argparse.Namespace) -> None:
+    from jaxbandit._flags import as_flags
     from jaxbandit.planning import with_source
 
     (factory,) = _options.factories(args, optional=["epsilon"])
@@ -80,21 +81,11 @@ def _plan(args: argparse.Namespace) -> None:
         seed=args.seed,
         deconvolve=not args.exact_means,
     )
-    plan = with_source(plan, _source_words(args), is_table=table is not None)
+    words = args.source, *as_flags(_sources.table_settings(args))
+    plan = with_source(plan, words, is_table=table is not None)
     if not plan.results:  # the pilot was too thin to simulate
         _options.emit(args, plan.summary(), {**plan.to_dict(), "files": {}})
         return
     _options.save_plot(plan.plot, args.plot)
     data = {**plan.to_dict(), "files": {"plot": str(args.plot)}}
     _options.emit(args, f"{plan.summary()}\n\nSaved {args.plot}", data)
-
-
-def _source_words(args: argparse.Namespace) -> tuple[str, ...]:
-    """The source and the flags that read it, for the commands that carry the plan out."""
-    from jaxbandit.planning.commands import word
-
-    words = [args.source]
-    for name, value in _sources.table_settings(args).items():
-        values = [] if value is True else value if isinstance(value, list) else [value]
-        words += [f"--{name.replace('_', '-')}", *map(word, values)]
-    return tuple(words)

@@ -60,7 +60,12 @@ _TABLE_FLAGS: dict[str, dict[str, Any]] = {
         "help": "the kind of rewards, if the table leaves that open: bernoulli (0 or 1), gaussian "
         "(a mean plus normal noise) or categorical (ratings)"
     },
-    "exclude": {"metavar": "LABEL", "nargs": "+", "help": "leave out the rows with these labels"},
+    "exclude": {
+        "metavar": "LABEL",
+        "nargs": "+",
+        "action": "extend",
+        "help": "leave out the rows with these labels",
+    },
     "allow_missing": {
         "action": "store_const",
         "const": True,
@@ -199,8 +204,6 @@ def remedies_as_flags() -> Iterator[None]:
 
 
 def _as_flags(options: dict[str, Any]) -> str:
-    words = []
-    for name, value in options.items():
-        values = [] if value is True else value if isinstance(value, list) else [value]
-        words += [f"--{name.replace('_', '-')}", *map(str, values)]
-    return shell_line(words)
+    from jaxbandit._flags import as_flags  # which loads NumPy
+
+    return shell_line(as_flags(options))

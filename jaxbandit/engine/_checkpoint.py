@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxbandit import _files
+from jaxbandit import _files, _overwrite
 from jaxbandit._core.steps import steps_of
 from jaxbandit._version import __version__
 from jaxbandit.engine import _fingerprint
@@ -118,7 +118,7 @@ class Checkpoint:
     def _replace(self, progress: Progress) -> None:
         others = self._set_aside
         whole = Progress(progress.finished + others.finished, progress.paused + others.paused)
-        with _files.replacing(self._target, checkpoint=True) as file:
+        with _overwrite.replacing(self._target, checkpoint=True) as file:
             np.savez(file, **_members(self._run, self._cells, whole))
 
     def _parsed(self) -> tuple[dict[str, Any], Progress]:

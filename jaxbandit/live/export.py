@@ -11,7 +11,7 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
-from jaxbandit._files import replacing
+from jaxbandit._overwrite import replacing
 from jaxbandit._text import printable
 from jaxbandit.live.layout import SHAPES
 from jaxbandit.live.ledger import LabLedger

@@ -10,7 +10,7 @@ from typing import Any
 
 from jaxbandit import _checks, _text
 from jaxbandit._claims import Claim
-from jaxbandit._files import replacing
+from jaxbandit._overwrite import replacing
 from jaxbandit.live import _claim, _plates, _traffic, _wells, answers, export
 from jaxbandit.live._matching import AnswerMatcher, Receipt
 from jaxbandit.live.ledger import LabLedger

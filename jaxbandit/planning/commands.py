@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import dataclasses
-from typing import Any
 
 import numpy as np
 
 from jaxbandit._catalog import default_factory, factory_of, shortest_settings
 from jaxbandit._console import shell_line
+from jaxbandit._flags import as_flags
 from jaxbandit._noise import Resolved, Source
 from jaxbandit.arms import Arms
 from jaxbandit.protocol import Algorithm, objective_of
@@ -43,18 +43,15 @@ def live_commands(setup: LiveSetup, *, plate: int, rounds: int) -> list[str]:
         "tell": ["plate1.csv"],
         "status": ["--table", "results.csv", "--plot", "results.png"],
     }
-    for label in setup.reference:  # argparse would take a label such as -ve for a flag
-        steps["init"] += [f"--reference={label}"] if label[:1] == "-" else ["--reference", label]
-    steps["init"] += ["--pilot"] * setup.uses_pilot + ["--rounds", str(rounds)]
+    if setup.reference:
+        steps["init"] += as_flags({"reference": setup.reference})
+    steps["init"] += as_flags(
+        {"pilot": True, "rounds": rounds} if setup.uses_pilot else {"rounds": rounds}
+    )
     return [
         shell_line(["jaxbandit", "live", step, "experiment.db", *words])
         for step, words in steps.items()
     ]
-
-
-def word(value: Any) -> str:
-    """A flag's value. Numbers have no exponent, as argparse takes -1e-05 for a flag."""
-    return np.format_float_positional(value, trim="-") if isinstance(value, float) else str(value)
 
 
 def _noise_flags(setup: LiveSetup) -> list[str] | None:
@@ -66,11 +63,11 @@ def _noise_flags(setup: LiveSetup) -> list[str] | None:
         return []
     flags, (low, high) = [], arms.reward_range or (0, 0)
     if arms.reward_range:
-        flags += ["--range", word(low), word(high)]
+        flags += as_flags({"range": [low, high]})
     if np.ptp(arms.sigma):
         return None
     sigma = float(arms.sigma.max())
-    return flags if sigma == (high - low) / 2 else [*flags, "--sigma", word(sigma)]
+    return flags if sigma == (high - low) / 2 else [*flags, *as_flags({"sigma": sigma})]
 
 
 def _algorithm_flags(algorithm: Algorithm) -> list[str] | None:
@@ -78,7 +75,7 @@ def _algorithm_flags(algorithm: Algorithm) -> list[str] | None:
     if (factory := factory_of(algorithm.name)) is None:
         return None
     settings, threshold = shortest_settings(algorithm), objective_of(algorithm).threshold
-    flags = [] if threshold is None else ["--threshold", word(threshold)]
+    flags = [] if threshold is None else as_flags({"threshold": threshold})
     listed = ",".join(f"{key}={value}" for key, value in settings.items() if key != "threshold")
     if not listed and factory is default_factory(discovers=threshold is not None):
         return flags

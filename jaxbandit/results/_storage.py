@@ -19,8 +19,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxbandit._files import replacing
 from jaxbandit._objective import Objective
+from jaxbandit._overwrite import replacing
 from jaxbandit.results.records import (
     DiscoveryRecord,
     Drawn,

@@ -19,6 +19,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxbandit._files import SQLITE_START
 from jaxbandit.log.design import Design, seeded_stream
 from jaxbandit.log.ledger import ItemOrders
 from jaxbandit.searching._candidates import LabelledValues
@@ -26,7 +27,6 @@ from jaxbandit.searching._failures import score_of
 from jaxbandit.searching._found import Found, score_rows
 from jaxbandit.searching._resuming import Contents, StoredContents
 from jaxbandit.searching.session import SearchSession
-from jaxbandit.tables.filled_plates import SQLITE_START
 
 _OWN_COLUMNS = {"label": "label", "item": "item", "reward": "score"}
 _WITHOUT_OPTIONS = (

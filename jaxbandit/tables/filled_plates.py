@@ -11,11 +11,11 @@ import gzip
 import io
 import re
 import zipfile
-import zlib
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from jaxbandit._files import ARCHIVE_ERRORS, SQLITE_START
 from jaxbandit.tables.grids import WELLS, find_grids, well_position
 from jaxbandit.tables.names import ANSWERS, SUCCESSES, bare, key
 
@@ -24,8 +24,6 @@ if TYPE_CHECKING:
 
 IsTold = Callable[[int, str | None, float], bool]
 """Whether an experiment has this ticket, for this label if there is one, with this reward."""
-
-ARCHIVE_ERRORS = EOFError, KeyError, OSError, RuntimeError, zipfile.BadZipFile, zlib.error
 
 _ANSWER_NAMES = {*map(key, ANSWERS.all + SUCCESSES.all)}
 _WELL_NAMES = {*map(key, WELLS)}
@@ -38,7 +36,6 @@ _OWN_NAMES = {
 _HEAD_BYTES = 2**20  # enough to hold the header, and any titles above it
 _HEAD_LINES = 100
 _MAX_GRID_BYTES = 2**24  # A larger file is not searched for the grid of a single plate.
-SQLITE_START = b"SQLite format 3\0"
 _NO_TABLES = b"\x89PNG", b"%PDF", b"<?xml", SQLITE_START
 _MAX_NESTING = 4  # of archives within archives
 _NUMBER = re.compile(r"[-+]?\d*[.,]?\d+(e[-+]?\d+)?", re.IGNORECASE)

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import jaxbandit as jb
-from jaxbandit._files import check_replaceable
+from jaxbandit._overwrite import check_replaceable
 from jaxbandit.cli import main
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
