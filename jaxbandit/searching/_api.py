@@ -133,11 +133,9 @@ def search(
     cases = None if items is None else labelled("item", items)
     contents, doubts = Contents(arms, cases), grid_warning(candidates, labels)
     earlier = None if reuse is None else read_reuse(reuse, contents)
-    if earlier and not earlier.rows:
-        doubts.append(
-            "reuse has no score of these candidates and items. A table's are matched by name, and "
-            "a search's by their contents."
-        )
+    account = earlier.account if earlier else ""
+    if earlier and earlier.is_doubtful:
+        doubts, account = [*doubts, account], ""
     for doubt in doubts:  # before any call is paid for
         warn(doubt, SetupWarning)
 
@@ -166,6 +164,7 @@ def search(
     with deferred_interrupt():  # It is about to return anyway, with all that was paid for.
         is_cut_short = calls.error is not None
         found = Found(session, contents, doubts, interrupted=is_cut_short, stopped=calls.stopped)
+        found._reuse_account = account
     if isinstance(calls.error, KeyboardInterrupt) and (pool.host or in_notebook()):
         warn(_INTERRUPTED, JaxbanditWarning)
     elif calls.error is not None:

@@ -67,6 +67,7 @@ class Found:
     guarantee: str
     interrupted: bool
     stopped: bool
+    _reuse_account = ""  # how many of the scores in `reuse` were matched
 
     def __init__(
         self,
@@ -250,6 +251,7 @@ class Found:
         lead = "Stopped by `stop` after" if self.stopped else "It took"
         cost = f"{'Interrupted after' if self.interrupted else lead} {self._cost()}."
         notes = [f"Warning: {doubt}" for doubt in [*self._doubts, *dict(self._warnings)]]
+        notes += filter(None, [self._reuse_account])
         if header[-1] in rows[0]:
             confidence = 100 * (1 - self._design.objective.delta)
             notes.append(

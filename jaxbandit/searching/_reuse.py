@@ -9,31 +9,36 @@ picked by those scores would look too good in it, so it is kept only if none has
 from __future__ import annotations
 
 import collections
+import contextlib
 import dataclasses
-import functools
 import os
 import zlib
 from collections.abc import Hashable, Iterable
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from jaxbandit._files import SQLITE_START
+from jaxbandit._text import count, shorten
 from jaxbandit.log.design import Design, seeded_stream
 from jaxbandit.log.ledger import ItemOrders
+from jaxbandit.searching import _identity
 from jaxbandit.searching._candidates import LabelledValues
 from jaxbandit.searching._failures import score_of
 from jaxbandit.searching._found import Found, score_rows
+from jaxbandit.searching._identity import Positions
 from jaxbandit.searching._resuming import Contents, StoredContents
 from jaxbandit.searching.session import SearchSession
 
-_OWN_COLUMNS = {"label": "label", "item": "item", "reward": "score"}
+if TYPE_CHECKING:
+    import pandas as pd
+
+_OWN_COLUMNS = ["label", "item", "score", "position", "reused"]  # of `Found.scores`
 _WITHOUT_OPTIONS = (
     "reuse takes no options. If need be, give it a DataFrame with the columns 'label', 'item' and "
     "'score'"
 )
-Positions = list[int | None]  # of each earlier candidate or item among today's, if it is there
 
 
 class Reuse(NamedTuple):
@@ -43,6 +48,25 @@ class Reuse(NamedTuple):
     candidates: Positions
     items: Positions
     design: Design | None  # of the earlier search; None for a table
+    offered: int  # how many scores the source holds
+    missing: str  # the first of its candidates or items that is not here, as messages name it
+
+    @property
+    def account(self) -> str:
+        """How many scores were matched, and why the others were not."""
+        matched = f"`reuse` matched {len(self.rows):,} of its {count(self.offered, 'score')}"
+        if len(self.rows) == self.offered:
+            return f"{matched}."
+        by = "contents" if self.design else "names or contents"
+        return (
+            f"{matched}. The other {self.offered - len(self.rows):,} are of candidates or items "
+            f"whose {by} are not found here, first its {self.missing}."
+        )
+
+    @property
+    def is_doubtful(self) -> bool:
+        """Whether to warn. A search's own contents leave no doubt of which were left out."""
+        return not self.rows or (self.design is None and len(self.rows) < self.offered)
 
     @property
     def leaves_out_candidates(self) -> bool:
@@ -110,9 +134,7 @@ def read_reuse(source: Any, contents: Contents) -> Reuse:
     if isinstance(source, Found):
         return _from_search(source._score_rows, source._design, source._contents.stored(), contents)
     if isinstance(source, str | os.PathLike):
-        with Path(source).expanduser().open("rb") as file:
-            is_search = file.read(len(SQLITE_START)) == SQLITE_START
-        if is_search:
+        if _start_of(source).startswith(SQLITE_START):
             with SearchSession.open(source).transaction(write=False) as ledger:
                 stored = StoredContents.of(ledger.design, source)
                 return _from_search(score_rows(ledger), ledger.design, stored, contents)
@@ -138,32 +160,76 @@ def _from_search(rows: Any, design: Design, stored: StoredContents, contents: Co
         _matched(stored.candidates, now.candidates),
         _matched(stored.items, now.items),
     )
-    return Reuse(_moved([row[:3] for row in rows], candidates, items), candidates, items, design)
+    moved = _moved([row[:3] for row in rows], candidates, items)
+    lost = (
+        f"candidate {arm}" if candidates[arm] is None else f"item {item}"
+        for arm, item, *_ in rows
+        if not _moved([(arm, item, None)], candidates, items)
+    )
+    return Reuse(moved, candidates, items, design, len(rows), next(lost, ""))
 
 
 def _from_table(source: Any, candidates: LabelledValues, items: LabelledValues | None) -> Reuse:
-    """Candidates and items are matched by name, or items by position if no name fits."""
+    """Candidates and items are matched as `_identity.py` describes."""
+    import pandas as pd
+
+    table, is_exact = _read_table(source)
+    is_own = is_exact and {*_OWN_COLUMNS} <= {*table.columns}
+    arms, labels = pd.factorize(table["label"].map(str))
+    if is_own:
+        arm_positions = _identity.by_own_label([*labels], candidates)
+    else:
+        arm_positions = _identity.by_label([*labels], candidates, is_exact)
+    cases: Any = [None] * len(table)
+    names: list[str] = []
+    item_positions: Positions = []
+    if items and len(table):
+        names, contents = [*table["item"].map(str)], table.get("content")
+        is_log = contents is not None and not is_exact
+        # Two logs may give one name to different items.
+        keys = [*map(repr, zip(names, contents, strict=True))] if is_log else names
+        cases = pd.factorize(np.array(keys, object))[0]
+        firsts = np.unique(cases, return_index=True)[1]
+        names = [names[row] for row in firsts]
+        if is_own:
+            item_positions = _identity.by_own_label(names, items)
+        elif is_log:
+            item_positions = _identity.log_items(names, [*contents.iloc[firsts]], items)
+        else:
+            item_positions = _identity.table_items(names, items, is_exact)
+    rows = _moved(zip(arms, cases, table["score"], strict=True), arm_positions, item_positions)
+    groups = ("candidate", labels, arm_positions), ("item", names, item_positions)
+    lost = (
+        f"{noun} {shorten(name, 80)!r}"
+        for noun, called, positions in groups
+        for name, position in zip(called, positions, strict=True)
+        if position is None
+    )
+    return Reuse(rows, arm_positions, item_positions, None, len(table), next(lost, ""))
+
+
+def _read_table(source: Any) -> tuple[pd.DataFrame, bool]:
+    """The rows of `read_score_rows`, and whether their labels are sure to be as first written."""
     import pandas as pd
 
     from jaxbandit.tables.scores import read_score_rows
 
-    is_plain = isinstance(source, pd.DataFrame) and {"label", "item", "score"} <= {*source.columns}
-    read = functools.partial(read_score_rows, source, workaround=_WITHOUT_OPTIONS)
-    try:
-        table = source if is_plain else read(**_OWN_COLUMNS)
-    except ValueError:  # It was not written by `Found.scores`.
-        table = read()
-    arms, labels = pd.factorize(table["label"].map(str))
-    arm_positions, item_positions = _matched(labels, candidates.full_labels()), []
-    cases: Any = [None] * len(table)
-    if items:
-        cases, names = pd.factorize(table["item"].map(str))
-        own = items.full_labels()
-        if not (items.names or {*names} & {*own} or any(x.isdigit() for x in own)):
-            own = [*map(str, range(len(own)))]
-        item_positions = _matched(names, own)
-    rows = _moved(zip(arms, cases, table["score"], strict=True), arm_positions, item_positions)
-    return Reuse(rows, arm_positions, item_positions, None)
+    if isinstance(source, pd.DataFrame) and {*_OWN_COLUMNS[:3]} <= {*source.columns}:
+        return source, True
+    if _start_of(source).lstrip(b",").startswith(",".join(_OWN_COLUMNS).encode()):
+        # The table reader would trim the labels, and mend their line ends.
+        with contextlib.suppress(ValueError):  # A spreadsheet has saved it in its own way.
+            table = pd.read_csv(source, dtype=str, keep_default_na=False)
+            return table.assign(score=[*map(float, table["score"])]), True
+    return read_score_rows(source, workaround=_WITHOUT_OPTIONS), False
+
+
+def _start_of(source: Any) -> bytes:
+    """The first bytes of a file, and none of a folder or of what is no path."""
+    if not isinstance(source, str | os.PathLike) or (path := Path(source).expanduser()).is_dir():
+        return b""
+    with path.open("rb") as file:
+        return file.read(100)
 
 
 def _matched(before: Iterable[Hashable], now: Iterable[Hashable]) -> Positions:

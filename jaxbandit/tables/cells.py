@@ -66,6 +66,7 @@ class Cells:
     as_written: Callable[[int], pd.Series] | None = None  # the text behind a column that was typed
     readings: list[Options] = dataclasses.field(default_factory=list)
     """The columns to read, if the format itself names them: a dict of options for each metric."""
+    item_contents: list[dict[str, Any]] | None = None  # of each row of an evaluation log, by field
 
     def fill(self, names: Row, frame: pd.DataFrame, head: Sequence[Row] | None = None) -> None:
         """Take the data. `head` is the text of its first rows, if it came from text."""
@@ -152,6 +153,11 @@ class Cells:
     def texts(self, column: int) -> NDArray[np.object_]:
         """[rows] cells as typed, less the spaces around them."""
         return self._stripped(column).to_numpy(object)
+
+    def untrimmed(self, column: int) -> list[str]:
+        """[rows] cells with the spaces around them, as far as the format keeps those."""
+        pairs = zip(self._written(column).tolist(), self.texts(column), strict=True)
+        return [cell if isinstance(cell, str) else text for cell, text in pairs]
 
     @_cached
     def coded(self, column: int) -> Coded:

@@ -136,6 +136,12 @@ def _read_logs(cells: Cells, files: Members, path: Path) -> None:
     def parsed(content: Callable[[], bytes]) -> list[Any]:
         return _typed.json_values(_delimited.as_utf8(content(), cells.encoding, [])[0].decode())
 
+    @functools.cache
+    def summary(folder: PurePath, ending: str) -> Any:
+        names = (x for x in files if x.endswith(ending) and PurePath(x).parent == folder)
+        values = (parsed(files[name])[0] for name in names)
+        return next((value for value in values if isinstance(value, dict)), None)
+
     def rows_in(files: Members, path: Path) -> Iterator[_logs.LogRow]:
         if header := next((name for name in _INSPECT_HEADERS if name in files), None):
             if "summaries.json" in files:  # It has every score, without the long transcripts.
@@ -149,7 +155,8 @@ def _read_logs(cells: Cells, files: Members, path: Path) -> None:
                 if name.endswith(".eval"):
                     yield from rows_in(_archived(content()), path / name)
                 elif _JSON_NAME.search(name):
-                    yield from _logs.rows_of(parsed(content), path / name)
+                    beside = functools.partial(summary, PurePath(name).parent)
+                    yield from _logs.rows_of(parsed(content), path / name, beside)
             except ValueError as error:
                 raise ValueError(f"{name}: {error}") from None
 

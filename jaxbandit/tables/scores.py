@@ -106,7 +106,8 @@ def read_score_rows(source: Any, *, workaround: str = "", **options: Any) -> pd.
     Labels and items are text, as the table has them; where it has none, they are positions from
     "0". A pair may be absent or have several rows. A missing score has no row, unless
     `allow_missing=False` refuses it. The source and `options` are those of `replay`, and
-    `workaround` is as in `with_tried_remedies`.
+    `workaround` is as in `with_tried_remedies`. For an evaluation log, a fourth column, "content",
+    holds each item's own fields as a dict.
 
     >>> import pandas as pd
     >>> read_score_rows(pd.DataFrame({"model": ["a", "b"], "q1": [1, 0], "q2": [0.5, None]}))
@@ -117,7 +118,7 @@ def read_score_rows(source: Any, *, workaround: str = "", **options: Any) -> pd.
     """
     _check_options("read_score_rows", options)
     opened = _opened(source, options)
-    cells, scores, _ = with_tried_remedies(
+    cells, scores, columns = with_tried_remedies(
         lambda table: _find(opened, table),
         {"allow_missing": True} | options,
         lambda found: found[0].warnings,
@@ -126,7 +127,14 @@ def read_score_rows(source: Any, *, workaround: str = "", **options: Any) -> pd.
     )
     for message in cells.warnings:
         warn(f"{cells.name}: {message}", TableWarning)
-    return scores.rows()
+    rows = scores.rows()
+    if scores.pairs is not None:
+        known = np.flatnonzero(~np.isnan(scores.values))
+        for part in "label", "item":  # Two prompts may differ only in a space at the end.
+            rows[part] = np.array(cells.untrimmed(columns[part][0]), object)[known]
+        if cells.item_contents:
+            rows["content"] = [cells.item_contents[x - 1] for x in cells.row_numbers[known]]
+    return rows
 
 
 def _check_options(function: str, options: Options) -> None:
@@ -156,7 +164,12 @@ def _find(source: TableSource, options: Options) -> tuple[Cells, Scores, dict[st
     if len(cells) and form["header_row"] is None and _starts_with_item_numbers(cells):
         cells = source.cells(**form | {"header_row": int(cells.row_numbers[0])})
     check_rows(cells, form["header_row"])
-    names = with_format_columns(cells, named_columns(options, _PARTS), _PARTS)
+    names = named_columns(options, _PARTS)
+    if cells.item_contents and not (arm_per or names.keys() & {"label", "item"}):
+        arm_per = None if "replicates" in names else "label"  # A log says which rows are repeats.
+    if not names and {"label", "item", "score"} <= {*cells.header} and not arm_per:
+        names = {"label": ["label"], "item": ["item"], "reward": ["score"]}
+    names = with_format_columns(cells, names, _PARTS)
     unwanted = as_list(options.get("exclude"))
     return cells, *find_scores(cells, names, arm_per, unwanted, allow_missing)
 

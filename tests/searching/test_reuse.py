@@ -27,7 +27,7 @@ def test_certifying_after_a_search_pays_only_for_new_pairs(tmp_path, form):
     options = {"epsilon": 0.02, "budget": 1_000, "noisy": False}
     found = search(after := Recorded(), reuse=forms.get(form, first), **options)
     assert (found.best, found.certified, found.calls) == (2, True, len(after.calls))
-    assert not set(before.calls) & set(after.calls)
+    assert not set(before.calls) & set(after.calls) and "matched 60 of its 60" in found.summary()
     assert pairs(found) == {*before.calls, *after.calls} and found.scores()["reused"].sum() == 60
     if form in ("found", "file"):  # The order of items is kept, so hardly a score is wasted.
         assert found.calls <= search(Recorded(), **options).calls - 55
@@ -88,7 +88,7 @@ def test_what_cannot_be_reused_is_named_before_any_call(tmp_path):
         run(score=[7])
     with pytest.raises(ValueError, match=r"both 0 and 1 .* noisy=True"):
         run(score=[0, 1])
-    with pytest.raises(UserWarning, match="no score of these candidates"):
+    with pytest.raises(UserWarning, match=r"matched 0 of its 1 score.* its candidate 'other'"):
         run(score=[1], label="other")
     assert not (tmp_path / "s.db").exists()
     with pytest.raises(ValueError, match="reuse must be"):

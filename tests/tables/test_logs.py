@@ -11,18 +11,13 @@ import pytest
 
 import jaxbandit as jb
 from jaxbandit.tables.scores import read_score_rows
+from tests.support.logs import inspect_run, promptfoo_run, save, save_harness_run
 from tests.tables.conftest import means, remedies, said
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
 SCORES = {"elk": [1, 0, 0, 1], "yak": [1, 1, 0, 1]}
 MEANS = {"elk": 0.5, "yak": 0.75}
-
-
-def save(path, *values):
-    path.parent.mkdir(exist_ok=True)
-    path.write_text("\n".join(map(json.dumps, values)))
-    return path
 
 
 def promptfoo_results(columns):
@@ -154,6 +149,69 @@ def test_the_filters_of_the_harness_are_no_repeats(tmp_path, describe, flags):
     save_harness(tmp_path, "sums", ["strict", "loose"])
     readings = [describe(tmp_path, f"{flags} {x}") for x in remedies(describe(tmp_path, flags))]
     assert list(map(means, readings)) == [{"elk": 0, "yak": 0}, MEANS]
+
+
+@pytest.mark.parametrize(
+    ("setting", "name"),
+    [
+        (lambda x: {"solver": "ask", "solver_args": {"hints": x}}, "hints"),
+        (lambda x: {"model_args": {"revision": x, "api_key": f"secret {x}"}}, "revision"),
+        (lambda x: {"model_generate_config": {"temperature": x}}, "temperature"),
+        (lambda x: {"model_roles": {"grader": {"model": x}}}, "model"),
+        (lambda x: {"task_args": {"shots": x}}, "shots"),
+        (lambda x: {"task_version": x}, "task_version"),
+        (lambda x: {"config": {"token_limit": x, "max_samples": x}}, "token_limit"),
+        (lambda x: {"plan": {"steps": [{"solver": "ask", "params": {"hints": x}}]}}, "hints"),
+    ],
+)
+def test_inspect_runs_that_differ_in_a_setting_are_two_arms(tmp_path, describe, setting, name):
+    for value, scores in enumerate(SCORES.values()):
+        save(tmp_path / f"{value}.json", inspect_run(scores, **setting(value)))
+    assert means(describe(tmp_path)) == {f"elk / {name}=0": 0.5, f"elk / {name}=1": 0.75}
+
+
+def test_inspect_runs_of_one_model_are_one_arm_and_a_retry_adds_no_scores(tmp_path):
+    for number, task in enumerate(["sums", "sums", "words"]):
+        settings = {"task_args": {task: 1}, "model_generate_config": {"max_connections": number}}
+        save(tmp_path / f"{number}.json", log := inspect_run(SCORES["elk"], task=task, **settings))
+    save(tmp_path / "retry.json", log)
+    arms = jb.read_arms(tmp_path)
+    assert (arms.labels.tolist(), arms.counts.tolist()) == (["elk"], [24])
+
+
+def test_samples_that_were_numbered_after_a_shuffle_are_paired_by_their_input(tmp_path):
+    save(tmp_path / "a.json", inspect_run(SCORES["elk"]))
+    save(tmp_path / "b.json", inspect_run(SCORES["yak"], "yak", order=[2, 0, 3, 1]))
+    assert jb.replay(tmp_path).scores.tolist() == list(SCORES.values())
+
+
+def test_promptfoo_repeats_are_one_item_and_other_settings_another_arm(tmp_path):
+    for value, scores in enumerate(SCORES.values()):
+        save(tmp_path / f"{value}.json", promptfoo_run({"p": scores}, 3, {"top_p": value}))
+    arms = jb.replay(tmp_path)
+    assert arms.labels.tolist() == ["echo / top_p=0", "echo / top_p=1"]
+    assert arms.scores.tolist() == list(SCORES.values())
+
+
+def test_harness_runs_in_one_folder_go_by_their_results_files(tmp_path, describe):
+    save_harness_run(tmp_path, 1, SCORES["elk"], "elk", ["sums"])
+    save_harness_run(tmp_path, 2, SCORES["elk"], "elk", ["words", "sums"])
+    save_harness_run(tmp_path, 3, SCORES["yak"], "yak", ["words", "sums"])
+    assert means(describe(tmp_path, "--replay")) == MEANS
+    save_harness_run(tmp_path, 4, [1] * 4, "yak", arguments=",dtype=half")
+    save_harness_run(tmp_path, 5, [0] * 4, "yak", arguments=",dtype=half", shots=5)
+    assert means(describe(tmp_path)) == {
+        "elk": 0.5,
+        "yak / dtype=None": 0.75,
+        "yak / dtype=half, num_fewshot=0": 1,
+        "yak / dtype=half, num_fewshot=5": 0,
+    }
+
+
+def test_harness_runs_without_their_results_files_are_kept_apart(tmp_path, describe):
+    for day, scores in enumerate(SCORES.values(), 1):
+        save_harness_run(tmp_path, day, scores, tasks=["words", "sums"]).unlink()
+    assert list(means(describe(tmp_path, "--replay")).values()) == [0.5, 0.75]
 
 
 def cv_results(*metrics):
