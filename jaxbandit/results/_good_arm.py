@@ -88,11 +88,18 @@ class GoodArmResult(Result):
         if epsilons.min() < 0:
             raise ValueError(f"epsilon must not be negative, got {epsilons.min():g}")
         trial, _, time = self.record.last_recommended
-        last = np.zeros((epsilons.size, self.trials), time.dtype)
-        for row, slack in zip(last, epsilons.flat, strict=True):
-            bad = (gap > 0) & ~exceeds(slack, gap, scale)
-            np.maximum.at(row, trial[bad], time[bad])
-        return last.T.reshape(self.trials, *epsilons.shape).astype(np.int64)
+        # An arm that is bad at some ε is bad at every smaller one. So each event is filed under
+        # the number of the ε at which its arm is bad, and a running maximum does the rest.
+        ordered = np.sort(epsilons, axis=None)
+        bad_at = np.searchsorted(ordered, gap, side="right")
+        beyond = np.append(ordered, np.inf)
+        while (more := ~exceeds(beyond[bad_at], gap, scale)).any():
+            bad_at += more  # The next ε exceeds the gap only by rounding.
+        last = np.zeros((len(ordered) + 1, self.trials), time.dtype)
+        np.maximum.at(last.ravel(), np.where(gap > 0, bad_at, 0) * self.trials + trial, time)
+        for row in reversed(range(1, len(ordered))):
+            np.maximum(last[row], last[row + 1], out=last[row])
+        return last[1 + np.searchsorted(ordered, epsilons)].T.astype(np.int64)
 
     def censored(self, epsilon: ArrayLike) -> NDArray[np.bool_]:
         """[trials] whether the recommendation was ever not ε-good in the second half of the run.
@@ -100,7 +107,9 @@ class GoodArmResult(Result):
         One that has held for less time than it took to find may well change again. A trial that
         stopped on a good arm cannot change, so it is not censored.
         """
-        last_wrong = self.time_to_good(epsilon)
+        return self._is_censored(self.time_to_good(epsilon))
+
+    def _is_censored(self, last_wrong: NDArray[Any]) -> NDArray[np.bool_]:
         tolerated = np.where(self.stopped, self.pulls - 1, self.pulls // 2)
         return np.greater(last_wrong.T, tolerated).T
 
@@ -139,9 +148,15 @@ class GoodArmResult(Result):
             return self.time_to_good(query.at).astype(np.float64)
         return super()._seen(query)
 
+    def _sample_and_seen(self, query: Query) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+        if query.metric.name != "time_to_good":
+            return super()._sample_and_seen(query)
+        seen = self._seen(query)
+        return np.where(self._is_censored(seen), np.inf, seen), seen
+
     def _own_sample(self, name: str, at: Any) -> NDArray[Any]:
         if name == "time_to_good":
-            return np.where(self.censored(at), np.inf, self.time_to_good(at))
+            return self._sample_and_seen(Query.of(name, at))[0]
         if name == "settled":
             trial, arm, time = self.record.last_recommended
             other = arm != self.recommendation()[trial]

@@ -15,6 +15,14 @@ from jaxbandit.results import intervals
 from jaxbandit.results.intervals import Estimate
 
 
+def mean_time(values: NDArray[np.float64], *, level: float = 0.95) -> Estimate:
+    """The mean of times. It is inf if any is, since a censored time may be of any length."""
+    censored = np.isinf(values)
+    known = intervals.mean(np.where(censored, 0, values), level=level, within=(0, np.inf), step=0)
+    parts = (np.where(censored.any(axis=0), np.inf, part) for part in known)
+    return Estimate(*(part if part.ndim else float(part) for part in parts))
+
+
 @dataclasses.dataclass(frozen=True)
 class Metric:
     name: str
@@ -26,7 +34,17 @@ class Metric:
     @property
     def is_time(self) -> bool:
         """Whether it is a number of pulls, which the horizon can censor."""
-        return self.statistic is intervals.median
+        return self.statistic in (intervals.median, mean_time)
+
+    def summarised_by(self, statistic: str | None) -> Metric:
+        """The metric with "mean" or "median" as its statistic. Only a time has the choice."""
+        if statistic is None:
+            return self
+        choices = ("median", "mean") if self.is_time else ("mean",)
+        if _checks.choice(f"statistic of {self.name}", statistic, choices) == choices[0]:
+            return self
+        title = self.title.replace("median", "mean")
+        return dataclasses.replace(self, title=title, statistic=mean_time)
 
 
 METRICS = {
@@ -143,18 +161,30 @@ class Trials(abc.ABC):
     def _seen(self, query: Query) -> NDArray[np.float64]:
         """`_sample` for a time, with the least that it can be where it is censored."""
 
+    def _sample_and_seen(self, query: Query) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+        """For a subclass that finds both at the cost of one."""
+        return self._sample(query), self._seen(query)
+
     @abc.abstractmethod
     def _range(self, metric: Metric) -> MetricRange:
         """For the metrics that are plain means."""
 
     def _estimate(self, query: Query) -> Estimate:
-        metric, sample = query.metric, self._sample(query)
-        if metric.statistic is intervals.mean:
-            return intervals.mean(sample, **self._range(metric)._asdict())
-        if not metric.is_time:
-            return metric.statistic(sample)
-        low = np.maximum(intervals.median(self._seen(query)).low, 0)
-        return intervals.median(sample)._replace(low=low if low.ndim else float(low))
+        return Estimate(*self._point(query)[:3])
+
+    def _point(self, query: Query) -> tuple[Any, ...]:
+        """The estimate's three parts, and `Curve.at_least`.
+
+        Censoring can only have made the times that were seen too low, so they give lower bounds.
+        """
+        metric = query.metric
+        if metric.is_time:
+            (value, _, high), seen = map(metric.statistic, self._sample_and_seen(query))
+            low = np.maximum(seen.low, 0)
+            return value, low if low.ndim else float(low), high, seen.value
+        limits = self._range(metric)._asdict() if metric.statistic is intervals.mean else {}
+        estimate = metric.statistic(self._sample(query), **limits)
+        return *estimate, estimate.value
 
 
 class Average(Trials):

@@ -18,6 +18,7 @@ from jaxbandit.results._result import Result
 from jaxbandit.results.intervals import Estimate
 
 _NAMED_TIES = 3
+_UNLISTED = ("result", "_advice")
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, repr=False)
@@ -32,7 +33,7 @@ class Best:
             is inf if every cell's is censored: the trials then show no winner.
         runner_up: The coordinates of the second best, or None if there is one cell.
         lead: By how much the winner beats it in the same trial: the mean of the differences, or
-            for times their median. The interval allows for a comparison with every other cell.
+            for median times their median. The interval allows for comparing with every other cell.
             Censored times count against the winner, so they make the lead a lower bound.
         ties: The other cells over which the winner's lead may be zero, best first.
     """
@@ -44,15 +45,16 @@ class Best:
     runner_up: dict[str, Any] | None
     lead: Estimate | None
     ties: list[dict[str, Any]]
+    _advice: tuple[str, ...] = ()  # sentences that end its text
 
     def to_dict(self) -> dict[str, Any]:
         """All but `result`, as strict JSON values."""
-        facts = {name: value for name, value in vars(self).items() if name != "result"}
+        facts = {name: value for name, value in vars(self).items() if name not in _UNLISTED}
         facts |= {"estimate": self.estimate._asdict(), "lead": self.lead and self.lead._asdict()}
         return _text.strict_json(facts)
 
     def __repr__(self) -> str:
-        return for_stdout(self._sentence())
+        return for_stdout(" ".join([self._sentence(), *self._advice]))
 
     def _sentence(self) -> str:
         if math.isinf(self.estimate.value):
@@ -101,8 +103,7 @@ def rank(cells: list[tuple[dict[str, Any], Any]], query: Query, maximise: bool) 
         if metric.is_time:
             least = np.where(censored[:, [winner]], -np.inf, differences)
             most = np.where(censored[:, others], np.inf, differences)
-            leads = intervals.median(least, level=level)
-            leads = leads._replace(high=intervals.median(most, level=level).high)
+            leads = _time_leads(differences, least, most, metric, level)
         else:
             leads = _mean_leads(differences, results, metric, level)
         lead = Estimate(*(float(part[0]) for part in leads))
@@ -117,6 +118,23 @@ def rank(cells: list[tuple[dict[str, Any], Any]], query: Query, maximise: bool) 
         lead=lead,
         ties=ties,
     )
+
+
+def _time_leads(
+    seen: NDArray[np.float64],
+    least: NDArray[np.float64],
+    most: NDArray[np.float64],
+    metric: Metric,
+    level: float,
+) -> Estimate:
+    """From [trials, others] differences of times: as they were seen, and their possible range."""
+    if metric.statistic is intervals.median:
+        leads = intervals.median(least, level=level)
+        return leads._replace(high=intervals.median(most, level=level).high)
+    value, low, high = intervals.mean(seen, level=level, step=0)
+    has_no_floor, has_no_ceiling = np.isinf(least).any(axis=0), np.isinf(most).any(axis=0)
+    value, low = (np.where(has_no_floor, -np.inf, part) for part in (value, low))
+    return Estimate(value, low, np.where(has_no_ceiling, np.inf, high))
 
 
 def _mean_leads(

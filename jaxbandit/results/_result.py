@@ -144,14 +144,16 @@ class Result(Trials):
         t: ArrayLike | None = None,
         epsilon: ArrayLike | None = None,
         k: ArrayLike | None = None,
+        statistic: str | None = None,
     ) -> Estimate:
         """One of `metrics` over the trials, as (value, low, high) with a 95% interval.
 
-        Times are medians, and all else is a mean. A median that rests on censored trials is inf,
-        and `low` is then a lower bound on it. Give the metric's own argument as one number or as a
-        list. `t` defaults to the horizon.
+        Times are medians, unless `statistic` is "mean"; all else is a mean. A median that rests on
+        censored trials is inf, as is a mean time if any trial is censored, and `low` is then a
+        lower bound on it. Give the metric's own argument as one number or as a list. `t` defaults
+        to the horizon.
         """
-        query = self._query(metric, t=t, epsilon=epsilon, k=k)
+        query = self._query(metric, statistic, t=t, epsilon=epsilon, k=k)
         parts = [self._estimate(part) for part in self._in_parts(query)]
         return parts[0] if len(parts) == 1 else Estimate(*np.concatenate(parts, axis=1))
 
@@ -179,13 +181,14 @@ class Result(Trials):
 
         The kind "pulls" draws each arm's pulls against its mean, and needs `keep_counts`.
         """
-        from jaxbandit.results import _plots
+        from jaxbandit.results import _plots, style
 
         if kind == "pulls":
-            return _plots.pulls({self.algorithm: self._pulls_by_mean()}, self._subject(), ax)
+            points, ax = self._pulls_by_mean(), style.axes(ax)
+            return _plots.finish(ax, _plots.pulls(ax, {self.algorithm: points}), self._subject())
         metric = self._query(kind or self._curve_names()[0]).metric
-        curve = self._curve(self.algorithm, metric)
-        return _plots.curves([curve], metric, self.goal, self._subject(), ax)
+        curve, ax = self._curve(self.algorithm, metric), style.axes(ax)
+        return _plots.finish(ax, _plots.curves(ax, [curve], metric, self.goal), self._subject())
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write to exactly `path`, wholly or not at all. `jaxbandit.load` reads it back.
@@ -248,15 +251,6 @@ class Result(Trials):
     def _seen(self, query: Query) -> NDArray[np.float64]:
         return np.minimum(self._sample(query), self.pulls)
 
-    def _at_least(self, query: Query) -> Any:
-        """The median of a time as it was seen, which censoring can only have made too low."""
-        return intervals.median(self._seen(query)).value
-
-    def _point(self, query: Query) -> tuple[Any, ...]:
-        """The estimate's three parts, and `Curve.at_least`."""
-        estimate = self._estimate(query)
-        return *estimate, self._at_least(query) if query.metric.is_time else estimate.value
-
     def _in_parts(self, query: Query) -> list[Query]:
         """A few of the query's points at a time, or a million trials would take gigabytes."""
         points = len(query.at) if np.ndim(query.at) == 1 else 1
@@ -278,10 +272,10 @@ class Result(Trials):
     def _censored(self, query: Query) -> int:
         return int(np.isinf(self._sample(query)).sum())
 
-    def _query(self, name: str | None, **given: Any) -> Query:
+    def _query(self, name: str | None, statistic: str | None = None, **given: Any) -> Query:
         if name is None:
             name = self._own_headline(None)[0].metric.name
-        metric = METRICS[_checks.choice("metric", name, self.metrics)]
+        metric = METRICS[_checks.choice("metric", name, self.metrics)].summarised_by(statistic)
         for argument, value in given.items():
             if value is not None and argument != metric.argument:
                 takes = metric.argument or "no argument"
@@ -418,7 +412,7 @@ class Result(Trials):
                 **({} if query.at is None else {str(query.metric.argument): query.at}),
                 **self._estimate(query)._asdict(),
                 "censored": self._censored(query),
-                "at_least": float(self._at_least(query)) if query.metric.is_time else np.nan,
+                "at_least": float(self._point(query)[3]) if query.metric.is_time else np.nan,
             }
             for query in queries
         ]

@@ -6,7 +6,7 @@ import dataclasses
 import itertools
 import math
 import os
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -17,18 +17,17 @@ from jaxbandit._console import for_stdout
 from jaxbandit.results import _storage
 from jaxbandit.results._discovery import DiscoveryResult
 from jaxbandit.results._good_arm import GoodArmResult
-from jaxbandit.results._metrics import Curve, Query, explanations, numbers
+from jaxbandit.results._metrics import Query, explanations, numbers
 from jaxbandit.results._ranking import Best, more_is_better, rank
 from jaxbandit.results._result import Result
-from jaxbandit.results.intervals import Estimate
 from jaxbandit.results.records import GoodArmRecord
 
 if TYPE_CHECKING:
     import pandas as pd
+    import xarray as xr
     from matplotlib.axes import Axes
 
-MOST_CURVES = 8
-_MOST_COLUMNS = 20  # of a heat map, whose rows can be more
+_MOST_GUARANTEES = 8  # cells up to which a summary lists each one's
 
 
 class Sweep:
@@ -94,22 +93,16 @@ class Sweep:
         epsilon: float | None = None,
         k: int | None = None,
         over: str | None = None,
+        statistic: str | None = None,
     ) -> Best:
         """The cell that does best on `metric`, and the cells that the trials cannot tell from it.
 
         The default metric is simple regret, or true discoveries, at the horizon. `over` names an
-        axis, such as "arms", along which each trial's values are averaged first.
+        axis, such as "arms", along which each trial's values are averaged first. `statistic` is
+        as in `Result.estimate`.
         """
-        query = self._query(metric, t=t, epsilon=epsilon, k=k)
-        maximise = more_is_better(self.results, query.metric)
-        if over is None:
-            return rank(list(self), query, maximise)
-        along = {_checks.choice("over", over, self.axes): self.axes[over]}
-        if not (others := {name: x for name, x in self.axes.items() if name != over}):
-            raise ValueError(f"over={over!r} leaves no axis to choose along")
-        points = [dict(zip(others, x, strict=True)) for x in itertools.product(*others.values())]
-        best = rank([(point, self.sel(**point, **along)) for point in points], query, maximise)
-        return dataclasses.replace(best, metric=f"{best.metric}, averaged over {over}")
+        best = self._best(self._query(metric, statistic, t=t, epsilon=epsilon, k=k), over)
+        return dataclasses.replace(best, _advice=tuple(self._advice(best, over)))
 
     def summary(self, *, epsilon: ArrayLike | None = None, k: ArrayLike | None = None) -> str:
         """A table that compares the cells. `epsilon` or `k` picks the times that it reports."""
@@ -139,61 +132,50 @@ class Sweep:
         coords.columns = [f"{name}_setting" if name in frame else name for name in coords]
         return pd.concat([coords, frame], axis=1)
 
+    def to_xarray(
+        self, by: str = "trial", *, epsilon: ArrayLike | None = None, k: ArrayLike | None = None
+    ) -> xr.Dataset:
+        """`to_frame` as a dataset with a dimension for each axis. It needs the package xarray.
+
+        By "trial" it also has the dimension "trial", and by "time" the dimension "t". By "time"
+        and by "metric", the ends of each interval are in the variables "..._low" and "..._high".
+        """
+        from jaxbandit.results._xarray import dataset
+
+        return dataset(self.axes, self.results, by, self._headline(epsilon, k))
+
     def plot(
         self,
         kind: str | None = None,
-        ax: Axes | None = None,
+        ax: Axes | Sequence[Axes] | None = None,
         *,
         metric: str | None = None,
         x: str | None = None,
+        col: str | None = None,
         t: int | None = None,
         epsilon: float | None = None,
         k: int | None = None,
-    ) -> Axes:
-        """Draw `metric` for every cell.
+        statistic: str | None = None,
+    ) -> Any:
+        """Draw `metric` for every cell. It returns the Axes; with `col`, an array of them.
 
         Args:
             kind: "curves" overlays each cell's `Result.plot`, and a metric's name does so for that
                 metric. "line" draws the metric at one `t`, `epsilon` or `k` against the axis `x`.
-                "heatmap" draws it over two axes. By default two axes give a heat map, and a few
-                cells give curves. "pulls" overlays each cell's pulls against the arms' means.
+                "heatmap" draws it over two axes, and marks the best cell and those that tie with
+                it. By default two axes give a heat map, and a few cells give curves. "pulls"
+                overlays each cell's pulls against the arms' means.
+            ax: Where to draw. With `col`, one for each panel, or a figure's only one to divide.
             x: The axis that runs across; by default the last with several values, unless it is
                 too long for the columns of a heat map.
+            col: An axis for whose values to draw a panel each, all on one scale. Without it, a
+                plot of over eight lines still gets panels, and returns the first.
+            statistic: "mean" for the mean of a time, in place of its median.
         """
-        from jaxbandit.results import _plots
+        from jaxbandit.results import _sweep_plots
 
-        if kind == "pulls":
-            points = [result._pulls_by_mean() for result in self.results]
-            return _plots.pulls(dict(zip(self._names(), points, strict=True)), self._subject(), ax)
-        if kind in self._lead.metrics and metric is None:
-            kind, metric = "curves", kind
         at = {"t": t, "epsilon": epsilon, "k": k}
-        for_one_point = x is not None or any(value is not None for value in at.values())
-        if kind is None and len(self._varying) == 2:
-            kind = "heatmap"
-        elif kind is None:
-            kind = "line" if for_one_point or len(self) > MOST_CURVES else "curves"
-        if _checks.choice("kind", kind, ("curves", "line", "heatmap")) == "curves":
-            if for_one_point:
-                raise ValueError("x, t, epsilon and k apply to kind='line' and kind='heatmap'")
-            chosen = self._lead._query(metric or self._lead._curve_names()[0]).metric
-            named = zip(self._names(), self.results, strict=True)
-            curves = [result._curve(name, chosen) for name, result in named]
-            return _plots.curves(curves, chosen, self._lead.goal, self._subject(), ax)
-        across = (self._varying or list(self.axes))[-1] if x is None else x
-        if kind == "heatmap" and x is None and len(self.axes[across]) > _MOST_COLUMNS:
-            across = min(reversed(self._varying), key=lambda name: len(self.axes[name]))
-        x_axis = _checks.choice("x", across, self.axes), self.axes[across]
-        query = self._query(metric, **at)
-        rows = self._rows_along(across, query)
-        if kind == "line":
-            return _plots.line(rows, query, x_axis, self._subject(), ax)
-        if len(self._varying) != 2 or across not in self._varying:
-            now = ", ".join(self._varying) or "none"
-            raise ValueError(f"a heat map needs x and one other axis to vary (now: {now}): use sel")
-        (y_axis,) = ((name, self.axes[name]) for name in self._varying if name != across)
-        maximise = more_is_better(self.results, query.metric)
-        return _plots.heatmap(rows, query, x_axis, y_axis, maximise, self._subject(), ax)
+        return _sweep_plots.plot(self, kind, ax, metric, x, col, at, statistic)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write every cell to one file, as `Result.save` does."""
@@ -227,22 +209,27 @@ class Sweep:
         parts = zip(*(result._subject() for result in self.results), strict=True)
         return [texts[0] for texts in parts if len(set(texts)) == 1]
 
-    def _rows_along(self, axis: str, query: Query) -> list[Curve]:
-        """A curve along `axis` for each setting of the other axes."""
-        along = list(self.axes).index(axis)
-        cells = np.moveaxis(np.arange(len(self)).reshape(self.shape), along, -1)
-        coords, rows = [coords for coords, _ in self], []
-        for row in cells.reshape(-1, self.shape[along]):
-            others = {name: coords[row[0]][name] for name in self._varying if name != axis}
-            results = [self.results[cell] for cell in row]
-            *estimate, at_least = np.transpose([result._point(query) for result in results])
-            horizon, places = max(result.pulls for result in results), np.arange(len(row))
-            name = _text.coordinates(others)
-            rows.append(Curve(name, places, Estimate(*estimate), at_least, horizon))
-        return rows
+    def _best(self, query: Query, over: str | None = None) -> Best:
+        maximise = more_is_better(self.results, query.metric)
+        if over is None:
+            return rank(list(self), query, maximise)
+        along = {_checks.choice("over", over, self.axes): self.axes[over]}
+        if not (others := {name: x for name, x in self.axes.items() if name != over}):
+            raise ValueError(f"over={over!r} leaves no axis to choose along")
+        points = [dict(zip(others, x, strict=True)) for x in itertools.product(*others.values())]
+        best = rank([(point, self.sel(**point, **along)) for point in points], query, maximise)
+        return dataclasses.replace(best, metric=f"{best.metric}, averaged over {over}")
 
-    def _query(self, metric: str | None, **at: Any) -> Query:
-        query = self._lead._query(metric, **at)
+    def _advice(self, best: Best, over: str | None) -> Iterator[str]:
+        """What to do about a winner that may mean little."""
+        if "arms" in self._varying and over != "arms":
+            remedy = "sel(arms=...) takes one"
+            if over is None and len(self.axes) > 1:
+                remedy = f'best(over="arms") averages over the instances, and {remedy}'
+            yield f"The cells have different arms, so these may just be the easiest: {remedy}."
+
+    def _query(self, metric: str | None, statistic: str | None, **at: Any) -> Query:
+        query = self._lead._query(metric, statistic, **at)
         if query.at is not None and numbers(str(query.metric.argument), query.at).ndim:
             raise ValueError(f"{query.metric.argument} must be one number, got {query.at!r}")
         horizons = {result.pulls for result in self.results}
@@ -312,7 +299,7 @@ class Sweep:
             holders.setdefault(result.guarantee, []).append(name)
         if len(holders) == 1:
             return [f"Guarantee: {self.results[0].guarantee}"]
-        if len(self) > MOST_CURVES:
+        if len(self) > _MOST_GUARANTEES:
             return ["The guarantees differ from row to row: see the `guarantee` of each result."]
         return [f"Guarantee of {' and '.join(names)}: {text}" for text, names in holders.items()]
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import bisect
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -102,7 +103,7 @@ def median(values: ArrayLike, *, level: float = 0.95) -> Estimate:
     ordered = np.sort(np.asarray(values, dtype=np.float64), axis=0)
     trials = len(ordered)
     centre = (ordered[(trials - 1) // 2] + ordered[trials // 2]) / 2
-    rank = int((bdtr(np.arange(trials), trials, 0.5) <= (1 - level) / 2).sum())
+    rank = bisect.bisect(range(trials), (1 - level) / 2, key=lambda k: bdtr(k, trials, 0.5))
     if rank == 0:
         return _estimate(centre, np.full_like(centre, -np.inf), np.full_like(centre, np.inf))
     return _estimate(centre, ordered[rank - 1], ordered[-rank])

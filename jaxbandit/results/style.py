@@ -1,17 +1,20 @@
 """One look for every plot: colours that colour-blind readers can tell apart, each with its dash.
 
-Nothing here changes Matplotlib's settings, and all text is drawn as it is, never as mathtext.
+Where you have changed Matplotlib's settings, as with a style sheet, yours are used: for the
+colours, the figure's size, the fonts, the grid and the frame. Nothing here changes them, and all
+text is drawn as it is, never as mathtext.
 """
 
 from __future__ import annotations
 
-import textwrap
+from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxbandit import _text
+from jaxbandit.results import _fitting
 from jaxbandit.results.intervals import Estimate
 
 if TYPE_CHECKING:
@@ -25,6 +28,10 @@ COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#0
 
 _DASHES = ("-", "--", "-.", ":", (0, (6, 1, 1, 1, 1, 1)))
 _CENSORED = "censored: at least this"
+_LOOK = (  # A user who has changed any of these also decides on the grid and the frame.
+    *("axes.prop_cycle", "axes.facecolor", "axes.linewidth", "axes.grid", "grid.color"),
+    *("axes.spines.top", "axes.spines.right", "xtick.top", "ytick.right"),
+)
 
 
 def axes(ax: Axes | None = None) -> Axes:
@@ -33,17 +40,25 @@ def axes(ax: Axes | None = None) -> Axes:
         return ax
     import matplotlib.pyplot as plt
 
-    return plt.subplots(figsize=(7, 4.4), layout="constrained")[1]
+    return plt.subplots(figsize=_fitting.figure_size(), layout="constrained")[1]
 
 
 def line(index: int) -> dict[str, Any]:
-    """Keywords of `Axes.plot` for the curve with this number. The first 40 all differ."""
-    return {"color": COLOURS[index % len(COLOURS)], "linestyle": _DASHES[index % len(_DASHES)]}
+    """Keywords of `Axes.plot` for the curve with this number. The first 40 all differ.
+
+    Your own `axes.prop_cycle` is followed as it is, and dashes are added only once it repeats.
+    """
+    cycle = _fitting.chosen("axes.prop_cycle", None)
+    if cycle is None:
+        return {"color": COLOURS[index % len(COLOURS)], "linestyle": _DASHES[index % len(_DASHES)]}
+    turn, place = divmod(index, len(cycle))
+    usual = {"color": COLOURS[index % len(COLOURS)], "linestyle": _DASHES[turn % len(_DASHES)]}
+    return usual | list(cycle)[place]
 
 
 def plain(text: str, width: int = 60) -> str:
     """`text` cut to `width` letters and escaped, so that Matplotlib draws it as it is."""
-    return _text.shorten(text, width).replace("$", r"\$")
+    return _fitting.escaped(_text.shorten(text, width))
 
 
 def _in_legend(text: str) -> str:
@@ -81,10 +96,12 @@ def band(
         low, high = np.minimum(low, horizon), np.minimum(high, horizon)
     bounded = np.isfinite(low) & np.isfinite(high)
     if points or len(x) == 1:
-        style |= {"linestyle": "none", "marker": "osDvP"[index % 5]}
+        style = {"marker": "osDvP"[index % 5], **style, "linestyle": "none"}
+        style.pop("dashes", None)
         ax.vlines(x[bounded], low[bounded], high[bounded], color=colour)
     else:
-        style |= {"marker": "o", "markersize": 4} if len(x) <= 16 else {}
+        if len(x) <= 16:
+            style = {"marker": "o", "markersize": _fitting.chosen("lines.markersize", 4), **style}
         ax.fill_between(x, low, high, where=bounded.tolist(), color=colour, alpha=0.18, linewidth=0)
     ax.plot(x, np.where(censored, np.nan, value), label=_in_legend(label), gid="estimate", **style)
     if horizon is not None and censored.any():
@@ -111,28 +128,42 @@ def plain_log_ticks(axis: Axis) -> None:
 
 
 def finish(ax: Axes, xlabel: str, ylabel: str, title: str = "") -> Axes:
-    """Label the axes, and add a light grid and a legend that explains any censored points."""
+    """Label the axes, and add a light grid and a legend that explains any censored points.
+
+    Text is wrapped to the size of the axes, and a legend that is too large for them goes outside.
+    """
+    _label(ax, xlabel, ylabel, title)
+    _fitting.add_legend(ax, _legend_entries([ax]))
+    _fitting.make_room(ax)
+    return ax
+
+
+def _label(ax: Axes, xlabel: str, ylabel: str, title: str) -> None:
+    width, height = _fitting.room(ax)
+    _fitting.set_wrapped(ax.set_xlabel(""), xlabel, width)
+    _fitting.set_wrapped(ax.set_ylabel(""), ylabel, height)
+    size = _fitting.chosen("axes.titlesize", "medium")
+    if _fitting.is_alone(ax):  # Matplotlib wraps it at the figure's edges, whatever size that gets.
+        ax.set_title(plain(title, 200), fontsize=size, wrap=True)
+    else:
+        _fitting.set_wrapped(ax.set_title("", fontsize=size), title, width)
+    if not any(map(_fitting.is_customised, _LOOK)):
+        ax.spines[["top", "right"]].set_visible(False)
+        ax.grid(color="0.92")
+        ax.set_axisbelow(True)
+
+
+def _legend_entries(panels: Iterable[Axes]) -> list[Any]:
+    """What is labelled in some axes, with each label once, and a key to censored points."""
     from matplotlib.lines import Line2D
 
-    ax.set_xlabel(plain(xlabel))
-    ax.set_ylabel(plain(ylabel))
-    ax.set_title("\n".join(plain(part, 80) for part in textwrap.wrap(title, 75)), fontsize="medium")
-    ax.spines[["top", "right"]].set_visible(False)
-    ax.grid(color="0.92")
-    ax.set_axisbelow(True)
-    handles = ax.get_legend_handles_labels()[0]
-    if any(drawn.get_gid() == "censored" for drawn in ax.lines):
-        mark: dict[str, Any] = {"marker": "^", "fillstyle": "none", "linestyle": "none"}
-        handles.append(Line2D([], [], color="0.3", label=_CENSORED, **mark))
-    if len(handles) > 8:
-        columns = 1 + len(handles) // 25
-        ax.legend(
-            handles=handles,
-            fontsize="x-small",
-            ncols=columns,
-            loc="upper left",
-            bbox_to_anchor=(1, 1),
-        )
-    elif handles:
-        ax.legend(handles=handles, fontsize="small", handlelength=3, edgecolor="none")
-    return ax
+    entries: list[Any] = []
+    is_censored = False
+    for ax in panels:
+        known = {entry.get_label() for entry in entries}
+        entries += [x for x in ax.get_legend_handles_labels()[0] if x.get_label() not in known]
+        is_censored |= any(drawn.get_gid() == "censored" for drawn in ax.lines)
+    mark: dict[str, Any] = {"marker": "^", "fillstyle": "none", "linestyle": "none"}
+    return (
+        [*entries, Line2D([], [], color="0.5", label=_CENSORED, **mark)] if is_censored else entries
+    )

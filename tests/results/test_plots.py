@@ -116,6 +116,8 @@ def test_names_are_not_read_as_mathtext(kind, ax):
         (lambda: made.grid().sel(draw="nested").plot("heatmap"), "a heat map needs"),
         (lambda: made.grid().plot("curves", t=3), "apply to kind='line'"),
         (lambda: made.grid().plot("pie"), "kind must be one of"),
+        (lambda: made.grid().plot(col="gamma"), "col must be one of"),
+        (lambda: made.grid().plot(col="draw", x="draw"), "must be different axes"),
     ],
 )
 def test_a_bad_request_leaves_no_figure_open(call, message):
@@ -146,3 +148,119 @@ def test_a_logarithmic_axis_has_plain_numbers_however_narrow(limits):
     ticks = [*ax.get_yticklabels(), *ax.get_yticklabels(minor=True)]
     shown = [x.get_text() for x in ticks if limits[0] <= x.get_position()[1] <= limits[1]]
     assert any(shown) and all(x.replace(",", "").isdigit() for x in filter(None, shown))
+
+
+COLUMN = {"figure.figsize": (3.25, 2.4)}  # of a paper
+
+
+@pytest.fixture(autouse=True)
+def _close_figures():
+    yield
+    plt.close("all")
+
+
+def three_axes(sizes=5):
+    axes = {
+        "algorithm": ["ucb", "lucb", "infinite_lucb"],
+        "exploration": [0.05, 0.1, 0.2, 0.4, 0.7, 1.0],
+        "arms": [f"{100 * 2**i:,} arms" for i in range(sizes)],
+    }
+    speeds = np.einsum(
+        "i,j,k->ijk", [1, 2, 3], np.linspace(0.1, 0.2, 6), 1 / np.arange(1, sizes + 1)
+    )
+    name = "New Yorker caption contest 641"
+    return Sweep(axes, [made.learner(speed, arms_name=name) for speed in speeds.flat])
+
+
+def test_panels_show_their_own_cells_on_one_scale_with_one_legend():
+    sweep = three_axes(2)
+    panels = sweep.plot("line", col="arms")
+    assert [ax.get_title() for ax in panels] == sweep.axes["arms"]
+    for ax, arms in zip(panels, sweep.axes["arms"], strict=True):
+        cells = sweep.sel(algorithm="lucb", arms=arms).results
+        assert_allclose(drawn(ax)[1].get_ydata(), [x.simple_regret().mean() for x in cells])
+        assert ax.get_ylim() == panels[0].get_ylim() and not ax.get_legend()
+    (legend,) = panels[0].figure.legends
+    assert [text.get_text() for text in legend.get_texts()] == sweep.axes["algorithm"]
+    first, second = (ax.images[0] for ax in sweep.plot(col="arms"))
+    assert first.norm is second.norm and first.get_array().shape == (3, 6)
+
+
+def test_panels_go_on_the_users_axes_or_divide_the_users_figure(ax):
+    sweep, own = made.grid(), Figure().subplots(1, 2)
+    assert list(sweep.plot(col="draw", ax=own)) == list(own)
+    assert [len(drawn(panel)) for panel in own] == [3, 3] and own[1].get_legend()
+    assert list(sweep.plot(col="draw", ax=ax)) == ax.figure.axes and len(drawn(ax)) == 3
+    for wrong in (own[0], own[:1]):
+        with pytest.raises(ValueError, match="ax must be 2 Axes"):
+            sweep.plot(col="draw", ax=wrong)
+
+
+def test_too_many_lines_are_divided_so_that_no_colour_repeats():
+    panels = three_axes().plot().figure.axes
+    assert [len({line.get_color() for line in drawn(ax)}) for ax in panels] == [3] * 5
+    assert sum(len(drawn(ax)) for ax in panels) == 15
+
+
+def marked(ax, gid):
+    return {(row, column) for line in drawn(ax, gid) for column, row in line.get_xydata()}
+
+
+def test_a_heat_map_marks_the_ties_of_best_and_its_colours_allow_for_the_noise(ax):
+    rng = np.random.default_rng(0)
+    cells = [made.good_arm(rng.integers(low, 9, (40, 1)), np.arange(9)) for low in (0, 5, 5, 5)]
+    sweep = Sweep({"a": [0, 1], "b": [0, 1]}, cells)
+    best = sweep.best()
+    sweep.plot(ax=ax)
+    assert marked(ax, "best") == {tuple(best.coords.values())} and len(best.ties) == 2
+    assert marked(ax, "ties") == {tuple(tie.values()) for tie in best.ties}
+    lowest = min(cell.estimate().low for cell in cells)
+    assert ax.images[0].get_clim() == (lowest, cells[0].estimate().high)
+
+
+def test_a_heat_map_ranks_only_cells_with_the_same_arms(ax):
+    axes = {"c": [1, 2], "arms": ["easy", "hard"]}
+    Sweep(axes, [made.learner(speed) for speed in (0.9, 0.05, 0.3, 0.1)]).plot(ax=ax)
+    assert marked(ax, "best") == {(0, 0), (1, 1)}
+
+
+def test_plots_follow_the_users_style():
+    own = {"axes.prop_cycle": plt.cycler(color="rgb"), "image.cmap": "Blues", "legend.fontsize": 7}
+    with plt.rc_context(COLUMN | own | {"axes.titlesize": 9}):
+        ax, cells = made.grid().plot("curves"), made.grid().plot().images[0]
+    assert [line.get_color() for line in drawn(ax)] == list("rgbrgb")
+    assert len({(line.get_color(), line.get_linestyle()) for line in drawn(ax)}) == 6
+    assert (ax.figure.get_figwidth(), ax.title.get_fontsize()) == (3.25, 9)
+    assert ax.get_legend().get_texts()[0].get_fontsize() == 7
+    assert ax.spines["top"].get_visible() and not ax.xaxis.get_gridlines()[0].get_visible()
+    assert cells.get_cmap().name == "Blues"  # which is brightest at the least regret
+
+
+@pytest.mark.parametrize(
+    "draw",
+    [
+        lambda sweep: sweep.plot(),
+        lambda sweep: sweep.plot(col="arms")[0],
+        lambda sweep: sweep.sel(arms="100 arms").plot(),
+        lambda sweep: sweep.sel(arms="100 arms").plot("line", ax=plt.subplots()[1]),
+        lambda sweep: sweep.sel(arms="100 arms", algorithm="ucb").plot("time_to_good"),
+        lambda sweep: sweep.results[0].plot(ax=plt.subplots()[1]),
+    ],
+    ids=["lines", "heat maps", "heat map", "own axes", "long legend", "result"],
+)
+def test_plots_fit_one_column_of_a_paper(draw):
+    with plt.rc_context(COLUMN):
+        ax = draw(three_axes(2))
+    ax.figure.draw_without_rendering()
+    page = ax.figure.bbox.padded(1)
+    texts = [x for own in ax.figure.axes for x in (own.title, own.xaxis.label, own.yaxis.label)]
+    for part in filter(None, [*texts, *ax.figure.texts, *ax.figure.legends, ax.get_legend()]):
+        box = part.get_window_extent()
+        assert not box.width or (page.contains(*box.p0) and page.contains(*box.p1)), part
+    assert ax.figure.get_figwidth() == 3.25 and min(ax.bbox.size / ax.figure.dpi) > 0.5
+
+
+def test_a_line_can_show_the_mean_of_a_time(ax):
+    cells = [made.good_arm([[0] * 9] * 3, [0], stopped_at=[1, 2, last]) for last in (3, 9)]
+    Sweep({"delta": [0.1, 0.2]}, cells).plot("line", ax, metric="stopping_time", statistic="mean")
+    assert (drawn(ax)[0].get_ydata().tolist(), ax.get_ylabel()) == ([2, 4], "mean pulls to stop")

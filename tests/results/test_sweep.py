@@ -1,5 +1,7 @@
 import dataclasses
 import json
+import sys
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -165,3 +167,59 @@ def test_best_can_average_over_an_axis_first():
     assert sweep.best("time_to_good", epsilon=0.9, over="arms").coords == {"c": 2}
     with pytest.raises(ValueError, match="leaves no axis"):
         sweep.sel(c=1).best(over="arms")
+
+
+def test_a_winner_among_different_arms_comes_with_advice_that_works():
+    sweep = Sweep({"c": [1, 2], "arms": ["easy", "hard"]}, made.grid().results[:4])
+    assert 'best(over="arms")' in str(sweep.best()) and "_advice" not in sweep.best().to_dict()
+    assert "easiest" not in f"{sweep.best(over='arms')} {sweep.sel(arms='easy').best()}"
+    for alone in (sweep.best(over="c"), sweep.sel(c=1).best()):
+        assert "sel(arms=" in str(alone) and "over=" not in str(alone)
+
+
+def stopping_at(times):
+    return made.good_arm(np.zeros((len(times), 100)), [0], stopped_at=list(times))
+
+
+def test_the_mean_stopping_time_has_students_interval_unless_a_trial_is_censored():
+    times = np.arange(1, 10) ** 2
+    found = stopping_at(times).estimate("stopping_time", statistic="mean")
+    assert_allclose(found, [times.mean(), *stats.ttest_1samp(times, 0).confidence_interval()])
+    seen = stats.ttest_1samp([*times, 100], 0).confidence_interval()
+    censored = stopping_at([*times, 0]).estimate("stopping_time", statistic="mean")
+    assert_allclose(censored, [np.inf, seen.low, np.inf])
+    assert stopping_at([7] * 9).estimate("stopping_time", statistic="mean") == (7, 7, 7)
+    with pytest.raises(ValueError, match="statistic of simple_regret must be one of 'mean'"):
+        made.learner().estimate(statistic="median")
+
+
+def test_the_mean_and_the_median_of_a_time_may_have_different_winners():
+    steady, skewed = np.arange(39, 19, -1), np.r_[1:13, 90:98]
+    sweep = Sweep({"cell": ["steady", "skewed"]}, [stopping_at(steady), stopping_at(skewed)])
+    assert sweep.best("stopping_time").coords == {"cell": "skewed"}
+    best = sweep.best("stopping_time", statistic="mean")
+    assert (best.coords, best.metric) == ({"cell": "steady"}, "mean pulls to stop")
+    assert_allclose(best.lead[1:], stats.ttest_rel(skewed, steady).confidence_interval())
+    sweep = Sweep({"cell": [0, 1]}, [stopping_at(steady), stopping_at([0] * 20)])
+    assert "by at least 70.5." in str(sweep.best("stopping_time", statistic="mean"))
+
+
+@pytest.mark.parametrize("make", [made.learner, made.screen])
+def test_a_dataset_has_each_cells_values_at_its_coordinates(make):
+    sweep, at = made.grid(make), {"delta": 0.01, "draw": "nested"}
+    cell, name = sweep.sel(**at), sweep.results[0].metrics[0]
+    by_trial, by_time, by_metric = (sweep.to_xarray(by) for by in ("trial", "time", "metric"))
+    assert by_trial[name].dims == ("delta", "draw", "trial")
+    assert_allclose(by_trial[name].sel(at), getattr(cell, name)())
+    assert_allclose(by_time[f"{name}_low"].sel(at), cell.estimate(name, t=by_time.t.values).low)
+    assert_allclose(by_metric[f"{name}_high"].sel(at), cell.estimate(name).high)
+
+
+def test_a_dataset_takes_uneven_cells_and_odd_axes_and_needs_xarray():
+    cells = [made.learner(trials=trials) for trials in (2, 3, 3)]
+    sweep = Sweep({"trial": [None, "a", 1]}, cells)
+    regret = sweep.to_xarray().simple_regret
+    assert regret.trial_setting.values.tolist() == [None, "a", 1]
+    assert regret.count("trial").values.tolist() == [2, 3, 3]
+    with mock.patch.dict(sys.modules, xarray=None), pytest.raises(ImportError, match="pip install"):
+        sweep.to_xarray()
