@@ -30,7 +30,7 @@ class Loop:
             one
             for body in self._bodies.values()
             for one in body
-            if one.operation == "while" and re.search(r'each_pull/while"', one.text)
+            if one.operation == "while" and re.search(r'each_pull\)?/while"', one.text)
         )
 
     @property

@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from jaxbandit.custom import ArmTable, index_policy, policy
     from jaxbandit.deconvolution import deconvolve
     from jaxbandit.engine.api import compare, simulate, sweep
+    from jaxbandit.engine.stepper import stepper
     from jaxbandit.engine.trace import trace
     from jaxbandit.live import Experiment
     from jaxbandit.planning import plan
@@ -51,6 +52,7 @@ _HOMES = {
     "tables.scores": ("replay",),
     "tables.reading": ("read_arms",),
     "engine.api": ("compare", "simulate", "sweep"),
+    "engine.stepper": ("stepper",),
     "engine.trace": ("trace",),
     "live": ("Experiment",),
     "planning": ("plan",),
@@ -64,7 +66,7 @@ __all__ = [
     "Sweep", "__version__", "bernoulli", "categorical", "compare", "complexity", "confidence",
     "datasets", "deconvolve", "discovery", "exceptions", "from_function", "from_prior", "gaussian",
     "good_arm", "index_policy", "load", "plan", "policy", "protocol", "read_arms", "replay",
-    "results", "search", "search_async", "simulate", "sweep", "synthetic", "trace",
+    "results", "search", "search_async", "simulate", "stepper", "sweep", "synthetic", "trace",
 ]  # fmt: skip
 
 

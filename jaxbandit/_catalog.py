@@ -5,19 +5,22 @@ An algorithm is listed by being in the `__all__` of `good_arm` or `discovery`.
 
 from __future__ import annotations
 
+import importlib
 from collections.abc import Callable, Mapping
 from typing import Any
 
 from jaxbandit import discovery, good_arm
+from jaxbandit._core.steps import steps_of
+from jaxbandit._goals import GOALS
 from jaxbandit._objective import DEFAULT_DELTA
-from jaxbandit.protocol import Algorithm, objective_of
+from jaxbandit.protocol import Algorithm, goal_of, objective_of, traits_of
 
 Factory = Callable[..., Algorithm]
 
 
 def factories(goal: str) -> dict[str, Factory]:
-    """The factories for "good_arm" or "discovery", by names such as "ucb"."""
-    package = {"good_arm": good_arm, "discovery": discovery}.get(goal)
+    """The factories for a goal such as "good_arm", by names such as "ucb"."""
+    package = importlib.import_module(f"jaxbandit.{goal}") if goal in GOALS else None
     return {name: getattr(package, name) for name in package.__all__} if package else {}
 
 
@@ -32,6 +35,29 @@ def rebuilt(name: str, settings: Mapping[str, Any]) -> Algorithm:
     if (factory := factory_of(name)) is None:
         raise ValueError(f"algorithm must be one of jaxbandit's own, to be stored; got {name!r}")
     return factory(**settings)
+
+
+def is_as_built(algorithm: Algorithm) -> bool:
+    """Whether it is one of the package's, so that its name and its settings say all about it."""
+    steps, factory = steps_of(algorithm), factory_of(algorithm.name)
+    if steps is None or factory is None:
+        return False
+    try:
+        built = factory(**algorithm.settings)
+    except (TypeError, ValueError):
+        return False
+    return steps in (steps_of(built), traits_of(built).for_graded_rewards)
+
+
+def check_storable(algorithm: Any) -> None:
+    """Refuse an algorithm that `rebuilt` would not give back, as a file holds no functions."""
+    name = getattr(algorithm, "name", repr(algorithm))
+    rebuilt(name, getattr(algorithm, "settings", {}))
+    if not is_as_built(algorithm):
+        raise ValueError(
+            f"algorithm is called {name} but has been changed, and a search or an experiment "
+            "runs only jaxbandit's own algorithms. To run yours on real rewards, use jb.stepper"
+        )
 
 
 def default_factory(*, discovers: bool, certifies: bool = False, on_items: bool = False) -> Factory:
@@ -65,7 +91,7 @@ def default_algorithm(
 def uniform_baseline(algorithm: Algorithm) -> Algorithm | None:
     """Equal shares for all arms, with the same objective; None for two sides, which it lacks."""
     objective = objective_of(algorithm)
-    if algorithm.goal == "good_arm":
+    if not goal_of(algorithm).tests_arms:
         return good_arm.uniform(minimize=objective.seeks_low)
     if objective.two_sided or objective.threshold is None:
         return None

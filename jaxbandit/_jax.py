@@ -23,6 +23,21 @@ def marked(results: Any, **attributes: str) -> Any:
     return set_xla_metadata(results, **attributes)
 
 
+@jax.custom_batching.custom_vmap
+def least_in_batch(value: jax.Array) -> jax.Array:
+    """The least of a whole number over every `vmap` around the call; with none, the number itself.
+
+    The result is not batched, so a loop that tests it runs once for all trials. Unlike `lax.pmin`
+    it needs no axis name, and so it works under a user's own `vmap`.
+    """
+    return value
+
+
+@least_in_batch.def_vmap
+def _least_along_axis(size: int, is_batched: Any, values: jax.Array) -> tuple[jax.Array, bool]:
+    return least_in_batch(values.min(0) if is_batched[0] else values), False
+
+
 def is_out_of_memory(error: Exception) -> bool:
     """Whether a device or its compiler ran out of memory. JAX has no exception class for that."""
     from_jax = isinstance(error, jax.errors.JaxRuntimeError | ValueError)
@@ -66,19 +81,29 @@ def on_the_cpu() -> AbstractContextManager[object]:
 
 
 @contextlib.contextmanager
+def as_traced() -> Iterator[None]:
+    """A context in which the package's code can be traced, however strict the user's flags."""
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        yield
+
+
+@contextlib.contextmanager
 def as_compiled() -> Iterator[None]:
     """A context in which the package's programs run alike whatever JAX's debugging flags.
 
     They rely on being compiled, and their state holds NaN on purpose, as for a mean of no pulls.
     """
-    with (
-        jax.disable_jit(False),
-        jax.debug_nans(False),
-        jax.debug_infs(False),
-        jax.numpy_dtype_promotion("standard"),
-        jax.numpy_rank_promotion("allow"),
-    ):
+    with jax.disable_jit(False), jax.debug_nans(False), jax.debug_infs(False), as_traced():
         yield
+
+
+def is_traced(value: Any) -> bool:
+    return isinstance(value, jax.core.Tracer)
+
+
+def outside_any_trace() -> AbstractContextManager[object]:
+    """A context in which JAX computes at once, even if the caller is inside `jit` or `vmap`."""
+    return jax.core.eval_context()
 
 
 def is_tracing() -> bool:

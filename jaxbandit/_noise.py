@@ -9,13 +9,13 @@ import dataclasses
 import enum
 from typing import NamedTuple
 
-from jaxbandit._catalog import factory_of
+from jaxbandit._catalog import is_as_built, rebuilt
 from jaxbandit._checks import Floats
 from jaxbandit._claims import Claim, Standing, Topic
 from jaxbandit._core.steps import steps_of
 from jaxbandit._traits import NoiseModel
 from jaxbandit.arms import Arms, noise_is_estimated
-from jaxbandit.protocol import Algorithm, objective_of, traits_of
+from jaxbandit.protocol import Algorithm, goal_of, objective_of, traits_of
 
 _LEARNT_SCALE = (
     "No sigma or range was stated, so it steers by a scale that is learnt from the answers. It "
@@ -118,7 +118,7 @@ def needs_stated_noise(algorithm: Algorithm) -> bool:
     traits = traits_of(algorithm)
     if traits.noise is not NoiseModel.SCALE or NoiseModel.SYMMETRIC in traits.variants:
         return False
-    decides = algorithm.goal == "discovery" or objective_of(algorithm).epsilon is not None
+    decides = goal_of(algorithm).tests_arms or objective_of(algorithm).epsilon is not None
     return decides or algorithm.needs_range
 
 
@@ -135,8 +135,9 @@ def _variant(algorithm: Algorithm, noise: Noise) -> Algorithm:
     settings = traits_of(algorithm).variants.get(
         NoiseModel.REFERENCE if noise.has_reference else wanted
     )
-    factory = factory_of(algorithm.name)
-    return factory(**{**algorithm.settings, **settings}) if settings and factory else algorithm
+    if not (settings and is_as_built(algorithm)):  # A variant would undo a user's changes.
+        return algorithm
+    return rebuilt(algorithm.name, {**algorithm.settings, **settings})
 
 
 def _check_runnable(algorithm: Algorithm, noise: Noise) -> None:
@@ -152,11 +153,9 @@ def _check_runnable(algorithm: Algorithm, noise: Noise) -> None:
             f"reward_range is needed: the bound of {algorithm.name} needs rewards in a known range"
         )
     if noise.source is Source.UNKNOWN and needs_stated_noise(algorithm):
-        is_good_arm = algorithm.goal == "good_arm"
-        other = "search without epsilon" if is_good_arm else "use evalue_search with its defaults"
         raise ValueError(
             f"sigma or reward_range is needed: the guarantee of {algorithm.name} depends on how "
-            f"large the noise can be. State one, or {other}"
+            f"large the noise can be. State one, or {goal_of(algorithm).without_noise}"
         )
 
 

@@ -1,4 +1,4 @@
-"""What a run seeks, read in one place from the settings that all algorithms spell alike.
+"""What a run seeks. An algorithm declares which of its settings say so, and no others are read.
 
 Saved results and experiments keep only an algorithm's name and settings, so this imports no JAX.
 """
@@ -6,13 +6,17 @@ Saved results and experiments keep only an algorithm's name and settings, so thi
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 DEFAULT_DELTA = 0.05
+PROTOCOL_SETTINGS = "threshold", "delta", "minimize", "below", "control"
+"""The settings that state the objective of a user's own algorithm. The manual names them."""
+OBJECTIVE_SETTINGS = *PROTOCOL_SETTINGS, "epsilon", "two_sided"
+"""Those that may state the objective of one of the package's."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,17 +40,18 @@ class Objective:
     control: str | None
 
     @classmethod
-    def of(cls, settings: Mapping[str, Any]) -> Objective:
-        # A `policy` or an `index_policy` never stops and seeks one side, so numbers with those
-        # names are its user's own. No built-in algorithm has the settings that mark these two.
-        is_policy = "bound" in settings and bool(settings.keys() & {"pull_each_once", "brackets"})
+    def of(
+        cls, settings: Mapping[str, Any], declared: Collection[str] = OBJECTIVE_SETTINGS
+    ) -> Objective:
+        """The objective that the `declared` ones among some `settings` state."""
+        stated = {name: settings[name] for name in declared if name in settings}
         return cls(
-            threshold=settings.get("threshold"),
-            epsilon=None if is_policy else settings.get("epsilon"),
-            delta=settings.get("delta", DEFAULT_DELTA),
-            seeks_low=bool(settings.get("minimize") or settings.get("below")),
-            two_sided=not is_policy and bool(settings.get("two_sided")),
-            control=settings.get("control"),
+            threshold=stated.get("threshold"),
+            epsilon=stated.get("epsilon"),
+            delta=stated.get("delta", DEFAULT_DELTA),
+            seeks_low=bool(stated.get("minimize") or stated.get("below")),
+            two_sided=bool(stated.get("two_sided")),
+            control=stated.get("control"),
         )
 
     @property

@@ -20,7 +20,7 @@ class NoiseModel(enum.Enum):
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Traits:
-    """An algorithm's declaration. Optional functions are declared as methods of `Steps`.
+    """An algorithm's declaration. What more its steps can do is in their `Capabilities`.
 
     Attributes:
         claim: What is proven for independent rewards.
@@ -35,6 +35,7 @@ class Traits:
         most_pulls: The pulls by which it has stopped whatever it sees, if it has such a budget.
         for_graded_rewards: The `Steps` that run in its place if rewards may lie strictly inside a
             known range. They use the variance, keep the claims, and act alike on the range's ends.
+        users_params: The parameters that are there only for a user's index or policy to read.
     """
 
     claim: Claim
@@ -45,3 +46,4 @@ class Traits:
     needs_own_pull_order: bool = False
     most_pulls: int | None = None
     for_graded_rewards: Any = None
+    users_params: tuple[str, ...] = ()

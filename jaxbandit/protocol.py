@@ -19,7 +19,9 @@ from jax import Array, lax
 
 from jaxbandit import _checks
 from jaxbandit._claims import Claim, Promise
-from jaxbandit._objective import Objective
+from jaxbandit._goals import GOALS, Goal
+from jaxbandit._jax import least_in_batch
+from jaxbandit._objective import PROTOCOL_SETTINGS, Objective
 from jaxbandit._traits import Traits
 
 __all__ = [
@@ -34,7 +36,6 @@ __all__ = [
 
 NO_ARM = -1
 """Stands in place of an arm when there is nothing to pull."""
-TRIAL_AXIS = "trials"
 State = TypeVar("State")
 _STATIC = {"static": True}  # marks a field as known while tracing
 
@@ -157,7 +158,9 @@ class Algorithm:
             them compiles once. Discovery algorithms have a "threshold".
         options: All other settings, as JSON values. An algorithm whose option "below" or
             "minimize" is true is given negated rewards. `params` and `options` together are the
-            keywords of the factory, and its functions may depend on nothing but `options`.
+            keywords of the factory, and its functions may depend on nothing but `options`. Of
+            your own settings the package reads only "threshold", "delta", "control", "minimize"
+            and "below", and takes them to mean what they do in its own algorithms.
         guarantee: What is proven for these settings, in a sentence.
         item_guarantee: What is proven where items are drawn without replacement, if anything.
         needs_range: Whether the rewards must lie in a known range.
@@ -177,11 +180,12 @@ class Algorithm:
     needs_range: bool = False
     _traits: Traits | None = None  # declared by the package's own algorithms: see `traits_of`
     _steps: object = None  # and the `Steps` behind their functions
+    _objective_settings: tuple[str, ...] = PROTOCOL_SETTINGS  # which of the settings state it
 
     def __post_init__(self) -> None:
-        _checks.choice("goal", self.goal, ("good_arm", "discovery"))
-        if self.goal == "discovery" and "threshold" not in self.params:
-            raise ValueError("params of a discovery algorithm must hold a 'threshold'")
+        required = GOALS[_checks.choice("goal", self.goal, GOALS)].required
+        if required and required not in self.params:
+            raise ValueError(f"params of a {self.goal} algorithm must hold a {required!r}")
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -195,8 +199,17 @@ class Algorithm:
         return f"<code>{html.escape(repr(self))}</code><p>{html.escape(self.guarantee)}</p>"
 
 
+def goal_of(algorithm: Algorithm) -> Goal:
+    return GOALS[algorithm.goal]
+
+
+def objective_settings_of(algorithm: Algorithm) -> tuple[str, ...]:
+    """The settings by which an algorithm has declared its objective."""
+    return algorithm._objective_settings
+
+
 def objective_of(algorithm: Algorithm) -> Objective:
-    return Objective.of(algorithm.settings)
+    return Objective.of(algorithm.settings, objective_settings_of(algorithm))
 
 
 def traits_of(algorithm: Algorithm) -> Traits:
@@ -225,7 +238,7 @@ def repeat_while(
     neither, but `work` must leave a trial that does not need it unchanged.
     """
     return lax.while_loop(
-        lambda state: lax.pmax(needed(state).astype(jnp.int32), TRIAL_AXIS) > 0,
+        lambda state: least_in_batch(-needed(state).astype(jnp.int32)) < 0,
         lambda state: work(lax.optimization_barrier(state)),  # or XLA hoists it into every step
         state,
     )

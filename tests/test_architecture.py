@@ -15,9 +15,11 @@ import pytest
 
 import jaxbandit as jb
 from jaxbandit._claims import Claim
+from jaxbandit._core.capabilities import Capabilities, Plates, Tags
 from jaxbandit._core.steps import Steps
 from jaxbandit._core.table import Table
 from jaxbandit._core.tally import Tally
+from jaxbandit._goals import GOOD_ARM
 from jaxbandit._traits import Traits
 from jaxbandit.cli import main
 from jaxbandit.protocol import Recommendation
@@ -26,7 +28,8 @@ from tests.support.algorithms import DEFAULTS
 
 LAYERS = [
     {"_calls", "_console", "exceptions"},
-    {"_checks", "_claims", "_files", "_flags", "_jax", "_objective", "_text", "_version"},
+    {"_checks", "_claims", "_files", "_flags", "_jax", "_text", "_version"},
+    {"_goals", "_objective"},
     {"arms", "_traits"},
     {"protocol", "tables"},
     {"confidence", "synthetic", "deconvolution", "_overwrite"},
@@ -119,7 +122,7 @@ def test_only_the_algorithm_packages_know_names_and_settings():
     """Others ask `traits_of`, `objective_of` or the catalog."""
     names = {algorithm.name for algorithm in DEFAULTS}
     looked_up = re.compile(r"(settings|options|params)(\.get\(|\[)'|' in \S*(settings|options)\b")
-    outside = (*ALGORITHM_PACKAGES, "_objective")
+    outside = ALGORITHM_PACKAGES
     assert [x for x, node in nodes(ast.Constant, outside) if node.value in names] == []
     found = [
         f"{module}: {ast.unparse(node)}"
@@ -128,7 +131,7 @@ def test_only_the_algorithm_packages_know_names_and_settings():
         and not isinstance(getattr(node, "ctx", None), ast.Store)
         and re.search(r"'(\w+)'", ast.unparse(node))[1] in {k for x in DEFAULTS for k in x.settings}
     ]
-    assert found == []
+    assert found == ["jaxbandit.results._storage: 'bound' in settings"]  # to read old files
 
 
 def test_the_lab_takes_only_its_declarations_from_search():
@@ -170,6 +173,12 @@ def test_released_import_paths_work(name):
 @dataclasses.dataclass(frozen=True)
 class RoundRobin(Steps):
     """With `round_robin`, all that the file of a new algorithm would hold."""
+
+    goal = GOOD_ARM
+
+    @property
+    def capabilities(self):
+        return Capabilities(plates=Plates(self.withhold), tags=Tags(Table.arm_in))
 
     def init(self, context, key):
         return Table.shuffled(context, key, context.n, Tally, due=jnp.inf, mean=-jnp.inf)

@@ -12,18 +12,24 @@ import pytest
 import jaxbandit as jb
 from jaxbandit import cli
 from jaxbandit.data.deconvolution import Deconvolution
+from jaxbandit.engine.stepper import BracketView, Choice, Pulled, Stepper, View
 from jaxbandit.engine.trace import Trace
 from jaxbandit.live import Receipt, Request, Status
 from jaxbandit.planning import Plan
+from jaxbandit.results.bracket_plot import BracketHistory
 from jaxbandit.results.records import DiscoveryRecord, Events, GoodArmRecord, Setup
 from jaxbandit.searching import Found
 
 ROOT = Path(__file__).parent.parent
 SURFACE = ROOT / "tests" / "fixtures" / "public-surface.txt"
-
+RELEASED = ROOT / "tests" / "fixtures" / "released-surface.txt"
+"""The list as it was at the last release. Only making a release changes it."""
+PLACE_AS_RELEASED = {"jb.policy": 11}  # of `**params`, whose place means nothing to a caller
+PLAIN = str | int | float | tuple | None  # defaults whose `repr` is the same in every process
 
 RETURNED = [Deconvolution, Found, Plan, Receipt, Request, Status, Trace]
 RETURNED += [DiscoveryRecord, Events, GoodArmRecord, Setup]
+RETURNED += [BracketHistory, BracketView, Choice, Pulled, Stepper, View]
 """Types that users meet only as the results of calls."""
 
 
@@ -41,9 +47,13 @@ def names(item, name):
                 yield from names(getattr(item, member, None), f"{name}.{member}")
     elif inspect.isfunction(item) or inspect.ismethod(item):
         for place, argument in enumerate(inspect.signature(item).parameters.values()):
+            if argument.kind is argument.VAR_KEYWORD:
+                place = PLACE_AS_RELEASED.get(name, place)
             where = "" if argument.kind is argument.KEYWORD_ONLY else f"{place}: "
             if argument.name != "self":
                 yield f"{name}({where}{argument.name})"
+            if isinstance(argument.default, PLAIN):
+                yield f"{name}({argument.name}={argument.default!r})"
 
 
 def commands(parser):
@@ -54,13 +64,15 @@ def commands(parser):
                 yield from commands(child)
 
 
+def flags_of(parser):
+    for action in parser._actions:
+        yield from (f"{parser.prog} {flag}" for flag in action.option_strings)
+        if action.option_strings and action.default not in (None, False, argparse.SUPPRESS):
+            yield f"{parser.prog} {action.option_strings[-1]} defaults to {action.default!r}"
+
+
 def surface():
-    flags = (
-        f"{parser.prog} {flag}"
-        for parser in commands(cli.parser())
-        for action in parser._actions
-        for flag in action.option_strings
-    )
+    flags = (line for parser in commands(cli.parser()) for line in flags_of(parser))
     returned = (name for kind in RETURNED for name in names(kind, kind.__name__))
     return sorted({*names(jb, "jb"), *returned, *flags})
 
@@ -69,6 +81,13 @@ def surface():
 def test_the_public_surface_is_the_listed_one():
     """Lines may be added to the list (`python -m tests.test_package`), but never removed."""
     assert surface() == SURFACE.read_text("utf-8").splitlines()
+
+
+@pytest.mark.quick
+def test_no_released_name_argument_or_default_has_gone():
+    released = RELEASED.read_text("utf-8").splitlines()
+    assert len(released) > 1_000
+    assert sorted(set(released) - set(SURFACE.read_text("utf-8").splitlines())) == []
 
 
 def test_every_command_has_an_example_and_json():

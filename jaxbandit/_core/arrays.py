@@ -1,6 +1,7 @@
 """Small array helpers: unchecked indexing, floats as ordered integers, and sets held as bits."""
 
 import functools
+from collections.abc import Sequence
 from typing import TypeVar
 
 import jax
@@ -24,7 +25,7 @@ def take(array: ArrayLike, index: Array | int) -> Array:
     return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
 
 
-def pick(few: Array, index: Array | int) -> Array:
+def pick(few: Array | Sequence[Array], index: Array | int) -> Array:
     """`few[index]`, with no gather, which costs an accelerator more than a few selects."""
     if isinstance(index, int):
         return few[index]

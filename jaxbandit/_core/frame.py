@@ -5,16 +5,47 @@ from __future__ import annotations
 import math
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxbandit.protocol import Algorithm, objective_of
+from jaxbandit._core.kernel import Style
+from jaxbandit.protocol import Algorithm, Context, objective_of
 
 _SIGMA_RANGE = (1e-30, 1e30)
 _CENTER_BEYOND = 64  # σ from 0: past this, float32 loses digits that small gaps need
 
 StaticContext = dict[str, Any]
 """The fields of a `Context` that stay fixed through a trial: its parameters, noise and frame."""
+
+
+class Dimensions(NamedTuple):
+    """The fields of a `Context` that are known while tracing."""
+
+    n: int
+    horizon: int
+    bounded: bool
+    items: int
+    shared_items: bool
+    style: Style
+
+    def context(
+        self, known: StaticContext, pulls: Any, coin: Any = None, item: Any = None
+    ) -> Context:
+        """The context of a trial that has made this many `pulls`."""
+        return Context(
+            n=self.n,
+            horizon=self.horizon,
+            fan_out=self.style.fan_out,
+            layout=self.style.layout,
+            bounded=self.bounded,
+            items=self.items,
+            shared_items=self.shared_items,
+            pulls=jnp.int32(pulls),
+            coin=jnp.float32(0 if coin is None else coin),
+            item=None if item is None else jnp.int32(item),
+            **known,
+        )
 
 
 class Frame(NamedTuple):

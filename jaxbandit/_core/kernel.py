@@ -6,6 +6,7 @@ way. Marked code cannot scatter, sort or call a library, so users' code is never
 """
 
 import contextlib
+import enum
 import re
 import warnings
 from collections.abc import Callable, Iterator
@@ -15,7 +16,6 @@ import jax
 from jax import lax
 
 from jaxbandit._jax import NoKernelError, as_compiled, is_out_of_memory, marked, with_x64
-from jaxbandit.arms import MAX_ARMS
 
 _MARK = {"xla_cpu_small_call": "true", "inlineable": "false"}
 ONCE: dict[str, Any] = {"xla_backend_optimization_level": 2}
@@ -23,26 +23,34 @@ ONCE: dict[str, Any] = {"xla_backend_optimization_level": 2}
 Built = TypeVar("Built")
 
 
+class Loop(enum.Enum):
+    """How a batch of trials goes through its pulls. `engine/_devices.py` chooses one."""
+
+    IN_STEP = enum.auto()  # the step is vmapped, and all trials pull together
+    IN_TURN = enum.auto()  # one trial after another, in one CPU kernel
+    IN_TILES = enum.auto()  # dense trials along a CPU's vector lanes, a tile of them at a time
+    IN_BLOCKS = enum.auto()  # as in step, but with no branch and no loop of unknown length
+
+
 class Style(NamedTuple):
-    """How a program is built for a device."""
+    """How a program is built for a device.
 
-    layout: str  # of per-arm state
-    fan_out: int  # of the tournament trees, or the slots that a dense pass takes together
-    fixed_blocks: bool = False  # whether loops have fixed lengths, as an accelerator needs
-    lockstep: bool = False  # whether dense trials share a count of pulls, which a GPU avoids
+    Attributes:
+        layout: Of per-arm state.
+        fan_out: Of the tournament trees, or the slots that a dense pass takes together.
+        shares_clock: Whether dense trials in blocks have one count of pulls between them.
+        pulls_a_turn: How many steps of a block XLA may merge; 0 if they are not elementwise.
+    """
 
-    @property
-    def one_kernel(self) -> bool:
-        return self.layout == "cpu"
+    layout: str
+    fan_out: int
+    loop: Loop
+    shares_clock: bool = False
+    pulls_a_turn: int = 0
 
     @property
     def is_dense(self) -> bool:
         return self.layout == "dense"
-
-    @property
-    def is_tiled(self) -> bool:
-        """Whether it is the dense layout on a CPU."""
-        return self.is_dense and not self.fixed_blocks
 
     @contextlib.contextmanager
     def scope(self) -> Iterator[None]:
@@ -52,29 +60,7 @@ class Style(NamedTuple):
             yield
 
 
-ONE_KERNEL, IN_STEP = Style("cpu", 4), Style("in_step", 16)
-
-
-def tree_style(platform: str, is_builtin: bool, fan_out: int | None = None) -> Style:
-    """Tournament trees for a platform. `is_builtin` says that the program holds no user's code."""
-    if platform == "cpu":
-        return (
-            ONE_KERNEL
-            if is_builtin and not fan_out
-            else Style("in_step", fan_out or IN_STEP.fan_out)
-        )
-    # An unknown platform may have no 64-bit types, which the GPU's layout needs.
-    layout = platform if platform == "tpu" or (platform == "gpu" and is_builtin) else "in_step"
-    return Style(layout, fan_out or 32, fixed_blocks=True)
-
-
-def dense_style(platform: str) -> Style:
-    """A GPU takes the slots one by one, which lets XLA merge the passes into few kernels."""
-    if platform == "cpu":
-        return Style("dense", 16, lockstep=True)
-    if platform == "gpu":
-        return Style("dense", 1, fixed_blocks=True)
-    return Style("dense", MAX_ARMS, fixed_blocks=True, lockstep=True)
+ONE_KERNEL, IN_STEP = Style("cpu", 4, Loop.IN_TURN), Style("in_step", 16, Loop.IN_STEP)
 
 
 def as_one_kernel(function: Callable[..., Any], state: Any, *constants: Any) -> Any:

@@ -2,6 +2,7 @@
 
     seed -> trial -> one of three streams -> block of 256 pulls -> pull
 
+With `pairing="arm"`, the stream of rewards goes straight to an arm and that arm's own count.
 Each arrow is one use of `threefry`. Stored results and experiments depend on this scheme.
 """
 

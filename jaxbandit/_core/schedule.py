@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxbandit._core.arrays import as_bits, bits_below, lowest_bit, take
+from jaxbandit._core.arrays import as_bits, bits_below, lowest_bit
 from jaxbandit._core.brackets import BracketPlan
 
 
@@ -19,17 +19,22 @@ class Schedule(NamedTuple):
     opened: Array  # [] how many brackets
     bracket: Array  # [] the last to be given its turn
     pruned: Array  # [] a set
+    opens: tuple[Array, ...] | None  # [R - 1] `BracketPlan.opening_rounds`, if a pace is traced
 
     @classmethod
-    def start(cls, bracket: int = 0) -> Schedule:
-        return cls(jnp.int32(1), jnp.int32(1), jnp.int32(bracket), jnp.int32(0))
+    def start(cls, plan: BracketPlan, pace: Array | None, bracket: int = 0) -> Schedule:
+        """Before the first round. `bracket` is the one that counts as having had the last turn."""
+        opens = None if pace is None else plan.opening_rounds(pace)
+        before = cls(jnp.int32(0), jnp.int32(1), jnp.int32(bracket), jnp.int32(0), opens)
+        return before.next_round(plan)
 
     def next_round(self, plan: BracketPlan) -> Schedule:
-        """Count a round, and open the bracket that is due in the next."""
-        if plan.count == 1:
-            return self._replace(round=self.round + 1)
-        due = self.round + 1 >= take(plan.opens, self.opened)
-        return self._replace(round=self.round + 1, opened=self.opened + due)
+        """Count a round, and open the brackets that are due in the next."""
+        opens, round = plan.opening_rounds() if self.opens is None else self.opens, self.round + 1
+        if not opens:
+            return self._replace(round=round)
+        due = sum((round >= x).astype(jnp.int32) for x in opens)
+        return self._replace(round=round, opened=jnp.maximum(self.opened, 1 + due))
 
     def reaching(self, bracket: Array) -> Schedule:
         """Open all brackets up to this one, early if need be, as when the open ones run out."""

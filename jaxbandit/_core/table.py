@@ -63,10 +63,7 @@ class Table:
         """A table of [slots] `records`, ranked by `scores` that all arms begin with."""
         layout, index = layout_of(context), None
         if indexed or not plan.nested:
-            slots, size = jnp.arange(plan.slots, dtype=jnp.int32), _places(plan) * context.n
-            entry = records.arm + (0 if plan.nested else plan.bracket_of(slots) * context.n)
-            found = layout.inverse(jnp.where(records.arm < 0, size, entry), size + 1)
-            index = Records.of(layout, context.n, jnp.split(found[:size], _places(plan)))
+            index = Records.of(layout, context.n, _slots_of(layout, plan, records.arm, context.n))
         first = [jnp.float32(score) for score in scores.values()]
         ranking = layout.ranking(
             plan.slots, int(plan.segments.bits[-1]), first, plan.filled, plan.segments
@@ -96,6 +93,18 @@ class Table:
     def all(self) -> Any:
         """[slots] the records."""
         return self.records.all()
+
+    def slots_by_arm(self, n: int) -> list[Array]:
+        """[n] each arm's slot, or NO_SLOT: one such array, or one for each independent bracket."""
+        return _slots_of(self.layout, self.plan, self.all().arm, n)
+
+    def members(self) -> list[Array]:
+        """For each bracket, the arms in its slots. A slot that only pads it has NO_ARM."""
+        arms = self.all().arm
+        return [
+            arms[first : first + (1 << bits)]
+            for first, bits in zip(*self.plan.segments, strict=True)
+        ]
 
     def set(self, place: Place | Array, record: Any, **scores: Array | float) -> Table:
         """Write an arm's record and scores. Those that the table does not rank by are ignored."""
@@ -195,6 +204,9 @@ class Table:
         return jnp.zeros(n, values.dtype).at[jnp.where(arm < 0, n, arm)].set(values, mode="drop")
 
 
-def _places(plan: BracketPlan) -> int:
-    """The most slots that one arm can have."""
-    return 1 if plan.nested else plan.count
+def _slots_of(layout: Layout, plan: BracketPlan, arms: Array, n: int) -> list[Array]:
+    """`Table.slots_by_arm`, from the [slots] `arms`."""
+    places, slots = 1 if plan.nested else plan.count, jnp.arange(plan.slots, dtype=jnp.int32)
+    entry = arms + (0 if plan.nested else plan.bracket_of(slots) * n)
+    found = layout.inverse(jnp.where(arms < 0, places * n, entry), places * n + 1)
+    return jnp.split(found[:-1], places)

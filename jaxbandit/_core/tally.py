@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +10,18 @@ from jax import Array, lax
 
 from jaxbandit.confidence import Samples
 from jaxbandit.protocol import Context
+
+
+class CompensatedSum(NamedTuple):
+    """A float32 sum that stays accurate over many terms, by Kahan's method."""
+
+    total: Any = np.float32(0)  # [...]
+    error: Any = np.float32(0)  # [...] of its rounding
+
+    def add(self, value: Array) -> CompensatedSum:
+        term = value - self.error
+        total = self.total + term
+        return CompensatedSum(total, (total - self.total) - term)
 
 
 class Tally(NamedTuple):
@@ -39,10 +51,7 @@ class Tally(NamedTuple):
         return -lax.bitcast_convert_type(bits, jnp.float32)
 
     def add(self, reward: Array) -> Tally:
-        """Add a reward, by compensated summation."""
-        term = reward - self.error
-        total = self.total + term
-        return Tally(self.arm, self.count + 1, total, (total - self.total) - term)
+        return Tally(self.arm, self.count + 1, *CompensatedSum(self.total, self.error).add(reward))
 
     def samples(self, context: Context) -> Samples:
         """The arm as a confidence bound sees it. The caller masks the result for unpulled arms."""

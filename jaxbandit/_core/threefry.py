@@ -56,6 +56,11 @@ def fold_in(key: Key, number: Any) -> Key:
     return _hashed(key, np.uint32(0), _unsigned(number))
 
 
+def fold_in_pair(key: Key, first: Any, second: Any) -> Key:
+    """A key for two numbers, at the cost of one. It is never one that `fold_in` gives."""
+    return _hashed(key, _unsigned(first) + np.uint32(1), _unsigned(second))
+
+
 def split(key: Key, index: Any, count: int) -> Key:
     """Key number `index` of the `count` that `key` is split into."""
     if _is_legacy.get():

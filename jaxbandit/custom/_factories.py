@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
+import numpy as np
+
 from jaxbandit import _checks, discovery, good_arm
-from jaxbandit._core.brackets import PRESETS
-from jaxbandit._core.steps import Index, steps_of
+from jaxbandit._core.brackets import KEYWORDS, PRESETS
+from jaxbandit._core.capabilities import Index
+from jaxbandit._core.steps import steps_of
 from jaxbandit.custom._policy import Policy
 from jaxbandit.engine.user_code import check_index
-from jaxbandit.protocol import Algorithm
+from jaxbandit.protocol import Algorithm, traits_of
 
 _GOOD_ARM, _DISCOVERY = ("recommend", "minimize"), ("control", "bh_level", "greedy", "below")
 
@@ -20,7 +23,7 @@ def index_policy(
     index: Index,
     *,
     name: str = "index_policy",
-    brackets: bool | str = False,
+    brackets: bool | str | Mapping[str, Any] = False,
     threshold: float | None = None,
     delta: float = 0.05,
     bound: str | None = None,
@@ -43,7 +46,9 @@ def index_policy(
             are negated with `minimize` or `below`, so that higher is always better. Rewards that
             lie over 8,192σ from 0 also have `params["center"]` taken off, which is otherwise 0.
         name: What summaries and plots call the algorithm.
-        brackets: True or "practical", or "theory", to sample within the paper's brackets.
+        brackets: True or "practical", or "theory", to sample within the paper's brackets. A dict
+            gives any of their keywords in `good_arm.infinite_ucb`: "preset", "first_bracket",
+            "growth", "pace", "share", "draw", "stop_at_n" and "prune".
         threshold: Discover the arms above it, in place of recommending one.
         delta: The error probability of those bounds.
         bound: A name in `confidence.BOUNDS`, for those bounds.
@@ -54,21 +59,18 @@ def index_policy(
         greedy: For brackets with a threshold, as in `discovery.infinite_ucb`.
         below: Seek means below the threshold.
         **params: Numbers, which the index finds in its `params` beside "delta" and any
-            "threshold". They are traced, so a sweep over them compiles once.
+            "threshold". They are traced, so a sweep over them compiles once. One that the index
+            never reads gets a warning.
 
     >>> index_policy(lambda arm, params: arm.mean + params["c"] / arm.count, name="mine", c=2)
     mine(c=2.0, delta=0.05, brackets=False, recommend='lower-bound', bound='lil')
     """
     choices = {"recommend": recommend, "control": control, "bh_level": bh_level, "greedy": greedy}
     given = _given(name, threshold, choices, {"minimize": minimize, "below": below})
-    if isinstance(brackets, str):
-        given["preset"] = brackets = _checks.choice("brackets", brackets, PRESETS)
-    elif _checks.flag("brackets", brackets):
-        given["preset"] = brackets = "practical"
-    given |= {"delta": delta, "bound": bound}
-    built = _search(index, given) if threshold is None else _screen(index, threshold, given)
-    algorithm = _named(built, name, params, {"brackets": brackets or False})
-    check_index(index, algorithm.params)
+    brackets, keywords = _bracket_keywords(brackets)
+    built = _built(index, threshold, {**given, **keywords, "delta": delta, "bound": bound}, params)
+    algorithm = _named(built, name, params, {"brackets": brackets})
+    check_index(index, algorithm)
     return algorithm
 
 
@@ -76,6 +78,7 @@ def policy(
     score: Index,
     *,
     name: str = "policy",
+    brackets: bool | str | Mapping[str, Any] = False,
     pull_each_once: bool = True,
     threshold: float | None = None,
     delta: float = 0.05,
@@ -84,6 +87,7 @@ def policy(
     minimize: bool = False,
     control: str | None = None,
     bh_level: str | None = None,
+    greedy: float | None = None,
     below: bool = False,
     **params: float,
 ) -> Algorithm:
@@ -102,6 +106,8 @@ def policy(
             JAX key that is fresh at each pull. All are in your own units, even with `minimize` or
             `below`: it is for `score` to favour low means. The variance divides by the count.
         name: What summaries and plots call the algorithm.
+        brackets: As in `index_policy`. The highest score in the bracket whose turn it is then
+            wins. Where brackets share no samples, `arms` has only those of that bracket.
         pull_each_once: If false, `score` chooses from the start. An arm with no pulls then has a
             count, a mean and a variance of 0.
         threshold: Discover the arms above it, in place of recommending one. An arm that has been
@@ -112,28 +118,61 @@ def policy(
         minimize: Recommend the lowest mean, and measure regret against it.
         control: With a threshold: "fwer" by default, which is proven for any scores, or "fdr".
         bh_level: For "fdr", as in `discovery.infinite_ucb`.
+        greedy: For brackets with a threshold, as in `discovery.infinite_ucb`.
         below: Seek means below the threshold.
         **params: Numbers, which `score` finds in its `params` beside "delta" and any "threshold".
-            They are traced, so a sweep over them compiles once.
+            They are traced, so a sweep over them compiles once. One that `score` never reads gets
+            a warning when the policy is run.
 
     >>> policy(lambda arms, params: arms.mean + params["c"] / arms.count, name="mine", c=2)
     mine(c=2.0, delta=0.05, pull_each_once=True, recommend='lower-bound', bound='lil')
     """
     if not callable(score):
         raise ValueError(f"score must be a function of (arms, params), got {score!r}")
-    choices = {"recommend": recommend, "control": control, "bh_level": bh_level}
+    choices = {"recommend": recommend, "control": control, "bh_level": bh_level, "greedy": greedy}
+    if greedy is not None and brackets is False:  # It is then a number of the user's own.
+        params["greedy"] = choices.pop("greedy")  # type: ignore[assignment]
     given = _given(name, threshold, choices, {"minimize": minimize, "below": below})
-    given |= {"delta": delta, "bound": bound}
-    built = _search(score, given) if threshold is None else _screen(score, threshold, given)
-    judge = steps_of(built)
+    brackets, keywords = _bracket_keywords(brackets)
+    built = _built(None, threshold, {**given, **keywords, "delta": delta, "bound": bound}, params)
+    judge, once = steps_of(built), _checks.flag("pull_each_once", pull_each_once)
     assert judge is not None
-    once = _checks.flag("pull_each_once", pull_each_once)
-    return _named(
-        Policy(judge.as_judge(), score, once).in_place_of(built),
-        name,
-        params,
-        {"pull_each_once": once},
-    )
+    options = {"brackets": brackets} if brackets else {}  # Stored files know a run by its settings.
+    steps = Policy(judge, score, once, has_brackets=bool(brackets))
+    return _named(steps.in_place_of(built), name, params, {**options, "pull_each_once": once})
+
+
+def _bracket_keywords(brackets: Any) -> tuple[Any, dict[str, Any]]:
+    """The argument `brackets` as the settings list it, and as keywords of `infinite_ucb`."""
+    if isinstance(brackets, Mapping):
+        if unknown := [name for name in brackets if name not in KEYWORDS]:
+            raise ValueError(f"brackets may hold {', '.join(KEYWORDS)}; got {unknown[0]!r}")
+        plain = {name: x.item() if hasattr(x, "item") else x for name, x in brackets.items()}
+        return plain or "practical", {"preset": "practical", **plain}
+    if isinstance(brackets, str):
+        return brackets, {"preset": _checks.choice("brackets", brackets, PRESETS)}
+    if not isinstance(brackets, bool | np.bool_):
+        raise ValueError(
+            f"brackets must be True, False, a preset's name, or a dict such as "
+            f"{{'first_bracket': 8, 'growth': 4}}; got {brackets!r}"
+        )
+    return ("practical", {"preset": "practical"}) if brackets else (False, {})
+
+
+def _built(
+    index: Index | None, threshold: float | None, settings: dict[str, Any], params: dict[str, float]
+) -> Algorithm:
+    """The package's algorithm that samples by `index`; with None, the one that judges a policy."""
+    built = _search(index, settings) if threshold is None else _screen(index, threshold, settings)
+    if "pace" not in params:
+        return built
+    if built.params.get("pace", params["pace"]) != params["pace"]:
+        raise ValueError("pace is given both in brackets and as a number of your own: rename yours")
+    if "pace" in built.params:
+        return built
+    steps: Any = steps_of(built)
+    unpaced = dataclasses.replace(steps.brackets, reads_pace=False)
+    return dataclasses.replace(steps, brackets=unpaced).in_place_of(built)
 
 
 def _given(
@@ -158,10 +197,12 @@ def _named(
     numbers = {key: _checks.number(key, value) for key, value in params.items()} | {**built.params}
     keywords = (*_GOOD_ARM, *_DISCOVERY, "bound")
     options |= {key: value for key, value in built.options.items() if key in keywords}
-    return dataclasses.replace(built, name=name, params=numbers, options=options)
+    own = tuple(key for key in params if key not in built.params)
+    traits = dataclasses.replace(traits_of(built), users_params=own)
+    return dataclasses.replace(built, name=name, params=numbers, options=options, _traits=traits)
 
 
-def _search(index: Index, settings: dict[str, Any]) -> Algorithm:
+def _search(index: Index | None, settings: dict[str, Any]) -> Algorithm:
     bracketed = "preset" in settings
     if bracketed and settings.pop("recommend", "lower-bound") != "lower-bound":
         raise ValueError("recommend must be 'lower-bound' with brackets, which are compared by it")
@@ -169,7 +210,7 @@ def _search(index: Index, settings: dict[str, Any]) -> Algorithm:
     return good_arm.sampled_by_index(index, ucb)
 
 
-def _screen(index: Index, threshold: float, settings: dict[str, Any]) -> Algorithm:
+def _screen(index: Index | None, threshold: float, settings: dict[str, Any]) -> Algorithm:
     _checks.choice("control", settings.setdefault("control", "fwer"), ("fwer", "fdr"))
     bracketed = "preset" in settings
     if "greedy" in settings and not bracketed:

@@ -17,9 +17,16 @@ from jax import Array
 from jaxbandit import _checks
 from jaxbandit._claims import Claim, Promise, Standing, Topic
 from jaxbandit._core.arrays import either
+from jaxbandit._core.capabilities import (
+    SLOT_TAGS,
+    Capabilities,
+    Plates,
+    Work,
+)
 from jaxbandit._core.plates import Demand, Wells
 from jaxbandit._core.steps import Steps
 from jaxbandit._core.table import Table
+from jaxbandit._goals import DISCOVERY
 from jaxbandit._traits import NoiseModel, Traits
 from jaxbandit.discovery import _evalues
 from jaxbandit.discovery._evalues import (
@@ -90,11 +97,18 @@ class _EvalueSearch(Steps):
     evalue: Evalue
     steps_up: bool  # with each acceptance: e-BH, and not Bonferroni
 
+    goal = DISCOVERY
+
+    @property
+    def capabilities(self) -> Capabilities:
+        return Capabilities(
+            pending=Work(self.has_pending_work, self.do_pending_step),
+            plates=Plates(self.withhold, self.demand, self.weigh_plate),
+            tags=SLOT_TAGS,
+        )
+
     def select(self, context: Context, state: _EvalueState) -> Pull:
         return state.arms.pull(state.arms.best("evalue" if self.evalue.is_the_score else "score"))
-
-    def arms_by_tag(self, state: _EvalueState) -> Array:
-        return state.arms.all().arm
 
     def absorb(
         self, context: Context, state: _EvalueState, pull: Pull, reward: Any

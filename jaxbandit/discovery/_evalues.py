@@ -20,7 +20,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxbandit._core.tally import Tally
+from jaxbandit._core.tally import CompensatedSum, Tally
 from jaxbandit.protocol import Context
 
 # The bets λσ, each best for an effect of that many σ. They run from 4 to 0.0005, closest together
@@ -74,16 +74,6 @@ _ROUNDING = 2.0**-22  # of a float32 mean
 _SCALES = 1e-30, 1e30
 _ODDS = np.expm1(2 * EFFECTS)  # by which a score of 1 gains on a score of 0, for each bet
 _SMALL_STAKE = 0.1  # below it ψ(f)/f² ≤ 0.5 + 0.4·f, which float32 holds better than ψ itself
-
-
-class CompensatedSum(NamedTuple):
-    total: Any = np.float32(0)  # []
-    error: Any = np.float32(0)  # [] of its rounding
-
-    def add(self, value: Array) -> CompensatedSum:
-        term = value - self.error
-        total = self.total + term
-        return CompensatedSum(total, (total - self.total) - term)
 
 
 class ArmEvidence(NamedTuple):

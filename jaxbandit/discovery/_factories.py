@@ -8,7 +8,8 @@ from jaxbandit import _checks, confidence
 from jaxbandit._claims import Claim, Promise
 from jaxbandit._core import brackets
 from jaxbandit._core.brackets import Brackets
-from jaxbandit._core.steps import Index, steps_of
+from jaxbandit._core.capabilities import Index
+from jaxbandit._core.steps import steps_of
 from jaxbandit._traits import Traits
 from jaxbandit.discovery._acceptance import Bonferroni, StepUp
 from jaxbandit.discovery._screen import AllInTurn, EligibleInTurn, Screen, UpperBoundPriority
@@ -37,6 +38,8 @@ def infinite_ucb(
     control: str = "fdr",
     preset: str = "practical",
     first_bracket: int | None = None,
+    growth: int = 2,
+    pace: float | None = None,
     share: bool | None = None,
     draw: str | None = None,
     stop_at_n: bool | None = None,
@@ -57,8 +60,12 @@ def infinite_ucb(
         control: "fdr" (Benjamini-Hochberg in each bracket), "fwer" (Bonferroni), or "fwer-fwpd"
             (Benjamini-Hochberg makes a shortlist, which a second pull a round confirms).
         preset: "theory" is the algorithm as printed, and "practical" is the one of the paper's
-            experiments. It decides each of the next seven choices that is left at None.
-        first_bracket: Arms in the first bracket, a power of two (theory 2, practical 64).
+            experiments. It decides first_bracket, share, draw, stop_at_n, prune, bh_level and
+            greedy where they are left at None.
+        first_bracket: Arms in the first bracket (theory 2, practical 64).
+        growth: Each bracket has this many times the arms of the one before: a whole number from 2.
+        pace: After a bracket of M arms, the next opens in round M·log₂M / `pace`. None is the
+            paper's pace of 1. It is traced, so a sweep over it compiles once.
         share: Whether brackets share an arm's samples (no, yes).
         draw: "independent" subsets, as in the paper and in both presets; or "nested" prefixes of
             one permutation, which cap the discoveries at the hits of the largest open bracket.
@@ -77,19 +84,21 @@ def infinite_ucb(
     if control == "fwer-fwpd" and draw == "nested":
         raise ValueError("draw must be 'independent' with control='fwer-fwpd', got 'nested'")
     draw = "independent" if draw is None else draw
-    layout = brackets.resolve(
+    bracket_settings = brackets.resolve(
         preset,
         first_bracket=first_bracket,
         share=share,
         draw=draw,
         stop_at_n=stop_at_n,
         prune=prune,
+        growth=growth,
+        pace=pace,
     )
     default_level, default_share = ("deflated", 0.0) if preset == "theory" else ("nominal", 0.9)
     bh_level = default_level if bh_level is None else bh_level
     greedy = _checks.probability("greedy", default_share if greedy is None else greedy, closed=True)
     test = _TestSettings(threshold, delta, control, bh_level, bound, below)
-    return _build("infinite_ucb", UpperBoundPriority(), test, layout, greedy)
+    return _build("infinite_ucb", UpperBoundPriority(), test, bracket_settings, greedy)
 
 
 def ucb(
@@ -141,7 +150,7 @@ def _build(
     name: str,
     sampling: UpperBoundPriority,
     test: _TestSettings,
-    layout: Mapping[str, Any] | None = None,
+    bracket_settings: Mapping[str, Any] | None = None,
     greedy: float | None = None,
 ) -> Algorithm:
     threshold, delta, control, bh_level, bound, below = test
@@ -158,18 +167,20 @@ def _build(
         params["greedy"] = greedy
     options: dict[str, Any] = {
         "control": control,
-        **(layout or {}),
+        **(bracket_settings or {}),
         "bh_level": _checks.choice("bh_level", bh_level, ("nominal", "deflated")),
         "bound": confidence.resolve(bound, delta),
         "below": _checks.flag("below", below),
     }
+    if "pace" in options:
+        params["pace"] = options.pop("pace")
     screen = (ShortlistScreen if control == "fwer-fwpd" else Screen)(
-        Brackets.of(layout) if layout else Brackets(),
+        Brackets.of(bracket_settings) if bracket_settings else Brackets(),
         sampling,
         Bonferroni() if control == "fwer" else StepUp(deflated=bh_level == "deflated"),
         confidence.BOUNDS[options["bound"]],
     )
-    bracketed = layout is not None
+    bracketed = bracket_settings is not None
     traits = Traits(
         claim=_claim({**params, **options}, bracketed=bracketed), has_brackets=bracketed
     )
@@ -182,10 +193,10 @@ def _build(
     )
 
 
-def sampled_by_index(index: Index, ucb: Algorithm) -> Algorithm:
+def sampled_by_index(index: Index | None, ucb: Algorithm) -> Algorithm:
     """`ucb` or `infinite_ucb` with a user's index, which leaves only the error rate proven."""
     steps, traits = steps_of(ucb), traits_of(ucb)
-    assert steps is not None
+    assert isinstance(steps, Screen)
     claim = _claim(ucb.settings, bracketed=traits.has_brackets, by_ucb=False)
     return steps.with_index(index).algorithm(
         ucb.name,
@@ -199,10 +210,7 @@ def sampled_by_index(index: Index, ucb: Algorithm) -> Algorithm:
 def _claim(settings: Mapping[str, Any], *, bracketed: bool, by_ucb: bool = True) -> Claim:
     """Bounds on errors hold however a bracket is sampled, and bounds on time only `by_ucb`."""
     delta, control = settings["delta"], settings["control"]
-    printed = not bracketed or (
-        settings["greedy"] == 0
-        and all(settings[name] == value for name, value in brackets.PRESETS["theory"].items())
-    )
+    printed = not bracketed or (settings["greedy"] == 0 and brackets.is_as_printed(settings))
     analysed = by_ucb and bracketed and printed
     timed = analysed and delta < 0.025 and settings["bound"] in ("lil", "stitched")
     risk = min(1, 2 * delta if bracketed else delta)

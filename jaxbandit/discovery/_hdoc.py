@@ -12,9 +12,16 @@ from jax import Array
 
 from jaxbandit import _checks
 from jaxbandit._claims import Claim, Promise
+from jaxbandit._core.capabilities import (
+    SLOT_TAGS,
+    Capabilities,
+    Plates,
+    Work,
+)
 from jaxbandit._core.steps import Steps
 from jaxbandit._core.table import Table
 from jaxbandit._core.tally import Tally
+from jaxbandit._goals import DISCOVERY
 from jaxbandit._traits import Traits
 from jaxbandit.protocol import Algorithm, Context, Discoveries, Pull
 
@@ -37,6 +44,14 @@ class _HdocState(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class _Hdoc(Steps):
+    goal = DISCOVERY
+
+    @property
+    def capabilities(self) -> Capabilities:
+        return Capabilities(
+            refresh=Work(self.is_stale, self.refresh), plates=Plates(self.withhold), tags=SLOT_TAGS
+        )
+
     def select(self, context: Context, state: _HdocState) -> Pull:
         return state.arms.pull(state.arms.best("index"))
 

@@ -17,6 +17,7 @@ one-bracket cases. tests/reference/discovery.py has the same algorithm in plain 
 from __future__ import annotations
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -25,13 +26,25 @@ from jax import Array
 
 from jaxbandit._core.arrays import bits_below, take
 from jaxbandit._core.brackets import Brackets
-from jaxbandit._core.index import priority
+from jaxbandit._core.capabilities import (
+    BracketAccess,
+    Capabilities,
+    Index,
+    Judging,
+    Plates,
+    Sizing,
+    Tags,
+    UsersIndex,
+    Work,
+)
+from jaxbandit._core.index import has_nan_priority, priority
 from jaxbandit._core.layouts import layout_of
 from jaxbandit._core.records import Records
 from jaxbandit._core.schedule import Schedule, outperformed
-from jaxbandit._core.steps import Index, Steps
+from jaxbandit._core.steps import Steps
 from jaxbandit._core.table import Table
 from jaxbandit._core.tally import Tally
+from jaxbandit._goals import DISCOVERY
 from jaxbandit.confidence import Bound
 from jaxbandit.discovery import _turns
 from jaxbandit.discovery._acceptance import Bonferroni, BracketTest, rank
@@ -74,6 +87,39 @@ class Screen(Steps):
     sampling: UpperBoundPriority
     acceptance: Bonferroni
     bound: Bound
+
+    goal = DISCOVERY
+
+    @property
+    def capabilities(self) -> Capabilities:
+        index = None
+        if isinstance(self.sampling, IndexPriority):
+            index = UsersIndex(self.sampling.index, self.with_index, has_nan_priority)
+        return Capabilities(
+            pending=Work(self.has_pending_work, self.do_pending_step),
+            refresh=Work(self.is_stale, self.refresh),
+            plates=Plates(self.withhold),
+            tags=Tags(lambda state, tag: state.arms.arm_in(_turns.unpack(state.arms.plan, tag)[1])),
+            sizing=Sizing(
+                self.brackets.horizon, functools.partial(self.brackets.slots, early=True)
+            ),
+            index=index,
+            judging=Judging(
+                turn=lambda context, state: self._turn(context, state).bracket,
+                request=lambda context, state, slot: self._request(
+                    state, self._turn(context, state), slot
+                ),
+                tally=lambda state, pull: (
+                    state.arms[_turns.unpack(state.arms.plan, pull.tag)[1]].seen
+                ),
+            ),
+            brackets=BracketAccess(
+                plan=functools.partial(self.brackets.plan, early=True),
+                schedule=self._pruned,
+                members=lambda context, state: state.arms.members(),
+                bracket_of=lambda state, pull: _turns.unpack(state.arms.plan, pull.tag)[0].bracket,
+            ),
+        )
 
     def select(self, context: Context, state: ScreenState) -> Pull:
         """The arm I_t: the unaccepted one with the highest priority in the bracket R_t."""
@@ -202,7 +248,7 @@ class Screen(Steps):
             points = PruningPoints(pulls, jnp.zeros(plan.count, jnp.int32), jnp.int32(0))
         return ScreenState(
             arms=Table.of(context, plan, fresh, priority=jnp.inf, evidence=-1, **more_scores),
-            schedule=Schedule.start(bracket=-1),
+            schedule=Schedule.start(plan, self.brackets.pace(context.params), bracket=-1),
             has_arms=bits_below(plan.count),
             test=self.acceptance.start(layout, plan, context.params["delta"]),
             costs=_turns.unknown_costs(plan),
@@ -218,31 +264,14 @@ class Screen(Steps):
         arms, schedule = state.arms.without(slot), _turns.taken(state.schedule, turn)
         return state._replace(arms=arms, schedule=schedule, has_arms=self._has_arms(arms))
 
-    @property
-    def index(self) -> Index | None:
-        return self.sampling.index if isinstance(self.sampling, IndexPriority) else None
+    def with_index(self, index: Index | None) -> Screen:
+        """These steps, sampling by a user's `index`; with None, as the judge of a `policy`.
 
-    def with_index(self, index: Index) -> Steps:
-        return dataclasses.replace(self, sampling=IndexPriority(index))
-
-    def as_judge(self) -> Steps:
-        """Its table must rank by some priority, so it keeps the cheapest."""
-        return dataclasses.replace(self, sampling=EligibleInTurn())
-
-    def request(self, context: Context, state: ScreenState, slot: Array) -> Pull:
-        return self._request(state, self._turn(context, state), slot)
-
-    def arm_of(self, context: Context, state: ScreenState, tag: Array) -> Array:
-        return state.arms.arm_in(_turns.unpack(state.arms.plan, tag)[1])
-
-    def tally(self, state: ScreenState, pull: Pull) -> Tally:
-        return state.arms[_turns.unpack(state.arms.plan, pull.tag)[1]].seen
-
-    def slots(self, n: int, horizon: int) -> int:
-        return self.brackets.plan(n, horizon, early=True).slots
-
-    def horizon(self, n: int, pulls: int) -> int:
-        return self.brackets.horizon(n, pulls)
+        A judge's table must still rank by some priority, so it keeps the cheapest.
+        """
+        return dataclasses.replace(
+            self, sampling=IndexPriority(index) if index else EligibleInTurn()
+        )
 
 
 @dataclasses.dataclass(frozen=True)

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxbandit._core.arrays import lowest_bit, power_of_two, take
+from jaxbandit._core.arrays import lowest_bit, take
 from jaxbandit._core.brackets import BracketPlan
 from jaxbandit._core.schedule import Schedule
 from jaxbandit._core.steps import FOREVER
@@ -51,6 +51,11 @@ def pack(plan: BracketPlan, turn: Turn, slot: Array) -> Array:
     Bit 0 is `in_cycle`, bits 1 to 5 the bracket, bit 6 `confirming`, and the rest the arm's
     position in the bracket.
     """
+    if plan.segments.bits[-1] > 24:
+        raise ValueError(
+            f"nested brackets of these sizes would take {plan.slots:,} slots, and a screen has "
+            "room for 2**24: use draw='independent', or powers of two"
+        )
     position = slot - plan.segment(turn.bracket).first
     return (
         position << 7 | turn.confirming.astype(jnp.int32) << 6 | turn.bracket << 1 | turn.in_cycle
@@ -106,9 +111,9 @@ def _estimate(context: Context, arms: Table, bracket: Array) -> Array:
     own. δ' is δ over the number of brackets, and pulls already made are taken off.
     """
     plan, stride = arms.plan, min(arms.layout.stride, arms.plan.slots)
-    first, size = plan.segment(bracket).first, take(plan.sizes, bracket)
-    to_open = (power_of_two(plan.n) // power_of_two(int(plan.sizes[0]))).bit_length()
-    level = np.float32(np.log(to_open)) - jnp.log(context.params["delta"])
+    first, end = plan.segment(bracket).first, take(plan.ends, bracket)
+    size = take(plan.sizes, bracket)
+    level = np.float32(np.log(plan.until_all_arms)) - jnp.log(context.params["delta"])
 
     def fold(combine: Callable[[Any, Array, Tally, Array], Any], total: Any) -> Any:
         """Go through the bracket a stride at a time. Accepted and unpulled arms cost nothing."""
@@ -118,11 +123,11 @@ def _estimate(context: Context, arms: Table, bracket: Array) -> Array:
             start = jnp.minimum(begin, plan.slots - stride)
             slots = start + np.arange(stride, dtype=np.int32)
             seen, _, status = arms.records.window(start, stride)
-            counts = (slots >= begin) & (slots < first + size) & (status <= 0) & seen.pulled
+            counts = (slots >= begin) & (slots < end) & (status <= 0) & seen.pulled
             gaps = jnp.where(counts, seen.mean - context.params["threshold"], -jnp.inf)
             return combine(total, slots, seen, gaps)
 
-        return lax.fori_loop(np.int32(0), -(-size // stride), one, total)
+        return lax.fori_loop(np.int32(0), -((first - end) // stride), one, total)
 
     def best_five(
         best: tuple[Array, Array], slots: Array, _: Tally, gaps: Array

@@ -12,8 +12,9 @@ from numpy.typing import NDArray
 
 from jaxbandit.engine._job import Indices
 from jaxbandit.engine._placement import Placement
+from jaxbandit.engine._recorders import Fault, Faults
 from jaxbandit.engine._rows import Rows, rows_of
-from jaxbandit.engine._step import FAULT_MESSAGES, Fault, TrialOutcome, TrialState
+from jaxbandit.engine._step import Trial, TrialOutcome
 
 
 class PendingTrials(NamedTuple):
@@ -23,7 +24,7 @@ class PendingTrials(NamedTuple):
     trial: Indices  # [trials]
     pulls: int = 0
     layout: str = ""  # says how to read `state`
-    state: tuple[NDArray[Any], ...] = ()  # [trials, ...] a `TrialState`'s leaves; none at pull 0
+    state: tuple[NDArray[Any], ...] = ()  # [trials, ...] each leaf of a `Trial`; none at pull 0
 
     def take(self, which: Any) -> PendingTrials:
         state = tuple(leaf[which] for leaf in self.state)
@@ -56,17 +57,13 @@ class Batch:
                 span = np.int32(self.pulls), np.int32(end)
                 trials = self._compiled.advance(trials, self._lanes, self._shared, *span)
         # Copies: a NumPy view of a buffer would keep it from being donated.
-        stopped_at, fault, arm = (
-            np.array(x)[self._real] for x in (trials.stopped_at, *trials.fault)
-        )
+        stopped_at = np.array(trials.state.stopped_at)[self._real]
         self._trials, self.pulls, self.stopped = trials, end, bool(stopped_at.all())
-        if fault.max() >= 0:
-            group, worst = self.placement.group, fault.argmax()
-            raise ValueError(
-                FAULT_MESSAGES[Fault(fault[worst])].format(
-                    arm[worst], name=group.algorithm.name, last=group.n - 1
-                )
-            )
+        if faults := trials.recording.find(Faults):
+            fault, arm = (np.array(x)[self._real] for x in (faults.fault, faults.arm))
+            if fault[worst := fault.argmax()] != Fault.NONE:
+                group = self.placement.group
+                raise ValueError(Fault(fault[worst]).message(arm[worst], group.algorithm, group.n))
         return time.perf_counter() - began
 
     def outcome(self) -> TrialOutcome:
@@ -76,7 +73,7 @@ class Batch:
     def rows(self, until: int) -> Rows:
         return rows_of(self.placement.group, self.cell, self.trial, self.outcome(), until)
 
-    def copy(self) -> TrialState:
+    def copy(self) -> Trial:
         """The trials, on the host."""
         with self._compiled.scope():
             return jax.tree.map(lambda leaf: _plain(leaf)[self._real].copy(), self._on_device())

@@ -25,6 +25,7 @@ from jaxbandit.engine._fingerprint import CellPrint
 from jaxbandit.engine._identity import digest
 from jaxbandit.engine._job import Indices, Job
 from jaxbandit.engine._rows import Rows, merged, taken
+from jaxbandit.protocol import goal_of
 
 FORMAT = "jaxbandit checkpoint"
 VERSION = 2
@@ -249,7 +250,7 @@ def _with_new_fields(job: Job, finished: list[Rows]) -> list[Rows]:
         added: Rows = {}
         if "counts" in rows and (cell.prior or cell.arms.means is not None):
             added["regret"] = np.full((size, len(job.times)), np.nan, np.float32)
-        if cell.algorithm.goal == "discovery" and not steps_of(cell.algorithm):
+        if goal_of(cell.algorithm).tests_arms and not steps_of(cell.algorithm):
             added["retracted"] = np.zeros(size, bool)
         return added | rows
 

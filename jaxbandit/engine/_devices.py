@@ -10,9 +10,11 @@ import jax
 
 from jaxbandit import _checks
 from jaxbandit._core import kernel
-from jaxbandit._core.kernel import Style
+from jaxbandit._core.kernel import Loop, Style
 from jaxbandit._core.steps import steps_of
 from jaxbandit._jax import devices_of
+from jaxbandit.arms import MAX_ARMS
+from jaxbandit.engine._answers import answers_of
 from jaxbandit.engine._job import Group, Job
 
 PLATFORMS = ("cpu", "gpu", "tpu")
@@ -28,22 +30,51 @@ Devices = tuple[Any, ...]
 
 
 def style_for(platform: str, group: Group, trials: int, fan_out: int | str | None = None) -> Style:
-    """The layout for that many trials of a group: dense if it has few slots, or else trees."""
+    """The layout and the loop for that many trials of a group. This is where both are chosen."""
     if fan_out == "dense" or (fan_out is None and _suits_dense(platform, group, trials)):
-        return kernel.dense_style(platform)
-    return kernel.tree_style(platform, group.is_builtin, int(fan_out or 0))
+        return dense_style(platform, group)
+    return tree_style(platform, group, int(fan_out or 0))
+
+
+def tree_style(platform: str, group: Group, fan_out: int | None = None) -> Style:
+    """Tournament trees. The layouts of a CPU and a GPU need x64, so they hold no user's code."""
+    if platform == "cpu":
+        in_step = kernel.IN_STEP._replace(fan_out=fan_out or kernel.IN_STEP.fan_out)
+        return kernel.ONE_KERNEL if group.is_builtin and not fan_out else in_step
+    is_own = platform == "tpu" or (platform == "gpu" and group.is_builtin)
+    # An algorithm written to the protocol may loop within a step, so blocks gain it nothing.
+    loop = Loop.IN_BLOCKS if steps_of(group.algorithm) else Loop.IN_STEP
+    return Style(platform if is_own else "in_step", fan_out or 32, loop)
+
+
+def dense_style(platform: str, group: Group) -> Style:
+    """The dense layout, with its passes over the slots as each platform's compiler wants them."""
+    steps = steps_of(group.algorithm)
+    if platform == "cpu":
+        return Style("dense", 16, Loop.IN_TILES)
+    if steps is None:
+        return Style("dense", MAX_ARMS, Loop.IN_STEP)
+    if platform == "gpu":  # Slot by slot, a step is elementwise, and several fit in one kernel.
+        return Style("dense", 1, Loop.IN_BLOCKS, pulls_a_turn=4)
+    keep_pace = not steps.capabilities.deferred_work  # Then no trial falls behind the others.
+    return Style("dense", MAX_ARMS, Loop.IN_BLOCKS, shares_clock=keep_pace)
+
+
+def portable_style(group: Group) -> Style:
+    """For a stepper, whose functions may be put on any device and may not rely on x64."""
+    is_dense = _suits_dense("cpu", group, FEWEST_DENSE_TRIALS)
+    return Style("dense", 16, Loop.IN_STEP) if is_dense else kernel.IN_STEP
 
 
 def _suits_dense(platform: str, group: Group, trials: int) -> bool:
     if (steps := steps_of(group.algorithm)) is None or group.slots is None:
         return False
-    if steps.scans_all_arms:
+    if (index := steps.capabilities.index) and index.scores_all_arms:
         return True
     if group.slots > MOST_DENSE_SLOTS.get(platform, MOST_DENSE_SLOTS["gpu"]):
         return False
-    # A screen's tests are rare work, which a CPU's single kernel skips and dense trials cannot.
     return platform != "cpu" or (
-        group.algorithm.goal == "good_arm" and trials >= FEWEST_DENSE_TRIALS
+        answers_of(group.algorithm).suits_dense_on_cpu and trials >= FEWEST_DENSE_TRIALS
     )
 
 

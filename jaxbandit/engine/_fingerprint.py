@@ -48,6 +48,7 @@ def of_run(job: Job) -> dict[str, Any]:
         "pulls": job.pulls,
         "keep_counts": counted or None,
         "plate": job.plate,
+        "pairing": None if job.pairing == "pull" else job.pairing,  # Version 1 has no such part.
         "at": digest([job.times, *counted, *plated]),
         "seed": job.seed,
     }

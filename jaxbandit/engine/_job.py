@@ -10,8 +10,7 @@ import dataclasses
 import functools
 import itertools
 import math
-import warnings
-from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -28,16 +27,20 @@ from jaxbandit._core.index import UNSHIFTED_WITHIN
 from jaxbandit._core.kernel import Style
 from jaxbandit._core.plates import MAX_WELLS
 from jaxbandit._core.steps import FOREVER, holds_users_code, index_of, steps_of
+from jaxbandit._goals import GOALS
 from jaxbandit._jax import is_tracing, on_the_cpu
 from jaxbandit._noise import Noise, resolve
 from jaxbandit.arms import Arms
 from jaxbandit.engine import _sampler
+from jaxbandit.engine._answers import answers_of
 from jaxbandit.engine._identity import identify
 from jaxbandit.engine._program import Program
+from jaxbandit.engine._recorders import Faults, FaultsAndRewards, PullCounts, Recorder, Regret
 from jaxbandit.engine._step import Lane, Shared
 from jaxbandit.engine.priors import PriorDraws
-from jaxbandit.engine.user_code import TracedFunction, traced_index
-from jaxbandit.protocol import Algorithm, objective_of
+from jaxbandit.engine.user_code import TracedFunction, traced_index, warn_of_unread_params
+from jaxbandit.exceptions import SetupWarning, warn
+from jaxbandit.protocol import Algorithm, objective_of, traits_of
 
 Indices = NDArray[np.int32]
 MAX_PULLS = 2**31 - 1024
@@ -114,6 +117,7 @@ class Job:
     fan_out: int | str | None
     keep_counts: bool
     plate: int | None = None
+    pairing: str = "pull"
 
     @property
     def pulls(self) -> int:
@@ -137,6 +141,7 @@ def build(
     fan_out: Any = None,
     keep_counts: Any = False,
     plate: Any = None,
+    pairing: Any = "pull",
 ) -> Job:
     """Check the arguments of a run, and group its (algorithm, arms) pairs."""
     if is_tracing():
@@ -147,22 +152,13 @@ def build(
         if not isinstance(arms, Arms):
             raise ValueError(f"arms must be such as bernoulli(means), got {type(arms).__name__}")
 
-        for name, value in algorithm.params.items():
-            if (
-                name != "threshold"
-                and 0 < abs(value) < math.inf
-                and not _LEAST <= abs(value) <= _MOST
-            ):
-                raise ValueError(
-                    f"{name} is {value:g}, which float32 cannot hold: it must be 0 or from "
-                    f"{_LEAST:.2g} to {_MOST:.2g} in size. Rescale it, or pass its logarithm"
-                )
+        _check_float32(algorithm)
         if plate is not None and algorithm.withhold is None:
             raise ValueError(
                 f"plate does not go with {algorithm.name}, which takes one measurement at a time"
             )
-    if len({algorithm.goal for algorithm, _ in pairs}) > 1:
-        raise ValueError("algorithms must have one goal, but these mix good_arm and discovery")
+    if len(goals := [x for x in GOALS if any(x == one.goal for one, _ in pairs)]) > 1:
+        raise ValueError(f"algorithms must have one goal, but these mix {' and '.join(goals)}")
     pulls = _checks.integer("pulls", pulls, maximum=MAX_PULLS)
     trials = _checks.integer("trials", trials, maximum=MAX_TRIALS)
     seed = _checks.integer("seed", seed, 0, 2**32 - 1)
@@ -174,10 +170,31 @@ def build(
         raise ValueError(f"fan_out must be 'dense' or a power of two to 2**24, got {fan_out!r}")
     keep_counts = _checks.flag("keep_counts", keep_counts)
     plate = None if plate is None else _checks.integer("plate", plate, maximum=MAX_WELLS)
+    pairing = _checks.choice("pairing", pairing, _sampler.PAIRINGS)
     # This runs users' priors and samplers once, to see what they give.
     with on_the_cpu(), interrupt_has_result():
-        cells, groups = _grouped(_with_traced_indices(pairs), times, seed, keep_counts, plate)
-    return Job(cells, groups, trials, times, seed, fan_out, keep_counts, plate)
+        instances = _Instances(seed, pairing)
+        prepared = [instances.prepared(*pair) for pair in _with_traced_indices(pairs)]
+    job = Job(
+        [x.cell for x in prepared], [], trials, times, seed, fan_out, keep_counts, plate, pairing
+    )
+    alike: dict[_Form, dict[int, _PreparedCell]] = {}
+    for position, one in enumerate(prepared):
+        alike.setdefault(_Form.of(one, keep_counts), {})[position] = one
+    return dataclasses.replace(job, groups=[_group(job, *each) for each in alike.items()])
+
+
+def _check_float32(algorithm: Algorithm) -> None:
+    """The threshold is left out, as it is first moved into the working frame."""
+    for name, value in algorithm.params.items():
+        if name != "threshold" and 0 < abs(value) < math.inf and not _LEAST <= abs(value) <= _MOST:
+            # Only a user's own function can be changed to take the number in another form.
+            is_users = name in traits_of(algorithm).users_params or not steps_of(algorithm)
+            remedy = ". Rescale it, or pass its logarithm" if is_users else ""
+            raise ValueError(
+                f"{name} is {value:g}, which float32 cannot hold: its size must be from "
+                f"{_LEAST:.2g} to {_MOST:.2g}{remedy}"
+            )
 
 
 def _with_traced_indices(
@@ -186,104 +203,146 @@ def _with_traced_indices(
     """Each job traces an index again, since what it reads from outside may have changed."""
     traces: dict[Hashable, TracedFunction] = {}
     for algorithm, arms in pairs:
-        if (steps := steps_of(algorithm)) and (index := steps.index) is not None:
-            n = arms.n if steps.scans_all_arms else None
-            if (key := (id(index), n, *sorted(algorithm.params))) not in traces:
-                traces[key] = traced_index(index, algorithm.params, n)
-            algorithm = steps.with_index(traces[key]).in_place_of(algorithm)
+        if (steps := steps_of(algorithm)) and (index := steps.capabilities.index):
+            n = arms.n if index.scores_all_arms else None
+            if (key := (id(index.function), n, *sorted(algorithm.params))) not in traces:
+                traces[key] = traced_index(index.function, algorithm.params, n)
+                if n is not None:  # An index of one arm was checked when it was made.
+                    warn_of_unread_params(traces[key].jaxpr, algorithm, n)
+            algorithm = index.replaced(traces[key]).in_place_of(algorithm)
         yield algorithm, arms
 
 
-def _grouped(
-    pairs: Iterable[tuple[Algorithm, Arms]],
-    times: Indices,
-    seed: int,
-    keep_counts: bool,
-    plate: int | None,
-) -> tuple[list[Cell], list[Group]]:
-    """The cells of a job, and their groups.
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Instance:
+    """A set of arms in one working frame, as the sampler reads it."""
 
-    An *instance* is a set of arms in one frame. The table of an instance is prepared only once,
-    however many cells use it.
-    """
-    cells: list[Cell] = []
-    prepared: dict[Hashable, tuple[_sampler.Sampler, NDArray[np.float32], Frame]] = {}
-    members: dict[Hashable, list[tuple[int, Hashable, dict[str, Any]]]] = {}
-    prior_of = functools.cache(lambda arms: None if arms.prior is None else PriorDraws(arms, seed))
-    for algorithm, arms in pairs:
+    sampler: _sampler.Sampler
+    table: NDArray[np.float32]  # [columns, rows]
+    frame: Frame
+
+
+class _PreparedCell(NamedTuple):
+    cell: Cell
+    instance: _Instance
+
+
+class _Instances:
+    """Prepares each instance only once, however many cells use it."""
+
+    def __init__(self, seed: int, pairing: str) -> None:
+        self._pairing = pairing
+        self._prior_of = functools.cache(
+            lambda arms: None if arms.prior is None else PriorDraws(arms, seed)
+        )
+        self._known: dict[Hashable, _Instance] = {}
+
+    def prepared(self, algorithm: Algorithm, arms: Arms) -> _PreparedCell:
         algorithm, _, claim = resolve(algorithm, Noise.simulated(arms))
-        objective, prior = objective_of(algorithm), prior_of(arms)
-        shares = arms.shared and objective.may_share_items
+        objective, prior = objective_of(algorithm), self._prior_of(arms)
+        # All that `_sampler.prepare` asks of the algorithm:
+        shares_items = arms.shared and objective.may_share_items
         centred_on = (objective.threshold,) if holds_users_code(algorithm) else None
-        instance = id(arms), objective.seeks_low, shares, centred_on
-        if instance not in prepared:
-            prepared[instance] = _sampler.prepare(algorithm, prior.example() if prior else arms)
-        sampler, table, frame = prepared[instance]
-        _warn_of_lost_digits(algorithm, arms, frame)
-        known = static_context(algorithm, frame, arms.sigma, arms.reward_range)
-        shapes = arms.n, table.shape, arms.sigma.shape, tuple(sorted(algorithm.params))
-        key: Hashable = (
-            identify(algorithm),
-            sampler.kind,
-            sampler.bounded,
-            id(sampler.function),
-            shapes,
-            prior and prior.dtype,
-            keep_counts and arms.means is None,
-        )
-        members.setdefault(key, []).append((len(cells), instance, known))
-        cells.append(Cell(algorithm, arms, frame, prior, claim))
+        if (key := (arms, objective.seeks_low, shares_items, centred_on)) not in self._known:
+            sampler, table, frame = _sampler.prepare(algorithm, prior.example() if prior else arms)
+            paired = dataclasses.replace(sampler, pairing=self._pairing)
+            self._known[key] = _Instance(paired, table, frame)
+        instance = self._known[key]
+        _warn_of_lost_digits(algorithm, arms, instance.frame)
+        return _PreparedCell(Cell(algorithm, arms, instance.frame, prior, claim), instance)
 
-    padded = np.full(max(_LEAST_TIMES, power_of_two(len(times))), FOREVER, np.int32)
-    padded[: len(times)] = times
-    groups = []
-    for key, rows in members.items():
-        positions, instances, knowns = zip(*rows, strict=True)
-        numbers = {instance: i for i, instance in enumerate(dict.fromkeys(instances))}
-        (algorithm, arms, _, prior, _), sampler = cells[positions[0]], prepared[instances[0]][0]
-        steps, pulls = steps_of(algorithm), int(times[-1])
-        horizon = steps.horizon(arms.n, pulls) if steps else pulls
-        each_cell = Lane(
-            keys=np.zeros((len(rows), 3, 2), np.uint32),
-            instance=np.array([numbers[instance] for instance in instances], np.int32),
-            real=np.ones(len(rows), bool),
-            known=jax.tree.map(lambda *values: np.stack(values), *knowns),
-            drawn=np.broadcast_to(np.float32(0), (len(rows), arms.n)) if prior else None,
-            gaps=np.stack([cells[i].gaps() for i in positions])
-            if keep_counts and (prior or arms.means is not None)
-            else None,
-        )
-        shared = Shared(
-            tables=np.stack([prepared[instance][1] for instance in numbers]),
-            times=padded,
-            pulls=times[-1] if plate else None,
-        )
-        reusable, index = steps is not None and sampler.function is None, index_of(algorithm)
-        group = Group(
-            program=functools.partial(
-                Program, algorithm, sampler, arms.n, horizon, keep_counts=keep_counts, plate=plate
-            ),
-            key=(key, horizon, len(numbers), len(padded), keep_counts, plate) if reusable else None,
-            is_builtin=reusable and (not isinstance(index, TracedFunction) or index.fits_a_kernel),
-            slots=max(steps.slots(arms.n, horizon), plate or 0, sampler.items) if steps else None,
+
+class _Form(NamedTuple):
+    """What cells must have in common to share a program."""
+
+    code: Hashable  # of the algorithm
+    params: tuple[str, ...]
+    sampler: Hashable
+    n: int
+    table_shape: tuple[int, ...]
+    sigma_shape: tuple[int, ...]
+    prior_type: str | None
+    keeps_regret: bool
+
+    @classmethod
+    def of(cls, prepared: _PreparedCell, keep_counts: bool) -> _Form:
+        (algorithm, arms, _, prior, _), sampler = prepared.cell, prepared.instance.sampler
+        return cls(
+            code=identify(algorithm),
+            params=tuple(sorted(algorithm.params)),
+            sampler=(dataclasses.replace(sampler, function=None), id(sampler.function)),
             n=arms.n,
-            seed=seed,
-            cells=np.array(positions, np.int32),
-            members=[cells[position] for position in positions],
-            each_cell=each_cell,
-            shared=shared,
+            table_shape=prepared.instance.table.shape,
+            sigma_shape=arms.sigma.shape,
+            prior_type=prior.dtype if prior else None,
+            keeps_regret=keep_counts and (prior is not None or arms.means is not None),
         )
-        groups.append(group)
-    return cells, groups
+
+
+def _group(job: Job, form: _Form, prepared: dict[int, _PreparedCell]) -> Group:
+    """The group of some `prepared` cells, which are listed by their positions in the job."""
+    cells, instances = zip(*prepared.values(), strict=True)
+    numbers = {instance: i for i, instance in enumerate(dict.fromkeys(instances))}
+    algorithm, sampler, n = cells[0].algorithm, instances[0].sampler, form.n
+    known = (static_context(x.algorithm, x.frame, x.arms.sigma, x.arms.reward_range) for x in cells)
+    each_cell = Lane(
+        keys=np.zeros((len(cells), 3, 2), np.uint32),
+        instance=np.array([numbers[instance] for instance in instances], np.int32),
+        real=np.ones(len(cells), bool),
+        known=jax.tree.map(lambda *values: np.stack(values), *known),
+        drawn=np.broadcast_to(np.float32(0), (len(cells), n)) if form.prior_type else None,
+        gaps=np.stack([cell.gaps() for cell in cells]) if form.keeps_regret else None,
+    )
+    times = np.full(max(_LEAST_TIMES, power_of_two(len(job.times))), FOREVER, np.int32)
+    times[: len(job.times)] = job.times
+    tables = np.stack([instance.table for instance in numbers])
+
+    horizon, slots, steps = job.pulls, None, steps_of(algorithm)
+    if steps:  # The cell with the quickest pace needs room for the most brackets.
+        horizon = max(steps.horizon(n, job.pulls, cell.algorithm.params) for cell in cells)
+        slots = max(steps.slots(n, horizon), job.plate or 0, sampler.items)
+    recorders = _recorders(algorithm, sampler, job.keep_counts, form.keeps_regret)
+    is_reusable, index = steps is not None and sampler.function is None, index_of(algorithm)
+    key: Any = form, horizon, len(tables), len(times), recorders, job.plate
+    return Group(
+        program=functools.partial(
+            Program, algorithm, sampler, n, horizon, recorders=recorders, plate=job.plate
+        ),
+        key=key if is_reusable else None,
+        is_builtin=is_reusable and (not isinstance(index, TracedFunction) or index.fits_a_kernel),
+        slots=slots,
+        n=n,
+        seed=job.seed,
+        cells=np.array(list(prepared), np.int32),
+        members=list(cells),
+        each_cell=each_cell,
+        shared=Shared(tables, times, job.times[-1] if job.plate else None),
+    )
+
+
+def _recorders(
+    algorithm: Algorithm, sampler: _sampler.Sampler, keep_counts: bool, keeps_regret: bool
+) -> tuple[type[Recorder], ...]:
+    recorders: list[type[Recorder]] = [answers_of(algorithm)]
+    if keep_counts:
+        recorders.append(PullCounts)
+    if keeps_regret:
+        recorders.append(Regret)
+    if sampler.function is not None:
+        recorders.append(FaultsAndRewards)
+    elif holds_users_code(algorithm):
+        recorders.append(Faults)
+    return tuple(recorders)
 
 
 def _warn_of_lost_digits(algorithm: Algorithm, arms: Arms, frame: Frame) -> None:
     """A policy sees means in the user's units, as float32, however far from 0 they are."""
     steps, distance = steps_of(algorithm), abs(frame.center) / arms.sigma.max()
-    if steps and steps.scans_all_arms and distance > UNSHIFTED_WITHIN:
-        warnings.warn(
+    index = steps.capabilities.index if steps else None
+    if index and index.scores_all_arms and distance > UNSHIFTED_WITHIN:
+        warn(
             f"the rewards lie {distance:.2g} standard deviations from 0, and {algorithm.name} sees "
             "their means as float32, so it may not tell close arms apart. Subtract about "
             f"{frame.center:.6g} from the means",
-            stacklevel=5,
+            SetupWarning,
         )

@@ -9,6 +9,7 @@ from typing import Any
 import jax
 
 from jaxbandit import _checks
+from jaxbandit.engine._answers import answers_of
 from jaxbandit.engine._job import Job
 from jaxbandit.engine._limits import memory_limit
 from jaxbandit.engine._rows import Rows
@@ -47,7 +48,9 @@ def size_of(arrays: Any) -> int:
 
 def check_records(job: Job) -> None:
     """Refuse a job whose results alone would overflow the host."""
-    columns = sum(len(job.times) * (cell.algorithm.goal == "good_arm") + 16 for cell in job.cells)
+    columns = sum(
+        answers_of(x.algorithm).columns(x.algorithm, len(job.times)) + 16 for x in job.cells
+    )
     if job.keep_counts:
         columns += len(job.times) * len(job.cells)  # the cumulative regret
         columns += sum(cell.arms.n * (1 if cell.prior is None else 2) for cell in job.cells)

@@ -17,15 +17,16 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxbandit._core import kernel
-from jaxbandit._core.kernel import Style
-from jaxbandit._core.steps import index_of, steps_of
+from jaxbandit._core.kernel import Loop, Style
+from jaxbandit._core.steps import index_of
 from jaxbandit._jax import is_out_of_memory
 from jaxbandit._version import __version__
 from jaxbandit.engine import _devices, _limits, _memory
 from jaxbandit.engine._devices import Devices
 from jaxbandit.engine._job import Group, Job
-from jaxbandit.engine._program import TILE, Program
-from jaxbandit.engine._step import Shared, TrialState
+from jaxbandit.engine._loops import TILE
+from jaxbandit.engine._program import Program
+from jaxbandit.engine._step import Shared, Trial
 from jaxbandit.engine.user_code import TracedFunction, trace_refusing_host_randomness
 
 CPU_BATCH = 128
@@ -70,7 +71,7 @@ class Compiled:
     """`Program`'s functions, for batches of one size on some devices."""
 
     program: Program
-    shapes: TrialState  # of a batch of one
+    shapes: Trial  # of a batch of one
     split: NamedSharding
     start: jax.stages.Compiled
     advance: jax.stages.Compiled
@@ -108,7 +109,7 @@ class Placement:
     @property
     def runs_whole_blocks(self) -> bool:
         """Whether its loop takes a whole block of steps, however few pulls it is asked for."""
-        return self.compiled.program.style.fixed_blocks and bool(steps_of(self.group.algorithm))
+        return self.compiled.program.style.loop is Loop.IN_BLOCKS
 
     @functools.cached_property
     def shared(self) -> Shared:
@@ -141,19 +142,21 @@ def place(
 
     def in_style(style: Style) -> Placement:
         # JAX shows all cores as one device, which gains nothing from them within a step.
-        has_cores = on_cpu and len(devices) == 1 and not style.fixed_blocks
+        has_cores = on_cpu and len(devices) == 1 and style.loop is not Loop.IN_BLOCKS
         cores = min(_limits.usable_cores(), trials) if has_cores else 1
         workers, share = cores * len(devices), allowed // (cores * sharing)
         program, shapes = _traced(group, style)
         state = _memory.size_of(shapes)
         size = min(share // state, batch_size or _useful_batch(style, state))
-        if is_saved or style.fixed_blocks:
+        if is_saved or style.loop is Loop.IN_BLOCKS:
             size = min(size, _trials_for_the_host(group, program, shapes, is_saved) // workers)
         size = max(size, 1)
-        if not style.one_kernel:  # One kernel skips a batch's padding, so any size suits it.
+        if (
+            style.loop is not Loop.IN_TURN
+        ):  # One kernel skips a batch's padding, so any size suits it.
             even = _even_share(trials, workers, size)
             size = min(size, _round_batch_size(even) if group.key else even)
-        if style.is_tiled and size > TILE:
+        if style.loop is Loop.IN_TILES and size > TILE:
             size -= size % TILE
         compiled, size = _compiled_within(share, group, style, devices, size)
         if (needed := compiled.peak * sharing) > allowed:
@@ -188,15 +191,15 @@ def check(job: Job, group: Group, devices: Devices, memory: float | str | None) 
 
 def _useful_batch(style: Style, state: int) -> int:
     """The most trials, of `state` bytes each, that one core or device should run at once."""
-    if style.fixed_blocks:
+    if style.loop is Loop.IN_BLOCKS:
         by_bytes = ACCELERATOR_DENSE_BYTES // state if style.is_dense else ACCELERATOR_BATCH
         return min(by_bytes, ACCELERATOR_BATCH)
-    if style.one_kernel:
+    if style.loop is Loop.IN_TURN:
         return min(TURN_BYTES // state, CPU_BATCH)
     return DENSE_BATCH if style.is_dense else CPU_BATCH
 
 
-def _trials_for_the_host(group: Group, program: Program, state: TrialState, is_saved: bool) -> int:
+def _trials_for_the_host(group: Group, program: Program, state: Trial, is_saved: bool) -> int:
     """The most running trials whose inputs and outcomes, or state, the host can take at once."""
     lane = _batch_of(1, group.each_cell)
     if is_saved:  # An outcome is read from the state, and is no larger.
@@ -258,7 +261,7 @@ def _recalled(key: Hashable, compute: Callable[[], Any]) -> Any:
 
 
 @_cached_by_group
-def _traced(group: Group, style: Style) -> tuple[Program, TrialState]:
+def _traced(group: Group, style: Style) -> tuple[Program, Trial]:
     """A program, and the shapes of a batch of one trial."""
     program = group.program(style)
     with style.scope():
@@ -295,9 +298,9 @@ def _compiled(group: Group, style: Style, devices: Devices, per_device: int) -> 
 
     def compile_all() -> tuple[jax.stages.Compiled, ...]:
         start, advance, finish = (one.lower() for one in traces)
-        build = kernel.compiled_kernel if style.one_kernel else jax.stages.Lowered.compile
+        build = kernel.compiled_kernel if style.loop is Loop.IN_TURN else jax.stages.Lowered.compile
         often, once = _OPTIONS.get(devices[0].platform, ({}, {}))
-        if style.is_tiled:
+        if style.loop is Loop.IN_TILES:
             often = once = often | TILE_OPTIONS
         stepping = build(advance, often)  # first, as it is the likeliest to be refused
         return build(start, once), stepping, finish.compile(once)

@@ -9,13 +9,11 @@ import jax
 import numpy as np
 from numpy.typing import NDArray
 
+from jaxbandit.engine._answers import Rows as Rows
+from jaxbandit.engine._answers import answers_of
 from jaxbandit.engine._job import Group, Indices
 from jaxbandit.engine._step import TrialOutcome
-from jaxbandit.protocol import objective_of
-
-Rows = dict[str, NDArray[Any]]
-"""Trials' outcomes in the working frame. Fields are [trials, ...], but for those named "event_*",
-which are [events]: each trial's `events` entries in turn."""
+from jaxbandit.protocol import goal_of, objective_of
 
 
 def rows_of(
@@ -23,33 +21,13 @@ def rows_of(
 ) -> Rows:
     """A batch's real trials as rows, at pull `until`. A stopped trial keeps its last report."""
     outcome: Any = jax.tree.map(lambda x: np.asarray(x)[: len(cell)], on_device)
-    report, made, when = outcome.report, np.asarray(outcome.pulls), outcome.last_recommended
-    stopped_at, recommended, counts = outcome.stopped_at, outcome.recommended, outcome.counts
     times = group.shared.times[: np.searchsorted(group.shared.times, until) + 1]
-    rows: Rows = {"cell": cell, "trial": trial, "stopped_at": stopped_at.copy()}
-    if counts is not None:
-        rows["counts"] = counts.copy()
-    if outcome.regret is not None:  # It never falls, and a trial that stopped wrote no more of it.
-        rows["regret"] = np.maximum.accumulate(outcome.regret[:, : len(times)], axis=1)
-    if outcome.retracted is not None:
-        rows["retracted"] = outcome.retracted.copy()
-    if when is None:
-        when = report.accepted_at
-    else:
-        when, final = when.copy(), np.clip(report.arm, 0, when.shape[1] - 1).astype(np.int32)
-        when[np.arange(len(final)), final] = until
-        rows["recommended"] = np.where(
-            times > made[:, None], final[:, None], recommended[:, : len(times)]
-        )
-        rows["mean"] = report.mean.astype(np.float64)
-        rows["lower_bound"] = report.lower_bound.astype(np.float64)
-    lane, arm = np.divmod(np.flatnonzero(when != 0), when.shape[1])
-    rows["events"] = np.bincount(lane, minlength=len(when))
-    rows["event_arm"], rows["event_time"] = arm.astype(np.int32), when[lane, arm].astype(np.int32)
-    if getattr(report, "log_evalue", None) is not None:
-        rows["event_log_evalue"] = report.log_evalue[lane, arm].astype(np.float64)
-    if objective_of(group.algorithm).two_sided:
-        rows["event_below"] = report.below[lane, arm]
+    rows: Rows = {"cell": cell, "trial": trial, "stopped_at": outcome.stopped_at.copy()}
+    if "counts" in outcome.kept:
+        rows["counts"] = outcome.kept["counts"].copy()
+    if "regret" in outcome.kept:  # It never falls, and a trial that stopped wrote no more of it.
+        rows["regret"] = np.maximum.accumulate(outcome.kept["regret"][:, : len(times)], axis=1)
+    rows |= answers_of(group.algorithm).rows(group.algorithm, outcome, times, until)
     return rows | _drawn_means(group, rows)
 
 
@@ -62,7 +40,7 @@ def _drawn_means(group: Group, rows: Rows) -> Rows:
     positives = np.zeros(len(means), np.int32)
     for own, cell, drawn in draws:
         means[own] = drawn
-        if cell.algorithm.goal == "discovery":
+        if goal_of(cell.algorithm).tests_arms:
             positives[own] = objective_of(cell.algorithm).is_beyond(drawn).sum(axis=1)
     lane = np.repeat(np.arange(len(means)), rows["events"])
     return {

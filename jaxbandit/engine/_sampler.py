@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from jaxbandit._core import randomness, threefry
 from jaxbandit._core.arrays import take
 from jaxbandit._core.frame import Frame, blind_center, frame_for
-from jaxbandit._core.layouts import layout_of
+from jaxbandit._core.layouts import Cpu, layout_of
 from jaxbandit._core.randomness import BLOCK
 from jaxbandit._core.records import Records
 from jaxbandit._core.shuffle import drawn_rounds, shuffled, shuffled_entry
@@ -25,6 +25,21 @@ from jaxbandit._core.threefry import Key
 from jaxbandit.arms import Arms
 from jaxbandit.engine.user_code import sample_of
 from jaxbandit.protocol import Algorithm, Context, objective_of
+
+PAIRINGS = "pull", "arm"
+
+
+class RewardState(NamedTuple):
+    """What a trial keeps in order to draw its rewards. Parts that it does not need are None."""
+
+    drawn: Records | None  # [n] how many rewards each arm has had
+    order: Records | None  # [items] of a replay's items, if all arms share it
+    rounds: tuple[Array, Array] | None  # otherwise, what each arm's order is worked out from
+    parameters: Records | None  # a copy of `Sampler.arm_parameters`, by arm or by tag
+
+    def earlier(self, arm: Array) -> Array | None:
+        """How many rewards an arm has had, if that is counted. It stops at a replay's last item."""
+        return None if self.drawn is None else jax.lax.optimization_barrier(self.drawn[arm])
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,10 +58,11 @@ class Sampler:
     bounded: bool
     function: Callable[[Any, Any], Any] | None = None
     items: int = 0  # of a replay, whose `kind` is "resampled", "shared" or "unshared"
+    pairing: str = "pull"  # what a reward's random number follows: one of `PAIRINGS`
 
     @property
     def runs_out(self) -> bool:
-        """Whether a pull's `noise` must be the item that `ItemDealer` gives."""
+        """Whether a pull's `noise` is the next item in its arm's order."""
         return self.kind in ("shared", "unshared")
 
     def noise(self, block_key: Key, offsets: Any) -> Array:
@@ -59,6 +75,51 @@ class Sampler:
             halves = (threefry.split(block_key, half, 2) for half in (0, 1))
             return threefry.below(self.items, *(threefry.bits(x, offsets, BLOCK) for x in halves))
         return randomness.coins(block_key, offsets)
+
+    def start(self, context: Context, key: Key, parameters: list[Array]) -> RewardState:
+        """Before the first pull. `parameters` is the trial's own copy of them, or is empty."""
+        layout, drawn, order, rounds = layout_of(context), None, None, None
+        if self.runs_out or self.pairing == "arm":
+            drawn = Records.of(layout, context.n, jnp.int32(0))
+        if self.kind == "unshared":
+            rounds = drawn_rounds(threefry.fold_in(key, 0), self.items)
+        elif self.kind == "shared":
+            (items,) = shuffled(threefry.fold_in(key, 0), self.items, [self.items])
+            order = Records.of(layout, self.items, items)
+        own = Records.of(layout, len(parameters[0]), parameters) if parameters else None
+        return RewardState(drawn, order, rounds, own)
+
+    def noise_by_arm(self, state: RewardState, key: Key, arm: Array, earlier: Array) -> Array:
+        """In place of `noise`: that of an arm's next reward, after it has had `earlier` ones."""
+        if self.runs_out:
+            return self._next_item(state, arm, earlier)
+        words = threefry.fold_in_pair(key, arm, earlier)
+        if self.kind == "function":
+            return threefry.to_jax(words)
+        if self.kind == "resampled":
+            return threefry.below(self.items, *words)
+        return (threefry.normal if self.kind == "gaussian" else threefry.uniform)(words[0])
+
+    def counted(
+        self, state: RewardState, arm: Array, earlier: Array | None, is_real: Array
+    ) -> RewardState:
+        """The state once an arm has been asked for a reward."""
+        if state.drawn is None or earlier is None:
+            return state
+        if self.runs_out:
+            is_real &= earlier < self.items
+        return state._replace(drawn=state.drawn.set(arm, earlier + is_real))
+
+    def _next_item(self, state: RewardState, arm: Array, place: Array) -> Array:
+        """The item at a `place` in the arm's order; past the last, the column of the arm's mean."""
+        last = jnp.minimum(place, self.items - 1)
+        if state.order is not None:
+            item = state.order[last]
+        else:
+            assert state.rounds is not None and state.drawn is not None
+            unroll = not isinstance(state.drawn.layout, Cpu)
+            item = shuffled_entry(state.rounds, self.items, arm, last, unroll)
+        return jnp.where(place < self.items, item, place)
 
     def arm_parameters(
         self, table: Array, instance: Array, drawn: Array | None, arm: Array
@@ -128,35 +189,3 @@ def _typical_reward(algorithm: Algorithm, arms: Arms) -> float:
     if holds_users_code(algorithm):
         return blind_center(algorithm, float(means[0]), float(arms.sigma.max()), arms.reward_range)
     return float(np.median(means))
-
-
-class ItemDealer(NamedTuple):
-    """Deals out a replay's items: a trial's orders of them, and how far each arm has come."""
-
-    dealt: Records  # [n] how many items each arm has had
-    order: Records | None  # [items], if all arms share it
-    rounds: tuple[Array, Array] | None  # otherwise, what each arm's order is worked out from
-
-    @classmethod
-    def of(cls, context: Context, key: Key) -> ItemDealer:
-        layout, key = layout_of(context), threefry.fold_in(key, 0)
-        dealt = Records.of(layout, context.n, jnp.int32(0))
-        if not context.shared_items:
-            return cls(dealt, None, drawn_rounds(key, context.items))
-        (order,) = shuffled(key, context.items, [context.items])
-        return cls(dealt, Records.of(layout, context.items, order), None)
-
-    def next(self, context: Context, arm: Array, wanted: Array) -> tuple[ItemDealer, Array, Array]:
-        """The dealer after one pull, the arm's place in its order, and the item at that place.
-
-        Once the arm has had every item, the last two are both `context.items`.
-        """
-        place = jax.lax.optimization_barrier(self.dealt[arm])
-        left, last = place < context.items, jnp.minimum(place, context.items - 1)
-        if self.order is not None:
-            item = self.order[last]
-        else:
-            assert self.rounds is not None
-            item = shuffled_entry(self.rounds, context.items, arm, last, context.layout != "cpu")
-        dealt = self.dealt.set(arm, place + (left & wanted))
-        return self._replace(dealt=dealt), place, jnp.where(left, item, place)

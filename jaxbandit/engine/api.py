@@ -17,17 +17,15 @@ from jaxbandit._console import in_notebook
 from jaxbandit._version import __version__
 from jaxbandit.arms import Arms, given_labels
 from jaxbandit.engine import _runner
+from jaxbandit.engine._answers import answers_of
 from jaxbandit.engine._job import MAX_PULLS as MAX_PULLS
 from jaxbandit.engine._job import Job, build
 from jaxbandit.engine._rows import Rows
 from jaxbandit.engine._runner import RunOptions
-from jaxbandit.protocol import Algorithm
-from jaxbandit.results import DiscoveryResult, GoodArmResult, Sweep
+from jaxbandit.protocol import Algorithm, objective_settings_of
+from jaxbandit.results import Result, Sweep
 from jaxbandit.results.records import (
-    DiscoveryRecord,
     Drawn,
-    Events,
-    GoodArmRecord,
     RegretCurve,
     Setup,
 )
@@ -47,6 +45,7 @@ def simulate(
     at: Iterable[float] = (),
     keep_counts: bool = False,
     plate: int | None = None,
+    pairing: str = "pull",
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
     batch_size: int | None = None,
@@ -74,6 +73,10 @@ def simulate(
             `cumulative_regret` at each recorded time; and under a prior, all its means.
         plate: Answers come back this many at a time, from plates that are filled as by a live
             experiment's `ask(plate, repeats=True)` that knows how many rounds are left.
+        pairing: What a reward's random number follows, and so what two runs with one seed have in
+            common. With "pull", their t-th pulls do. With "arm", each arm's k-th reward is the
+            same in both, so that the difference between two settings shows in fewer trials.
+            A trial's distribution is the same either way.
         checkpoint: A file that keeps the progress. The same call continues from it, and so does
             one with more trials, or a sweep with more values or instances.
         progress: Whether to show a bar. By default, on a terminal or in a notebook.
@@ -100,6 +103,7 @@ def simulate(
         fan_out=fan_out,
         keep_counts=keep_counts,
         plate=plate,
+        pairing=pairing,
     )
     return _run(
         job, None, RunOptions(checkpoint, progress, batch_size, chunk_size, devices, memory)
@@ -117,6 +121,7 @@ def sweep(
     at: Iterable[float] = (),
     keep_counts: bool = False,
     plate: int | None = None,
+    pairing: str = "pull",
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
     batch_size: int | None = None,
@@ -157,6 +162,7 @@ def sweep(
         fan_out=fan_out,
         keep_counts=keep_counts,
         plate=plate,
+        pairing=pairing,
     )
     return _run(
         job, axes, RunOptions(checkpoint, progress, batch_size, chunk_size, devices, memory)
@@ -173,6 +179,7 @@ def compare(
     at: Iterable[float] = (),
     keep_counts: bool = False,
     plate: int | None = None,
+    pairing: str = "pull",
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
     batch_size: int | None = None,
@@ -198,6 +205,7 @@ def compare(
         fan_out=fan_out,
         keep_counts=keep_counts,
         plate=plate,
+        pairing=pairing,
     )
     return _run(
         job, axes, RunOptions(checkpoint, progress, batch_size, chunk_size, devices, memory)
@@ -230,7 +238,7 @@ def _run(job: Job, axes: dict[str, list[Any]] | None, options: RunOptions) -> An
     raise interrupt
 
 
-def _result(job: Job, cell: int, pulls: int, rows: Rows) -> GoodArmResult | DiscoveryResult:
+def _result(job: Job, cell: int, pulls: int, rows: Rows) -> Result:
     algorithm, arms, frame, prior, claim = job.cells[cell]
     setup = Setup(
         algorithm=algorithm.name,
@@ -245,27 +253,16 @@ def _result(job: Job, cell: int, pulls: int, rows: Rows) -> GoodArmResult | Disc
         version=__version__,
         interrupted=pulls < job.pulls or len(rows["trial"]) < job.trials,
         plate=job.plate,
+        pairing=job.pairing,
+        objective_settings=objective_settings_of(algorithm),
     )
-    events = Events(np.repeat(rows["trial"], rows["events"]), rows["event_arm"], rows["event_time"])
     drawn: Any = prior and Drawn._make(map(rows.get, Drawn._fields))
     times = np.append(job.times[job.times < pulls], np.int32(pulls))
     regret = RegretCurve(times, rows["regret"]) if "regret" in rows else None
-    kept: dict[str, Any] = {"counts": rows.get("counts"), "drawn": drawn, "regret": regret}
-    if retracted := np.count_nonzero(rows.get("retracted", 0)):
-        warnings.warn(
-            f"{algorithm.name} took discoveries back in {retracted:,} trial(s). A discovery is "
-            "final, so every metric counts an arm from the first pull at which it was reported",
-            stacklevel=5,
-        )
-    if algorithm.goal == "discovery":
-        kept["below"] = rows.get("event_below")
-        found = DiscoveryRecord(events, rows.get("event_log_evalue"), rows["stopped_at"], **kept)
-        return DiscoveryResult(setup, found)
-    estimates = frame.outward(rows["mean"]), frame.outward(rows["lower_bound"])
-    record = GoodArmRecord(
-        times, rows["recommended"], events, *estimates, rows["stopped_at"], **kept
+    common = {"stopped_at": rows["stopped_at"], "counts": rows.get("counts")}
+    return answers_of(algorithm).result(
+        setup, rows, times, frame, drawn=drawn, regret=regret, **common
     )
-    return GoodArmResult(setup, record)
 
 
 def _completed_subgrid(axes: dict[str, list[Any]], results: dict[int, Any]) -> Sweep | None:

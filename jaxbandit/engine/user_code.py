@@ -19,10 +19,13 @@ import numpy as np
 from jax.extend.core import jaxpr_as_fun
 
 from jaxbandit._core import threefry
+from jaxbandit._core.brackets import KEYWORDS
+from jaxbandit._core.capabilities import Index
 from jaxbandit._core.index import ArmStatistics
-from jaxbandit._core.steps import Index
 from jaxbandit.confidence import Samples
 from jaxbandit.engine._identity import parts_of, traced_digest
+from jaxbandit.exceptions import SetupWarning, warn
+from jaxbandit.protocol import Algorithm, traits_of
 
 _MOST_VALUES = 32  # XLA hands larger operations to a library, which a kernel cannot call
 _LOOKUPS = {"dynamic_slice", "gather", "jit", "pjit", "slice"}  # may read a table of any size
@@ -60,9 +63,7 @@ class TracedFunction:
 
     def reads(self, argument: int) -> bool:
         """Whether the result may depend on this one of the flattened arguments."""
-        jaxpr = self.jaxpr.jaxpr
-        used = [*jaxpr.outvars, *(x for step in jaxpr.eqns for x in step.invars)]
-        return any(x is jaxpr.invars[argument] for x in used)
+        return _reads(self.jaxpr, argument)
 
     @property
     def fits_a_kernel(self) -> bool:
@@ -70,10 +71,30 @@ class TracedFunction:
         return all(map(_fits_a_kernel, _operations(self.jaxpr)))
 
 
-def check_index(index: Index, params: Iterable[str]) -> None:
+def check_index(index: Index, algorithm: Algorithm) -> None:
     if not callable(index):
         raise ValueError(f"index must be a function of (arm, params), got {index!r}")
-    _trace_index(index, params, None)
+    warn_of_unread_params(_trace_index(index, algorithm.params, None).jaxpr, algorithm, None)
+
+
+def warn_of_unread_params(jaxpr: Any, algorithm: Algorithm, n: int | None) -> None:
+    """A keyword that a factory does not know becomes a parameter, so a typo would pass unseen."""
+    names = sorted({*algorithm.params, *(["center"] if n is None else [])})  # as JAX flattens them
+    places = {name: place - len(names) for place, name in enumerate(names)}
+    if unread := [x for x in traits_of(algorithm).users_params if not _reads(jaxpr, places[x])]:
+        hint = "Check its spelling, or leave it out"
+        if unread[0] in KEYWORDS:
+            hint = f"To set that of the brackets, pass brackets={{{unread[0]!r}: ...}}"
+        listed = " or ".join(f"params[{name!r}]" for name in unread)
+        message = f"the function of {algorithm.name} never reads {listed}, which so has no effect"
+        warn(f"{message}. {hint}", SetupWarning)
+
+
+def _reads(closed: Any, argument: int) -> bool:
+    """Whether the result of a jaxpr may depend on this one of its flattened arguments."""
+    jaxpr = closed.jaxpr
+    used = [*jaxpr.outvars, *(x for step in jaxpr.eqns for x in step.invars)]
+    return any(x is jaxpr.invars[argument] for x in used)
 
 
 def traced_index(index: Index, params: Iterable[str], n: int | None = None) -> TracedFunction:

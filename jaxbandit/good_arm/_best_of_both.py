@@ -11,8 +11,16 @@ from jax import Array
 
 from jaxbandit._core import threefry
 from jaxbandit._core.arrays import either
+from jaxbandit._core.capabilities import (
+    BracketAccess,
+    Capabilities,
+    Sizing,
+    Tags,
+    Work,
+)
 from jaxbandit._core.layouts import layout_of
 from jaxbandit._core.steps import Steps
+from jaxbandit._goals import GOOD_ARM
 from jaxbandit.good_arm import _bracketed, _lucb
 from jaxbandit.good_arm._lucb import final_or_current
 from jaxbandit.protocol import NO_ARM, Context, Pull, Recommendation
@@ -36,6 +44,25 @@ class BestOfBoth(Steps):
     search: _bracketed.BracketedSearch
     lucb: _lucb.StoppingLucb
 
+    goal = GOOD_ARM
+
+    @property
+    def capabilities(self) -> Capabilities:
+        brackets, rescores = self.search.brackets, self.lucb.capabilities.refresh is not None
+        return Capabilities(
+            refresh=Work(self.is_stale, self.refresh) if rescores else None,
+            tags=Tags(self.arm_of),
+            sizing=Sizing(brackets.horizon, lambda n, horizon: brackets.slots(n, horizon) + n),
+            brackets=BracketAccess(
+                plan=brackets.plan,
+                schedule=lambda state: state.search.schedule,
+                members=lambda context, state: state.search.arms.members(),
+                bracket_of=lambda state, pull: jnp.where(
+                    pull.tag % 2 == 1, -1, state.search.schedule.bracket
+                ),
+            ),
+        )
+
     def select(self, context: Context, state: BestOfBothState) -> Pull:
         """Algorithm 1 and LUCB(ε) take turns."""
         search_pull = self.search.select(context, state.search)
@@ -44,7 +71,7 @@ class BestOfBoth(Steps):
         tag = jnp.where(state.lucb_turn, 2 * lucb_pull.tag + 1, 2 * search_pull.tag)
         return Pull(jnp.where(state.final.stopped, NO_ARM, arm), tag)
 
-    def arm_of(self, context: Context, state: BestOfBothState, tag: Array) -> Array:
+    def arm_of(self, state: BestOfBothState, tag: Array) -> Array:
         of_lucb, of_search = (x.arms.arm_in(tag // 2) for x in (state.lucb.search, state.search))
         return jnp.where(tag % 2 == 1, of_lucb, of_search)
 
@@ -88,17 +115,11 @@ class BestOfBoth(Steps):
             self.search.init(context, search_key), lucb, jnp.bool_(False), lucb.certificate
         )
 
-    def is_stale(self, context: Context, state: BestOfBothState) -> Array | bool:
+    def is_stale(self, context: Context, state: BestOfBothState) -> Array:
         return self.lucb.is_stale(context, state.lucb)
 
     def refresh(self, context: Context, state: BestOfBothState) -> BestOfBothState:
         return state._replace(lucb=self.lucb.refresh(context, state.lucb))
-
-    def slots(self, n: int, horizon: int) -> int:
-        return self.search.slots(n, horizon) + n
-
-    def horizon(self, n: int, pulls: int) -> int:
-        return self.search.horizon(n, pulls)
 
 
 def _share_sample(

@@ -19,12 +19,23 @@ from jax import Array
 
 from jaxbandit._core.arrays import bits_below, either, lowest_bit, take
 from jaxbandit._core.brackets import Brackets
-from jaxbandit._core.index import priority
+from jaxbandit._core.capabilities import (
+    SLOT_TAGS,
+    BracketAccess,
+    Capabilities,
+    Index,
+    Judging,
+    Plates,
+    Sizing,
+    UsersIndex,
+)
+from jaxbandit._core.index import has_nan_priority, priority
 from jaxbandit._core.layouts.base import Leader
 from jaxbandit._core.schedule import Schedule, outperformed
-from jaxbandit._core.steps import Index, Steps
+from jaxbandit._core.steps import Steps
 from jaxbandit._core.table import NO_SLOT, Place, Table
 from jaxbandit._core.tally import Tally
+from jaxbandit._goals import GOOD_ARM
 from jaxbandit.confidence import Bound
 from jaxbandit.protocol import Context, Pull, Recommendation
 
@@ -49,13 +60,35 @@ class BracketedSearch(Steps):
     recommend_by: str = "lower"  # the score whose leader is recommended
     indexed: bool = False  # whether arms can be found by number, to take pulls chosen elsewhere
 
+    goal = GOOD_ARM
+
+    @property
+    def capabilities(self) -> Capabilities:
+        index = None
+        if isinstance(self.sampling, ByIndex):
+            index = UsersIndex(self.sampling.index, self.with_index, has_nan_priority)
+        return Capabilities(
+            plates=Plates(self.withhold),
+            tags=SLOT_TAGS,
+            sizing=Sizing(self.brackets.horizon, self.brackets.slots),
+            index=index,
+            judging=Judging(
+                turn=lambda context, state: state.schedule.bracket,
+                request=lambda context, state, slot: Pull(state.arms.arm_in(slot), slot),
+                tally=lambda state, pull: state.arms[pull.tag],
+            ),
+            brackets=BracketAccess(
+                plan=self.brackets.plan,
+                schedule=lambda state: state.schedule,
+                members=lambda context, state: state.arms.members(),
+                bracket_of=lambda state, pull: state.schedule.bracket,
+            ),
+        )
+
     def select(self, context: Context, state: SearchState) -> Pull:
         """The arm I_t that the sampling rule picks from the bracket R_t."""
         arms, bracket = state.arms, state.schedule.bracket
         return arms.pull(self.sampling.choose(arms, bracket, state.challenging, state.first))
-
-    def arms_by_tag(self, state: SearchState) -> Array:
-        return state.arms.all().arm
 
     def absorb(
         self, context: Context, state: SearchState, pull: Pull, reward: Array
@@ -120,8 +153,9 @@ class BracketedSearch(Steps):
         arms = Table.of(context, plan, Tally(plan.draw(key)), indexed=self.indexed, **scores)
         level = -jnp.log(context.params["delta"])
         unions = np.log(plan.sizes * (plan.numbers + 1.0) ** 2).astype(np.float32)
+        schedule = Schedule.start(plan, self.brackets.pace(context.params))
         return SearchState(
-            arms, Schedule.start(), jnp.bool_(False), jnp.int32(NO_SLOT), level, level + unions
+            arms, schedule, jnp.bool_(False), jnp.int32(NO_SLOT), level, level + unions
         )
 
     def learn(self, context: Context, state: SearchState, place: Place, seen: Tally) -> SearchState:
@@ -141,27 +175,9 @@ class BracketedSearch(Steps):
         has_arms = state.arms.brackets_with_arms(self.sampling.ranks_by[0])
         return self._move_on(state, pull, (has_arms >> state.schedule.bracket) & 1 == 1, has_arms)
 
-    @property
-    def index(self) -> Index | None:
-        return self.sampling.index if isinstance(self.sampling, ByIndex) else None
-
-    def with_index(self, index: Index) -> Steps:
-        return dataclasses.replace(self, sampling=ByIndex(index))
-
-    def as_judge(self) -> Steps:
-        return dataclasses.replace(self, sampling=ChosenElsewhere())
-
-    def request(self, context: Context, state: SearchState, slot: Array) -> Pull:
-        return Pull(state.arms.arm_in(slot), slot)
-
-    def tally(self, state: SearchState, pull: Pull) -> Tally:
-        return state.arms[pull.tag]
-
-    def slots(self, n: int, horizon: int) -> int:
-        return self.brackets.plan(n, horizon).slots
-
-    def horizon(self, n: int, pulls: int) -> int:
-        return self.brackets.horizon(n, pulls)
+    def with_index(self, index: Index | None) -> BracketedSearch:
+        """These steps, sampling by a user's `index`; with None, as the judge of a `policy`."""
+        return dataclasses.replace(self, sampling=ByIndex(index) if index else ChosenElsewhere())
 
 
 @dataclasses.dataclass(frozen=True)

@@ -20,17 +20,24 @@ from jaxbandit._claims import Claim
 from jaxbandit._core import brackets
 from jaxbandit._core.arrays import either, take
 from jaxbandit._core.brackets import BracketPlan, Brackets
+from jaxbandit._core.capabilities import (
+    BracketAccess,
+    Capabilities,
+    Sizing,
+)
 from jaxbandit._core.layouts import layout_of
 from jaxbandit._core.layouts.base import Ranking, Segment
 from jaxbandit._core.records import Records
 from jaxbandit._core.schedule import Schedule
 from jaxbandit._core.steps import Steps
 from jaxbandit._core.tally import Tally
+from jaxbandit._goals import GOOD_ARM
 from jaxbandit._traits import Traits
 from jaxbandit.good_arm._settings import declared
 from jaxbandit.protocol import NO_ARM, Algorithm, Context, Pull, Recommendation
 
 _MAX_BUDGET = 2**30
+_KEYWORDS = "first_bracket", "stop_at_n", "growth", "pace"
 
 
 class HalvingRun(NamedTuple):
@@ -56,12 +63,25 @@ class HalvingState(NamedTuple):
 class _Halving(Steps):
     brackets: Brackets
 
+    goal = GOOD_ARM
+
+    @property
+    def capabilities(self) -> Capabilities:
+        """A tag is a bracket, so it stands for no one arm."""
+        brackets = self.brackets
+        return Capabilities(
+            sizing=Sizing(brackets.horizon, lambda n, horizon: 2 * brackets.slots(n, horizon)),
+            brackets=BracketAccess(
+                plan=brackets.plan,
+                schedule=lambda state: state.schedule,
+                members=self._members,
+                bracket_of=lambda state, pull: pull.tag,
+            ),
+        )
+
     def select(self, context: Context, state: HalvingState) -> Pull:
         bracket = state.schedule.bracket
         return Pull(state.arms[state.runs[bracket].source], bracket)
-
-    def arm_of(self, context: Context, state: HalvingState, tag: Array) -> None:
-        """A tag is a bracket."""
 
     def absorb(
         self, context: Context, state: HalvingState, pull: Pull, reward: Array
@@ -131,14 +151,14 @@ class _Halving(Steps):
             runs=Records.of(layout, plan.count, _new_run(np.array(budgets, np.int32), firsts)),
             winners=members[firsts],
             winning_means=jnp.full(plan.count, -jnp.inf, jnp.float32),
-            schedule=Schedule.start(),
+            schedule=Schedule.start(plan, self.brackets.pace(context.params)),
         )
 
-    def slots(self, n: int, horizon: int) -> int:
-        return 2 * self.brackets.plan(n, horizon).slots
-
-    def horizon(self, n: int, pulls: int) -> int:
-        return self.brackets.horizon(n, pulls)
+    def _members(self, context: Context, state: HalvingState) -> list[Array]:
+        """The arms of each bracket, which are those of its first stage."""
+        plan, arms = self._plan(context), state.arms.all()
+        stages = zip(2 * plan.segments.first, plan.sizes, strict=True)
+        return [arms[first : first + size] for first, size in stages]
 
     def _plan(self, context: Context) -> BracketPlan:
         return self.brackets.plan(context.n, context.horizon)
@@ -153,7 +173,12 @@ def _new_run(budget: Any, first: Any) -> HalvingRun:
 
 
 def bracketed_halving(
-    *, first_bracket: int = 2, stop_at_n: bool = False, minimize: bool = False
+    *,
+    first_bracket: int = 2,
+    growth: int = 2,
+    pace: float | None = None,
+    stop_at_n: bool = False,
+    minimize: bool = False,
 ) -> Algorithm:
     """Sequential halving within ever larger random brackets, which take turns pull by pull.
 
@@ -164,18 +189,22 @@ def bracketed_halving(
     It gives no lower bound, and asks for one measurement at a time.
 
     Args:
-        first_bracket: Arms in the first bracket, a power of two.
+        first_bracket: Arms in the first bracket.
+        growth: Each bracket has this many times the arms of the one before.
+        pace: Brackets open this many times as soon as in the paper.
         stop_at_n: Whether the bracket of all n arms is the last.
         minimize: Seek the lowest mean instead.
 
     >>> bracketed_halving(first_bracket=64)
     good_arm.bracketed_halving(first_bracket=64, stop_at_n=False)
     """
-    options = brackets.resolve("theory", first_bracket=first_bracket, stop_at_n=stop_at_n)
+    options = brackets.resolve(
+        "theory", first_bracket=first_bracket, stop_at_n=stop_at_n, growth=growth, pace=pace
+    )
     claim = Claim.nothing(
         "Nothing is proven for this implementation: it gives no bound and never stops."
     )
     traits = Traits(claim=claim, has_brackets=True, needs_own_pull_order=True)
-    listed = {name: options[name] for name in ("first_bracket", "stop_at_n")}
+    listed = {name: value for name, value in options.items() if name in _KEYWORDS}
     steps = _Halving(Brackets.of(options))
     return declared("bracketed_halving", steps, traits, {}, listed, minimize=minimize)

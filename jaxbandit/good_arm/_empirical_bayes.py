@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -10,10 +11,18 @@ from jax import Array, lax
 
 from jaxbandit import confidence
 from jaxbandit._core.arrays import either
+from jaxbandit._core.capabilities import (
+    SLOT_TAGS,
+    Capabilities,
+    Plates,
+    Sizing,
+    Work,
+)
 from jaxbandit._core.plates import Demand
 from jaxbandit._core.steps import ALWAYS_ALLOCATED_ARMS, FOREVER, Steps, rounded
 from jaxbandit._core.table import NO_SLOT, Table
 from jaxbandit._core.tally import Tally
+from jaxbandit._goals import GOOD_ARM
 from jaxbandit._traits import Traits
 from jaxbandit.good_arm import _prior
 from jaxbandit.good_arm._settings import bound_claim, checked_params, declared
@@ -37,6 +46,17 @@ class BayesState(NamedTuple):
 class _EmpiricalBayes(Steps):
     bound: confidence.Bound
 
+    goal = GOOD_ARM
+
+    @property
+    def capabilities(self) -> Capabilities:
+        return Capabilities(
+            refresh=Work(self.is_stale, self.refresh),
+            plates=Plates(self.withhold, self.demand),
+            tags=SLOT_TAGS,
+            sizing=Sizing(_horizon, lambda n, horizon: n),
+        )
+
     def select(self, context: Context, state: BayesState) -> Pull:
         """Pull the arm with the highest posterior quantile, its "index".
 
@@ -48,9 +68,6 @@ class _EmpiricalBayes(Steps):
         due = (state.last != NO_SLOT) & (context.pulls % _LEADER_PERIOD == 0)
         follows = jnp.where(led, context.n == 1, due)
         return state.arms.pull(either(follows, leader, challenger))
-
-    def arms_by_tag(self, state: BayesState) -> Array:
-        return state.arms.all().arm
 
     def absorb(self, context: Context, state: BayesState, pull: Pull, reward: Array) -> BayesState:
         before = state.arms[pull.tag]
@@ -131,8 +148,10 @@ class _EmpiricalBayes(Steps):
             jnp.minimum(reach, context.high),
         )
 
-    def horizon(self, n: int, pulls: int) -> int:
-        return FOREVER if n <= max(ALWAYS_ALLOCATED_ARMS, rounded(pulls)) else rounded(pulls)
+
+def _horizon(n: int, pulls: int, params: Mapping[str, float]) -> int:
+    """A short run among very many arms has slots only for as many as it can pull."""
+    return FOREVER if n <= max(ALWAYS_ALLOCATED_ARMS, rounded(pulls)) else rounded(pulls)
 
 
 def _weighted_count(context: Context, state: BayesState, seen: Tally) -> Array:

@@ -8,7 +8,8 @@ from jaxbandit import _checks, confidence
 from jaxbandit._claims import Claim, Promise
 from jaxbandit._core import brackets
 from jaxbandit._core.brackets import Brackets
-from jaxbandit._core.steps import Index, steps_of
+from jaxbandit._core.capabilities import Index
+from jaxbandit._core.steps import steps_of
 from jaxbandit._text import chance
 from jaxbandit._traits import Traits
 from jaxbandit.confidence import BOUNDS
@@ -26,6 +27,8 @@ def infinite_ucb(
     delta: float = 0.05,
     preset: str = "practical",
     first_bracket: int | None = None,
+    growth: int = 2,
+    pace: float | None = None,
     share: bool | None = None,
     draw: str | None = None,
     stop_at_n: bool | None = None,
@@ -42,8 +45,12 @@ def infinite_ucb(
     Args:
         delta: The error probability δ.
         preset: "theory" is the algorithm as printed, and "practical" is the one of the paper's
-            experiments. It decides each of the next five choices that is left at None.
-        first_bracket: Arms in the first bracket, a power of two (theory 2, practical 64).
+            experiments. It decides first_bracket, share, draw, stop_at_n and prune where they are
+            left at None.
+        first_bracket: Arms in the first bracket (theory 2, practical 64).
+        growth: Each bracket has this many times the arms of the one before: a whole number from 2.
+        pace: After a bracket of M arms, the next opens in round M·log₂M / `pace`. None is the
+            paper's pace of 1. It is traced, so a sweep over it compiles once.
         share: Whether brackets share an arm's samples (no, yes).
         draw: "independent" subsets, or "nested" prefixes of one permutation (in that order).
         stop_at_n: Whether the bracket of all n arms is the last (no, yes).
@@ -62,6 +69,8 @@ def infinite_ucb(
         draw=draw,
         stop_at_n=stop_at_n,
         prune=prune,
+        growth=growth,
+        pace=pace,
     )
     return _with_brackets(
         "infinite_ucb", Ucb(), options, checked_params(delta, exploration), bound, minimize
@@ -73,6 +82,8 @@ def infinite_lucb(
     delta: float = 0.05,
     preset: str = "practical",
     first_bracket: int | None = None,
+    growth: int = 2,
+    pace: float | None = None,
     share: bool | None = None,
     draw: str | None = None,
     stop_at_n: bool | None = None,
@@ -92,6 +103,8 @@ def infinite_lucb(
         draw=draw,
         stop_at_n=stop_at_n,
         prune=prune,
+        growth=growth,
+        pace=pace,
     )
     return _with_brackets(
         "infinite_lucb", Lucb(), options, checked_params(delta, exploration), bound, minimize
@@ -104,6 +117,8 @@ def best_of_both(
     delta: float = 0.05,
     preset: str = "practical",
     first_bracket: int | None = None,
+    growth: int = 2,
+    pace: float | None = None,
     share: bool | None = None,
     draw: str | None = None,
     stop_at_n: bool | None = None,
@@ -126,6 +141,8 @@ def best_of_both(
         draw=draw,
         stop_at_n=stop_at_n,
         prune=prune,
+        growth=growth,
+        pace=pace,
     )
     anytime = BOUNDS[confidence.resolve(bound, delta)]
     shared = _checks.flag("share_samples", share_samples)
@@ -210,16 +227,16 @@ def lucb(
     return declared("lucb", steps, traits, params, options, minimize=minimize)
 
 
-def sampled_by_index(index: Index, ucb: Algorithm) -> Algorithm:
+def sampled_by_index(index: Index | None, ucb: Algorithm) -> Algorithm:
     """`ucb` or `infinite_ucb` with a user's index, which leaves only the bound proven."""
     steps, traits, objective = steps_of(ucb), traits_of(ucb), objective_of(ucb)
-    assert steps is not None
+    assert isinstance(steps, BracketedSearch)
     risk = 2 * objective.delta if traits.has_brackets else objective.delta
     traits = dataclasses.replace(traits, claim=bound_claim(risk, objective.seeks_low))
     return steps.with_index(index).algorithm(
         ucb.name,
         traits,
-        params={"delta": objective.delta},
+        params={name: x for name, x in ucb.params.items() if name != "exploration"},
         options=ucb.options,
         needs_range=ucb.needs_range,
     )
@@ -234,9 +251,7 @@ def _with_brackets(
     minimize: bool,
 ) -> Algorithm:
     delta, bound = params["delta"], confidence.resolve(bound, params["delta"])
-    is_as_printed = (
-        options.items() >= brackets.PRESETS["theory"].items() and params["exploration"] == 1
-    )
+    is_as_printed = brackets.is_as_printed(options) and params["exploration"] == 1
     claim = bound_claim(2 * delta, minimize)
     if sampling == Ucb() and is_as_printed and delta <= 0.025 and bound in ("lil", "stitched"):
         claim = Claim(

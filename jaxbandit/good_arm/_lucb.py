@@ -12,7 +12,14 @@ from jax import Array, lax
 from jaxbandit import confidence
 from jaxbandit._core.arrays import either
 from jaxbandit._core.brackets import Brackets
+from jaxbandit._core.capabilities import (
+    Capabilities,
+    Plates,
+    Tags,
+    Work,
+)
 from jaxbandit._core.steps import Steps
+from jaxbandit._goals import GOOD_ARM
 from jaxbandit.good_arm import _bracketed
 from jaxbandit.good_arm._bracketed import Lucb
 from jaxbandit.protocol import NO_ARM, Context, Pull, Recommendation
@@ -46,6 +53,16 @@ class StoppingLucb(Steps):
 
     search: _bracketed.BracketedSearch
 
+    goal = GOOD_ARM
+
+    @property
+    def capabilities(self) -> Capabilities:
+        return Capabilities(
+            refresh=Work(self.is_stale, self.refresh) if self.search.bound is _BETA else None,
+            plates=Plates(self.withhold),
+            tags=Tags(lambda state, tag: state.search.arms.arm_in(tag)),
+        )
+
     @classmethod
     def of(
         cls, bound: str | None, recommend_by: str = "mean", shared: bool = False
@@ -57,9 +74,6 @@ class StoppingLucb(Steps):
     def select(self, context: Context, state: LucbState) -> Pull:
         arm, tag = self.search.select(context, state.search)
         return Pull(jnp.where(state.certificate.stopped, NO_ARM, arm), tag)
-
-    def arm_of(self, context: Context, state: LucbState, tag: Array) -> Array:
-        return state.search.arms.arm_in(tag)
 
     def absorb(self, context: Context, state: LucbState, pull: Pull, reward: Array) -> LucbState:
         search = self.search.absorb(context, state.search, pull, reward)
@@ -73,8 +87,8 @@ class StoppingLucb(Steps):
     def report(self, context: Context, state: LucbState) -> Recommendation:
         return final_or_current(state.certificate, self.search.report(context, state.search))
 
-    def is_stale(self, context: Context, state: LucbState) -> Array | bool:
-        return self.search.bound is _BETA and state.epoch < _epoch(state)
+    def is_stale(self, context: Context, state: LucbState) -> Array:
+        return state.epoch < _epoch(state)
 
     def refresh(self, context: Context, state: LucbState) -> LucbState:
         search = self._at_epoch(context, state.search, _epoch(state))

@@ -16,10 +16,17 @@ from jax import Array
 from jaxbandit import _checks
 from jaxbandit._claims import Claim, Promise
 from jaxbandit._core.arrays import either
+from jaxbandit._core.capabilities import (
+    SLOT_TAGS,
+    Capabilities,
+    Plates,
+    Work,
+)
 from jaxbandit._core.layouts import layout_of
 from jaxbandit._core.steps import FOREVER, Steps
 from jaxbandit._core.table import Table
 from jaxbandit._core.tally import Tally
+from jaxbandit._goals import GOOD_ARM
 from jaxbandit._text import chance
 from jaxbandit._traits import Traits
 from jaxbandit.confidence import population
@@ -53,6 +60,14 @@ class PairedState(NamedTuple):
 class _Paired(Steps):
     certifies: bool
     uses_variance: bool = False  # in its bounds, which needs a range
+
+    goal = GOOD_ARM
+
+    @property
+    def capabilities(self) -> Capabilities:
+        return Capabilities(
+            refresh=Work(self.is_stale, self.refresh), plates=Plates(self.withhold), tags=SLOT_TAGS
+        )
 
     def select(self, context: Context, state: PairedState) -> Pull:
         """Pull the leader, unless it has had more pulls than the rival with the highest index."""

@@ -33,6 +33,9 @@ def declared(
     """
     raised = {flag: True for flag, value in flags.items() if _checks.flag(flag, value)}
     bound = confidence.BOUNDS.get(options.get("bound") or "")
+    params, options = dict(params), dict(options)
+    if "pace" in options:  # It comes with the other settings of brackets, but is traced.
+        params["pace"] = options.pop("pace")
     return steps.algorithm(
         f"good_arm.{name}",
         traits,

@@ -14,9 +14,16 @@ from numpy.typing import NDArray
 from jaxbandit import _checks
 from jaxbandit._claims import Claim, Promise
 from jaxbandit._core.arrays import either, take
+from jaxbandit._core.capabilities import (
+    SLOT_TAGS,
+    Capabilities,
+    Plates,
+    Work,
+)
 from jaxbandit._core.steps import FOREVER, Steps
 from jaxbandit._core.table import Table
 from jaxbandit._core.tally import Tally
+from jaxbandit._goals import GOOD_ARM
 from jaxbandit._traits import Traits
 from jaxbandit.good_arm._settings import declared
 from jaxbandit.protocol import NO_ARM, Algorithm, Context, Pull, Recommendation
@@ -30,6 +37,16 @@ class RejectsState(NamedTuple):
 @dataclasses.dataclass(frozen=True)
 class _SuccessiveRejects(Steps):
     budget: int
+
+    goal = GOOD_ARM
+
+    @property
+    def capabilities(self) -> Capabilities:
+        return Capabilities(
+            pending=Work(self.has_pending_work, self.do_pending_step),
+            plates=Plates(self.withhold),
+            tags=SLOT_TAGS,
+        )
 
     def select(self, context: Context, state: RejectsState) -> Pull:
         """The survivor with the fewest pulls, unless it has had its quota."""

@@ -12,9 +12,14 @@ from jax import Array
 from jaxbandit import _checks
 from jaxbandit._claims import Claim
 from jaxbandit._core.arrays import either
+from jaxbandit._core.capabilities import (
+    SLOT_TAGS,
+    Capabilities,
+)
 from jaxbandit._core.steps import Steps
 from jaxbandit._core.table import Table
 from jaxbandit._core.tally import Tally
+from jaxbandit._goals import GOOD_ARM
 from jaxbandit._traits import Traits
 from jaxbandit.good_arm._settings import declared, good
 from jaxbandit.protocol import NO_ARM, Algorithm, Context, Pull, Recommendation
@@ -39,6 +44,12 @@ class TopTwoState(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class _TopTwo(Steps):
+    goal = GOOD_ARM
+
+    @property
+    def capabilities(self) -> Capabilities:
+        return Capabilities(tags=SLOT_TAGS)
+
     def select(self, context: Context, state: TopTwoState) -> Pull:
         """Each arm once; then the leader or its challenger, as a coin decides."""
         slot = jnp.where(context.coin < state.share, state.arms.best("mean").slot, state.challenger)

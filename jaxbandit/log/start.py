@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from jaxbandit import _checks
-from jaxbandit._catalog import rebuilt
+from jaxbandit._catalog import check_storable
 from jaxbandit._noise import Noise, Source, resolve
 from jaxbandit._version import __version__
 from jaxbandit.arms import MAX_ARMS, Arms, unknown_arms
@@ -31,7 +31,7 @@ def first_entries(
     """Check everything, and give the entry that creates an experiment and any of its pilot."""
     if isinstance(arms, str | os.PathLike):
         raise ValueError("arms must be labels or Arms, such as read_arms(path)")
-    rebuilt(getattr(algorithm, "name", repr(algorithm)), getattr(algorithm, "settings", {}))
+    check_storable(algorithm)
     labels = texts(arms.labels if isinstance(arms, Arms) else arms)
     controls, items = texts(options.reference), texts(options.items)
     n = len(labels) - sum(map(set(controls).__contains__, labels))

@@ -9,19 +9,19 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from numpy.typing import ArrayLike
 
 from jaxbandit._core import kernel, plates, randomness, threefry
 from jaxbandit._core.arrays import take
-from jaxbandit._core.frame import StaticContext, frame_for, static_context
+from jaxbandit._core.frame import Dimensions, StaticContext, frame_for, static_context
 from jaxbandit._core.layouts import layout_of
+from jaxbandit._core.packing import PackedTree
 from jaxbandit._core.steps import Steps, steps_of
 from jaxbandit._jax import as_compiled, cpu_device, on_the_cpu
 from jaxbandit._traits import NoiseModel
-from jaxbandit.log._packing import CHUNK, PackedCalls, PackedTree
+from jaxbandit.log._packing import CHUNK, PackedCalls
 from jaxbandit.protocol import NO_ARM, Algorithm, Context, Pull, objective_of, traits_of
 
 Pulls = Sequence[tuple[int, int]] | np.ndarray  # [pulls] (arm, tag)
@@ -36,13 +36,17 @@ class _TrialFunctions:
     """
 
     steps: Steps
-    n: int
-    horizon: int
-    bounded: bool
-    items: int
-    shared_items: bool
-    style: kernel.Style
+    sizes: Dimensions
     legacy: bool  # see `threefry.legacy`
+
+    @property
+    def style(self) -> kernel.Style:
+        return self.sizes.style
+
+    @property
+    def plates(self) -> Any:
+        """The algorithm's `Plates`, which only one that has them is asked to use."""
+        return self.steps.capabilities.plates
 
     def start(self, _: None, known: StaticContext, keys: Array) -> Any:
         with threefry.legacy(self.legacy):
@@ -94,7 +98,7 @@ class _TrialFunctions:
     def choose(
         self, state: Any, known: StaticContext, done: Array, coins: Array, given: Pull, size: Array
     ) -> Any:
-        withhold = self.steps.withhold if self.steps.can_withhold else None
+        withhold = self.plates and self.plates.withhold
         rules = plates.PlateRules(self.steps.select, withhold)
         state, *made = plates.distinct(rules, self._at(known, done), state, coins, given, size)
         return state, made
@@ -107,22 +111,18 @@ class _TrialFunctions:
     def allot(
         self, state: Any, known: StaticContext, done: Array, size: Array, rounds: Array, free: Array
     ) -> Any:
-        demand = self.steps.demand(self._at(known, done), state, size, rounds)
+        demand = self.plates.demand(self._at(known, done), state, size, rounds)
         return None, plates.allotted(demand, size, free)
 
     def report(self, state: Any, known: StaticContext, done: Array) -> Any:
         return None, self.steps.report(self._at(known, done), state)
 
     def arms_of(self, state: Any, known: StaticContext, tags: Array) -> Any:
-        return None, jax.vmap(functools.partial(self.steps.arm_of, self._at(known, 0), state))(tags)
+        meaning = self.steps.capabilities.tags
+        return None, meaning and jax.vmap(functools.partial(meaning.arm_of, state))(tags)
 
     def _at(self, known: StaticContext, pulls: Any, coin: Any = 0.0, item: Any = 0) -> Context:
-        sizes: Any = {"n": self.n, "horizon": self.horizon, "fan_out": self.style.fan_out}
-        moment: Any = {"pulls": jnp.int32(pulls), "coin": jnp.float32(coin)}
-        if self.items:
-            sizes |= {"items": self.items, "shared_items": self.shared_items}
-            moment["item"] = jnp.int32(item)
-        return Context(layout=self.style.layout, bounded=self.bounded, **sizes, **moment, **known)
+        return self.sizes.context(known, pulls, coin, item if self.sizes.items else None)
 
 
 class LiveTrial:
@@ -163,17 +163,11 @@ class LiveTrial:
         self._margin = self.frame.inward(typical)
         self._known = static_context(algorithm, self.frame, scale, reward_range)
         self._seed, self.done = seed, 0
-        horizon, bounded = steps.horizon(n, max_observations), reward_range is not None
-        self._code = _TrialFunctions(
-            steps=steps,
-            n=n,
-            horizon=horizon,
-            bounded=bounded,
-            items=items,
-            shared_items=shared_items,
-            style=kernel.ONE_KERNEL if cpu_device() else kernel.IN_STEP,
-            legacy=legacy,
-        )
+        horizon = steps.horizon(n, max_observations, algorithm.params)
+        style = kernel.ONE_KERNEL if cpu_device() else kernel.IN_STEP
+        is_bounded, shared_items = reward_range is not None, shared_items and items > 0
+        sizes = Dimensions(n, horizon, is_bounded, items, shared_items, style)
+        self._code = _TrialFunctions(steps, sizes, legacy)
         kernel.or_in_step(self._start, self._code.style)
 
     def observe(self, pulls: Pulls, rewards: ArrayLike, items: ArrayLike = 0) -> None:
@@ -212,8 +206,8 @@ class LiveTrial:
         self, pending: Pulls, count: int, rounds: int | None = None
     ) -> list[tuple[int, int, int]]:
         """The (arm, tag, wells) of a plate with repeats. `rounds` are left, with this one."""
-        if self._code.steps.has_demand:
-            free = np.ones(self._code.n, bool)
+        if self._code.plates and self._code.plates.demand:
+            free = np.ones(self._code.sizes.n, bool)
             free[[arm for arm, _ in pending]] = False
             plate = np.int32(count), np.float32(rounds or plates.USUAL_ROUNDS), free
             _, (pulls, wells) = self._call(
@@ -240,9 +234,7 @@ class LiveTrial:
         wells = plates.Wells.of(arm.ravel(), totals, counts)
         controls = plates.Wells.of(0, control_totals, control_counts)
         state = self._call.unpacked_state(self._state)
-        weighed = self._code.steps.weigh_plate(
-            state, wells, controls, self._margin, self.frame.sign
-        )
+        weighed = self._code.plates.weigh(state, wells, controls, self._margin, self.frame.sign)
         for start in range(0, len(distinct), CHUNK):
             rows = np.minimum(np.arange(start, start + CHUNK), len(distinct) - 1)
             part = (
@@ -280,7 +272,7 @@ class LiveTrial:
         return self._state
 
     def _start(self, style: kernel.Style) -> None:
-        self._code = dataclasses.replace(self._code, style=style)
+        self._code = dataclasses.replace(self._code, sizes=self._code.sizes._replace(style=style))
         self._call = PackedCalls(self._code, self._known, _keys(self._seed, self._code.legacy))
         self._state = self._call.first
         self.choose([], 1)  # to find out now whether a kernel can be made

@@ -13,14 +13,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxbandit._checks import Floats
-from jaxbandit._objective import Objective
 from jaxbandit.arms import Arms, with_residual_sums
 from jaxbandit.engine.api import simulate
 from jaxbandit.engine.priors import OnHost
 from jaxbandit.planning import _likelihood, _noise_law, _population
 from jaxbandit.planning._assumptions import squares_to_learn_from
 from jaxbandit.protocol import Algorithm
-from jaxbandit.results.records import Drawn, Events
+from jaxbandit.results.records import Drawn, Events, objective_in
 
 _LEAST_EVIDENCE = 3.0
 """Log-likelihood that a spread of means must gain over one common mean, for arms to differ."""
@@ -136,7 +135,8 @@ class Truths:
 
     def noise_by_mean(self) -> tuple[float, float, float]:
         """The median σ of the lowest twentieth of the true means, of all, and of the highest."""
-        ranked = np.array([self.sigmas(x)[np.argsort(self.means(x))] for x in range(_TYPICAL_OF)])
+        orders = (np.argsort(self.means(x), kind="stable") for x in range(_TYPICAL_OF))
+        ranked = np.array([self.sigmas(x)[order] for x, order in enumerate(orders)])
         few = math.ceil(self.pilot.n / 20)
         low, usual, high = (
             float(np.median(x)) for x in (ranked[:, :few], ranked, ranked[:, -few:])
@@ -220,7 +220,7 @@ def _as_under_a_prior(run: Any, means: np.ndarray, trial: int) -> Any:
     """The record of a run of one trial, had that been trial number `trial`."""
     name = "accepted" if run.goal == "discovery" else "last_recommended"
     events: Events = getattr(run.record, name)
-    hits = Objective.of(run.settings).is_beyond(means).sum() if run.goal == "discovery" else 0
+    hits = objective_in(run.setup).is_beyond(means).sum() if run.goal == "discovery" else 0
     drawn = Drawn(
         lowest=means.min(keepdims=True),
         average=means.mean(keepdims=True),

@@ -24,7 +24,7 @@ from jaxbandit.results._metrics import (
     whole_numbers,
 )
 from jaxbandit.results.intervals import Estimate
-from jaxbandit.results.records import DiscoveryRecord, Events, GoodArmRecord, Setup
+from jaxbandit.results.records import DiscoveryRecord, Events, GoodArmRecord, Setup, objective_in
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -361,7 +361,7 @@ class Result(Trials):
 
     @property
     def _objective(self) -> Objective:
-        return Objective.of(self.setup.settings)
+        return objective_in(self.setup)
 
     @property
     def _minimizes(self) -> bool:

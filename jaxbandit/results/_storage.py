@@ -19,7 +19,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxbandit._objective import Objective
+from jaxbandit._objective import OBJECTIVE_SETTINGS, PROTOCOL_SETTINGS, Objective
 from jaxbandit._overwrite import replacing
 from jaxbandit.results.records import (
     DiscoveryRecord,
@@ -28,10 +28,11 @@ from jaxbandit.results.records import (
     GoodArmRecord,
     RegretCurve,
     Setup,
+    objective_in,
 )
 
 FORMAT = "jaxbandit.results"
-VERSION = 3
+VERSION = 4
 """A file has the lowest version that can hold it, so that older releases open what they can."""
 
 Axes = dict[str, list[Any]] | None  # None for a lone result
@@ -63,7 +64,7 @@ def write(path: str | os.PathLike[str], axes: Axes, cells: list[Cell]) -> None:
         entry |= {"means": share("means", setup.means), "labels": share("labels", setup.labels)}
         goal = "good_arm" if isinstance(record, GoodArmRecord) else "discovery"
         present = {name: values for name, values in record._asdict().items() if values is not None}
-        objective = Objective.of(setup.settings)
+        objective = objective_in(setup)
         if goal == "good_arm" and objective.seeks_low:
             present["upper_bound"], version = present.pop("lower_bound"), max(version, 2)
         if record.drawn is not None:
@@ -77,7 +78,15 @@ def write(path: str | os.PathLike[str], axes: Axes, cells: list[Cell]) -> None:
             version = max(version, 2)
         if record.regret is not None:
             present["regret/times"], present["regret/values"] = present.pop("regret")
-            version = 3
+            version = max(version, 3)
+        if setup.pairing == "pull":
+            del entry["pairing"]
+        else:
+            version = 4
+        if objective == Objective.of(setup.settings, _undeclared(setup.settings)):
+            del entry["objective_settings"]
+        else:
+            version = 4
         entries.append({"goal": goal, **entry, "arrays": list(present)})
         arrays |= {f"cells/{i}/{name}": np.asarray(values) for name, values in present.items()}
     header = _encode({"format": FORMAT, "version": version, "axes": axes, "cells": entries})
@@ -126,6 +135,8 @@ def _contents(
                 shared[name] = np.array(_decode(stored), object) if kind == "labels" else stored
                 shared[name].flags.writeable = False
             entry[kind] = shared[name]
+        declared = entry.get("objective_settings", _undeclared(entry["settings"]))
+        entry["objective_settings"] = tuple(declared)
         record = _RECORDS[entry.pop("goal")]
         fields = dict.fromkeys(record._fields)
         for field in entry.pop("arrays"):
@@ -144,6 +155,15 @@ def _contents(
     if len(cells) != math.prod(map(len, (axes or {}).values())) or not all(map(_is_sound, cells)):
         raise ValueError("the arrays do not fit the header")
     return axes, cells
+
+
+def _undeclared(settings: Mapping[str, Any]) -> tuple[str, ...]:
+    """Which settings state the objective in a file that does not say, as none before format 4 does.
+
+    Only a user's policy had these, and its other numbers were the user's own.
+    """
+    is_policy = "bound" in settings and settings.keys() & {"pull_each_once", "brackets"}
+    return PROTOCOL_SETTINGS if is_policy else OBJECTIVE_SETTINGS
 
 
 def _is_sound(cell: Cell) -> bool:

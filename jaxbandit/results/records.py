@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from jaxbandit._objective import OBJECTIVE_SETTINGS, Objective
+
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Setup:
@@ -15,7 +17,7 @@ class Setup:
 
     Attributes:
         algorithm: `Algorithm.name`.
-        settings: `Algorithm.settings`. Its threshold, below and minimize say which arms are sought.
+        settings: `Algorithm.settings`.
         guarantee: What is proven for these settings.
         arms_name: `Arms.name`.
         n: The number of arms.
@@ -26,6 +28,9 @@ class Setup:
         version: That of jaxbandit.
         interrupted: Whether Ctrl-C left fewer trials or pulls than were asked for.
         plate: How many answers came back at a time; None if they came one by one.
+        pairing: What the rewards' random numbers follow: the "pull", or the "arm".
+        objective_settings: Which of the `settings` say what is sought; the others are the
+            algorithm's own business.
     """
 
     algorithm: str
@@ -40,6 +45,15 @@ class Setup:
     version: str
     interrupted: bool = False
     plate: int | None = None
+    pairing: str = "pull"
+    objective_settings: tuple[str, ...] = dataclasses.field(
+        default=OBJECTIVE_SETTINGS, compare=False
+    )
+
+
+def objective_in(setup: Setup) -> Objective:
+    """What a run sought: any threshold or ε, δ, and whether low means are the good ones."""
+    return Objective.of(setup.settings, setup.objective_settings)
 
 
 class Events(NamedTuple):

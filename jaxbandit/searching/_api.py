@@ -20,7 +20,7 @@ from jaxbandit._console import deferred_interrupt, in_notebook, is_watched
 from jaxbandit._traits import NoiseModel
 from jaxbandit.exceptions import JaxbanditWarning, SetupWarning, warn
 from jaxbandit.log.design import Design, DesignOptions
-from jaxbandit.protocol import Algorithm, objective_of, traits_of
+from jaxbandit.protocol import Algorithm, goal_of, objective_of, traits_of
 from jaxbandit.searching import _ranks
 from jaxbandit.searching._candidates import grid_warning, labelled
 from jaxbandit.searching._found import Found
@@ -226,7 +226,7 @@ def _check_alone(algorithm: Algorithm, minimize: bool, **settings: float | None)
         if value is not None and value != getattr(objective, name):
             raise ValueError(f"{name} differs from the algorithm's: give it to the algorithm alone")
     if minimize and not objective.seeks_low:
-        keyword = "minimize" if algorithm.goal == "good_arm" else "below"
+        keyword = goal_of(algorithm).low_setting
         raise ValueError(f"to minimize with an algorithm, give that algorithm {keyword}=True")
 
 

@@ -7,7 +7,7 @@ import pytest
 
 import jaxbandit as jb
 from jaxbandit.discovery import evalue_search, hdoc
-from jaxbandit.protocol import NO_ARM, TRIAL_AXIS, Context
+from jaxbandit.protocol import NO_ARM, Context
 from tests.reference import evalue_search as reference
 from tests.support.engine import brackets_of, trace_as_on
 
@@ -107,7 +107,7 @@ class ByHand:
             **{"sigma": sigma, "low": low, "high": high, "pulls": np.int32(0), "coin": coin},
         )
         self.state = jax.jit(algorithm.init)(self.context, jax.random.key(0))
-        self.observe = jax.jit(jax.vmap(algorithm.observe, (None, None, None, 0), 0, TRIAL_AXIS))
+        self.observe = jax.jit(jax.vmap(algorithm.observe, (None, None, None, 0)))
 
     def plate(self, size):
         scratch, pulls = self.state, []

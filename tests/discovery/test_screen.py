@@ -13,7 +13,7 @@ from jaxbandit._core.frame import Frame, static_context
 from jaxbandit._core.layouts import InStep
 from jaxbandit.discovery import _turns, elimination, infinite_ucb, ucb, uniform
 from jaxbandit.discovery._acceptance import StepUp
-from jaxbandit.protocol import NO_ARM, TRIAL_AXIS, Context
+from jaxbandit.protocol import NO_ARM, Context
 from tests.reference.discovery import Reference, step_up
 from tests.support import compiling
 from tests.support.engine import brackets_of, trace_as_on
@@ -93,12 +93,6 @@ def test_the_papers_algorithm_does_not_stall_on_the_screen():
     assert (result.true_discoveries([25_000, 100_000]).mean(0) >= [95, 290]).all()
 
 
-def alone(function, *arguments):
-    """Call a function that needs the axis of trials."""
-    batch = jax.vmap(lambda: function(*arguments), axis_name=TRIAL_AXIS, axis_size=1)()
-    return jax.tree.map(lambda leaf: leaf[0], batch)
-
-
 def test_cutoff_is_that_of_sorting_as_ranks_rise_and_fall():
     plan, rule = BracketPlan(256, 256), StepUp(deflated=False)
 
@@ -135,7 +129,7 @@ class Bench:
             def call(pulls, *args):
                 traced = jax.tree.map(jnp.asarray, known)
                 context = Context(pulls=pulls, coin=jnp.float32(0.5), **static, **traced)
-                return alone(function, context, *args)
+                return function(context, *args)
 
             return jax.jit(call)
 

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import jaxbandit as jb
-from jaxbandit.engine import _devices, _job, _placement, _program
+from jaxbandit.engine import _devices, _job, _loops, _placement
 from tests.support import hlo
 from tests.support.engine import as_on, chunks, cores
 
@@ -28,7 +28,7 @@ def assert_same_events(result, expected):
     "algorithm", [good.lucb(0.3), find.evalue_search(2.0)], ids=lambda x: x.name
 )
 def test_tiles_chunks_and_early_stops_change_no_trial(algorithm, platform, monkeypatch):
-    monkeypatch.setattr(_program, "TILE", 4)
+    monkeypatch.setattr(_loops, "TILE", 4)
     run = {"pulls": 3_000, "trials": 13, "at": [255, 257], "keep_counts": True}
     with as_on(f"dense {platform}"):
         dense = jb.simulate(algorithm, ARMS, chunk_size=100, batch_size=12, **run)
@@ -95,7 +95,7 @@ def test_a_tile_is_not_split_among_threads():
     arms = jb.bernoulli(np.linspace(0.3, 0.6, 16))
 
     def is_split(options):
-        _, advance, arguments = hlo.loop(good.ucb(), arms, "cpu", "dense", trials=_program.TILE)
+        _, advance, arguments = hlo.loop(good.ucb(), arms, "cpu", "dense", trials=_loops.TILE)
         text = advance.lower(*arguments).compile(options).as_text()
         return bool(re.search(r'"outer_dimension_partitions":\["', text))
 

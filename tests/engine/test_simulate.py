@@ -219,7 +219,7 @@ def test_means_kept_in_the_order_of_the_slots_change_nothing(algorithm, arms, pl
     with mock.patch.object(_step, "MANY_ARMS", 7), mock.patch.dict(_placement._cache, clear=True):
         assert_same(jb.simulate(algorithm, arms, plate=plate, **RUN), expected)
         compiled = next(x for x in _placement._cache.values() if isinstance(x, _placement.Compiled))
-    assert compiled.shapes.parameters is not None
+    assert compiled.shapes.state.rewards.parameters is not None
 
 
 @pytest.mark.parametrize("how", NO_KERNEL)

@@ -10,7 +10,7 @@ from scipy import stats
 import jaxbandit as jb
 from jaxbandit.good_arm._empirical_bayes import empirical_bayes
 from jaxbandit.good_arm._prior import upper_log_odds
-from jaxbandit.protocol import NO_ARM, TRIAL_AXIS, Context
+from jaxbandit.protocol import NO_ARM, Context
 from tests.reference.bounds import radius
 from tests.reference.empirical_bayes import EmpiricalBayes, kl_upper
 from tests.support.engine import brackets_of, trace_as_on
@@ -144,10 +144,7 @@ def test_fills_plates_and_takes_their_answers_in_any_order():
             context = dataclasses.replace(fixed, pulls=row[0])
             return algorithm.observe(context, state, *row[1:]), None
 
-        def run(_):
-            return jax.lax.scan(observe, state, answers)[0]
-
-        return jax.tree.map(lambda x: x[0], jax.vmap(run, axis_name=TRIAL_AXIS)(jnp.zeros(1)))
+        return jax.lax.scan(observe, state, answers)[0]
 
     state = jax.jit(algorithm.init)(fixed, jax.random.key(0))
     fill = jax.jit(plate, static_argnums=1)

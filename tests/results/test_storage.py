@@ -129,7 +129,7 @@ def test_foreign_files_are_refused(write, tmp_path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda header, _: header.update(version=4), "is in format 4.*upgrade"),
+        (lambda header, _: header.update(version=5), "is in format 5.*upgrade"),
         (lambda header, _: header["cells"][0].update(n=3), "is damaged"),
         (lambda header, _: header["cells"][0].update(pulls=3), "is damaged"),
         (lambda header, _: header.update(axes={"a": [1, 2]}), "is damaged"),

@@ -98,8 +98,8 @@ def as_on(platform):
 
     def style_for(_, group, trials, fan_out=None):
         if platform.startswith("dense "):
-            return kernel.dense_style(platform.removeprefix("dense "))
-        return kernel.tree_style(platform, group.is_builtin, fan_out)
+            return _devices.dense_style(platform.removeprefix("dense "), group)
+        return _devices.tree_style(platform, group, fan_out)
 
     with mock.patch.object(_devices, "style_for", style_for):
         yield

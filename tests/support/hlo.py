@@ -32,7 +32,11 @@ def exported(algorithm, arms):
 def state_copies(algorithm, arms, fan_out=None):
     """Instructions within a step on the CPU that write out an array that grows with the arms."""
     style, advance, arguments = loop(algorithm, arms, "cpu", fan_out)
-    build = kernel.compiled_kernel if style.one_kernel else jax.stages.Lowered.compile
+    build = (
+        kernel.compiled_kernel if style.loop is kernel.Loop.IN_TURN else jax.stages.Lowered.compile
+    )
     with style.scope():  # XLA's own passes are as shipped.
         compiled = build(advance.lower(*arguments), compiling.EMITTERS)
-    return Loop(compiled.as_text()).large_writes((1 if style.one_kernel else TRIALS) * arms.n / 2)
+    return Loop(compiled.as_text()).large_writes(
+        (1 if style.loop is kernel.Loop.IN_TURN else TRIALS) * arms.n / 2
+    )

@@ -26,6 +26,7 @@ from jaxbandit._core.records import Records
 Fields = tuple[Array, ...]  # [size] int32 each
 Bounds = tuple[Any, ...]  # a first slot, the slot after the last, and a slot to leave out
 _MOST_RUNS = 32  # more would take long to compile
+_MOST_PAIRS = 2**15  # that `inverse` compares to avoid a scatter, which takes linear memory
 _LOWEST = np.int32(-(2**31))  # a key below that of any score
 _MINUS_INFINITY = np.int32(-0x7F800000)  # as a key
 
@@ -50,6 +51,8 @@ class Dense(InStep):
         return [window(field, start, size) for field in data]
 
     def inverse(self, values: Array, size: int) -> Array:
+        if len(values) * size > _MOST_PAIRS:
+            return super().inverse(values, size)
         places = np.arange(len(values), dtype=np.int32)
         return jnp.where(values == np.arange(size, dtype=np.int32)[:, None], places, -1).max(1)
 
@@ -176,7 +179,9 @@ def _read(data: Fields, index: Array) -> Fields:
 
 @trials_last
 def _write(data: Fields, index: Array, words: Fields, wanted: Array | None) -> Fields:
-    is_one_row = index.shape == (1,) and data[0].shape[1:] == words[0].shape
+    is_one_row = index.shape == (1,) and all(
+        field.shape[1:] == new.shape for field, new in zip(data, words, strict=True)
+    )
     if is_one_row:  # All trials write to the same slot, so the others need no pass.
         if wanted is not None:
             words = either(wanted, words, tuple(take(field, index[0]) for field in data))

@@ -17,7 +17,8 @@ from jax import Array, lax
 from jaxbandit._core.arrays import either, key_of, pick, score_of
 from jaxbandit._core.layouts.base import Data, Layout, Leader, Ranking, Segment, Tree
 from jaxbandit._core.records import STATIC, Records, State, guarded, masked
-from jaxbandit.protocol import TRIAL_AXIS, repeat_while
+from jaxbandit._jax import least_in_batch
+from jaxbandit.protocol import repeat_while
 
 Node = tuple[Array, ...]  # a score's key and its slot, in the layout's words
 _MINUS_INFINITY = np.int32(-0x7F800000)  # as a key
@@ -65,7 +66,7 @@ class InStep(Layout):
         )._with_leaders()
 
     def least_of_all(self, value: Array) -> Array:
-        return lax.pmin(value, TRIAL_AXIS)
+        return least_in_batch(value)
 
     def row_bits(self, bits: int) -> int:
         return max(1, min(self.fan_out.bit_length() - 1, bits))
