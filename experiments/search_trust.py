@@ -1,8 +1,8 @@
 """`search` where scores are random, unbounded or close together, and where calls are refused.
 
-python -m experiments.search_trust [claims] [losses] [variance] [server]
+python -m experiments.search_trust [claims] [losses] [graded] [variance] [server]
 
-The section "losses" needs `pip install scikit-learn`.
+The sections "losses" and "graded" need `pip install scikit-learn`.
 """
 
 import collections
@@ -106,6 +106,42 @@ def losses(runs: int = 100) -> None:
     table(f"Mean regret after 405 calls; {runs} runs", header, rows)
 
 
+def digit_accuracies() -> Matrix:
+    """Of 60 settings of an SVC on 20 folds of the digits. Each kernel is worked out once."""
+    from sklearn import datasets, metrics, model_selection, svm
+
+    x, y = datasets.load_digits(return_X_y=True)
+    folds = [*model_selection.StratifiedKFold(20, shuffle=True, random_state=0).split(x, y)]
+    rows = []
+    for gamma in np.logspace(-4.5, -2.5, 10):
+        kernel = metrics.pairwise.rbf_kernel(x, gamma=gamma)
+        parts = [(kernel[np.ix_(a, a)], y[a], kernel[np.ix_(b, a)], y[b]) for a, b in folds]
+        for cost in np.logspace(-0.5, 2, 6):
+            model = svm.SVC(C=cost, kernel="precomputed")
+            rows.append([model.fit(*part[:2]).score(*part[2:]) for part in parts])
+    return np.array(rows)
+
+
+def graded(runs: int = 100) -> None:
+    """Whether a true range costs anything, and whether a small budget reaches every candidate."""
+    rng, rows = np.random.default_rng(0), []
+    accuracies = 100 * digit_accuracies()
+    returns = rng.normal(size=(76, 1)) + rng.normal(0, 0.1, (76, 30))
+    cases = [
+        ("SVC, no range", accuracies, 300, None),
+        ("SVC, with its range", accuracies, 300, (0, 100)),
+        ("76 policies with little noise", returns, 3 * 76, None),
+    ]
+    for name, matrix, budget, ends in cases:
+        gaps = matrix.mean(axis=1).max() - matrix.mean(axis=1)
+        options = {"budget": budget, "reward_range": ends, "noisy": False}
+        found = [on_matrix(matrix, seed=seed, **options) for seed in range(runs)]
+        untried = max((x.table()["count"] == 0).sum() for x in found)
+        regret = intervals.mean(gaps[[x.best for x in found]])
+        rows.append([name, budget, cell(regret, ".3f"), untried])
+    table(f"Mean regret; {runs} runs", ["case", "calls", "regret", "most never tried"], rows)
+
+
 def variance(runs: int = 5) -> None:
     discoveries, calls = [], []
     for seed in range(runs):
@@ -173,4 +209,4 @@ def server() -> None:
 
 
 if __name__ == "__main__":
-    run_sections(claims, losses, variance, server)
+    run_sections(claims, losses, graded, variance, server)

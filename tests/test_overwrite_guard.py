@@ -166,7 +166,7 @@ def test_a_plate_too_large_to_read_is_kept_and_an_unrelated_file_is_not_read(mon
     ("content", "message"),
     [
         (PLATE.format(1).encode(), r"is a plate with answers.*in row 3, column 'reward'"),
-        (AWKWARD["Shift JIS"], r"may be a plate.*as line 5 is not \S+ text: choose another name"),
+        (AWKWARD["Shift JIS"], r"may be a plate.*choose another name.*line 5 is not \S+ text"),
     ],
 )
 def test_a_refusal_says_what_was_seen(content, message):

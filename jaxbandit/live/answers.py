@@ -148,13 +148,9 @@ def _refuse_doubts(cells: Cells) -> None:
 
     A guessed code page is no such doubt: it changes no digit, and a garbled label matches no arm.
     """
-    from jaxbandit.tables.cells import DecodingDoubt
+    from jaxbandit.tables.cells import GuessedEncoding
 
-    doubts = list(cells.warnings)
-    of_characters = [doubt for doubt in doubts if isinstance(doubt, DecodingDoubt)]
-    if cells.encoding == "windows-1252" and of_characters:
-        doubts.remove(of_characters[-1])  # The guess is noted after any damage.
-    if doubts:
+    if doubts := [doubt for doubt in cells.warnings if not isinstance(doubt, GuessedEncoding)]:
         if isinstance(doubts[0], Doubt) and doubts[0].remedies:
             cells.ask(doubts[0].problem, *doubts[0].remedies)
         cells.refuse(f"{doubts[0]}; fix that, so that no wrong answer is recorded")
@@ -213,14 +209,12 @@ def _doubt_counts(
     ]
     for column in counts + vague:
         if not set(cells.coded(column)[1]) <= {"", "1", "1.0"}:
-            problem = (
-                f"each reward is one measurement, so {cells.titles([column])} would be ignored"
-            )
+            cause = f"each reward is one measurement, so {cells.titles([column])}"
             title = cells.address(rewards)
             may_be_meant = "reward" not in given or "count" in given
             if may_be_meant and (column in counts or not is_sure):
-                cells.ask(problem, {"successes": title}, {"reward": title})
-            warn(f"{cells.name}: {problem.replace('would be', 'was')}", TableWarning)
+                cells.ask(f"{cause} would be ignored", {"successes": title}, {"reward": title})
+            warn(f"{cells.name}: {cause} was ignored", TableWarning)
 
 
 def _reward_columns(cells: Cells, names: tuple[str, ...]) -> list[int]:

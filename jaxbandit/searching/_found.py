@@ -146,10 +146,7 @@ class Found:
         frame = self._frame.assign(verdict=verdicts)[~np.isinf(self._frame["mean"])]
         leading = list(frame["label"].head(_LISTED))
         frame["label"] = [*_short_labels(leading, 20), *frame["label"].iloc[_LISTED:]]
-        ax = plots.plot(self._design, frame, ax, rivals=_NAMED_RIVALS)
-        if legend := ax.get_legend():  # The grey points include those that are ruled out.
-            for text in legend.get_texts():
-                text.set_text(text.get_text().replace("undecided", "others"))
+        ax = plots.plot(self._design, frame, ax, rivals=_NAMED_RIVALS, rest="others")
         ax.set_title(self._cost().replace("; ", ";\n"), fontsize="medium")
         ax.set(xlabel="times the candidate was scored", ylabel="mean score")
         return ax

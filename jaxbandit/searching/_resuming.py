@@ -125,7 +125,10 @@ def session_for(
         return SearchSession.create(None, algorithm, labels, options, revise)
     if not isinstance(path, str | os.PathLike) or not os.fspath(path):
         raise ValueError(f"path must name a file, got {path!r}")
-    doubts = [f"{x}, so a change to that part would go unnoticed" for x in contents.unreadable()]
+    doubts = []
+    if unread := contents.unreadable():
+        more = f" (and so for {len(unread) - 1:,} more)" if unread[1:] else ""
+        doubts.append(f"{unread[0]}{more}, so a change to that part would go unnoticed")
     if not Path(path).expanduser().exists():
         digest = json.dumps(contents.stored()._asdict(), separators=(",", ":"))
         options = dataclasses.replace(options, digest=digest)
@@ -149,8 +152,8 @@ def session_for(
             f"{path} holds another search: {named}. Undo that, or use a new path, with this one "
             "as reuse= to keep the scores that still apply"
         )
-    if doubts:
-        warn(doubts[-1], SetupWarning)
+    for doubt in doubts:
+        warn(doubt, SetupWarning)
     return session
 
 

@@ -14,7 +14,7 @@ import pandas as pd
 from jaxbandit.tables import _header, parsing
 from jaxbandit.tables._header import SAMPLE_ROWS, Row, filled, has_number
 from jaxbandit.tables._typed import check_size, padded_frame
-from jaxbandit.tables.cells import Cells, DecodingDoubt
+from jaxbandit.tables.cells import Cells, DecodingDoubt, GuessedEncoding
 from jaxbandit.tables.names import LABELS, bare, key
 from jaxbandit.tables.parsing import is_number
 
@@ -58,7 +58,7 @@ def as_utf8(data: bytes, encoding: str | None, doubts: list[str]) -> tuple[bytes
         data = data.replace(b"\0", b"")
     if encoding == "windows-1252" and (word := re.search(r"\w*[^\x00-\x7f]\w*", data.decode())):
         doubts.append(
-            DecodingDoubt(
+            GuessedEncoding(
                 f"the text is not UTF-8 and was read as Windows-1252; "
                 f"give the encoding if {word[0][:40]!r} looks wrong"
             )

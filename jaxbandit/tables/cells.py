@@ -37,6 +37,10 @@ class DecodingDoubt(Doubt):
     """A warning about a file's characters, which holds however its lines are split."""
 
 
+class GuessedEncoding(DecodingDoubt):
+    """A warning that a code page was guessed, which may garble letters but changes no digit."""
+
+
 def _cached(method: _Method) -> _Method:
     """Compute a view of a column only once for the same rows."""
 
@@ -256,7 +260,7 @@ class Cells:
 
     def ask(self, problem: str, *remedies: dict[str, Any]) -> NoReturn:
         """Refuse, and name the options that would settle the `problem`."""
-        raise Unclear(f"{self.name}: {problem}", remedies)
+        raise Unclear(f"{self.name}: {problem}", remedies, table=self.name)
 
     def ask_which(self, part: str, columns: Sequence[int]) -> NoReturn:
         problem = f"{part} could be any of the columns {self.titles(columns)}"

@@ -115,12 +115,12 @@ def _judge(file: Any, name: str, is_told: IsTold | None) -> str | None:
             return None
         problem = "its columns cannot be told apart"
     except (ValueError, zipfile.BadZipFile) as error:
-        problem = re.split("[:;] ", str(error))[0]  # without the remedy, which is for `tell`
+        problem = str(error)
     if not (has_plate_columns or is_binary_table or _has_plate_header(data)):
         return None
     return (
-        f"may be a plate with answers, and cannot be checked, as {problem}: "
-        "choose another name, or delete the file"
+        "may be a plate with answers, and cannot be checked: choose another name, or delete the "
+        f"file. If it were told, the trouble would be that {problem}"
     )
 
 

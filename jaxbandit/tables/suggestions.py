@@ -37,6 +37,10 @@ def _worked_around(problem: str, remedies: Iterable[Options], workaround: str) -
 class Unclear(ValueError):
     """A refusal that options would settle. Its arguments are the problem and the remedies."""
 
+    def __init__(self, problem: str, remedies: Iterable[Options], *, table: str = "") -> None:
+        super().__init__(problem, remedies)
+        self.table = table  # its name, with which the problem starts
+
     def __str__(self) -> str:
         return self.spelt(as_keywords)
 
@@ -89,8 +93,7 @@ def with_tried_remedies(
             if workaround:
                 raise ValueError(_worked_around(problem, remedies, workaround)) from None
             raise Unclear(problem, remedies) from None
-        name, _, obstacle = attempts.obstacle.partition(": ")
-        obstacle = obstacle if problem.startswith(name) else attempts.obstacle
+        obstacle = attempts.obstacle.removeprefix(f"{refusal.table}: ")
         besides = f". No option settles that, because {obstacle}" * (obstacle not in problem)
         raise ValueError(problem + besides) from None
 
