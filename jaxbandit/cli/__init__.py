@@ -74,3 +74,5 @@ def _set_up_process(args: argparse.Namespace) -> None:
 
 def _say(kind: str, message: object) -> None:
     print(f"jaxbandit: {kind}: {' '.join(str(message).splitlines())}", file=sys.stderr)
+    for note in getattr(message, "__notes__", ()):
+        print(note, file=sys.stderr)

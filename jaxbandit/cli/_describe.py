@@ -55,10 +55,12 @@ def _describe(args: argparse.Namespace) -> None:
         elif value and key != "name":
             shown = repr(value) if key in ("delimiter", "decimal") else value
             lines.append(f"  {key.replace('_', ' '):<17}{shown}")
-    lines += ["", f"{'mean':>12}{'count':>10}  label"]
-    for arm in np.argsort(-means, kind="stable")[:top]:
-        count = "" if counts[arm] is None else f"{counts[arm]:,.0f}"
-        lines.append(f"{means[arm]:>12.6g}{count:>10}  {shorten(labels[arm], 70)}")
+    best = np.argsort(-means, kind="stable")[:top]
+    sizes = ["" if counts[arm] is None else f"{counts[arm]:,.0f}" for arm in best]
+    width = max([8, *map(len, sizes)])
+    lines += ["", f"{'mean':>12}  {'count':>{width}}  label"]
+    for arm, size in zip(best, sizes, strict=True):
+        lines.append(f"{means[arm]:>12.6g}  {size:>{width}}  {shorten(labels[arm], 70)}")
     listed = [
         {"label": label, "mean": mean, "count": count}
         for label, mean, count in (

@@ -1,14 +1,14 @@
 """`jaxbandit live`: the steps of a real experiment. `_live_flags` declares their arguments."""
 
 import argparse
-import contextlib
+import collections
 import warnings
 from pathlib import Path
 from typing import Any
 
 import jaxbandit as jb
 from jaxbandit.cli import _options, _sources
-from jaxbandit.exceptions import AnswerWarning, JaxbanditWarning, warn
+from jaxbandit.exceptions import AnswerWarning, JaxbanditWarning, TableWarning, warn
 
 COLUMNS = {
     "reward": "the column of rewards",
@@ -17,11 +17,14 @@ COLUMNS = {
     "label": "the column that names the arms",
 }
 _PICTURES = ".png", ".pdf", ".svg"
+_SHOWN_LABELS = 5
+_CONTROL_ROWS = 4  # with one label, which suggest the wells of a control
+_LABEL_FLAGS = {"label", "arm_per", "sheet", "header_row", "skip_rows", "encoding", "delimiter"}
 
 
 def init(args: argparse.Namespace) -> None:
     from jaxbandit._catalog import default_factory
-    from jaxbandit._text import count, wrap
+    from jaxbandit._text import count, shorten, wrap
     from jaxbandit.live.session import LabSession
     from jaxbandit.log.design import DesignOptions
 
@@ -30,10 +33,12 @@ def init(args: argparse.Namespace) -> None:
     (algorithm,) = _options.build_algorithms(args)
     sigma = args.sigma if isinstance(args.sigma, int | float) else None
     pilot = None if args.pilot is None else _table(args, args.pilot or args.source)
+    is_stated = sigma is not None or bool(args.range)
     if args.pilot:  # The flags that read a file were for the pilot.
-        arms = _labels(args, args.source)
+        workaround = "beside --pilot FILE those are for the pilot: list each label once, in UTF-8"
+        arms = _labels(args, args.source, workaround=workaround)
     else:
-        arms = pilot.arms if pilot else _arms(args, is_stated=sigma is not None or bool(args.range))
+        arms = _measured(pilot, is_stated) if pilot else _arms(args, is_stated)
     options = DesignOptions(
         sigma=sigma,
         reward_range=args.range,
@@ -41,26 +46,59 @@ def init(args: argparse.Namespace) -> None:
         columns=vars(args).get("columns"),
         **_options.given(args, ["reference", "capacity", "rounds", "seed"]),
     )
-    guarantee = LabSession.create(args.experiment, algorithm, arms, options).claim().text
-    data = {"arms": len(arms), "algorithm": algorithm.name, "guarantee": guarantee}
-    created = f"Created {args.experiment}: {algorithm.name} on {count(len(arms), 'arm')}."
-    _options.emit(args, f"{created}\n{wrap(f'Guarantee: {guarantee}')}", data)
+    session = LabSession.create(args.experiment, algorithm, arms, options)
+    guarantee = session.claim().text
+    with session.transaction(write=False) as ledger:
+        labels = [ledger.labels[arm] for arm in sorted(ledger.seated.values())]
+    ((commonest, uses),) = collections.Counter(labels).most_common(1)
+    if uses >= _CONTROL_ROWS:
+        warn(
+            f"{uses:,} arms are called {commonest!r}. If they are controls, start again in a new "
+            "file with that label as --reference; if they are one arm, with --arm-per label",
+            TableWarning,
+        )
+    first = ", ".join(repr(shorten(label, 30)) for label in labels[:_SHOWN_LABELS])
+    lines = [
+        f"Created {args.experiment}: {algorithm.name} on {count(len(labels), 'arm')}.",
+        wrap(f"Arms: {first}{', ...' * (len(labels) > _SHOWN_LABELS)}"),
+        wrap(f"Guarantee: {guarantee}"),
+    ]
+    data = {"arms": len(labels), "algorithm": algorithm.name, "guarantee": guarantee}
+    _options.emit(args, "\n".join(lines), data)
 
 
 def _arms(args: argparse.Namespace, is_stated: bool) -> Any:
     """A table's arms, for the range that its rewards may have; or else only the labels."""
-    reading = _sources.table_settings(args)
+    from jaxbandit.tables.reading import read_table
+    from jaxbandit.tables.suggestions import Unclear
+
+    reading, unclear = _sources.table_settings(args), None
     if isinstance(args.sigma, int | float):
         del reading["sigma"]
-    only_labels = set(reading) <= {"label", "sheet", "header_row", "encoding", "delimiter"}
+    only_labels = set(reading) <= _LABEL_FLAGS and args.arm_per != "column"
     if not (only_labels and Path(args.source).exists()):
-        return _sources.built_in_arms(args, args.source) or _table(args, args.source).arms
+        built_in = _sources.built_in_arms(args, args.source)
+        return built_in or _measured(_table(args, args.source), is_stated)
     if not is_stated:
-        with contextlib.suppress(ValueError):  # A list of labels is no table of measurements.
-            table = _sources.load_table(args, args.source)
+        try:
+            table = read_table(args.source, **reading)
             if table.account["header_row"] and table.account["columns"].keys() != {"label"}:
-                return _announced(args, table).arms
-    return _labels(args, args.source, **reading)
+                return _measured(_announced(args, table), is_stated)
+        except ValueError as error:  # A list of labels is no table of measurements.
+            unclear = error if isinstance(error, Unclear) and error.remedies else None
+    labels = _labels(args, args.source, **reading)
+    if unclear and args.columns:
+        warn(f"only labels were taken from {_sources.with_flags(unclear)}", TableWarning)
+    return labels
+
+
+def _measured(table: Any, is_stated: bool) -> Any:
+    """A table's arms; or only their labels, if their σ is no more than a stand-in."""
+    if not table.assumes_sigma:
+        return table.arms
+    if not is_stated:
+        warn(f"{table.arms.name}: means do not show the noise, so no sigma was taken", TableWarning)
+    return table.arms.labels.tolist()
 
 
 def _table(args: argparse.Namespace, source: str) -> Any:
@@ -94,7 +132,11 @@ def add(args: argparse.Namespace) -> None:
     from jaxbandit._text import count
 
     experiment = jb.Experiment(args.experiment)
-    experiment.add(labels := _labels(args, args.labels, label=args.label))
+    experiment.add(
+        labels := _labels(
+            args, args.labels, **_options.given(args, ["label", "arm_per", "encoding"])
+        )
+    )
     added = f"Added {count(len(labels), 'arm')} to {args.experiment}."
     _options.emit(args, added, {"added": len(labels)})
 
@@ -122,10 +164,10 @@ def ask(args: argparse.Namespace) -> None:
             warn(conclusion, JaxbanditWarning)
         return _options.emit(args, conclusion, [])
 
-    text = blank_plate(plate, args.as_counts)
+    text = (sheet := blank_plate(plate, args.as_counts)).csv()
     plates = sorted({request.plate for request in plate if request.plate and request.well})
     if args.output:
-        _write(files["output"], text)
+        _write(files["output"], sheet)
         where = f": plate {' and '.join(map(str, plates))}" if plates else ""
         text = f"Wrote {len(plate):,} requests to {args.output}{where}"
     if args.map:
@@ -135,7 +177,7 @@ def ask(args: argparse.Namespace) -> None:
     return _options.emit(args, text.rstrip("\n"), requests, is_file=not args.output)
 
 
-def _maps(path: str, plates: list[int]) -> str:
+def _maps(path: str, plates: list[int]) -> Any:
     from jaxbandit.live.export import plate_maps
     from jaxbandit.live.session import LabSession
 
@@ -145,11 +187,11 @@ def _maps(path: str, plates: list[int]) -> str:
         return plate_maps(ledger, plates)
 
 
-def _write(path: Path, text: str) -> None:
+def _write(path: Path, sheet: Any) -> None:
     from jaxbandit._overwrite import replacing
 
     with replacing(path) as file:
-        file.write(text.encode("utf-8-sig"))
+        file.write(sheet.content(path))
 
 
 def tell(args: argparse.Namespace) -> None:
@@ -184,8 +226,8 @@ def status(args: argparse.Namespace) -> None:
 
     experiment = jb.Experiment(args.experiment)
     files = _options.given(args, ["table", "plot", "heat_map"])
-    if args.table and args.table.suffix.lower() != ".csv":
-        raise ValueError(f"--table must end in .csv, got {args.table}")
+    if args.table and args.table.suffix.lower() not in (".csv", ".xlsx"):
+        raise ValueError(f"--table must end in .csv or .xlsx, got {args.table}")
     for flag, path in ("--plot", args.plot), ("--heat-map", args.heat_map):
         if path and path.suffix.lower() not in _PICTURES:
             raise ValueError(f"{flag} must end in .png, .pdf or .svg, got {path}")

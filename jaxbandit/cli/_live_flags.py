@@ -120,7 +120,7 @@ def _add_ask(steps: Any) -> None:
         "--pending", action="store_true", help="list the pending requests, and ask for no new ones"
     )
     ask.add_argument(
-        "--output", type=Path, metavar="FILE", help="write the CSV to this new file, not the screen"
+        "--output", type=Path, metavar="FILE", help="write them to this new CSV or xlsx file"
     )
     ask.add_argument(
         "--map",
@@ -165,7 +165,7 @@ def _add_answering(steps: Any) -> None:
         for name, help in _live.COLUMNS.items():
             step.add_argument(f"--{name}", metavar="COLUMN", help=f"{help}, if not called {name}")
         for name, keywords in _sources.FORM_FLAGS.items():
-            step.add_argument(f"--{name}", **keywords)
+            step.add_argument(f"--{name.replace('_', '-')}", **keywords)
 
 
 def _add_status(steps: Any) -> None:
@@ -179,7 +179,7 @@ def _add_status(steps: Any) -> None:
         example="--table hits.csv",
     )
     for flag, help in {
-        "--table": "save each arm's mean, interval and verdict as CSV",
+        "--table": "save each arm's mean, interval and verdict, as CSV or xlsx",
         "--plot": "save a plot of the arms' means, as PNG, PDF or SVG",
         "--heat-map": "save a picture of one plate's readings, as PNG, PDF or SVG",
     }.items():
@@ -205,6 +205,8 @@ def _add_upkeep(steps: Any) -> None:
         "labels", metavar="LABELS", help="a table with a column of labels, or one label a line"
     )
     more.add_argument("--label", metavar="COLUMN", help=_live.COLUMNS["label"])
+    more.add_argument("--arm-per", metavar="WHAT", help="what makes one arm: each row or label")
+    more.add_argument("--encoding", **_sources.FORM_FLAGS["encoding"])
     cancel = _add_step(
         steps,
         _live.cancel,
@@ -224,9 +226,9 @@ def _add_upkeep(steps: Any) -> None:
         steps,
         _live.export,
         "OUTPUT",
-        "write all requests and answers as CSV",
+        "write all requests and answers as CSV or xlsx",
         details="There is one row for each request. For one row for each arm, use `live status "
         "--table`.",
         example="log.csv",
     )
-    export.add_argument("output", metavar="OUTPUT", help="the CSV file to write")
+    export.add_argument("output", metavar="OUTPUT", help="the CSV or xlsx file to write")

@@ -35,12 +35,17 @@ FORM_FLAGS: dict[str, dict[str, Any]] = {
     "sheet": {"metavar": "NAME", "help": "the sheet to read from an xlsx workbook"},
     "encoding": {"metavar": "NAME", "help": "the encoding of a text file, such as utf-8 or cp1252"},
     "decimal": {"metavar": "MARK", "help": "the decimal mark: a point or a comma"},
+    "grid_number": {
+        "metavar": "N",
+        "type": int,
+        "help": "which of a plate reader's grids to read, from 1",
+    },
 }
 _TABLE_FLAGS: dict[str, dict[str, Any]] = {
     "label": {**_ONE, "help": "the column that names the arms"},
     "mean": {**_ONE, "help": "the column of means, with one row for each arm"},
     "successes": {**_SEVERAL, "help": "the column that counts successes, or several to add up"},
-    "count": {**_ONE, "help": "the column that says how many measurements are behind each row"},
+    "count": {**_ONE, "help": "the column that says how many measurements each row stands for"},
     "ratings": {**_SEVERAL, "help": "the columns that count how often each rating was given"},
     "values": {
         "metavar": "X",
@@ -71,6 +76,17 @@ _TABLE_FLAGS: dict[str, dict[str, Any]] = {
         "const": True,
         "help": "skip missing values with a warning, in place of stopping with an error",
     },
+    "blank_is_zero": {
+        "action": "store_const",
+        "const": True,
+        "help": "read an empty cell as 0, where an export leaves out its zeros",
+    },
+    "skip_rows": {
+        "metavar": "ROW",
+        "nargs": "+",
+        "type": int,
+        "help": "leave out these rows, numbered as a spreadsheet shows them",
+    },
     "arm_per": {
         "metavar": "WHAT",
         "help": "what makes one arm: each row, each label (its rows are pooled) or each column",
@@ -87,6 +103,7 @@ _TABLE_FLAGS: dict[str, dict[str, Any]] = {
         "help": "the character between cells, or the word tab or space",
     },
     "decimal": FORM_FLAGS["decimal"],
+    "grid_number": FORM_FLAGS["grid_number"],
 }
 
 
@@ -166,7 +183,7 @@ def load_table(args: argparse.Namespace, source: str) -> LoadedArms:
         if not (args.replay or args.item or args.order):
             return read_table(source, **settings)
         if unfit := settings.keys() - {"sigma", *TABLE_OPTIONS}:
-            raise ValueError(f"--{min(unfit)} does not apply to a replay")
+            raise ValueError(f"--{min(unfit).replace('_', '-')} does not apply to a replay")
         return read_scores(source, item=args.item, **_ORDERS[args.order or "shared"], **settings)
 
 
@@ -189,9 +206,9 @@ def columns_used(columns: dict[str, list[str]]) -> str:
     return "; ".join(parts) or "one label to a line"
 
 
-def with_flags(warning: str) -> str:
+def with_flags(warning: str | Unclear) -> str:
     """A reader's warning, with its remedies worded so that they can be pasted onto the command."""
-    return warning.spelt(_as_flags) if isinstance(warning, Doubt) else warning
+    return warning.spelt(_as_flags) if isinstance(warning, Doubt | Unclear) else warning
 
 
 @contextlib.contextmanager
@@ -200,7 +217,9 @@ def remedies_as_flags() -> Iterator[None]:
     try:
         yield
     except Unclear as error:
-        raise ValueError(error.spelt(_as_flags)) from None
+        refusal = ValueError(error.spelt(_as_flags))
+        refusal.__notes__ = error.__notes__
+        raise refusal from None
 
 
 def _as_flags(options: dict[str, Any]) -> str:

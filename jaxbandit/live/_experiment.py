@@ -120,6 +120,7 @@ class Experiment:
         sheet: str | None = None,
         decimal: str | None = None,
         encoding: str | None = None,
+        grid_number: int | None = None,
     ) -> Receipt:
         """Record answers: all of them, on disk by the time this returns, or none if one is bad.
 
@@ -132,7 +133,12 @@ class Experiment:
         It warns if it leaves a plate open that does not count until it is closed.
         """
         columns = {"reward": reward, "successes": successes, "count": count, "label": label}
-        form = {"sheet": sheet, "decimal": decimal, "encoding": encoding}
+        form = {
+            "sheet": sheet,
+            "decimal": decimal,
+            "encoding": encoding,
+            "grid_number": grid_number,
+        }
         given = read_answers(answers, usual=self._session.design.columns, **columns, **form)
         receipt = self._session.record(given, plate=plate)
         self._warn_of_open_plates()

@@ -133,7 +133,7 @@ class AnswerMatcher:
     def _arms_by_label(self) -> dict[str, list[int]]:
         arms = collections.defaultdict(list)
         for arm, label in enumerate(self.ledger.labels):
-            for spelling in {label.strip(), export.escaped(label).strip()}:
+            for spelling in export.spellings(label):
                 arms[spelling].append(arm)
         return {_as_seen(spelling): arms[spelling] for spelling in arms} | arms
 

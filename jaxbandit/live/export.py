@@ -1,4 +1,4 @@
-"""CSV that is safe to open in a spreadsheet, and what a spreadsheet does to labels."""
+"""Files that are safe to open in a spreadsheet, and what a spreadsheet does to labels."""
 
 from __future__ import annotations
 
@@ -6,10 +6,12 @@ import csv
 import datetime
 import decimal
 import io
+import math
+import os
 import re
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from jaxbandit._overwrite import replacing
 from jaxbandit._text import printable
@@ -20,9 +22,53 @@ from jaxbandit.log.records import Request
 from jaxbandit.tables.grids import ROW_LETTERS
 from jaxbandit.tables.parsing import is_number, plain
 
+# A spreadsheet that splits lines at semicolons or tabs sees a new cell start inside a quoted label.
+_INNER_FORMULA = re.compile(r"""([;\t\r\n])(?=[ "]*[=+\-@'])""")
+_NOT_IN_XML = re.compile("[\0-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")
+_LONGEST_CELL = 32_767  # characters, in a workbook
+_MOST_WORKBOOK_ROWS = 2**20
 
-def blank_plate(plate: Sequence[Request], as_counts: bool) -> str:
-    """A plate's requests as CSV, with an empty column for the answers."""
+
+class Sheet(NamedTuple):
+    """Rows to hand to a person, in which a label is never taken for a formula."""
+
+    rows: list[Sequence[Any]]
+    is_map: bool = False  # whose labels are escaped already, and need no quotes
+
+    def csv(self) -> str:
+        quoting = csv.QUOTE_MINIMAL if self.is_map else csv.QUOTE_NONNUMERIC
+        writer = csv.writer(text := io.StringIO(), quoting=quoting, lineterminator="\n")
+        for row in self.rows:
+            writer.writerow(
+                escaped(x) if isinstance(x, str) and not self.is_map else x for x in row
+            )
+        return text.getvalue()
+
+    def content(self, path: str | os.PathLike[str]) -> bytes:
+        """A workbook if the file is named .xlsx, and otherwise CSV."""
+        if Path(path).suffix.lower() != ".xlsx":
+            return self.csv().encode("utf-8-sig")
+        import openpyxl
+        from openpyxl.cell import WriteOnlyCell
+
+        def cell(value: Any) -> Any:
+            if not (isinstance(value, str) or value in (math.inf, -math.inf)):
+                return value
+            text = WriteOnlyCell(page, _in_workbook(str(value)))
+            text.data_type, text.number_format = "s", "@"  # It stays text when it is edited too.
+            return text
+
+        if len(self.rows) > _MOST_WORKBOOK_ROWS:
+            raise ValueError(f"a workbook cannot hold {len(self.rows):,} rows: name a .csv file")
+        page = (book := openpyxl.Workbook(write_only=True)).create_sheet("Sheet1")
+        for row in self.rows:
+            page.append(list(map(cell, row)))
+        book.save(file := io.BytesIO())
+        return file.getvalue()
+
+
+def blank_plate(plate: Sequence[Request], as_counts: bool) -> Sheet:
+    """A plate's requests, with an empty column for the answers."""
     header = ["ticket", "label", "reward"]
     if as_counts or any(request.count > 1 for request in plate):
         header = ["ticket", "label", "count", "successes"]
@@ -30,44 +76,40 @@ def blank_plate(plate: Sequence[Request], as_counts: bool) -> str:
         header += ["plate", "well"]
     is_blank = "reward", "successes"
     rows = ([None if name in is_blank else getattr(one, name) for name in header] for one in plate)
-    return as_csv(header, rows)
+    return Sheet([header, *rows])
 
 
-def plate_maps(ledger: LabLedger, plates: Iterable[int]) -> str:
-    """A grid of labels for each of these plates, as CSV.
+def plate_maps(ledger: LabLedger, plates: Iterable[int]) -> Sheet:
+    """A grid of labels for each of these plates.
 
     A label that is a number gets an apostrophe, so that no map can be taken for readings.
     """
-    grids = []
+    lines: list[Sequence[Any]] = []
     for plate in plates:
         layout = ledger.layout_of_plate(plate)
         labels = [ledger.labels[arm] for arm in ledger.rows["arm"][layout.tickets_on(plate)]]
         labels = [f"'{x}" if is_number(x) else escaped(x) for x in map(printable, labels)]
         rows, columns = SHAPES[layout.plate_size]
-        writer = csv.writer(text := io.StringIO(), lineterminator="\n")
-        writer.writerow([f"Plate {plate}", *range(1, columns + 1)])
         labels += [""] * (rows * columns - len(labels))
-        writer.writerows(
-            [ROW_LETTERS[row], *labels[row * columns :][:columns]] for row in range(rows)
-        )
-        grids.append(text.getvalue())
-    return "\n".join(grids)
+        lines += [[], [f"Plate {plate}", *range(1, columns + 1)]]
+        lines += [[ROW_LETTERS[row], *labels[row * columns :][:columns]] for row in range(rows)]
+    return Sheet(lines[1:], is_map=True)
 
 
 def write_table(frame: Any, path: Path) -> None:
     rows = frame.astype(object).where(frame.notna(), None).itertuples(index=False)
     with replacing(path) as file:
-        file.write(as_csv(list(frame), rows).encode("utf-8-sig"))
+        file.write(Sheet([list(frame), *rows]).content(path))
 
 
-def every_request(ledger: LabLedger) -> str:
-    """The whole log as CSV: answered requests first, in the order in which they count."""
+def every_request(ledger: LabLedger) -> Sheet:
+    """The whole log: answered requests first, in the order in which they count."""
     rest = sorted(set(range(1, ledger.issued + 1)).difference(ledger.answered))
     records = [_record(ledger, ticket) for ticket in ledger.answered + rest]
     optional = "successes", "count", "plate", "well", "item", "earlier", "message"
     used = [name for name in optional if any(name in record for record in records)]
     header = ["ticket", "label", "reward", "status", *used]
-    return as_csv(header, ([record.get(name) for name in header] for record in records))
+    return Sheet([header, *([record.get(name) for name in header] for record in records)])
 
 
 def _record(ledger: LabLedger, ticket: int) -> dict[str, Any]:
@@ -107,15 +149,27 @@ _DAY_ZERO = datetime.date(1899, 12, 30)
 
 
 def escaped(label: str) -> str:
-    """With an apostrophe before whatever a spreadsheet could take for a formula."""
+    """With an apostrophe before whatever a spreadsheet could take for a formula.
+
+    >>> escaped("=A1"), escaped("a;=4+4;")
+    ("'=A1", "a;'=4+4;")
+    """
+    return _with_start_escaped(_INNER_FORMULA.sub(r"\1'", label))
+
+
+def spellings(label: str) -> set[str]:
+    """Each way in which a label is written to a file, by this release or an earlier one."""
+    return {
+        x.strip() for x in (label, escaped(label), _with_start_escaped(label), _in_workbook(label))
+    }
+
+
+def _with_start_escaped(label: str) -> str:
     return f"'{label}" if label.lstrip().startswith(("=", "+", "-", "@", "'")) else label
 
 
-def as_csv(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
-    writer = csv.writer(text := io.StringIO(), quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
-    writer.writerow(header)
-    writer.writerows([escaped(x) if isinstance(x, str) else x for x in row] for row in rows)
-    return text.getvalue()
+def _in_workbook(text: str) -> str:
+    return _NOT_IN_XML.sub("\ufffd", text)[:_LONGEST_CELL]
 
 
 def may_become(label: str, saved_text: str) -> bool:

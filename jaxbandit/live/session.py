@@ -123,9 +123,9 @@ class LabSession(Session[LabLedger]):
         if Path(path).expanduser().resolve() == self.path:
             raise ValueError(f"{path} is the experiment itself: export to another file")
         with self.transaction(write=False, verify=True) as ledger:
-            text = export.every_request(ledger)
+            content = export.every_request(ledger).content(path)
             with replacing(path, is_told=self._matcher(ledger).is_told) as file:
-                file.write(text.encode("utf-8-sig"))
+                file.write(content)
 
     def _matcher(self, ledger: LabLedger) -> AnswerMatcher:
         last = self._last_matcher

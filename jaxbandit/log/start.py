@@ -38,6 +38,7 @@ def first_entries(
     if not n:
         raise ValueError("arms is empty: it needs at least one label that is not a reference")
     noise = _known_noise(arms, len(labels), options)
+    labels, noise = _with_controls_once(labels, noise, controls)
     noise = dataclasses.replace(noise, has_reference=bool(controls), items_run_out=bool(items))
     algorithm, noise, _ = resolve(algorithm, noise)
 
@@ -89,6 +90,17 @@ def _known_noise(arms: Arms | Iterable[Any], n: int, options: DesignOptions) -> 
         checked = unknown_arms(n, sigma=options.sigma, reward_range=options.reward_range)
         return Noise(Source.STATED, checked.sigma, checked.reward_range)
     return Noise.measured(arms) if isinstance(arms, Arms) else Noise()
+
+
+def _with_controls_once(
+    labels: list[str], noise: Noise, controls: list[str]
+) -> tuple[list[str], Noise]:
+    """A pilot has a row for each well of a control, and those rows are one reference."""
+    first = {control: labels.index(control) for control in controls if control in labels}
+    kept = [place for place, label in enumerate(labels) if first.get(label, place) == place]
+    if noise.sigma is not None and noise.sigma.ndim:
+        noise = dataclasses.replace(noise, sigma=noise.sigma[kept])
+    return [labels[place] for place in kept], noise
 
 
 def _check_room(design: Design, algorithm: Algorithm) -> None:

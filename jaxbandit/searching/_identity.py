@@ -137,7 +137,7 @@ def _unique_matches(before: Iterable[Hashable], now: Iterable[Hashable]) -> Posi
 
 
 def _loose(label: str) -> str:
-    return unicodedata.normalize("NFC", plain_spaces(label)).replace("\r\n", "\n")
+    return unicodedata.normalize("NFC", plain_spaces(label))
 
 
 def _any(positions: Positions) -> bool:

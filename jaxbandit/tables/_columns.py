@@ -8,9 +8,11 @@ from typing import NoReturn
 from jaxbandit.tables import _kinds, _labels
 from jaxbandit.tables.cells import Cells, NoiseDoubt
 from jaxbandit.tables.names import (
+    AMOUNT_WORDS,
     CONTEST_RATINGS,
     COUNTS,
     FAILURES,
+    FREQUENCIES,
     LABELS,
     MEANS,
     METRIC,
@@ -19,6 +21,7 @@ from jaxbandit.tables.names import (
     SETTINGS,
     SIGMAS,
     SUCCESSES,
+    TRAFFIC,
     VALUES,
     bare,
     key,
@@ -79,8 +82,10 @@ def assign(cells: Cells, given: Columns, excluded: Collection[str]) -> tuple[str
         columns[part] = _obvious(cells, part, columns)
         if not columns[part]:
             totals = [i for i in _free(cells, columns) if _kinds.may_be_score(cells, i)]
-            problem = f"successes need count or failures; the columns are {cells.titles()}"
-            cells.ask(problem, *({"count": cells.address(i)} for i in totals))
+            remedies = ({"count": cells.address(i)} for i in totals)
+            cells.ask_of_columns("successes need count or failures", *remedies)
+    if layout == "observations" and "count" not in given:
+        _doubt_frequencies(cells, columns, "reward" in given)
     check_used_once(cells, columns)
     if "label" in columns and "label" not in given:
         (chosen,), free = columns["label"], _unclaimed(cells, columns)
@@ -89,6 +94,21 @@ def assign(cells: Cells, given: Columns, excluded: Collection[str]) -> tuple[str
     if not given.keys() & LAYOUTS and not cells.find(CONTEST_RATINGS[1:]):
         _name_rival_scores(cells, columns)
     return layout, columns
+
+
+def _doubt_frequencies(cells: Cells, columns: Columns, is_reward_given: bool) -> None:
+    """Ask, or warn, if a column may say how many measurements each row stands for."""
+    (reward,), title = columns["reward"], cells.address(columns["reward"][0])
+    is_binary = cells.is_yes_or_no(reward)
+    for i in _free(cells, columns, cells.find(FREQUENCIES + TRAFFIC * is_binary)):
+        if set(cells.samples[i]) - {"1"} and _kinds.is_count(cells, i):
+            problem = f"each row may stand for as many measurements as {cells.titles([i])} says"
+            weighted = {"reward": title, "count": cells.address(i)}
+            if is_reward_given:
+                cells.warnings.append(Doubt(f"{problem}, but was read as one", weighted))
+                return
+            counted = [{"successes": title, "count": cells.address(i)}] * (not is_binary)
+            cells.ask_of_columns(problem, weighted, *counted, {"reward": title})
 
 
 def _name_rival_scores(cells: Cells, columns: Columns) -> None:
@@ -132,11 +152,9 @@ def beside_means(cells: Cells, part: str, columns: Columns) -> Columns:
         for i in found:
             values = cells.numbers(i, allow_missing=True, whole=part == "count")
             cells.require(i, values > 0 if part == "count" else ~(values < 0), f"is no {part}")
-    except ValueError as error:
-        reason, remedies = error.args if isinstance(error, Unclear) else (str(error), ())
+    except Unclear as refusal:
         kind = NoiseDoubt if part == "sigma" else Doubt
-        problem = f"no {part} was read, as {reason.removeprefix(f'{cells.name}: ')}"
-        cells.warnings.append(kind(problem, *remedies))
+        cells.warnings.append(kind(f"no {part} was read, as {refusal.problem}", *refusal.remedies))
         return {}
     return {part: found} if found else {}
 
@@ -148,7 +166,7 @@ def of_arms(cells: Cells, given: Columns, excluded: Collection[str]) -> Columns:
     unwanted = [cells.column(name) for name in excluded]
     found = [i for i in given.get("replicates") or _arm_columns(cells) if i not in unwanted]
     if not found or not all(cells.samples[i] for i in found):
-        cells.refuse(f"each arm needs a column with numbers; the columns are {cells.titles()}")
+        cells.ask_of_columns("each arm needs a column with numbers")
     unread = [i for i in _measured(cells, _free(cells, {"arms": found + unwanted})) if i > 0]
     if unread and not given:
         cells.warnings.append(f"no arm was read from {cells.titles(unread)}")
@@ -200,7 +218,9 @@ def _infer(cells: Cells, given: Columns, excluded: Collection[str]) -> Columns:
             for i in others
             if i not in found
         ]
-        cells.ask(f"there is no column of counts beside {cells.titles(found)}", *remedies)
+        cells.ask_of_columns(
+            f"there is no column of counts beside {cells.titles(found)}", *remedies
+        )
     unnamed = _free(cells, given | {"named": cells.find(OBVIOUS_NAMES)})
     others = [i for i in unnamed if cells.is_numeric(i) and _kinds.may_be_score(cells, i)]
     others = [i for i in others if subject_of_error(cells.header[i]) is None]
@@ -208,6 +228,10 @@ def _infer(cells: Cells, given: Columns, excluded: Collection[str]) -> Columns:
     verdicts = [i for i in verdicts if not cells.is_numeric(i)]
     named = _free(cells, given, cells.find([*_NAMES["mean"], "reward", *VALUES.all]))
     found, label = vague or others or verdicts or named, given.get("label", [])
+    if lists := [i for i in _free(cells, given) if cells.holds_lists(i)] * (not metrics):
+        remedies = [{"replicates": [cells.address(i)]} for i in lists]
+        remedies += [{"mean": cells.address(i)} for i in found]
+        cells.ask_of_columns("name the columns to read", *remedies)
     if len(found) == 1 and found[0] in verdicts and label:
         return {"reward": found}
     # A very long table is no log if hardly any label repeats, and a sample shows that.
@@ -215,7 +239,23 @@ def _infer(cells: Cells, given: Columns, excluded: Collection[str]) -> Columns:
     repeats = repeats and bool(cells.repeated(label[0]) - {"", *excluded})
     if len(found) != 1 or repeats or (label and _may_be_no_mean(cells, label[0], found[0])):
         _ask_for_layout(cells, label, list(dict.fromkeys(found + verdicts * repeats)), repeats)
+    _check_no_total(cells, found[0], _free(cells, given, totals) or given.get("count", []))
     return {"mean": found}
+
+
+def _check_no_total(cells: Cells, mean: int, counts: list[int]) -> None:
+    """Refuse to guess that a column such as "Revenue", beside "Visitors", holds means."""
+    name = set(words(cells.header[mean]))
+    is_amount = name & set(AMOUNT_WORDS) or set(counts) & set(cells.find(TRAFFIC))
+    if counts and is_amount and not name & {"per", "mean", "average", "avg", "rate"}:
+        title, count = cells.address(mean), cells.address(counts[0])
+        cells.ask_of_columns(
+            f"{title!r} may be a total over {count!r}. Only totals of 0/1 outcomes can be read, as "
+            "others do not show the noise: list single measurements, or divide the totals by the "
+            "counts. If it holds successes or means, say so",
+            {"successes": title, "count": count},
+            {"mean": title},
+        )
 
 
 def _may_be_no_mean(cells: Cells, label: int, mean: int) -> bool:
@@ -228,24 +268,37 @@ def _may_be_no_mean(cells: Cells, label: int, mean: int) -> bool:
 
 def _ask_for_layout(cells: Cells, label: list[int], found: list[int], repeats: bool) -> NoReturn:
     """Refuse, with a remedy for each way to read the columns that were `found` to hold numbers."""
-    problem = f"name the columns to read; the columns are {cells.titles()}"
+    problem = "name the columns to read"
     if not found:  # A time or a rank may be the score, but only if the user says so.
         numbers = _measured(cells, _free(cells, {"label": label}))
         titles = [cells.address(i) for i in numbers if not _kinds.is_identifier(cells, i)]
         if numbers:
             problem = f"an identifier, a seed, a rank or a time is no score, so {problem}"
-        cells.ask(problem, *({"reward" if repeats else "mean": title} for title in titles))
+        cells.ask_of_columns(
+            problem, *({"reward" if repeats else "mean": title} for title in titles)
+        )
     _check_one_group(cells, found if len(found) <= 48 else [])
     has_names = any(not cells.is_numeric(i) and not _kinds.is_batch(cells, i) for i in label)
     names, part = list(map(cells.address, found)), "reward" if repeats else "mean"
-    rows = _as_ratings(cells, found) + [{part: name} for name in names[:6]]
+    rates = _as_rates(cells, found)
+    rows = _as_ratings(cells, found) + rates + [{part: name} for name in names[: 6 - len(rates)]]
     rows += [{"replicates": names}] * (len(names) <= 12)
     if len(found) == 1:
         cause = f"labels repeat in {cells.titles(label)}, so " if repeats else ""
         problem = f"{cause}a row may be an observation or an arm"
         rows = [{"reward": names[0]}, {"mean": names[0]}]
     wide = [{"arm_per": "column"}] * (len(_arm_columns(cells)) > 1)
-    cells.ask(problem, *(rows + wide if has_names else wide + rows))
+    cells.ask_of_columns(problem, *(rows + wide if has_names else wide + rows))
+
+
+def _as_rates(cells: Cells, columns: list[int]) -> list[Options]:
+    """Remedies that take the largest of some columns of counts as what the others are out of."""
+    counts = [i for i in columns if _kinds.is_count(cells, i) and not cells.is_yes_or_no(i)]
+    if len(counts) < 2 or len({_SERIAL.sub("", cells.names[i]) for i in counts}) < len(counts):
+        return []
+    sums = {i: sum(int(re.sub(r"\D", "", x)) for x in cells.samples[i]) for i in counts}
+    total, *others = map(cells.address, sorted(counts, key=lambda i: -sums[i]))
+    return [{"successes": name, "count": total} for name in others[:3]]
 
 
 def _as_ratings(cells: Cells, columns: list[int]) -> list[Options]:
@@ -259,10 +312,17 @@ def _as_ratings(cells: Cells, columns: list[int]) -> list[Options]:
 
 
 def _replicate_columns(cells: Cells, taken: Columns) -> list[int]:
-    """The columns called "rep1", "rep2" and so on. pandas names repeats "rep", "rep.1", "rep.2"."""
+    """The columns called "rep1", "rep2" and so on. pandas names repeats "rep", "rep.1", "rep.2".
+
+    A series that starts at 2 has its first in a column with no number.
+    """
     numbered = _matching(cells, taken, _REPLICATE)
     names = {cells.names[i] for i in numbered}
-    return [i for i in _free(cells, taken) if i in numbered or f"{cells.names[i]}.1" in names]
+
+    def is_first(name: str) -> bool:
+        return f"{name}.1" in names or (f"{name}2" in names and f"{name}1" not in names)
+
+    return [i for i in _free(cells, taken) if i in numbered or is_first(cells.names[i])]
 
 
 def _is_like_replicate(title: str) -> bool:
@@ -278,7 +338,7 @@ def _check_one_group(cells: Cells, columns: list[int]) -> None:
         stem = _SERIAL.sub("", titles[i], count=1)
         groups[stem, titles[:i].count(titles[i])].append(cells.address(i))
     if len(series := [{"replicates": group} for group in groups.values() if group[1:]]) > 1:
-        cells.ask(f"there are {len(series)} groups of replicates", *series)
+        cells.ask_of_columns(f"there are {len(series)} groups of replicates", *series)
 
 
 def _check_replicates(cells: Cells, columns: list[int], metrics: list[int]) -> None:
@@ -295,7 +355,7 @@ def _check_replicates(cells: Cells, columns: list[int], metrics: list[int]) -> N
     if len(set(numbers)) < len(numbers) or (are_just_r and (metrics or is_odd)):
         means = [{"mean": cells.address(i)} for i in metrics + columns]
         problem = f"{cells.titles(columns)} may be replicates, or different measures"
-        cells.ask(problem, *means[:6], {"replicates": list(map(cells.address, columns))})
+        cells.ask_of_columns(problem, *means[:6], {"replicates": list(map(cells.address, columns))})
 
 
 def _obvious(cells: Cells, part: str, taken: Columns) -> list[int]:

@@ -1,6 +1,7 @@
 """Text tables. pandas reads those that are well formed, and a looser splitter the rest."""
 
 import codecs
+import contextlib
 import io
 import itertools
 import re
@@ -17,12 +18,15 @@ from jaxbandit.tables._typed import check_size, padded_frame
 from jaxbandit.tables.cells import Cells, DecodingDoubt, GuessedEncoding
 from jaxbandit.tables.names import LABELS, bare, key
 from jaxbandit.tables.parsing import is_number
+from jaxbandit.tables.suggestions import Unclear
 
 _NO_DELIMITER = "\x1f"
 _DELIMITERS = "\t;|,"  # The rarer in ordinary text, the earlier: the first wins a tie.
 _QUOTED = r'"([^"]*+(?:""[^"]*+)*+)"'
 # Before 3.1, pandas rounds the last digit unless it is told not to.
 _EXACT = {"float_precision": "round_trip"} if re.match(r"2\.|3\.0\.", pd.__version__) else {}
+_OTHER_CODE_PAGES = "cp1251", "gbk", "cp932", "cp949", "big5"  # Cyrillic, Chinese, Japanese, Korean
+_FENCE = re.compile(rb"^ {0,3}```.*", re.MULTILINE)
 _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -36,7 +40,9 @@ def as_utf8(data: bytes, encoding: str | None, doubts: list[str]) -> tuple[bytes
     """Return the text as UTF-8 whose lines end in a line feed, and the encoding that it had."""
     marked = (name for mark, name in _BYTE_ORDER_MARKS.items() if data.startswith(mark))
     is_ascii = data.isascii()
-    encoding = encoding or next(marked, None) or _unmarked_encoding(data, is_ascii)
+    stated = encoding or next(marked, None)
+    encoding = stated or _unmarked_encoding(data, is_ascii)
+    guess = [] if stated or encoding != "windows-1252" else [_code_page_doubt(data)]
     try:
         if encoding != "utf-8" or not is_ascii:
             data = data.decode(encoding).lstrip("\ufeff").encode()
@@ -44,6 +50,8 @@ def as_utf8(data: bytes, encoding: str | None, doubts: list[str]) -> tuple[bytes
         raise ValueError(f"encoding {encoding!r} is unknown") from None
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
+        if guess and guess[0].remedies:
+            raise Unclear(f"line {line:,} is not {encoding} text", guess[0].remedies) from None
         raise ValueError(f"line {line:,} is not {encoding} text: give the encoding") from None
     # Windows' line ends may stay, unless a quoted cell could hold one.
     if b"\r" in data and (b'"' in data or _count(data, 0, "\r") != _count(data, 0, "\n")):
@@ -56,14 +64,40 @@ def as_utf8(data: bytes, encoding: str | None, doubts: list[str]) -> tuple[bytes
         doubts.append(DecodingDoubt(f"NUL characters were dropped, first in row {row:,}"))
         data = re.sub(rb"(?<=\d)\0+(?=\d)", "\ufffd".encode(), data)  # Join no digits.
         data = data.replace(b"\0", b"")
-    if encoding == "windows-1252" and (word := re.search(r"\w*[^\x00-\x7f]\w*", data.decode())):
-        doubts.append(
-            GuessedEncoding(
-                f"the text is not UTF-8 and was read as Windows-1252; "
-                f"give the encoding if {word[0][:40]!r} looks wrong"
-            )
-        )
+    doubts += guess
     return data.removesuffix(b"\x1a"), encoding
+
+
+def _code_page_doubt(data: bytes) -> GuessedEncoding:
+    """Western words have an accent here and there. In other scripts, such bytes come in runs."""
+    runs = [match[0] for match in itertools.islice(re.finditer(rb"[\x80-\xff]+", data), 1000)]
+    word = re.search(rb"[\w\x80-\xff]{0,20}[\x80-\xff][\w\x80-\xff]{0,19}", data[: 2**20] + runs[0])
+    assert word is not None
+    if 2 * sum(len(run) for run in runs if len(run) > 2) <= sum(map(len, runs)):
+        return GuessedEncoding(
+            "the text is not UTF-8 and was read as Windows-1252; "
+            f"give the encoding if {word[0].decode('windows-1252', 'replace')!r} looks wrong"
+        )
+    readings = {}
+    for name in (*_OTHER_CODE_PAGES, "windows-1252"):
+        with contextlib.suppress(UnicodeDecodeError):
+            data.decode(name)
+            readings[name] = f"{word[0].decode(name, 'ignore')!r} in {name}"
+    problem = "the text is not UTF-8, and does not look like Windows-1252"
+    problem += f": a word of it is {', '.join(readings.values())}" * bool(readings)
+    return GuessedEncoding(problem, *({"encoding": name} for name in readings))
+
+
+def unfenced(data: bytes, doubts: list[str]) -> bytes:
+    """A table that was copied with its Markdown fences, without them. Rows keep their numbers."""
+    if b"```" not in data[: 2**12] or len(fences := [*_FENCE.finditer(data)]) != 2:
+        return data
+    above, below = data[: fences[0].start()], data[fences[1].end() :]
+    if above.count(b'"') % 2 or above.count(b"\n") > 10:  # The fences are in a cell of the table.
+        return data
+    if (above + below).strip():
+        doubts.append("only the text between the Markdown fences was read")
+    return b"\n" * above.count(b"\n") + data[fences[0].end() : fences[1].start()]
 
 
 def _unmarked_encoding(data: bytes, is_ascii: bool) -> str:

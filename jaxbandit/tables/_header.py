@@ -57,16 +57,24 @@ def count_notes(first: Row, last: Sequence[Row], warnings: list[str]) -> int:
     """How many of a table's `last` rows are notes below it, given its `first` row of data.
 
     Notes have no number in any column that starts with one. The first note must also read as
-    prose, so that a last arm whose value is missing or mistyped is not taken for a note.
+    prose, or follow the table's only blank row, so that a last arm whose value is missing or
+    mistyped is not taken for a note.
     """
     numeric = [i for i, cell in enumerate(first) if is_number(cell)]
+    are_filled = [bool(filled(row)) for row in last]
+    starts = [i for i in range(1, len(last)) if are_filled[i] and not are_filled[i - 1]]
     count = 0
     for height, row in enumerate(reversed(last if numeric else []), 1):
         values = [row[i].strip() for i in numeric if i < len(row) and row[i].strip()]
         if any(is_number(value) or is_missing(value) for value in values):
             break
         text = next((cell.strip() for cell in row if cell.strip()), "")
-        if _PROSE.match(text) or (values == [text] and " " in text and filled(row) == 1):
+        is_apart = bool(values) and starts[:1] == [len(last) - height]
+        if (
+            is_apart
+            or _PROSE.match(text)
+            or (values == [text] and " " in text and filled(row) == 1)
+        ):
             count, note = height, text
     if count:
         warnings.append(f"the notes below the table were not read, from {note[:40]!r} on")

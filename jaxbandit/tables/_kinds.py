@@ -19,6 +19,7 @@ _BATCH_NAME = named(names.BATCHES, "id|no|number")
 _SUBJECT_NAME = named(names.SUBJECTS, "id")
 _REPEAT_NAME = named(names.REPEATS)
 _REMARK_NAME = named(names.REMARKS, "s")
+_COUNT = re.compile(r"\d+|[1-9]\d{0,2}([,. ']\d{3})+")
 _DATE = re.compile(
     r"(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{4}|\d\d?/\d\d?/\d\d|\d\d\.\d\d\.\d\d"
     r"|\d\d?:\d\d|(\d\d?[- ][A-Z][a-z]{2}[- ]|[A-Z][a-z]{2} \d\d?, )\d{4})([ T].{2,30})?"
@@ -99,6 +100,18 @@ def is_text(cells: Cells, column: int) -> bool:
 def is_whole(cells: Cells, column: int) -> bool:
     """Whether a column holds only digits, as counts and numbered variants do."""
     return bool(cells.samples[column]) and all(map(str.isdigit, cells.samples[column]))
+
+
+def is_count(cells: Cells, column: int) -> bool:
+    """As `is_whole`, but the digits may be grouped in thousands."""
+    sample = cells.samples[column]
+    return bool(sample) and all(map(_COUNT.fullmatch, map(parsing.plain, sample)))
+
+
+def mixes_numbers_and_names(cells: Cells, column: int) -> bool:
+    """Whether a column holds whole numbers and some names, as entries 11, 12 and "check" are."""
+    others = [text for text in cells.samples[column] if not text.isdigit()]
+    return bool(others) and not any(map(parsing.is_number, others))
 
 
 def has_few_levels(cells: Cells, column: int) -> bool:

@@ -11,6 +11,7 @@ from jaxbandit.tables._kinds import (
     is_identifier,
     is_remark,
     is_whole,
+    mixes_numbers_and_names,
     numbers_repeats,
 )
 from jaxbandit.tables.cells import Cells
@@ -62,8 +63,9 @@ def of_observations(cells: Cells, free: list[int]) -> list[int]:
         if i in obvious and has_arm_name(cells, i) and cells.repeats(i):
             return [cells.column(cells.header[i])]
     if not candidates:
-        problem = f"no column seems to hold labels; the columns are {cells.titles()}"
-        cells.ask(problem, *({"label": cells.address(i)} for i in free))
+        cells.ask_of_columns(
+            "no column seems to hold labels", *({"label": cells.address(i)} for i in free)
+        )
     first = candidates[0]
     texts = [
         i for i in candidates if i in obvious or not (cells.is_numeric(i) or cells.is_yes_or_no(i))
@@ -72,13 +74,13 @@ def of_observations(cells: Cells, free: list[int]) -> list[int]:
     best = best or ([] if has_arm_name(cells, first) else groupings(candidates))
     is_first_apt = has_arm_name(cells, first) or bool(groupings([first]))
     if best and first not in best and len(choices := [first] * is_first_apt + best) > 1:
-        cells.ask_which("label", choices)
+        cells.ask_which("label", list(dict.fromkeys(choices + groupings(texts))))
     label = best[0] if best else first
     if not (best or is_first_apt or cells.repeats(label)):
         title, remedy = cells.titles([label]), {"label": cells.address(label)}
         problem = f"column {title} hardly repeats, so it labels no arms unless each row is one"
         if is_bookkeeping(cells, label) or cells.names[label] == "id":
-            cells.ask(problem, remedy)
+            cells.ask_of_columns(problem, remedy)
         cells.warnings.append(Doubt(problem, remedy))
     return [label]
 
@@ -127,5 +129,6 @@ def _candidates(cells: Cells, free: list[int]) -> list[int]:
     """The columns that could name something: by their names, then text, then whole numbers."""
     named = [i for i in cells.find(LABELS) if i in free]
     filled = [i for i in free if cells.samples[i] and cells.header[1:] and i not in named]
-    texts = [i for i in filled if not cells.is_numeric(i)]
+    filled = [i for i in filled if not cells.holds_lists(i)]
+    texts = [i for i in filled if not cells.is_numeric(i) or mixes_numbers_and_names(cells, i)]
     return named + texts + [i for i in filled if is_whole(cells, i)]

@@ -18,7 +18,8 @@ from jaxbandit.arms import (
 )
 from jaxbandit.tables import _rows
 from jaxbandit.tables._columns import Columns, stars
-from jaxbandit.tables.cells import Cells, NoiseDoubt
+from jaxbandit.tables._typed import check_size
+from jaxbandit.tables.cells import AssumedSigma, Cells, NoiseDoubt
 from jaxbandit.tables.names import RATES, subject_of_error
 
 
@@ -68,7 +69,7 @@ class Reading:
         else:
             sigma, source = 1.0, "1 assumed"
             cells.warnings.append(
-                NoiseDoubt(
+                AssumedSigma(
                     "the table does not say how noisy a measurement is, so Gaussian rewards with "
                     "sigma 1 were assumed; give sigma, as budgets grow with its square"
                 )
@@ -79,12 +80,17 @@ class Reading:
         part = "count" if "count" in self.columns else "failures"
         successes = functools.reduce(np.add, self._numbers("successes"))
         sizes = functools.reduce(np.add, self._numbers(part) + [successes] * (part == "failures"))
-        if (above := successes > sizes).any():
-            where = self.cells.where(row := above.argmax(), self.columns["successes"][0])
+        cells, column, above = self.cells, self.columns["successes"][0], successes > sizes
+        totals = self._sum(successes)
+        if (is_over := totals > self._sum(sizes)).any():
+            row = int((rows := above & is_over[self.arm]).argmax())
             problem = f"{successes[row]:,.0f} successes are above the count of {sizes[row]:,.0f}"
-            self.cells.refuse(f"{where}: {problem}")
+            skipped = [{"skip_rows": cells.row_numbers[rows].tolist()}] * int(rows.sum() < 10)
+            cells.ask(f"{cells.where(row, column)}: {problem}", *skipped)
+        # A click may be booked on the day after its view, so only an arm's totals must fit.
+        cells.warn_of(above, column, "row(s) have more successes than their count")
         counts = self._total(sizes, part)
-        arms = bernoulli(self._sum(successes) / counts, counts=counts)
+        arms = bernoulli(totals / counts, counts=counts)
         return arms, "Bernoulli, from the counts"
 
     def ratings(self) -> tuple[Arms, str]:
@@ -109,24 +115,33 @@ class Reading:
             first = cells.where(row, columns[place])
             cells.warnings.append(f"{missing.sum():,} empty cell(s) were skipped, first {first}")
             table[missing] = 0
-        if not (counts := self._sum(~missing)).all():
+        weights = self._numbers("count")[0] if "count" in self.columns else None  # [rows]
+
+        def total(values: NDArray[Any]) -> Floats:
+            return self._sum(values if weights is None else values * weights)
+
+        if weights is not None:
+            self._total(weights, "count")
+        if not (counts := total(~missing)).all():
             title = cells.header[columns[counts.argmin()]]
             cells.ask(f"{title!r} has no values", {"exclude": [title]})
-        means = self._sum(table) / counts
+        means = total(table) / counts
         is_open = self.kind is None and not self.sigma
         if self.kind == "bernoulli" or (is_open and all(_are_binary(x).all() for x in table)):
             for column, values in zip(columns, table, strict=True):
                 cells.require(column, _are_binary(values), "is neither 0 nor 1")
             return bernoulli(means, counts=counts), "Bernoulli, as every measurement is 0 or 1"
         table -= means[:, None] if self.arm is None else means[self.arm]
-        table[missing] = 0
+        table[missing if weights is None else missing | (weights == 0)] = 0
         if sigma := self.sigma:
             source = f"{sigma:g} as given"
         else:
             if np.ptp(table) <= 1e-12 * np.abs(means).max():
                 cells.refuse("no arm has two different measurements to show the noise: give sigma")
             freedom = int(counts.sum()) - len(counts)
-            sigma = float(np.sqrt(np.vdot(table, table) / freedom))
+            sigma = float(
+                np.sqrt(np.vdot(table, table * weights if weights is not None else table) / freedom)
+            )
             source = f"{sigma:.4g} pooled within arms ({freedom:,} degrees of freedom)"
         arms = self._gaussian(means, sigma, counts)
         table /= sigma
@@ -134,7 +149,7 @@ class Reading:
         sums = np.empty((3, len(counts)))  # of the residuals' 2nd, 3rd and 4th powers
         for i, factors in enumerate([(table, table), (squares, table), (squares, squares)]):
             partial = np.einsum(over, *factors)  # It needs no array of the products.
-            sums[i] = partial if self.arm is None else self._sum(partial)
+            sums[i] = partial if self.arm is None else total(partial)
         return with_residual_sums(arms, sums), f"Gaussian, sigma {source}"
 
     observations = replicates
@@ -143,6 +158,10 @@ class Reading:
         """[measurements] the arm and the value of each single one, row by row."""
         table = np.array(self._numbers("reward" if "reward" in self.columns else "replicates"))
         row, column = np.nonzero(~np.isnan(table.T))
+        if "count" in self.columns:
+            times = self._numbers("count")[0][row].astype(np.intp)
+            check_size(rows=int(times.sum()))
+            row, column = row.repeat(times), column.repeat(times)
         return column if self.arm is None else self.arm[row], table[column, row]
 
     def _gaussian(self, means: Floats, sigma: ArrayLike, counts: Floats | None) -> Arms:

@@ -16,6 +16,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
+from jaxbandit.tables._typed import rare_fields
 from jaxbandit.tables.cells import Cells
 from jaxbandit.tables.suggestions import Options
 
@@ -84,7 +85,8 @@ def fill(cells: Cells, rows: list[LogRow]) -> None:
     columns |= {name: [row.scores.get(name) for row in rows] for name in metrics}
     if len(metrics) == 1:
         columns["score"], metrics = columns[metrics[0]], ["score"]
-    for name in dict.fromkeys(name for row in rows for name in row.details):
+    rare = rare_fields([row.details for row in rows])
+    for name in dict.fromkeys(name for row in rows for name in row.details if name not in rare):
         columns.setdefault(name, [row.details.get(name) for row in rows])
     cells.format, cells.item_contents = "json", [row.content for row in rows]
     cells.fill(list(columns), pd.DataFrame(columns, dtype=object))

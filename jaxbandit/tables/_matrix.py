@@ -25,6 +25,7 @@ from jaxbandit.tables.names import (
     plain_spaces,
     words,
 )
+from jaxbandit.tables.reading import columns_called
 from jaxbandit.tables.suggestions import Doubt, Options, Rivals
 
 EXPECTED_NAMES = (*LABELS, *CANDIDATES, *ITEMS, *SCORES)
@@ -61,7 +62,9 @@ def find_scores(
 ) -> tuple[Scores, Columns]:
     """The scores, and the columns that they were read from. `names` are those the caller gave."""
     columns = {
-        part: [cells.joined(x) if part in ("label", "item") else cells.column(x) for x in listed]
+        part: [*map(cells.joined, listed)]
+        if part in ("label", "item")
+        else columns_called(cells, part, listed)
         for part, listed in names.items()
     }
     check_used_once(cells, columns)
@@ -190,9 +193,9 @@ def _long_columns(cells: Cells, columns: Columns) -> tuple[int, int, int]:
         """The one free column in the first of the `choices` that has any."""
         found = columns.get(part) or next(filter(None, map(free, choices)), [])
         if not found:
-            cells.ask(
-                f"a long table needs columns of labels, items and rewards, but none was found for "
-                f"{part}; the columns are {cells.titles()}",
+            cells.ask_of_columns(
+                "a long table needs columns of labels, items and rewards, but none was found for "
+                + part,
                 *({part: cells.address(i)} for i in free(every)),
             )
         columns[part] = cells.ask_which(part, found) if found[1:] else found
@@ -293,18 +296,21 @@ def _wide(
     if key and len(cells):
         _drop_summary_rows(cells, key[0])
     if len(chosen) < 2 or not len(cells):
-        cells.refuse(
+        cells.ask_of_columns(
             "a replay needs rows with two or more columns of scores, or else columns of labels, "
-            f"items and rewards; the columns are {cells.titles()}"
+            "items and rewards"
         )
 
     values = np.array([cells.numbers(i, allow_missing=allow_missing) for i in chosen])
     if "replicates" not in columns:
         _doubt_odd_columns(cells, chosen, values, by_column)
+    if is_guessed and not by_column:
+        _check_rows_are_arms(cells, key, chosen)
     if is_guessed:
         _doubt_rows_as_arms(cells, key, chosen)
     columns["replicates"], titles = chosen, np.array(cells.header, object)[chosen]
     if by_column:
+        cells.check_legible(titles)
         positions = np.arange(len(cells)).astype(str).astype(object)
         return Scores(titles, cells.texts(key[0]) if key else positions, values)
     return Scores(_rows.name_arms(cells, key[0], False)[1] if key else None, titles, values.T)
@@ -335,18 +341,34 @@ def _score_columns(cells: Cells, key: list[int], keys: list[int]) -> list[int]:
     return [i for i in rest if i not in unfit]
 
 
+def _check_rows_are_arms(cells: Cells, key: list[int], chosen: list[int]) -> None:
+    """Ask if the rows have no names but numbers, while the columns have names unlike items'."""
+    has_names = key and (_names_arms(cells, key[0]) or not _kinds.is_bookkeeping(cells, key[0]))
+    stems = {re.sub(r"\d", "", cells.names[i]) for i in chosen}
+    are_items = all(x in ("", "column", "replicate") or _ITEM_NAME.fullmatch(x) for x in stems)
+    may_be_long = _as_long(cells, key, chosen) and not cells.is_yes_or_no(chosen[0])
+    if not (has_names or are_items or may_be_long):  # The last gets a warning of its own.
+        problem = "the rows have no names, so the arms may be the columns"
+        cells.ask_of_columns(problem, {"arm_per": "column"}, {"arm_per": "row"})
+
+
+def _as_long(cells: Cells, key: list[int], chosen: list[int]) -> list[Options]:
+    """Remedies for a table that may be a long one whose names are all numbers."""
+    if _has_series(cells, chosen) or not cells.repeats((key + chosen)[0], 0.75):
+        return []
+    first, second, *_ = map(cells.address, key + chosen)
+    return [
+        {"label": label, "item": item, "reward": cells.address(chosen[-1])}
+        for label, item in ((first, second), (second, first))
+    ]
+
+
 def _doubt_rows_as_arms(cells: Cells, key: list[int], chosen: list[int]) -> None:
     """Warn if a table that was taken for wide may be a long one whose names are all numbers."""
-    if not _has_series(cells, chosen) and cells.repeats((key + chosen)[0], 0.75):
-        first, second, *_ = map(cells.address, key + chosen)
-        reward = cells.address(chosen[-1])
-        names = ", ".join(map(repr, (first, second)))
+    if remedies := _as_long(cells, key, chosen):
+        names = cells.titles((key + chosen)[:2])
         problem = f"each row was read as scores side by side, but {names} may name arms and items"
-        remedies = [
-            {"label": label, "item": item, "reward": reward}
-            for label, item in ((first, second), (second, first))
-        ]
-        cells.warnings.append(Rivals(problem, *remedies))
+        cells.warnings.append(Rivals(problem, *remedies, *[{"arm_per": "column"}] * (not key)))
 
 
 def _doubt_odd_columns(cells: Cells, chosen: list[int], values: Floats, by_column: bool) -> None:

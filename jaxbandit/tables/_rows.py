@@ -11,12 +11,15 @@ from jaxbandit._checks import Floats
 from jaxbandit.tables import _kinds, _labels
 from jaxbandit.tables._columns import Columns
 from jaxbandit.tables.cells import Cells, Coded
-from jaxbandit.tables.names import CONTEST_RATINGS, SUMMARIES, bare, plain_spaces
-from jaxbandit.tables.parsing import FAILED
+from jaxbandit.tables.names import CONTEST_RATINGS, PEOPLE, SUMMARIES, bare, plain_spaces, words
+from jaxbandit.tables.parsing import FAILED, are_truths, is_missing, is_number
 from jaxbandit.tables.suggestions import Doubt
 
 _COUNTS = ("successes", "failures", "ratings", "count")
 _FINISHED = {"complete", "completed", "finished", "done", "terminated", "ok"}
+_PERSON_NAME = _kinds.named(PEOPLE, "id")
+_TOTAL = re.compile(r"(grand |sub-?)?totals?( ?[:–-].*)?", re.IGNORECASE)
+_ROWS_AT_EACH_END = 200  # that are searched for a cell that calls its row a total
 
 
 def numbers(cells: Cells, columns: Columns, *parts: str, allow_missing: bool) -> list[Floats]:
@@ -36,6 +39,25 @@ def exclude(cells: Cells, label: list[int] | None, unwanted: set[str]) -> None:
     cells.keep(~plain.isin(unwanted)[codes])
 
 
+def leave_out_headings(cells: Cells) -> None:
+    """Drop a row of units or of times below the header, or a rule of dashes as Markdown has."""
+    while len(cells) > 2:
+        first, *others = cells.row_texts(slice(3))
+        numeric = [i for i in range(len(first)) if all(is_number(row[i]) for row in others)]
+        units = [first[i] for i in numeric if first[i]]
+        is_value = any(is_number(x) or is_missing(x) or are_truths([x]) for x in units)
+        names = [i for i in range(len(first)) if i not in numeric and all(row[i] for row in others)]
+        is_nameless = bool(names) and bare(first[names[0]]) in ("", "unit", "units")
+        says_time = any(words(first[i])[0] == "time" for i in names)
+        is_rule = bool(units) and all(re.fullmatch(r"(:?-{3,}:?)?", text) for text in first)
+        if not (is_rule or (is_nameless and units and (says_time or not is_value))):
+            return
+        if not is_rule:
+            problem = f"row {cells.row_numbers[0]} seems to go on with the header, and was left out"
+            cells.warnings.append(Doubt(problem, {"arm_per": "row"}))
+        cells.skip(np.arange(len(cells)) == 0)
+
+
 def leave_out_missing(cells: Cells, columns: Columns, allow_missing: bool) -> None:
     """Drop the rows that measure nothing. Without `allow_missing`, they are refused later."""
     for i in cells.find(["state", "status"]):
@@ -53,7 +75,10 @@ def leave_out_missing(cells: Cells, columns: Columns, allow_missing: bool) -> No
         gone = np.asarray(missing.all(axis=0) if "replicates" in parts else missing.any(axis=0))
         if counts := numbers(cells, columns, *_COUNTS, allow_missing=True):
             gone |= sum(counts) == 0
-        cells.warn_of(gone, columns[parts[0]][0], "row(s) with missing values were left out")
+        is_blank = any(cells.are_empty(i).any() for i in columns.get("successes", ()))
+        remedy = {"blank_is_zero": True} if is_blank and not cells.blank_is_zero else None
+        what = "row(s) with missing values were left out"
+        cells.warn_of(gone, columns[parts[0]][0], what, remedy=remedy)
         cells.keep(~gone)
     if "reward" in columns:
         nameless = cells.are_empty(label := columns["label"][0])
@@ -75,7 +100,8 @@ def assign(
             "arm_per 'label' needs labels. To pool rows of means, it also needs a column of "
             "counts, and cannot use a column of sigmas"
         )
-    are_batches = can_pool and has_counts and not arm_per and _are_batches(cells, columns)
+    is_summary = has_counts and "reward" not in columns
+    are_batches = can_pool and is_summary and not arm_per and _are_batches(cells, columns)
     pooled = arm_per == "label" if arm_per else "reward" in columns or are_batches
     if "reward" not in columns and arm_per != "row":
         _leave_out_totals(cells, unfiltered, columns, pooled)
@@ -85,6 +111,8 @@ def assign(
             return arm, None
         return arm, unfiltered.row_numbers.get_indexer(cells.row_numbers).astype(str).astype(object)
     label = columns["label"][0]
+    if pooled and "reward" in columns and not has_counts:
+        _doubt_repeated_people(cells, label)
     if not (pooled or arm_per) and cells.repeats(label, 0.5):
         title = cells.titles([label])
         problem = (
@@ -94,9 +122,21 @@ def assign(
     return name_arms(cells, label, pooled)
 
 
+def _doubt_repeated_people(cells: Cells, label: int) -> None:
+    """Warn if a visitor has several rows in one arm, as in a log of events."""
+    for i, name in enumerate(cells.names):
+        if i != label and _PERSON_NAME.fullmatch(name) and not cells.is_yes_or_no(i):
+            what = (
+                "row(s) repeat someone within an arm, and overstate the evidence by counting as "
+                "independent measurements (keep one row for each)"
+            )
+            cells.warn_of(cells.duplicated(i, within=label), i, what)
+
+
 def name_arms(cells: Cells, column: int, pooled: bool) -> Coded:
     """[rows] arms and [arms] labels, with a warning for labels that suggest a mistake."""
     arm, names = cells.groups(column) if pooled else (np.arange(len(cells)), cells.texts(column))
+    cells.check_legible(names)
     for row in {0, len(cells) - 1}:
         if bare(label := names[arm[row]]) in SUMMARIES and (names == label)[arm].sum() == 1:
             problem = (
@@ -114,7 +154,8 @@ def name_arms(cells: Cells, column: int, pooled: bool) -> Coded:
             break
     if not (nameless := (names == "")[arm] if pooled else cells.are_empty(column)).any():
         return arm, names
-    cells.warn_of(nameless, column, "arm(s) have no label and are called by their row")
+    rows = {"skip_rows": cells.row_numbers[nameless].tolist()} if nameless.sum() < 4 else None
+    cells.warn_of(nameless, column, "arm(s) have no label and are called by their row", remedy=rows)
     labels = names[arm]
     labels[nameless] = [f"row {number}" for number in cells.row_numbers[nameless]]
     return pd.factorize(labels) if pooled else (arm, labels)
@@ -135,6 +176,21 @@ def _are_batches(cells: Cells, columns: Columns) -> bool:
     if repeat := not any(_labels.tells_rows_apart(cells, i) for i in every):
         cells.warnings.append(Doubt("rows were pooled by label", {"arm_per": "row"}))
     return repeat
+
+
+def leave_out_named_totals(cells: Cells, label: int) -> None:
+    """Drop the rows that say they are totals, which need not add up: a report may be filtered.
+
+    Such a row has a label like "Total: Account", or no label and "Total" in another cell.
+    """
+    places, gone = np.arange(len(cells)), np.zeros(len(cells), bool)
+    places = places[(places < _ROWS_AT_EACH_END) | (places >= len(cells) - _ROWS_AT_EACH_END)]
+    for place, row in zip(places, cells.row_texts(places), strict=True):
+        texts = row if is_missing(row[label]) else [row[label]] * (":" in row[label])
+        gone[place] = any(map(_TOTAL.fullmatch, texts))
+    if not gone.all():
+        cells.warn_of(gone, label, "total(s) were left out", remedy={"arm_per": "row"})
+        cells.keep(~gone)
 
 
 def _leave_out_totals(cells: Cells, unfiltered: Cells, columns: Columns, pooled: bool) -> None:

@@ -1,5 +1,6 @@
 """Sources whose cells have types: DataFrames, .npy, Parquet, JSON and xlsx."""
 
+import collections
 import io
 import itertools
 import json
@@ -109,7 +110,9 @@ def json_frame(values: list[Any], expected: Collection[str], warnings: list[str]
     if isinstance(table, list):
         records = [x if isinstance(x, dict) else {"value": x} for x in table]
         is_nested = any(isinstance(x, dict) for record in records for x in record.values())
-        return pd.json_normalize(records) if is_nested else pd.DataFrame(records, dtype=object)
+        if not is_nested:
+            return pd.DataFrame(records, dtype=object)
+        return pd.DataFrame(_flat_records(records, expected))
     frame = pd.DataFrame({name: pd.Series(x, dtype=object) for name, x in table.items()})
     if not any(isinstance(x, dict | list) for x in table.values()):
         is_record = known_names(list(table), expected) > 1
@@ -117,7 +120,34 @@ def json_frame(values: list[Any], expected: Collection[str], warnings: list[str]
     if list(map(str, frame.index)) == list(map(str, range(len(frame)))):
         return frame.reset_index(drop=True)
     in_rows, in_columns = (known_names(list(map(str, axis)), expected) for axis in frame.axes)
-    return frame.T if in_rows > in_columns else frame
+    are_lists = [all(isinstance(x, list) for x in row) for row in frame[:SAMPLE_ROWS].to_numpy()]
+    has_field_of_lists = any(are_lists) and not in_columns  # as in {"run 1": {"losses": [...]}}
+    return frame.T if in_rows > in_columns or has_field_of_lists else frame
+
+
+def rare_fields(records: Sequence[Collection[str]]) -> set[str]:
+    """The fields that hardly any record has, if they are so many that they must be data, as ids.
+
+    A column for each would take memory in proportion to the square of the records.
+    """
+    uses = collections.Counter(name for record in records for name in record)
+    rare = {name for name, count in uses.items() if 100 * count <= len(records)}
+    return rare if len(rare) > SAMPLE_ROWS else set()
+
+
+def _flat_records(records: list[dict[str, Any]], expected: Collection[str]) -> list[Any]:
+    """Records in which "a.b" is field b of field a, without their `rare_fields`."""
+
+    def flat(record: dict[str, Any], path: str = "") -> Iterator[tuple[str, Any]]:
+        for name, value in sorted(record.items(), key=lambda field: isinstance(field[1], dict)):
+            if isinstance(value, dict):
+                yield from flat(value, f"{path}{name}.")
+            else:
+                yield f"{path}{name}", value
+
+    records = [dict(flat(record)) for record in records]
+    rare = {name for name in rare_fields(records) if key(name) not in expected}
+    return [{name: x for name, x in record.items() if name not in rare} for record in records]
 
 
 def _records_within(value: Any, expected: Collection[str], warnings: list[str]) -> Any:
@@ -177,6 +207,8 @@ def read_sheet(
         raise ValueError(str(error).partition("\n")[0]) from None
     except Exception:  # openpyxl has no error type of its own for damaged parts.
         raise ValueError("this xlsx workbook is damaged: save it again") from None
+    while rows and not rows[-1]:
+        rows.pop()
     frame = padded_frame(rows)
     top = [list(map(as_text, row)) for row in frame[: header_row or SAMPLE_ROWS].to_numpy()]
     header = locate_header(top, expected, header_row, cells.warnings)
@@ -214,7 +246,10 @@ def _page_rows(page: Any) -> Iterator[list[Any]]:
     cells = 0
     for number, row in enumerate(page.iter_rows(), 1):
         check_size(rows=number, cells=(cells := cells + len(row)))
-        yield list(map(_shown, row))
+        values = list(map(_shown, row))
+        while values and values[-1] is None:  # A cell that only has a format may lie far out.
+            values.pop()
+        yield values
 
 
 def _shown(cell: Any) -> Any:

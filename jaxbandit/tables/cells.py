@@ -6,7 +6,10 @@ import contextlib
 import copy
 import dataclasses
 import functools
+import itertools
+import json
 import unicodedata
+import warnings
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NoReturn, TypeVar, cast
 
@@ -16,7 +19,7 @@ from numpy.typing import NDArray
 
 from jaxbandit._checks import Floats
 from jaxbandit.tables import parsing
-from jaxbandit.tables._header import SAMPLE_ROWS, Row
+from jaxbandit.tables._header import SAMPLE_ROWS, Row, filled
 from jaxbandit.tables.names import bare, key, plain_spaces
 from jaxbandit.tables.parsing import as_text
 from jaxbandit.tables.suggestions import Doubt, Options, Rivals, Unclear
@@ -26,6 +29,7 @@ Coded = tuple[NDArray[np.intp], NDArray[np.object_]]
 
 _Method = TypeVar("_Method", bound=Callable[..., Any])
 _NUMERIC_TYPES = ("integer", "floating", "mixed-integer-float", "boolean")
+_MOST_DESCRIBED = 200  # columns in a refusal
 _NO_COUNT = "is not a count (0, 1, 2, ...)"
 
 
@@ -33,12 +37,19 @@ class NoiseDoubt(Doubt):
     """A warning about the noise model, which does not concern a reader that takes no σ."""
 
 
+class AssumedSigma(NoiseDoubt):
+    """A warning that σ is a stand-in, and rests on nothing in the table."""
+
+
 class DecodingDoubt(Doubt):
     """A warning about a file's characters, which holds however its lines are split."""
 
 
 class GuessedEncoding(DecodingDoubt):
-    """A warning that a code page was guessed, which may garble letters but changes no digit."""
+    """A warning that a code page was guessed, which may garble letters but changes no digit.
+
+    It has remedies if the guess looks wrong.
+    """
 
 
 def _cached(method: _Method) -> _Method:
@@ -64,6 +75,7 @@ class Cells:
     delimiter: str | None = None
     sheet: str | None = None
     decimal: str | None = None  # as the caller gave it
+    blank_is_zero: bool = False
     shows_formulas: bool = False  # of a workbook, in place of their last results
     marks: set[str] = dataclasses.field(default_factory=set)  # decimal marks met so far
     warnings: list[str] = dataclasses.field(default_factory=list)
@@ -79,7 +91,9 @@ class Cells:
         self.names = [bare(x.rpartition(".")[2] if is_nested else x) for x in self.header]
         top = frame[:SAMPLE_ROWS].to_numpy(object) if head is None else head
         self.samples = parsing.samples(top, len(names), self.decimal)
+        self._head = head and [row for row in head if filled(row)]
         self._frame = frame.set_axis(range(len(names)), axis=1).reset_index(drop=True)
+        self._width = len(names)
         self._cache: dict[tuple[Any, ...], Any] = {}
 
     def copy(self) -> Cells:
@@ -100,6 +114,19 @@ class Cells:
         if not wanted.all():
             self._frame, self._cache = self._frame[wanted], {}
 
+    def skip(self, unwanted: NDArray[np.bool_]) -> None:
+        """Drop rows that are no data, so that they say nothing of what a column holds either."""
+        self.keep(~unwanted)
+        if self._head:
+            self._head = [row for row, gone in zip(self._head, unwanted, strict=False) if not gone]
+        top = self._head or self._frame[:SAMPLE_ROWS].to_numpy(object)
+        self.samples = parsing.samples(top, len(self.header), self.decimal)
+
+    def row_texts(self, rows: Any) -> list[list[str]]:
+        """The cells of the rows at these positions."""
+        cells = self._frame.iloc[rows].to_numpy(object)
+        return [[as_text(cell, self.decimal) for cell in row] for row in cells]
+
     def drop_blank_rows(self) -> None:
         blank = np.ones(len(self), bool)
         for i in sorted(self._frame, key=lambda i: not self._is_typed(i)):  # The quickest first.
@@ -114,7 +141,7 @@ class Cells:
             if found := [i + 1 for i, title in enumerate(titles) if title == wanted]:
                 break
         else:
-            self.refuse(f"there is no column {name!r}; the columns are {self.titles()}")
+            self.ask_of_columns(f"there is no column {name!r}")
         if found[1:]:
             remedy = f"rename one, or ask for 'column {found[0]}'"
             self.refuse(f"columns {found[0]} and {found[1]} are both called {name!r}: {remedy}")
@@ -126,10 +153,37 @@ class Cells:
             return self.column(name)
         parts = [self.column(part) for part in name.split("+")]
         texts = functools.reduce(lambda a, b: a + " / " + b, map(self.texts, parts))
+        return self._added(name, texts)
+
+    def holds_lists(self, column: int) -> bool:
+        """Whether its cells are lists of numbers, as JSON may have them."""
+        first = next(iter(self.samples[column]), "")
+        return first[:1] + first[-1:] == "[]" and parsing.is_number(
+            first[1:].split(",")[0].strip("]")
+        )
+
+    def spread(self, name: str) -> list[int]:
+        """As `column`, but a column of lists adds a column for each place in them."""
+        if not self.holds_lists(column := self.column(name)):
+            return [column]
+        lists = []
+        for row, cell in enumerate(self._frame[column].tolist()):
+            with contextlib.suppress(ValueError):
+                cell = json.loads(cell) if isinstance(cell, str) else cell
+            if not isinstance(cell, list | tuple) and as_text(cell):
+                self.refuse(f"{self.where(row, column)}: {_quote(as_text(cell))} is not a list")
+            lists.append(cell if isinstance(cell, list | tuple) else [])
+        places = enumerate(itertools.zip_longest(*lists), 1)
+        title = self.header[column]
+        return [self._added(f"{title} {i}", np.fromiter(x, object)) for i, x in places]
+
+    def _added(self, name: str, cells: NDArray[np.object_]) -> int:
+        """Add a column for this reading alone."""
         self._frame, self._cache = self._frame.copy(deep=False), dict(self._cache)
-        self._frame[column := len(self.header)] = texts
+        with warnings.catch_warnings(action="ignore", category=pd.errors.PerformanceWarning):
+            self._frame[column := len(self.header)] = cells
         self.header, self.names = [*self.header, name], [*self.names, bare(name)]
-        self.samples = [*self.samples, list(texts[:SAMPLE_ROWS])]
+        self.samples = self.samples + parsing.samples(cells[:SAMPLE_ROWS, None], 1, self.decimal)
         return column
 
     def find(self, names: Iterable[str]) -> list[int]:
@@ -213,13 +267,24 @@ class Cells:
         all_differ = size < len(self) and self._frame[column].iloc[picked].astype(str).is_unique
         return not all_differ and len(self.groups(column)[1]) <= share * len(self)
 
+    def duplicated(self, column: int, within: int) -> NDArray[np.bool_]:
+        """[rows] whether an earlier row has the same filled cell, and is alike `within` too."""
+        with contextlib.suppress(TypeError):  # Cells that hold lists.
+            if self._frame[column].is_unique:
+                return np.zeros(len(self), bool)
+        pairs = self.coded(column)[0] + len(self) * self.groups(within)[0]
+        return pd.Series(pairs).duplicated().to_numpy() & ~self.are_empty(column)
+
     def numbers(self, column: int, *, allow_missing: bool = False, whole: bool = False) -> Floats:
         """[rows] finite numbers, and NaN for a missing one. `whole` asks for counts."""
         values = self._numbers(column, whole)
+        if self.blank_is_zero:
+            values = np.where(self.are_empty(column), 0.0, values)
         if not allow_missing and (missing := np.isnan(values)).any():
             text = self.texts(column)[row := int(missing.argmax())]
             problem = f"{_quote(text)} is not a number" if text else "the cell is empty"
-            self.ask(f"{self.where(row, column)}: {problem}", {"allow_missing": True})
+            as_zero = [{"blank_is_zero": True}] * (whole and not text)
+            self.ask(f"{self.where(row, column)}: {problem}", *as_zero, {"allow_missing": True})
         return values
 
     def require(self, column: int, holds: NDArray[np.bool_], problem: str) -> None:
@@ -256,15 +321,52 @@ class Cells:
 
     def refuse(self, problem: str) -> NoReturn:
         """Raise a ValueError that names the table."""
-        raise ValueError(f"{self.name}: {problem}") from None
+        raise Unclear(problem, (), self.name) from None
 
-    def ask(self, problem: str, *remedies: dict[str, Any]) -> NoReturn:
+    def ask(self, problem: str, *remedies: Options) -> NoReturn:
         """Refuse, and name the options that would settle the `problem`."""
-        raise Unclear(f"{self.name}: {problem}", remedies, table=self.name)
+        raise Unclear(problem, remedies, self.name)
+
+    def ask_of_columns(self, problem: str, *remedies: Options) -> NoReturn:
+        """As `ask`, and list every column with what it holds, as the remedies are only guesses."""
+        titles = [*map(repr, self.header[:_MOST_DESCRIBED])]
+        width = min(max(map(len, titles)), 30)
+        lines = [f"  {title:<{width}}  {self._content(i)}" for i, title in enumerate(titles)]
+        lines += [f"  and {len(self.header) - len(titles):,} more"] * (
+            len(titles) < len(self.header)
+        )
+        rows = f" in the first {SAMPLE_ROWS} rows" * (len(self) > SAMPLE_ROWS)
+        note = "\n".join([f"The columns, and what they hold{rows}:", *lines])
+        raise Unclear(problem, remedies, self.name, [note])
 
     def ask_which(self, part: str, columns: Sequence[int]) -> NoReturn:
         problem = f"{part} could be any of the columns {self.titles(columns)}"
-        self.ask(problem, *({part: self.address(i)} for i in columns))
+        self.ask_of_columns(problem, *({part: self.address(i)} for i in columns))
+
+    def check_legible(self, labels: Iterable[str]) -> None:
+        """Refuse labels that a guessed code page seems to have garbled."""
+        for doubt in self.warnings:
+            if (
+                isinstance(doubt, GuessedEncoding)
+                and doubt.remedies
+                and not "".join(labels).isascii()
+            ):
+                self.ask(doubt.problem, *doubt.remedies)
+
+    def _content(self, column: int) -> str:
+        """Such as "text, 2 different: 'red', 'blue'"."""
+        if not (distinct := [*dict.fromkeys(self.samples[column])]):
+            return "nothing"
+        kinds = {
+            "yes or no": self.is_yes_or_no(column),
+            "whole numbers": all(map(str.isdigit, distinct)),
+            "numbers": all(map(parsing.is_number, distinct)),
+            "numbers and text": self.is_numeric(column),
+            "lists of numbers": self.holds_lists(column),
+        }
+        kind = next(filter(kinds.get, kinds), "text")
+        shown = ", ".join(x if parsing.is_number(x) else _quote(x) for x in distinct[:3])
+        return f"{kind}, {len(distinct)} different: {shown}{', ...' * (len(distinct) > 3)}"
 
     def _is_typed(self, column: int) -> bool:
         return self._frame[column].dtype.kind in "iufb"
@@ -273,7 +375,8 @@ class Cells:
     def _written(self, column: int) -> pd.Series:
         """A column as the file has it: "007" where the parser made the number 7."""
         cells = self._frame[column]
-        if self.as_written and pd.api.types.infer_dtype(cells) != "string":
+        is_added = column >= self._width
+        if self.as_written and not is_added and pd.api.types.infer_dtype(cells) != "string":
             written = self.as_written(column)
             return written if len(written) == len(cells) else written.iloc[cells.index]
         return cells

@@ -89,16 +89,27 @@ class Grid(NamedTuple):
         return np.column_stack([self.cells.numbers(i, allow_missing=True) for i in columns]).ravel()
 
 
-def read_grid(source: Any, **form: Any) -> Grid | None:
-    """The grid in a file or DataFrame, or None if it has none. Several are refused."""
-    grids = find_grids(source, **form)
+def read_grid(source: Any, grid_number: int | None = None, **form: Any) -> Grid | None:
+    """The grid in a file or DataFrame, or None if it has none.
+
+    `grid_number` picks one, from 1. Without it, several are refused, unless all but one are empty.
+    """
+    from jaxbandit import _checks
+
+    grids = dict(enumerate(find_grids(source, **form), 1))
+    if grid_number is not None:
+        if _checks.integer("grid_number", grid_number) not in grids:
+            raise ValueError(f"grid_number is {grid_number}, but there are {len(grids)} grid(s)")
+        return grids[grid_number]
+    grids = {number: x for number, x in grids.items() if any(x.cells.samples)} or grids
     if len(grids) > 1:
-        cells, sheets = grids[0].cells, [grid.cells.sheet for grid in grids]
-        if len(set(sheets)) == len(sheets):
-            cells.ask("several sheets hold a grid", *({"sheet": x} for x in sheets[:8]))
-        rows = ", ".join(str(grid.cells.header_row) for grid in grids[:8])
-        cells.refuse(f"it has {len(grids)} grids, in rows {rows}: keep one grid to a file")
-    return grids[0] if grids else None
+        found = [x.cells for x in grids.values()]
+        if len({cells.sheet for cells in found}) == len(found):
+            found[0].ask("several sheets hold a grid", *({"sheet": x.sheet} for x in found))
+        rows = ", ".join(f"{x.header_row}{f' of {x.sheet!r}' * bool(x.sheet)}" for x in found)
+        problem = f"it has {len(grids)} grids, in rows {rows}"
+        found[0].ask(problem, *({"grid_number": number} for number in grids))
+    return next(iter(grids.values()), None)
 
 
 def find_grids(

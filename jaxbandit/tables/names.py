@@ -43,6 +43,11 @@ COUNTS = Synonyms(
 )
 ANSWERS = Synonyms(REWARDS.sure + VALUES.sure, REWARDS.likely + VALUES.likely)
 """Of a plate's readings, where a row is always a single measurement."""
+FREQUENCIES = ("count", "counts", "n", "freq", "frequency", "cases")
+"""Beside single measurements, such a column may say how often each was seen."""
+TRAFFIC = ("views", "impressions", "visitors", "users", "sessions")
+AMOUNT_WORDS = ("total", "sum", "revenue", "sales", "spend", "profit", "amount")
+"""Beside a count, a column with one of these words may hold a sum, and not a mean."""
 FAILURES = ("failures", "failure", "misses", "losses", "negatives")
 RATES = ("rate", "probability", "proportion", "success rate", "conversion rate", "ctr")
 MEANS = ("mean", "means", "average", "avg", "mu", "mean reward", "mean score", *RATES)
@@ -65,6 +70,8 @@ SUBJECTS = (
     "user", "visitor", "customer", "session", "request", "event", "row", "ticket", "seed", "email",
     "uid", "guid",
 )  # fmt: skip
+PEOPLE = ("user", "visitor", "customer", "session", "email", "uid", "participant", "patient")
+"""Two measurements of one of these are not independent."""
 REMARKS = ("status", "note", "comment", "remark", "link", "url")
 REPEATS = ("epoch", "repeat", "repetition", "replicate", "rep", "run", "trial", "attempt", "seed")
 IDENTIFIER_WORDS = ("id", "idx", "index", "uid", "uuid", "guid", "hash", "no", "number")
@@ -98,7 +105,11 @@ _UNIT = re.compile(r"\(.*\)|\[.*\]|[%#:]")
 
 
 def plain_spaces(text: str) -> str:
-    """The text with an ordinary space for every other kind, and without invisible ones."""
+    """The text with an ordinary space for every other kind, and without invisible ones.
+
+    Its lines end in a line feed, since programs that save a table change the other line ends.
+    """
+    text = re.sub("\r+\n|\r", "\n", text)
     text = re.sub("[\xa0\u2000-\u200a\u202f\u205f\u3000]", " ", text)
     return re.sub("[\u200b\u2060\ufeff]", "", text).strip()
 

@@ -17,6 +17,7 @@ from jaxbandit import _checks
 from jaxbandit.tables import _delimited, _logs, _typed, parsing
 from jaxbandit.tables.cells import Cells
 from jaxbandit.tables.names import key
+from jaxbandit.tables.suggestions import Unclear
 
 _ZIP = b"PK\x03\x04"
 _HIDDEN_OR_FOLDER = re.compile(r"(^|/)\.[^./]|/$")
@@ -25,7 +26,7 @@ _JSON_NAME = re.compile(r"\.(nd)?jsonl?(\.gz|\.zip)?$", re.I)
 _INSPECT_HEADERS = ("header.json", "_journal/start.json")  # of a finished and a running `.eval`
 _ZSTANDARD = 93  # the zip format's number for this compression
 
-FORM_OPTIONS = ("sheet", "header_row", "encoding", "delimiter", "decimal")
+FORM_OPTIONS = ("sheet", "header_row", "skip_rows", "encoding", "delimiter", "decimal")
 """The options that say how a file is split into cells."""
 
 Members = dict[str, Callable[[], bytes]]
@@ -60,7 +61,11 @@ class TableSource:
         assert self.path is not None
         return _members(self.path)
 
-    def _parse(self, header_row: int | None = None, **form: Any) -> Cells:
+    def _parse(self, header_row: int | None = None, skip_rows: Any = (), **form: Any) -> Cells:
+        if form.pop("grid_number", None) is not None:
+            raise ValueError(
+                "grid_number picks a plate's grid, which has no columns or rows to name"
+            )
         cells = Cells(name=self.path.absolute().name if self.path else "DataFrame", **form)
         if cells.decimal is not None:
             _checks.choice("decimal", cells.decimal, parsing.MARKS)
@@ -82,6 +87,8 @@ class TableSource:
                 )
             else:
                 _read_logs(cells, self._files, self.path.absolute())
+        except Unclear as refusal:
+            cells.ask(refusal.problem, *refusal.remedies)
         except ValueError as error:
             cells.refuse(str(error))
         if cells.sheet is not None and cells.format != "xlsx":
@@ -90,8 +97,16 @@ class TableSource:
             cells.refuse("the table is empty")
         if cells.format in ("text", "xlsx"):
             cells.drop_blank_rows()
+        _skip_rows(cells, skip_rows if isinstance(skip_rows, Iterable) else [skip_rows])
         cells.readings = cells.readings or _logs.cross_validation_readings(cells)
         return cells
+
+
+def _skip_rows(cells: Cells, rows: Iterable[Any]) -> None:
+    if numbers := {_checks.integer("skip_rows", row) for row in rows}:
+        if absent := numbers.difference(cells.row_numbers):
+            cells.refuse(f"skip_rows names row {min(absent):,}, which is no row of data")
+        cells.skip(cells.row_numbers.isin(numbers))
 
 
 def read_text(path: str | os.PathLike[str], encoding: str | None) -> str:
@@ -120,6 +135,7 @@ def read_content(
         cells.format, frame = "parquet", _typed.parquet_frame(data)
     else:
         data, cells.encoding = _delimited.as_utf8(data, cells.encoding, cells.warnings)
+        data = _delimited.unfenced(data, cells.warnings)
         is_named = _JSON_NAME.search(cells.name) and data.strip()
         if cells.delimiter or not (is_named or _JSON.match(data)):
             return _delimited.read(cells, data, expected, header_row)

@@ -17,7 +17,7 @@ from jaxbandit.arms import Arms, renamed
 from jaxbandit.exceptions import TableWarning, warn
 from jaxbandit.tables import _columns, _rows, grids
 from jaxbandit.tables._layouts import Reading
-from jaxbandit.tables.cells import Cells, NoiseDoubt
+from jaxbandit.tables.cells import AssumedSigma, Cells, NoiseDoubt
 from jaxbandit.tables.names import plain_spaces
 from jaxbandit.tables.opening import TableSource
 from jaxbandit.tables.suggestions import Doubt, Options, with_tried_remedies
@@ -31,7 +31,7 @@ _OPTIONS_OF_LAYOUT = {
     "successes": ("count", "failures", "kind 'bernoulli'"),
     "ratings": ("values", "kind 'categorical'"),
     "replicates": ("sigma", "kind 'bernoulli'", "kind 'gaussian'"),
-    "observations": ("sigma", "kind 'bernoulli'", "kind 'gaussian'"),
+    "observations": ("count", "sigma", "kind 'bernoulli'", "kind 'gaussian'"),
 }
 
 
@@ -52,6 +52,10 @@ class LoadedArms:
     def warnings_apart_from_noise(self) -> list[str]:
         """The warnings that matter to an experiment, which takes no σ from a table."""
         return [doubt for doubt in self.warnings if not isinstance(doubt, NoiseDoubt)]
+
+    @property
+    def assumes_sigma(self) -> bool:
+        return any(isinstance(doubt, AssumedSigma) for doubt in self.warnings)
 
     def is_like(self, other: LoadedArms) -> bool:
         """Whether two readings give the same arms, but for the rounding of a column of means."""
@@ -83,6 +87,9 @@ def read_arms(
     encoding: str | None = None,
     delimiter: str | None = None,
     decimal: str | None = None,
+    skip_rows: int | Iterable[int] | None = None,
+    blank_is_zero: bool = False,
+    grid_number: int | None = None,
 ) -> Arms:
     """Read arms from a text, xlsx, JSON, Parquet or .npy file, packed or not, or a DataFrame.
 
@@ -98,10 +105,11 @@ def read_arms(
         mean: The column of means, one row to an arm.
         successes: The column of successes, or several to add up. Needs `count` or `failures`.
         failures: The column of failures, or several to add up.
-        count: The column that says how many measurements are behind each row.
+        count: The column that says how many measurements are behind each row. Beside `reward`, it
+            says how often that reward was seen.
         ratings: The columns that count how often each rating was given.
         values: The reward of each rating: by default the number in its name, or else 1, 2, 3, ...
-        replicates: The columns of repeated measurements.
+        replicates: The columns of repeated measurements, or one whose cells are lists of them.
         reward: The column of measurements, one row to a measurement. Rows are grouped by label.
         sigma: The standard deviation of one measurement or, beside `mean`, a column of them or
             of standard errors. By default it is estimated from replicates and observations.
@@ -115,6 +123,9 @@ def read_arms(
         encoding: The encoding of a text file.
         delimiter: The character between cells, "tab" or "space".
         decimal: The decimal mark, "." or ",".
+        skip_rows: The numbers of rows to leave out, as messages give them.
+        blank_is_zero: Read an empty cell as 0, where an export leaves out its zeros.
+        grid_number: Which of a plate reader's grids to read, from 1.
 
     >>> import pandas as pd
     >>> read_arms(pd.DataFrame({"name": ["a", "b"], "clicks": [3, 9], "views": [30, 45]}))
@@ -141,6 +152,9 @@ def read_arms(
         encoding=encoding,
         delimiter=delimiter,
         decimal=decimal,
+        skip_rows=list(skip_rows) if isinstance(skip_rows, Iterable) else skip_rows,
+        blank_is_zero=blank_is_zero,
+        grid_number=grid_number,
     )
     for message in table.warnings:
         warn(f"{table.arms.name}: {message}", TableWarning)
@@ -172,6 +186,7 @@ def _read(
     kind: str | None = None,
     exclude: str | Iterable[str] | None = None,
     allow_missing: bool = False,
+    blank_is_zero: bool = False,
     arm_per: str | None = None,
     **options: Any,
 ) -> LoadedArms:
@@ -191,10 +206,11 @@ def _read(
 
     form = {name: value for name, value in options.items() if name not in _PARTS}
     cells = (None if names or arm_per else _wells(source, form)) or source.cells(**form)
-    check_rows(cells, options.get("header_row"))
+    cells.blank_is_zero = _checks.flag("blank_is_zero", blank_is_zero)
+    check_rows(cells, options.get("header_row"), arm_per)
     if arm_per != "column":
         names = with_format_columns(cells, names, _PARTS)
-    given = {part: [cells.column(name) for name in listed] for part, listed in names.items()}
+    given = {part: columns_called(cells, part, listed) for part, listed in names.items()}
     unwanted = set(map(plain_spaces, as_list(exclude)))
     if arm_per == "column":
         layout, columns = "replicates", _columns.of_arms(cells, given, unwanted)
@@ -216,6 +232,8 @@ def _read(
     if unwanted and arm_per != "column":
         _rows.exclude(cells, columns.get("label"), unwanted)
     excluded = len(unfiltered) - len(cells)
+    if "label" in columns and arm_per != "row":
+        _rows.leave_out_named_totals(cells, columns["label"][0])
     _rows.leave_out_missing(cells, columns, allow_missing)
     if not len(cells):
         cells.refuse("every row is excluded, or lacks a value or a label")
@@ -231,6 +249,7 @@ def _read(
     arm, labels = _rows.assign(cells, unfiltered, columns, arm_per)
     reading = Reading(cells, columns, arm, kind, sigma, values, allow_missing)
     arms, noise = getattr(reading, layout)()
+    cells.check_legible(labels if arm is None and labels is not None else ())
     arms = renamed(arms, cells.name, labels)
     pooled = arm_per != "column" and arms.n < len(cells)
     account = account_of(
@@ -260,30 +279,42 @@ def account_of(cells: Cells, columns: _columns.Columns, **findings: Any) -> dict
 def _wells(source: TableSource, form: Options) -> Cells | None:
     """The grid of a plate reader as a table with a row for each well, or None if there is none."""
     path = source.path
-    if form.get("header_row") is not None or not (path and path.is_file()):
+    is_picked = form.get("grid_number") is not None
+    is_table = any(form.get(name) is not None for name in ("header_row", "skip_rows"))
+    if is_table or not (path and path.is_file()):
         return None
-    if path.stat().st_size > _LARGEST_GRID_FILE:
+    if path.stat().st_size > _LARGEST_GRID_FILE and not is_picked:
         return None
-    grid = grids.read_grid(path, **{name: x for name, x in form.items() if name != "header_row"})
-    if grid is None or any(map(str.isalpha, grid.corner)):  # "model" would make A and B its names.
-        return None
+    grid = grids.read_grid(path, **{name: x for name, x in form.items() if x is not None})
+    if grid is None or (any(map(str.isalpha, grid.corner)) and not is_picked):
+        return None  # A corner such as "model" would make A and B its names.
     readings, cells = grid.readings(), grid.cells.copy()
     cells.fill(["well", "mean"], pd.DataFrame({"well": grid.wells, "mean": readings}))
     cells.keep(~np.isnan(readings))
-    problem = f"row {cells.header_row} heads a plate's grid, so each filled well is an arm"
-    by_column = {"header_row": cells.header_row, "arm_per": "column"}
-    cells.warnings.append(Doubt(problem, by_column))
+    if not is_picked:
+        problem = f"row {cells.header_row} heads a plate's grid, so each filled well is an arm"
+        cells.warnings.append(Doubt(problem, {"header_row": cells.header_row, "arm_per": "column"}))
     return cells
 
 
-def check_rows(cells: Cells, header_row: int | None) -> None:
-    """Refuse a table with no rows, and warn if its first row was not taken as a header."""
+def check_rows(cells: Cells, header_row: int | None, arm_per: str | None) -> None:
+    """Refuse a table with no rows, and warn if its header seems to have fewer or more than one."""
     if not len(cells):
         cells.refuse("the table has a header but no rows")
-    if cells.format in ("text", "xlsx") and cells.header_row is None and header_row is None:
+    if cells.format not in ("text", "xlsx"):
+        return
+    if cells.header_row is None and header_row is None:
         row = int(cells.row_numbers[0])
         problem = f"no header was found, so row {row} was read as data"
         cells.warnings.append(Doubt(problem, {"header_row": 0}, {"header_row": row}))
+    elif cells.header_row and arm_per != "row":
+        _rows.leave_out_headings(cells)
+
+
+def columns_called(cells: Cells, part: str, names: list[str]) -> list[int]:
+    if part == "replicates":
+        return [column for name in names for column in cells.spread(name)]
+    return list(map(cells.column, names))
 
 
 def with_format_columns(

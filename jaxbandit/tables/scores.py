@@ -25,8 +25,8 @@ if TYPE_CHECKING:
 __all__ = ["replay"]
 
 _PARTS = "label", "item", "reward", "replicates"
-_FORM = "sheet", "header_row", "encoding", "delimiter", "decimal"
-TABLE_OPTIONS = (*_PARTS, "arm_per", "exclude", "allow_missing", *_FORM)
+_FORM = "sheet", "header_row", "skip_rows", "encoding", "delimiter", "decimal"
+TABLE_OPTIONS = (*_PARTS, "arm_per", "exclude", "allow_missing", "blank_is_zero", *_FORM)
 
 
 def replay(
@@ -62,7 +62,8 @@ def replay(
             arm on an item are averaged; `arm_per="label"` says that all such rows are repeats. For
             a wide one, `replicates` lists the columns of scores, and `arm_per` is "row" or
             "column". `allow_missing` leaves out each item that any arm lacks. `exclude`, `sheet`,
-            `header_row`, `encoding`, `delimiter` and `decimal` are as in `read_arms`.
+            `header_row`, `skip_rows`, `blank_is_zero`, `encoding`, `delimiter` and `decimal` are as
+            in `read_arms`.
 
     >>> replay([[1, 0, 1, 1], [0, 0, 1, 0]])
     <Arms 'Replayed scores': 2 replay of 4 items, means from 0.25 to 0.75>
@@ -163,7 +164,8 @@ def _find(source: TableSource, options: Options) -> tuple[Cells, Scores, dict[st
     cells = source.cells(**form)
     if len(cells) and form["header_row"] is None and _starts_with_item_numbers(cells):
         cells = source.cells(**form | {"header_row": int(cells.row_numbers[0])})
-    check_rows(cells, form["header_row"])
+    cells.blank_is_zero = _checks.flag("blank_is_zero", options.get("blank_is_zero", False))
+    check_rows(cells, form["header_row"], arm_per)
     names = named_columns(options, _PARTS)
     if cells.item_contents and not (arm_per or names.keys() & {"label", "item"}):
         arm_per = None if "replicates" in names else "label"  # A log says which rows are repeats.

@@ -35,17 +35,24 @@ def _worked_around(problem: str, remedies: Iterable[Options], workaround: str) -
 
 
 class Unclear(ValueError):
-    """A refusal that options would settle. Its arguments are the problem and the remedies."""
+    """A refusal to read a table, with the remedies that would settle it, if there are any.
 
-    def __init__(self, problem: str, remedies: Iterable[Options], *, table: str = "") -> None:
-        super().__init__(problem, remedies)
-        self.table = table  # its name, with which the problem starts
+    Its notes, which are printed below it, may describe the table's columns.
+    """
+
+    def __init__(
+        self, problem: str, remedies: Iterable[Options], table: str = "", notes: Iterable[str] = ()
+    ) -> None:
+        self.problem, self.remedies, self.table = problem, tuple(remedies), table
+        self.__notes__ = list(notes)
+        super().__init__(problem, self.remedies)
 
     def __str__(self) -> str:
         return self.spelt(as_keywords)
 
     def spelt(self, spell: Spelling) -> str:
-        return _worded(self.args[0], self.args[1], spell, "give")
+        problem = f"{self.table}: {self.problem}" if self.table else self.problem
+        return _worded(problem, self.remedies, spell, "give")
 
 
 class Doubt(str):
@@ -87,15 +94,13 @@ def with_tried_remedies(
     try:
         result = read(options)
     except Unclear as refusal:
-        attempts = _Attempts(read, options)
-        problem, proposed = refusal.args
-        if remedies := _shown(remedy for remedy, _ in attempts.working(proposed)):
-            if workaround:
-                raise ValueError(_worked_around(problem, remedies, workaround)) from None
-            raise Unclear(problem, remedies) from None
-        obstacle = attempts.obstacle.removeprefix(f"{refusal.table}: ")
-        besides = f". No option settles that, because {obstacle}" * (obstacle not in problem)
-        raise ValueError(problem + besides) from None
+        attempts, problem = _Attempts(read, options), refusal.problem
+        remedies = _shown(remedy for remedy, _ in attempts.working(refusal.remedies))
+        if remedies and workaround:
+            problem, remedies = _worked_around(problem, remedies, workaround), []
+        elif not remedies and attempts.obstacle not in ("", problem):
+            problem += f". No option settles that, because {attempts.obstacle}"
+        raise Unclear(problem, remedies, refusal.table, refusal.__notes__) from None
 
     checked: list[str] = []
     for warning in warnings_of(result):
@@ -134,9 +139,10 @@ class _Attempts:
         column with gaps is suggested as `mean='loss', allow_missing=True`.
         """
         for remedy in remedies:
-            if "exclude" in remedy and (given := self._options.get("exclude")):
-                labels = [given] if isinstance(given, str) else list(given)
-                remedy = remedy | {"exclude": list(dict.fromkeys(labels + remedy["exclude"]))}
+            for name in remedy.keys() & {"exclude", "skip_rows"}:  # They add to what was given.
+                given = self._options.get(name) or []
+                given = [given] if isinstance(given, str | int) else list(given)
+                remedy = remedy | {name: list(dict.fromkeys(given + remedy[name]))}
             if remedy in self._tried or len(self._tried) > _MOST_ATTEMPTS:
                 continue
             self._tried.append(remedy)
@@ -144,9 +150,9 @@ class _Attempts:
                 with warnings.catch_warnings(action="ignore"):  # They concern no real reading.
                     result = self._read(self._options | remedy)
             except Unclear as refusal:
-                longer = [remedy | further for further in refusal.args[1] if chain > 1]
-                if not refusal.args[1]:
-                    self.obstacle = self.obstacle or str(refusal)
+                longer = [remedy | further for further in refusal.remedies if chain > 1]
+                if not refusal.remedies:
+                    self.obstacle = self.obstacle or refusal.problem
                 yield from itertools.islice(self.working(longer, chain - 1), 2)
             except ValueError as error:
                 self.obstacle = self.obstacle or str(error)

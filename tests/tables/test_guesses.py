@@ -20,7 +20,7 @@ READ = {
     ),
     "log with people": ("name,variant,reward / Al,a,1 / Bo,a,0 / Cy,b,1", "", AB, None),
     "log with returning users": (
-        "user_id,skin,converted / u1,a,1 / u1,a,0 / u2,b,1 / u2,b,1", "", AB, None
+        "user_id,skin,converted / u1,a,1 / u1,a,0 / u2,b,1 / u2,b,1", "", AB, "2 row.*user_id"
     ),
     "log with numbered arms": (
         ",timestamp,item_id,position,click,segment / 0,2025-01-02 10:00:01,7,1,1,x / "

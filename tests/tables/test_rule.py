@@ -142,7 +142,7 @@ CHOICES = {
         [{"a / strict": 0.5, "a / loose": 0.5, "b / strict": 1, "b / loose": 1}, AB, AB],
     ),
     "a mistyped last row": ("name,mean / a,1 / b,see below", "", []),
-    "gaps, and then too many successes": ("name,wins,n / a,5,4 / b,,2", "", []),
+    "gaps, and then a bad count": ("name,wins,n / a,1,-4 / b,,2", "", []),
 }  # fmt: skip
 
 
@@ -154,7 +154,7 @@ def test_a_choice_that_rests_on_nothing_is_left_to_the_user(command, case):
 
 
 def test_a_dead_end_is_explained(command):
-    assert "5 successes are above the count" in command("name,wins,n / a,5,4 / b,,2")
+    assert "'-4' is not a count" in command("name,wins,n / a,1,-4 / b,,2")
 
 
 def test_a_list_of_labels_suggests_only_what_it_takes(tmp_path):
