@@ -1,11 +1,13 @@
 """The console: who is watching it, what it can show, and what Ctrl-C does."""
 
 import contextlib
+import os
 import re
 import shlex
 import signal
 import sys
 import threading
+import unicodedata
 from collections.abc import Iterable, Iterator
 
 _IN_ASCII = {
@@ -40,13 +42,30 @@ def for_stdout(text: str) -> str:
 def shell_line(words: Iterable[str]) -> str:
     """The words as a line to paste into this system's shell. cmd.exe knows only double quotes."""
     if sys.platform != "win32":
-        return shlex.join(words)
+        return " ".join(map(_posix_word, words))
 
     def quoted(word: str) -> str:
+        word = "".join(x if _is_visible(x) else " " for x in word)  # cmd.exe has no escapes.
         # A program's own parser takes backslashes before a quote as escapes, unless doubled.
         return '"' + re.sub(r'(\\+)(?="|\Z)', r"\1\1", word).replace('"', '""') + '"'
 
     return " ".join(x if re.fullmatch(r"[\w+:./\\-]+", x) else quoted(x) for x in words)
+
+
+def _posix_word(word: str) -> str:
+    """A tab or a line break would not survive being printed and pasted, so it is spelt as bytes."""
+    if all(map(_is_visible, word)):
+        return shlex.quote(word)
+    spelt = (
+        x if _is_visible(x) and x not in "\\'" else "".join(map("\\{:03o}".format, os.fsencode(x)))
+        for x in word
+    )
+    return f"$'{''.join(spelt)}'"
+
+
+def _is_visible(character: str) -> bool:
+    """Whether a terminal shows it, and gives it back when it is copied, as any kind of space."""
+    return character.isprintable() or unicodedata.category(character) == "Zs"
 
 
 @contextlib.contextmanager

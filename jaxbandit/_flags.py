@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+
+_LIKE_A_FLAG = re.compile(r"-(?!\d*\.?\d+\Z)[^ ]+")  # to argparse: no number, and no space
 
 
 def as_flags(options: Mapping[str, Any]) -> list[str]:
@@ -23,7 +26,7 @@ def as_flags(options: Mapping[str, Any]) -> list[str]:
     for name, value in options.items():
         flag = f"--{name.replace('_', '-')}"
         values = [] if value is True else value if isinstance(value, list | tuple) else [value]
-        if any(isinstance(x, str) and x.startswith("-") for x in values):
+        if any(isinstance(x, str) and _LIKE_A_FLAG.fullmatch(x) for x in values):
             words += [f"{flag}={_word(x)}" for x in values]
         else:
             words += [flag, *map(_word, values)]

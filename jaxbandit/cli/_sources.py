@@ -100,6 +100,7 @@ _TABLE_FLAGS: dict[str, dict[str, Any]] = {
     "encoding": FORM_FLAGS["encoding"],
     "delimiter": {
         "metavar": "CHAR",
+        "type": lambda text: "tab" if text == "\t" else text,  # as a plan's commands can print it
         "help": "the character between cells, or the word tab or space",
     },
     "decimal": FORM_FLAGS["decimal"],

@@ -36,7 +36,7 @@ class Sheet(NamedTuple):
     is_map: bool = False  # whose labels are escaped already, and need no quotes
 
     def csv(self) -> str:
-        quoting = csv.QUOTE_MINIMAL if self.is_map else csv.QUOTE_NONNUMERIC
+        quoting: Any = csv.QUOTE_MINIMAL if self.is_map else csv.QUOTE_NONNUMERIC
         writer = csv.writer(text := io.StringIO(), quoting=quoting, lineterminator="\n")
         for row in self.rows:
             writer.writerow(

@@ -309,7 +309,7 @@ class Plan:
         if not setup.source:
             holds = "is the pilot's table" if setup.uses_pilot else "lists the arms' labels"
             advice += f" ({setup.placeholder} {holds})"
-        lines = ["\n  ".join([_wrapped(f"{advice}:"), *map(_text.printable, commands)])]
+        lines = ["\n  ".join([_wrapped(f"{advice}:"), *commands])]
         if self._pilot_note:
             lines.append(
                 f"The commands start from the pilot, as the rows '{WITH_PILOT}' do; the other rows "

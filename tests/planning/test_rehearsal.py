@@ -1,6 +1,8 @@
 """Plans with a reference, and plans that start from their pilot."""
 
 import shlex
+import shutil
+import subprocess
 
 import numpy as np
 import pandas as pd
@@ -112,3 +114,20 @@ def test_the_commands_use_the_pilot_and_the_reference(tmp_path, monkeypatch, cap
         assert used in experiment.status().guarantee
         assert ("reference" in set(experiment.table()["verdict"])) == bool(flags)
         (tmp_path / "experiment.db").unlink()
+
+
+@pytest.mark.skipif(not shutil.which("bash"), reason="It pastes the command into a shell.")
+def test_the_commands_run_as_printed_whatever_the_names(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    pilot, controls = pilot_of(MEANS), ["no\xa0guide", "it's\tblank"]
+    names = dict(zip(pilot.iloc[:, 0].unique(), [*controls, "-ve", "+ve"], strict=False))
+    pilot.replace(names).to_csv("my\xa0pilot.tsv", sep="\t", index=False)
+    flags = ["--delimiter", "\t", "--exclude=-ve", "--exclude", "+ve", "--reference", *controls]
+    question = "--threshold 0 --budget 96 --plate 96 --trials 20"
+    assert main(["plan", "my\xa0pilot.tsv", *flags, *question.split()]) == 0
+    (init,) = (line for line in capsys.readouterr().out.splitlines() if "live init" in line)
+    words = subprocess.check_output(["bash", "-c", f"printf '%s\\0' {init}"]).decode().split("\0")
+    assert main(words[1:-1]) == 0 and "--delimiter tab" in init
+    table = jb.Experiment("experiment.db").table()
+    assert set(table["label"][table["verdict"] == "reference"]) == set(controls)
+    assert len(table) == len(MEANS) - 3  # Two arms are called -ve.
