@@ -57,8 +57,8 @@ def count_notes(first: Row, last: Sequence[Row], warnings: list[str]) -> int:
     """How many of a table's `last` rows are notes below it, given its `first` row of data.
 
     Notes have no number in any column that starts with one. The first note must also read as
-    prose, or follow the table's only blank row, so that a last arm whose value is missing or
-    mistyped is not taken for a note.
+    prose, or follow a blank row and have text in such a column. So a last arm whose value is
+    missing or mistyped is not taken for a note.
     """
     numeric = [i for i, cell in enumerate(first) if is_number(cell)]
     are_filled = [bool(filled(row)) for row in last]
@@ -69,7 +69,7 @@ def count_notes(first: Row, last: Sequence[Row], warnings: list[str]) -> int:
         if any(is_number(value) or is_missing(value) for value in values):
             break
         text = next((cell.strip() for cell in row if cell.strip()), "")
-        is_apart = bool(values) and starts[:1] == [len(last) - height]
+        is_apart = bool(values) and len(last) - height in starts
         if (
             is_apart
             or _PROSE.match(text)

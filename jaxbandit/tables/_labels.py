@@ -129,6 +129,5 @@ def _candidates(cells: Cells, free: list[int]) -> list[int]:
     """The columns that could name something: by their names, then text, then whole numbers."""
     named = [i for i in cells.find(LABELS) if i in free]
     filled = [i for i in free if cells.samples[i] and cells.header[1:] and i not in named]
-    filled = [i for i in filled if not cells.holds_lists(i)]
     texts = [i for i in filled if not cells.is_numeric(i) or mixes_numbers_and_names(cells, i)]
     return named + texts + [i for i in filled if is_whole(cells, i)]

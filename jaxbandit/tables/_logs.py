@@ -197,7 +197,7 @@ def _promptfoo(values: list[Any]) -> list[LogRow]:
     for (name, prompt, index), provider in columns.items():
         listed = [x for x in providers if isinstance(x, dict)]
         configs = [x.get("config") for x in listed if (x.get("label") or x.get("id")) == name]
-        template = prompts[index] if index in range(len(prompts)) else {}
+        template = prompts[int(index)] if index in range(len(prompts)) else {}
         settings = {"provider": provider, "config": configs, "prompt": template.get("raw")}
         is_listed_twice = sum(other[:2] == (name, prompt) for other in columns) > 1
         runs[name, prompt, index] = LogRun(

@@ -45,7 +45,9 @@ def leave_out_headings(cells: Cells) -> None:
         first, *others = cells.row_texts(slice(3))
         numeric = [i for i in range(len(first)) if all(is_number(row[i]) for row in others)]
         units = [first[i] for i in numeric if first[i]]
-        is_value = any(is_number(x) or is_missing(x) or are_truths([x]) for x in units)
+        is_value = any(is_number(x) or are_truths([x]) for x in units) or all(
+            map(is_missing, units)
+        )
         names = [i for i in range(len(first)) if i not in numeric and all(row[i] for row in others)]
         is_nameless = bool(names) and bare(first[names[0]]) in ("", "unit", "units")
         says_time = any(words(first[i])[0] == "time" for i in names)
@@ -138,7 +140,8 @@ def name_arms(cells: Cells, column: int, pooled: bool) -> Coded:
     arm, names = cells.groups(column) if pooled else (np.arange(len(cells)), cells.texts(column))
     cells.check_legible(names)
     for row in {0, len(cells) - 1}:
-        if bare(label := names[arm[row]]) in SUMMARIES and (names == label)[arm].sum() == 1:
+        label = names[arm[row]]
+        if (bare(label) in SUMMARIES or label == "--") and (names == label)[arm].sum() == 1:
             problem = (
                 f"{cells.where(row, column)}: {label!r} was read as an arm, but may sum up others"
             )

@@ -8,6 +8,7 @@ import dataclasses
 import functools
 import itertools
 import json
+import re
 import unicodedata
 import warnings
 from collections.abc import Callable, Iterable, Sequence
@@ -158,9 +159,8 @@ class Cells:
     def holds_lists(self, column: int) -> bool:
         """Whether its cells are lists of numbers, as JSON may have them."""
         first = next(iter(self.samples[column]), "")
-        return first[:1] + first[-1:] == "[]" and parsing.is_number(
-            first[1:].split(",")[0].strip("]")
-        )
+        parts = re.split(r"[\s,'\"]+", first[1:-1])
+        return first[:1] + first[-1:] == "[]" and any(map(parsing.is_number, parts))
 
     def spread(self, name: str) -> list[int]:
         """As `column`, but a column of lists adds a column for each place in them."""
@@ -170,9 +170,12 @@ class Cells:
         for row, cell in enumerate(self._frame[column].tolist()):
             with contextlib.suppress(ValueError):
                 cell = json.loads(cell) if isinstance(cell, str) else cell
-            if not isinstance(cell, list | tuple) and as_text(cell):
+            is_list = isinstance(cell, list | tuple | np.ndarray)
+            if not is_list and as_text(cell):
                 self.refuse(f"{self.where(row, column)}: {_quote(as_text(cell))} is not a list")
-            lists.append(cell if isinstance(cell, list | tuple) else [])
+            lists.append(cell if is_list else [])
+        # It has been read, so it is no rival for another part.
+        self.samples = [[] if i == column else sample for i, sample in enumerate(self.samples)]
         places = enumerate(itertools.zip_longest(*lists), 1)
         title = self.header[column]
         return [self._added(f"{title} {i}", np.fromiter(x, object)) for i, x in places]

@@ -29,7 +29,10 @@ READ = {
     "a name like a total": (
         "ad,views,clicks / Total War,8,2 / b,4,2", "", {"Total War": 0.25, "b": 0.5}, ""
     ),
-    "a row of units": ("dye,rep1,rep2 / ,nM,nM / a,0,0.5 / b,0.25,0.75", "", AB, "row 2 seems"),
+    "labels that are lists": (
+        'layers,ctr / "[8, 8]",0.25 / [16],0.5', "", {"[8, 8]": 0.25, "[16]": 0.5}, ""
+    ),
+    "a row of units": ("dye,rep1,rep2 / ,nM,- / a,0,0.5 / b,0.25,0.75", "", AB, "row 2 seems"),
     "units and then times": (
         "well,note,od,od / ,,AU,AU / ,Time [s],0,90 / a,x,0,0.25 / b,x,0,0.5",
         "--mean 'column 4' --sigma 1 --skip-rows 2", AB, "row 3 seems",
@@ -148,6 +151,8 @@ def test_a_field_of_lists(tmp_path, describe, flags):
     runs = {"a": {"top1": [0, 0.5], "layers": 3}, "b": {"top1": [0.25, 0.75], "layers": 9}}
     (path := tmp_path / "runs.json").write_text(json.dumps(runs))
     assert "--replicates top1" in remedies(describe(path))
+    assert means(described := describe(path, flags)) == AB and "--label top1" not in said(described)
+    pd.DataFrame(runs).T.to_parquet(path := tmp_path / "runs.parquet")
     assert means(describe(path, flags)) == AB
 
 
