@@ -25,6 +25,8 @@ from jaxbandit.engine._queue import Queue
 from jaxbandit.engine._rows import Rows, by_cell, taken
 
 CHUNK_SECONDS = 0.25
+ACCELERATOR_CHUNK_SECONDS = 1.0
+"""Longer, because a chunk takes one more block there if some trial has fallen behind."""
 SLOW_BLOCK_SECONDS = 4.0
 """An accelerator's block cannot be cut short. If one takes longer than this, its batch is split."""
 
@@ -132,12 +134,8 @@ class _Share:
 
     def _run_chunk(self, threads: Executor) -> int:
         """Advance the running batches by a chunk. Gives the pulls that this counts for."""
-        placement, begin, horizon = (
-            self.running[0].placement,
-            self.running[0].pulls,
-            self._job.pulls,
-        )
-        group, trials = placement.group, sum(map(len, self.running))
+        placement, begin = self.running[0].placement, self.running[0].pulls
+        group, trials, horizon = placement.group, sum(map(len, self.running)), self._job.pulls
         end = begin + self._chunks[group]
         if self._options.chunk_size is None and self._chunks[group] >= BLOCK:
             end -= end % BLOCK  # or, after a start within a block, each chunk would span one more
@@ -151,9 +149,8 @@ class _Share:
             if not (is_out_of_memory(error) or isinstance(error, MemoryError)):
                 raise
             if placement.per_device == 1:
-                raise _memory.exhausted(
-                    placement.devices[0].platform, self.finished, error
-                ) from None
+                platform = placement.devices[0].platform
+                raise _memory.exhausted(platform, self.finished, error) from None
             again = [PendingTrials(batch.cell, batch.trial) for batch in self.running]
             self._requeue(again, placement, placement.per_device // 2)
             return -trials * begin
@@ -221,11 +218,12 @@ def _first_trial(finished: list[Rows], cells: NDArray[Any]) -> Rows | None:
 
 
 def _next_chunk(chunk: int, seconds: float, whole_blocks: bool) -> int:
-    """The pulls that should take `CHUNK_SECONDS`, growing at most fourfold.
+    """The pulls that should take the time of a chunk, growing at most fourfold.
 
     They are less than a block only for a loop that can stop within one.
     """
-    aim = max(1, int(chunk * CHUNK_SECONDS / max(seconds, CHUNK_SECONDS / 4)))
+    wanted = ACCELERATOR_CHUNK_SECONDS if whole_blocks else CHUNK_SECONDS
+    aim = max(1, int(chunk * wanted / max(seconds, wanted / 4)))
     if aim >= BLOCK:
         return aim - aim % BLOCK
     return BLOCK if whole_blocks else aim

@@ -81,7 +81,7 @@ def simulate(
             one with more trials, or a sweep with more values or instances.
         progress: Whether to show a bar. By default, on a terminal or in a notebook.
         batch_size: The most trials that one core or device runs at once.
-        chunk_size: Pulls between two returns to Python. By default, about a quarter second's.
+        chunk_size: Pulls between two returns to Python. By default, a second's or less.
         devices: "cpu", "gpu" or "tpu", a count, or a list of JAX devices. By default, all of this
             process's; but a job too small to repay an accelerator runs on the CPU, and says so.
         memory: Bytes, or a size like "2GiB", for running trials. By default, half of the host's, or
