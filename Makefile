@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 COMPILERS ?= .venv-accelerators
 JAX ?= jax
 
-.PHONY: demo check test lint docs test-versions test-oldest test-newest accelerators
+.PHONY: demo check test lint docs notebooks test-versions test-oldest test-newest accelerators
 
 demo: $(VENV)/.package
 	$(BIN)/jaxbandit run synthetic:captions --algorithm infinite-lucb --algorithm lucb \
@@ -27,6 +27,10 @@ lint: $(VENV)/.tools
 docs: $(VENV)/.docs
 	$(BIN)/mkdocs build --strict
 	@echo "To read it, run: $(BIN)/mkdocs serve"
+
+# Runs the notebooks, and stores their outputs in them. ARGS="1 3" picks some.
+notebooks: $(VENV)/.tools
+	$(BIN)/python -m experiments.notebooks $(ARGS)
 
 # The oldest jax that is supported, and the newest.
 test-versions: test-oldest test-newest

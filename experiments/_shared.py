@@ -87,7 +87,12 @@ def save(figure: Figure, name: str) -> None:
 def save_image(source: Path | io.BytesIO, name: str) -> None:
     """Copy a PNG to docs/figures/<name>.png, with a palette so that the file stays small."""
     FIGURES.mkdir(parents=True, exist_ok=True)
-    # Refining the palette by k-means keeps the pale bands in the hues of their lines.
-    image = Image.open(source).convert("RGB").quantize(256, Image.Quantize.MEDIANCUT, kmeans=1_000)
     with replacing(FIGURES / f"{name}.png") as file:
-        image.save(file, "png", optimize=True)
+        file.write(with_palette(source))
+
+
+def with_palette(source: Path | io.BytesIO) -> bytes:
+    """A PNG in 256 colours. Refining them by k-means keeps the pale bands in their lines' hues."""
+    image = Image.open(source).convert("RGB").quantize(256, Image.Quantize.MEDIANCUT, kmeans=1_000)
+    image.save(small := io.BytesIO(), "png", optimize=True)
+    return small.getvalue()
