@@ -52,6 +52,13 @@ def _add_simulation(parser: argparse.ArgumentParser) -> None:
     _options.add_size(group, trials=100)
     _options.add_seed(group)
     _options.add_plate(group)
+    group.add_argument(
+        "--pairing",
+        choices=("pull", "arm"),
+        default="pull",
+        help="with arm, each arm gives the same rewards in turn to all that are compared, so "
+        "fewer trials tell them apart (default: pull, where the noise follows the pull's number)",
+    )
     group.add_argument("--k", type=int, help="report the pulls that K true discoveries take")
     group.add_argument(
         "--checkpoint",
@@ -102,6 +109,7 @@ def _simulate(args: argparse.Namespace, simulate: Callable[..., Any]) -> None:
         trials=args.trials,
         seed=args.seed,
         plate=args.plate,
+        pairing=args.pairing,
         checkpoint=args.checkpoint,
         devices=args.device,
         memory=args.memory,

@@ -151,9 +151,7 @@ def place(
         if is_saved or style.loop is Loop.IN_BLOCKS:
             size = min(size, _trials_for_the_host(group, program, shapes, is_saved) // workers)
         size = max(size, 1)
-        if (
-            style.loop is not Loop.IN_TURN
-        ):  # One kernel skips a batch's padding, so any size suits it.
+        if style.loop is not Loop.IN_TURN:  # That loop skips a batch's padding, so any size suits.
             even = _even_share(trials, workers, size)
             size = min(size, _round_batch_size(even) if group.key else even)
         if style.loop is Loop.IN_TILES and size > TILE:

@@ -222,6 +222,9 @@ class Sweep:
 
     def _advice(self, best: Best, over: str | None) -> Iterator[str]:
         """What to do about a winner that may mean little."""
+        is_undecided = best.ties and math.isfinite(best.estimate.value)
+        if is_undecided and any(result.setup.pairing != "arm" for result in self.results):
+            yield 'Try more trials, or pairing="arm" (--pairing arm) for less noise between cells.'
         if "arms" in self._varying and over != "arms":
             remedy = "sel(arms=...) takes one"
             if over is None and len(self.axes) > 1:

@@ -57,9 +57,10 @@ def test_a_threshold_means_evalue_search(capsys):
 
 def test_sweep_reads_its_grid_and_fixed_settings(capsys):
     grid = "--grid delta=0.01,0.05 --grid exploration=0.5,1,2"
-    as_json(capsys, f"sweep ads.csv --algorithm ucb:recommend=mean {grid} --pulls 50 --trials 3")
+    size = "--pulls 50 --trials 3 --pairing arm"
+    as_json(capsys, f"sweep ads.csv --algorithm ucb:recommend=mean {grid} {size}")
     sweep = jb.load("output/run-1.npz")
-    assert sweep.shape == (2, 3)
+    assert sweep.shape == (2, 3) and sweep.results[0].setup.pairing == "arm"
     assert sweep.sel(delta=0.01, exploration=2).settings["recommend"] == "mean"
 
 

@@ -223,3 +223,11 @@ def test_a_dataset_takes_uneven_cells_and_odd_axes_and_needs_xarray():
     assert regret.count("trial").values.tolist() == [2, 3, 3]
     with mock.patch.dict(sys.modules, xarray=None), pytest.raises(ImportError, match="pip install"):
         sweep.to_xarray()
+
+
+def test_a_tie_mentions_pairing_by_arm_unless_that_was_used():
+    def best(*speeds, **setup):
+        return str(Sweep({"cell": [0, 1]}, [made.learner(x, **setup) for x in speeds]).best())
+
+    assert 'pairing="arm"' in best(0.1, 0.1)
+    assert "pairing" not in best(0.1, 0.1, pairing="arm") + best(0.1, 9.0)
