@@ -188,8 +188,8 @@ def leave_out_named_totals(cells: Cells, label: int) -> None:
     """
     places, gone = np.arange(len(cells)), np.zeros(len(cells), bool)
     places = places[(places < _ROWS_AT_EACH_END) | (places >= len(cells) - _ROWS_AT_EACH_END)]
-    for place, row in zip(places, cells.row_texts(places), strict=True):
-        texts = row if is_missing(row[label]) else [row[label]] * (":" in row[label])
+    for place, (name,) in zip(places, cells.row_texts(places, [label]), strict=True):
+        texts = cells.row_texts([place])[0] if is_missing(name) else [name] * (":" in name)
         gone[place] = any(map(_TOTAL.fullmatch, texts))
     if not gone.all():
         cells.warn_of(gone, label, "total(s) were left out", remedy={"arm_per": "row"})

@@ -8,7 +8,6 @@ import dataclasses
 import functools
 import itertools
 import json
-import re
 import unicodedata
 import warnings
 from collections.abc import Callable, Iterable, Sequence
@@ -21,6 +20,7 @@ from numpy.typing import NDArray
 from jaxbandit._checks import Floats
 from jaxbandit.tables import parsing
 from jaxbandit.tables._header import SAMPLE_ROWS, Row, filled
+from jaxbandit.tables._overview import overview, quoted
 from jaxbandit.tables.names import bare, key, plain_spaces
 from jaxbandit.tables.parsing import as_text
 from jaxbandit.tables.suggestions import Doubt, Options, Rivals, Unclear
@@ -30,7 +30,6 @@ Coded = tuple[NDArray[np.intp], NDArray[np.object_]]
 
 _Method = TypeVar("_Method", bound=Callable[..., Any])
 _NUMERIC_TYPES = ("integer", "floating", "mixed-integer-float", "boolean")
-_MOST_DESCRIBED = 200  # columns in a refusal
 _NO_COUNT = "is not a count (0, 1, 2, ...)"
 
 
@@ -123,9 +122,9 @@ class Cells:
         top = self._head or self._frame[:SAMPLE_ROWS].to_numpy(object)
         self.samples = parsing.samples(top, len(self.header), self.decimal)
 
-    def row_texts(self, rows: Any) -> list[list[str]]:
-        """The cells of the rows at these positions."""
-        cells = self._frame.iloc[rows].to_numpy(object)
+    def row_texts(self, rows: Any, columns: Any = slice(None)) -> list[list[str]]:
+        """The cells of the rows at these positions, in all columns or in some."""
+        cells = self._frame.iloc[:, columns].iloc[rows].to_numpy(object)
         return [[as_text(cell, self.decimal) for cell in row] for row in cells]
 
     def drop_blank_rows(self) -> None:
@@ -158,9 +157,7 @@ class Cells:
 
     def holds_lists(self, column: int) -> bool:
         """Whether its cells are lists of numbers, as JSON may have them."""
-        first = next(iter(self.samples[column]), "")
-        parts = re.split(r"[\s,'\"]+", first[1:-1])
-        return first[:1] + first[-1:] == "[]" and any(map(parsing.is_number, parts))
+        return any(map(parsing.is_list, self.samples[column][:1]))
 
     def spread(self, name: str) -> list[int]:
         """As `column`, but a column of lists adds a column for each place in them."""
@@ -172,7 +169,7 @@ class Cells:
                 cell = json.loads(cell) if isinstance(cell, str) else cell
             is_list = isinstance(cell, list | tuple | np.ndarray)
             if not is_list and as_text(cell):
-                self.refuse(f"{self.where(row, column)}: {_quote(as_text(cell))} is not a list")
+                self.refuse(f"{self.where(row, column)}: {quoted(as_text(cell))} is not a list")
             lists.append(cell if is_list else [])
         # It has been read, so it is no rival for another part.
         self.samples = [[] if i == column else sample for i, sample in enumerate(self.samples)]
@@ -196,7 +193,7 @@ class Cells:
     def titles(self, columns: Iterable[int] | None = None) -> str:
         """The names of these columns, or of all, quoted for a message."""
         names = self.header if columns is None else [self.header[i] for i in columns]
-        return ", ".join(map(_quote, names[:30])) + (", ..." if len(names) > 30 else "")
+        return ", ".join(map(quoted, names[:30])) + (", ..." if len(names) > 30 else "")
 
     def address(self, column: int) -> str:
         """What to ask for to get this column."""
@@ -285,7 +282,7 @@ class Cells:
             values = np.where(self.are_empty(column), 0.0, values)
         if not allow_missing and (missing := np.isnan(values)).any():
             text = self.texts(column)[row := int(missing.argmax())]
-            problem = f"{_quote(text)} is not a number" if text else "the cell is empty"
+            problem = f"{quoted(text)} is not a number" if text else "the cell is empty"
             as_zero = [{"blank_is_zero": True}] * (whole and not text)
             self.ask(f"{self.where(row, column)}: {problem}", *as_zero, {"allow_missing": True})
         return values
@@ -294,7 +291,7 @@ class Cells:
         """Fail at the first row where `holds` is false, quoting its cell before the problem."""
         if not holds.all():
             row = int(holds.argmin())
-            self.refuse(f"{self.where(row, column)}: {_quote(self.texts(column)[row])} {problem}")
+            self.refuse(f"{self.where(row, column)}: {quoted(self.texts(column)[row])} {problem}")
 
     def where(self, row: Any, column: int) -> str:
         return f"row {self.row_numbers[row]:,}, column {self.titles([column])}"
@@ -332,15 +329,9 @@ class Cells:
 
     def ask_of_columns(self, problem: str, *remedies: Options) -> NoReturn:
         """As `ask`, and list every column with what it holds, as the remedies are only guesses."""
-        titles = [*map(repr, self.header[:_MOST_DESCRIBED])]
-        width = min(max(map(len, titles)), 30)
-        lines = [f"  {title:<{width}}  {self._content(i)}" for i, title in enumerate(titles)]
-        lines += [f"  and {len(self.header) - len(titles):,} more"] * (
-            len(titles) < len(self.header)
+        raise Unclear(
+            problem, remedies, self.name, [overview(self.header, self.samples, len(self))]
         )
-        rows = f" in the first {SAMPLE_ROWS} rows" * (len(self) > SAMPLE_ROWS)
-        note = "\n".join([f"The columns, and what they hold{rows}:", *lines])
-        raise Unclear(problem, remedies, self.name, [note])
 
     def ask_which(self, part: str, columns: Sequence[int]) -> NoReturn:
         problem = f"{part} could be any of the columns {self.titles(columns)}"
@@ -355,21 +346,6 @@ class Cells:
                 and not "".join(labels).isascii()
             ):
                 self.ask(doubt.problem, *doubt.remedies)
-
-    def _content(self, column: int) -> str:
-        """Such as "text, 2 different: 'red', 'blue'"."""
-        if not (distinct := [*dict.fromkeys(self.samples[column])]):
-            return "nothing"
-        kinds = {
-            "yes or no": self.is_yes_or_no(column),
-            "whole numbers": all(map(str.isdigit, distinct)),
-            "numbers": all(map(parsing.is_number, distinct)),
-            "numbers and text": self.is_numeric(column),
-            "lists of numbers": self.holds_lists(column),
-        }
-        kind = next(filter(kinds.get, kinds), "text")
-        shown = ", ".join(x if parsing.is_number(x) else _quote(x) for x in distinct[:3])
-        return f"{kind}, {len(distinct)} different: {shown}{', ...' * (len(distinct) > 3)}"
 
     def _is_typed(self, column: int) -> bool:
         return self._frame[column].dtype.kind in "iufb"
@@ -450,7 +426,3 @@ def _merged(codes: NDArray[np.intp], texts: list[str]) -> Coded:
         return codes, distinct[: codes.max(initial=-1) + 1]
     codes, used = pd.factorize(same[codes])
     return codes, distinct[used]
-
-
-def _quote(text: str) -> str:
-    return repr(text if len(text) <= 40 else text[:37] + "...")

@@ -56,6 +56,11 @@ def is_number(text: str) -> bool:
     return any(number.fullmatch(text) for number in _NUMBER.values())
 
 
+def is_list(text: str) -> bool:
+    """Whether it is a list of numbers, as JSON, Python or NumPy writes one."""
+    return text[:1] + text[-1:] == "[]" and any(map(is_number, re.split(r"[\s,'\"]+", text[1:-1])))
+
+
 def is_missing(text: str) -> bool:
     return bool(_MISSING.fullmatch(text))
 
