@@ -71,7 +71,7 @@ def stored(tmp_path):
 
 def observations(path):
     """The (ticket, reward) of each answer, in the order in which they count."""
-    with jb.Experiment(path)._session.transaction() as ledger:
+    with jb.Experiment(path)._session.transaction(write=False) as ledger:
         return list(zip(ledger.answered, ledger.answers()["reward"].tolist(), strict=True))
 
 
