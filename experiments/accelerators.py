@@ -33,7 +33,7 @@ MOST_KERNELS = {
     "index_policy-ucb": 12,
     "good_arm.infinite_lucb": 16,
     "good_arm.empirical_bayes": 16,
-    "discovery.evalue_search": 16,
+    "discovery.evalue_search": 18,
     "discovery.infinite_ucb": 30,
 }
 MOST_T4_KERNELS = {"good_arm.ucb-10": 9, "good_arm.ucb-100": 10}  # what trees take on a T4

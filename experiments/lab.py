@@ -1,9 +1,13 @@
-"""Error rates under real noise, discoveries with no σ, and what few rounds of plates find.
+"""Error rates under real noise, discoveries with no σ, what few rounds of plates find, and pilots.
 
-python -m experiments.lab [errors] [screens] [plates]
+python -m experiments.lab [errors] [screens] [plates] [pilots] [added]
 """
 
+import functools
+import tempfile
+import warnings
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -14,7 +18,11 @@ from scipy import stats
 import jaxbandit as jb
 from experiments._shared import cell, run_sections, table
 from jaxbandit.discovery import evalue_search
+from jaxbandit.live.rehearsal import Rehearsal
+from jaxbandit.log.design import DesignOptions
 from jaxbandit.log.trial import LiveTrial
+from jaxbandit.planning._by_hand import Retest
+from jaxbandit.protocol import objective_of
 from jaxbandit.results import intervals
 
 MEANS = np.repeat([0.0, 1.0], [97, 3])
@@ -149,5 +157,103 @@ def plates(trials: int = 100) -> None:
     table("True discoveries on the Drosophila arms", ["plates", "σ known", "symmetric"], rows)
 
 
+GENES = np.repeat([1.2, 0.0], [60, 540])
+PILOTS = {  # the means that each pilot measured
+    "of these genes": GENES,
+    "pure noise": 0 * GENES,
+    "misleading: 60 nulls look like the hits": GENES[::-1],
+}
+
+
+def after_pilot(
+    pilot: np.ndarray | None, rng: np.random.Generator, steering: str = "learnt"
+) -> np.ndarray:
+    """The genes that three plates of 384 accept, after a [genes, replicates] `pilot`."""
+    named = None if pilot is None else dict(enumerate(pilot))
+    options = DesignOptions(reference="mock", pilot=named, rounds=3, seed=int(rng.integers(2**32)))
+    experiment = Rehearsal(evalue_search(0.0, steering=steering), jb.gaussian(GENES), options)
+    means = np.append(GENES, 0)
+    outcome = experiment.run(384, lambda wells: rng.normal(means[wells]) + rng.normal(0, 0.5))
+    assert outcome.accepted_after is not None
+    return np.flatnonzero(outcome.accepted_after)
+
+
+def by_hand(pilot: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """The same for 10 wells of each of the pilot's best 105, and Benjamini-Hochberg once."""
+    seen = jb.gaussian(pilot.mean(axis=1), counts=np.full(len(pilot), pilot.shape[1]))
+    objective, no_controls = objective_of(evalue_search(0.0)), np.zeros(len(GENES), bool)
+    retest = Retest.after(seen, objective, no_controls, wells=3 * 352, controls=3 * 32)
+    return retest.run(105, jb.gaussian(GENES), np.array([len(GENES) - 1]), rng)[0]
+
+
+def pilots(trials: int = 200) -> None:
+    def row(name: str, method: str, run: Callable[[Any, Any], np.ndarray]) -> list[str]:
+        streams = (np.random.default_rng(seed) for seed in range(trials))
+        found = [GENES[run(x.normal(PILOTS.get(name, GENES), size=(3, 600)).T, x)] for x in streams]
+        hits = intervals.mean([np.count_nonzero(x) for x in found])
+        false = intervals.rate(np.array([np.mean(x == 0) if len(x) else 0 for x in found]))
+        return [name, method, cell(hits, ".1f"), cell(false, ".3f")]
+
+    rows = [row("none", "evalue_search", lambda _, rng: after_pilot(None, rng))]
+    for name in PILOTS:
+        rows += [row(name, "evalue_search", after_pilot), row(name, "by hand", by_hand)]
+    ordered = functools.partial(after_pilot, steering="evidence")
+    rows.append(row("of these genes", "steering='evidence'", ordered))
+    header = "pilot", "method", "hits found, of 60", "FDR"
+    table(f"Three plates of 384 after a pilot of 600 genes, in {trials} trials", header, rows)
+
+
+STATED: dict[str, dict[str, Any]] = {  # what makes an experiment choose each e-value
+    "normal": {"sigma": 1.0},
+    "bernoulli": {"reward_range": (0, 1)},
+    "symmetric": {},
+    "reference": {"reference": "mock"},
+}
+
+
+def with_added_arms(evalue: str, seed: int, delta: float = 0.05) -> np.ndarray:
+    """[n] the plate of four after which each arm was accepted, or 0.
+
+    The experiment starts with the 50 of 97 nulls that did best in a pilot, and uses that pilot. The
+    other nulls and the three hits are added after the first plate.
+    """
+    rng, means = np.random.default_rng(seed), np.append(MEANS, 0)
+
+    def measure(arms: Any) -> np.ndarray:
+        if evalue == "bernoulli":
+            return rng.binomial(1, 0.3 + 0.5 * means[arms]) * 1.0
+        skewed = rng.exponential(size=len(arms)) - 1 + rng.normal()
+        noises = {"symmetric": rng.standard_t(3, len(arms)) / 3**0.5, "reference": skewed}
+        return means[arms] + noises.get(evalue, rng.normal(size=len(arms)))
+
+    pilot = measure(np.arange(97).repeat(3)).reshape(97, 3)
+    first, accepted_at = np.argsort(-pilot.mean(axis=1))[:50], np.zeros(len(MEANS))
+    search = evalue_search(0.3 if evalue == "bernoulli" else 0.0, delta=delta)
+    options: Any = {"pilot": dict(enumerate(pilot)), "capacity": len(MEANS), **STATED[evalue]}
+    with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
+        path = Path(folder, "screen.db")
+        experiment = jb.Experiment.create(path, search, first, rounds=4, seed=seed, **options)
+        for number in range(1, 5):
+            plate = experiment.ask(384, repeats=True)
+            arms = [len(MEANS) if x.label == "mock" else int(x.label) for x in plate]
+            experiment.tell(dict(zip(plate, measure(arms), strict=True)))
+            found = np.array(experiment.status().discoveries, int)
+            accepted_at[found[accepted_at[found] == 0]] = number
+            if number == 1:
+                experiment.add(np.setdiff1d(np.arange(len(MEANS)), first))
+    return accepted_at
+
+
+def added(trials: int = 200) -> None:
+    rows = []
+    for evalue in STATED:
+        *rates, true = error_rates(np.array([with_added_arms(evalue, x) for x in range(trials)]))
+        rows.append(
+            [evalue, *(cell(intervals.rate(x), ".3f") for x in rates), f"{true.mean():.1f}"]
+        )
+    header = "e-value", "FDR at the end", "at the first discovery", "hits found, of 3"
+    table(f"A pilot of lucky nulls, and arms added later, in {trials:,} trials", header, rows)
+
+
 if __name__ == "__main__":
-    run_sections(errors, screens, plates)
+    run_sections(errors, screens, plates, pilots, added)

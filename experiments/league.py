@@ -3,7 +3,7 @@
 Each runs at its defaults. Where a setting serves a rival better, it is entered with that too.
 The one-line index is tuned to each instance and budget, on another seed than the one reported.
 
-python -m experiments.league [good_arm] [discovery] [index] [replays] [longer] [clicks]
+python -m experiments.league [good_arm] [discovery] [index] [steering] [replays] [longer] [clicks]
 """
 
 import os
@@ -27,6 +27,7 @@ TOP_TWO_ARMS = 2_000  # at most, as its every pull scans them all
 INDEX_BUDGETS = (EARLY, 25_000, 50_000, PULLS)
 SCREEN_BUDGETS = (EARLY, 15_000, 20_000, 25_000, 50_000, PULLS)
 EXPLORATIONS = (0.125, 0.25, 0.35, 0.5, 0.7, 1.0, 1.4, 2.0, 3.0)  # the values of c that are tried
+STEERING_BUDGETS, STEERING_TRIALS = (1_000, 3_000, *INDEX_BUDGETS), 400
 TUNING_SEED, TUNING_TRIALS = 1, 20
 # A plot of every entry would be unreadable. These are ours, the paper's and a few rivals.
 DRAWN = {
@@ -222,6 +223,19 @@ def index() -> None:
             table(f"{instance}, control={control!r}: mean true discoveries", header, found)
 
 
+def steering() -> None:
+    """The learnt prior against steering by evidence alone, on the same seeds."""
+    rows = []
+    for instance, (arms, threshold) in discovery_instances().items():
+        rules = (jb.discovery.evalue_search(threshold, steering=x) for x in ("evidence", "learnt"))
+        results = [run(one, arms, pulls=PULLS, trials=STEERING_TRIALS) for one in rules]
+        means = (x.true_discoveries(STEERING_BUDGETS).mean(axis=0) for x in results)
+        cells = (f"{a:#.3g}, {b:#.3g}".replace(".,", ",") for a, b in zip(*means, strict=True))
+        rows.append([instance, *(x.rstrip(".") for x in cells), f"{results[1].fdr():.3f}"])
+    header = ["problem", *STEERING_BUDGETS, "FDR, learnt"]
+    table("Mean true discoveries, by evidence and by the learnt prior", header, rows)
+
+
 def matrices() -> dict[str, np.ndarray]:
     """[arms, items] scores. ARC is not for download, and is used if JAXBANDIT_DATA holds it."""
     found: dict[str, Any] = {"SWE-bench": jb.datasets.swe_bench().scores}
@@ -299,4 +313,4 @@ def clicks() -> None:
 
 
 if __name__ == "__main__":
-    run_sections(good_arm, discovery, index, replays, longer, clicks)
+    run_sections(good_arm, discovery, index, steering, replays, longer, clicks)

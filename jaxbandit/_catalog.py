@@ -31,10 +31,16 @@ def factory_of(name: str) -> Factory | None:
 
 
 def rebuilt(name: str, settings: Mapping[str, Any]) -> Algorithm:
-    """The algorithm that a stored name and settings stand for."""
+    """The algorithm that a name and settings stand for."""
     if (factory := factory_of(name)) is None:
         raise ValueError(f"algorithm must be one of jaxbandit's own, to be stored; got {name!r}")
     return factory(**settings)
+
+
+def as_stored(name: str, settings: Mapping[str, Any]) -> Algorithm:
+    """`rebuilt`, from a file. A keyword that its release lacked does what that release did."""
+    former = traits_of(rebuilt(name, settings)).former_settings
+    return rebuilt(name, {**former, **settings})
 
 
 def is_as_built(algorithm: Algorithm) -> bool:

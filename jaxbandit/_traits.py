@@ -36,6 +36,8 @@ class Traits:
         for_graded_rewards: The `Steps` that run in its place if rewards may lie strictly inside a
             known range. They use the variance, keep the claims, and act alike on the range's ends.
         users_params: The parameters that are there only for a user's index or policy to read.
+        former_settings: For each keyword that earlier releases lacked, the value that does what
+            they did. A file that they stored goes on with these.
     """
 
     claim: Claim
@@ -47,3 +49,4 @@ class Traits:
     most_pulls: int | None = None
     for_graded_rewards: Any = None
     users_params: tuple[str, ...] = ()
+    former_settings: Mapping[str, object] = dataclasses.field(default_factory=dict)

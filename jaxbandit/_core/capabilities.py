@@ -126,6 +126,18 @@ class BracketAccess(NamedTuple):
     bracket_of: Callable[[State, Pull], Array]
 
 
+class HeadStart(NamedTuple):
+    """A pilot whose measurements cannot count as rewards, by arm and in units of its noise.
+
+    Attributes:
+        excess: [sides, n] by how much an arm's measurements passed the threshold in all.
+        count: [n] float32, how many they were. Both are 0 for an arm that the pilot lacks.
+    """
+
+    excess: Array
+    count: Array  # type: ignore[assignment]
+
+
 class Capabilities(NamedTuple):
     """All that an algorithm can do besides its four steps.
 
@@ -133,6 +145,8 @@ class Capabilities(NamedTuple):
         pending: Work of O(log n) a step that a pull may leave, such as arms to accept.
         refresh: Rare work of O(n), such as fitting a prior again when the pulls have doubled. It
             comes after all pending work.
+        head_start: (context, first state, pilot) -> the state to start from. The algorithm's claims
+            must hold whatever the pilot says. Without it, such a pilot only orders the arms.
     """
 
     pending: Work | None = None
@@ -143,6 +157,7 @@ class Capabilities(NamedTuple):
     index: UsersIndex | None = None  # type: ignore[assignment]
     judging: Judging | None = None
     brackets: BracketAccess | None = None
+    head_start: Callable[[Context, State, HeadStart], State] | None = None
 
     @property
     def deferred_work(self) -> list[Work]:

@@ -3,24 +3,24 @@
 Each is the wealth of a gambler who bets that an arm's mean is beyond the threshold. If it is not,
 the wealth is not expected to grow. The effect is unknown, so the wealth is split over 16 bets.
 
-An arm has a *score*, which decides whom to pull and may be anything, and an *e-value* for each side
-of the threshold, which decides acceptance and must be valid. With known noise they are the same.
+An arm has an e-value for each side of the threshold, which decides acceptance and must be valid.
+Each kind of e-value also reads a reward as a `Signal`, which only helps to decide whom to pull.
 """
 
 from __future__ import annotations
 
 import abc
 import dataclasses
-import functools
 import math
-from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxbandit._core.tally import CompensatedSum, Tally
+from jaxbandit.discovery._effects import GRID, Signal
+from jaxbandit.discovery._logs import exp, log_sum
 from jaxbandit.protocol import Context
 
 # The bets λσ, each best for an effect of that many σ. They run from 4 to 0.0005, closest together
@@ -30,7 +30,6 @@ EFFECTS = (4 * np.exp(-0.3 * _STEPS - 0.02 * _STEPS**2)).astype(np.float32)
 _WEIGHTS = np.exp(-(EFFECTS**2) / 8) * EFFECTS * (0.3 + 0.04 * _STEPS)
 LOG_WEIGHTS = np.log(_WEIGHTS / _WEIGHTS.sum()).astype(np.float32)
 NORMAL_COSTS = EFFECTS**2 / 2
-_EXP2_SERIES: Any = [math.log(2) ** k / math.factorial(k) for k in range(6, -1, -1)]
 
 
 def log_mixture(excess: Array, count: Array, costs: Any = NORMAL_COSTS) -> Array:
@@ -38,35 +37,10 @@ def log_mixture(excess: Array, count: Array, costs: Any = NORMAL_COSTS) -> Array
     return log_sum(EFFECTS * excess + (LOG_WEIGHTS - count * costs))
 
 
-def log_sum(terms: Array) -> Array:
-    """ln Σ exp(terms), for a power of two of them."""
-    top = _pairwise(lambda a, b: jnp.where(a > b, a, b), terms)
-    return top + jnp.log(_pairwise(jnp.add, exp(terms - top)))
-
-
-def exp(x: Array) -> Array:
-    """e^x for x ≤ 0, to float32 precision. Unlike `jnp.exp`, a CPU kernel takes it 8 at a time."""
-    twos = jnp.maximum(x, -80) * math.log2(math.e)
-    whole = jnp.floor(twos + 0.5)
-    rest = twos - whole
-    odd, even = (
-        functools.reduce(lambda total, term: total * rest**2 + term, terms)
-        for terms in (_EXP2_SERIES[1::2], _EXP2_SERIES[::2])
-    )
-    series = even + rest * odd  # two short chains, which overlap
-    return series * lax.bitcast_convert_type((whole.astype(jnp.int32) + 127) << 23, jnp.float32)
-
-
-def _pairwise(combine: Callable[[Array, Array], Array], terms: Array) -> Array:
-    """Reduce by halves, whose steps overlap, where XLA would take one term after another."""
-    while len(terms) > 1:
-        terms = combine(*jnp.split(terms, 2))
-    return terms[0]
-
-
 # At an end of the range a null's bets are free, so its e-value would stay at 1, level with the
 # unpulled arms'. A higher cost keeps an e-value valid, and this share makes it fall.
 _LEAST_COST = 1e-5
+_LEAST_COUNT = 1 / 64  # of a signal, so that the score falls if rewards equal the threshold
 CLIP = 4.0  # scales from the threshold
 MEDIAN_GAP = 0.9539  # between two draws of a standard normal
 _CERTAIN = 500.0  # a log e-value that clears any bar
@@ -110,6 +84,14 @@ class Evalue(abc.ABC):
     def excess(self, context: Context, common: Any, seen: Tally) -> Array:
         """By how many scales the sum of the rewards passes the threshold, on the better side."""
 
+    @abc.abstractmethod
+    def signal(self, context: Context, common: Any, arm: Array, reward: Any) -> Signal:
+        """What a reward says of its arm's effect. `common` is as it was before that reward."""
+
+    def signal_costs(self, context: Context) -> list[Array]:
+        """[effects] for each side, `EffectPrior.costs`."""
+        return [jnp.asarray(GRID**2 / 2) for _ in self.signs]
+
     def start(self, context: Context) -> Any:
         return NoiseScale(jnp.float32(0), jnp.float32(0), context.params["threshold"])
 
@@ -126,6 +108,9 @@ class Evalue(abc.ABC):
 
     def _on_better_side(self, excess: Array) -> Array:
         return jnp.abs(excess) if len(self.signs) > 1 else excess
+
+    def _on_each_side(self, excess: Array, count: Array | int = 1) -> Signal:
+        return Signal(tuple(sign * excess for sign in self.signs), count)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -147,6 +132,14 @@ class KnownNoise(Evalue):
 
     def excess(self, context: Context, common: Any, seen: Tally) -> Array:
         return self._on_better_side(self._above(context, seen))
+
+    def signal(self, context: Context, common: Any, arm: Array, reward: Array) -> Signal:
+        excess = reward - context.params["threshold"]
+        return self._on_each_side(excess * (1 / self._sigma(context, arm)))
+
+    def signal_costs(self, context: Context) -> list[Array]:
+        sigma = self._sigma(context, context.sigma.argmax())
+        return self._costs(context, sigma, GRID)
 
     def start(self, context: Context) -> Any:
         return self._costs(context, self._sigma(context, jnp.int32(0)))
@@ -172,14 +165,12 @@ class KnownNoise(Evalue):
     def _sigma(self, context: Context, arm: Array) -> Array:
         return context.sigma_of(arm) if self.relies_on_sigma else (context.high - context.low) / 2
 
-    def _costs(self, context: Context, sigma: Array) -> list[Array]:
+    def _costs(self, context: Context, sigma: Array, bets: Any = EFFECTS) -> list[Array]:
         """[bets] the sub-Gaussian cost or, if it is less, that of rewards at the range's ends."""
-        normal = jnp.asarray(NORMAL_COSTS)
         if not (self.relies_on_range and context.bounded):
-            return [normal for _ in self.signs]
-        span, threshold = context.high - context.low, context.params["threshold"]
-        rooms = {1: threshold - context.low, -1: context.high - threshold}
-        return [_two_point_costs(rooms[sign] / span, span / sigma) for sign in self.signs]
+            return [jnp.asarray(bets**2 / 2) for _ in self.signs]
+        span = (context.high - context.low) / sigma
+        return [_two_point_costs(_null_rate(context, sign), span, bets) for sign in self.signs]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -201,10 +192,13 @@ class GradedScores(KnownNoise):
         squares = arm.squares.add(gap**2)
         return common, ArmEvidence(arm.seen.add(reward), squares=squares)
 
+    def signal(self, context: Context, common: Any, arm: Array, reward: Array) -> Signal:
+        signal = super().signal(context, common, arm, reward)
+        return signal._replace(count=_graded_count(context, reward))
+
     def start(self, context: Context) -> Any:
-        span, threshold = context.high - context.low, context.params["threshold"]
-        rooms = {1: threshold - context.low, -1: context.high - threshold}
-        return super().start(context), [_linear_bets(rooms[sign] / span) for sign in self.signs]
+        linear = [_linear_bets(_null_rate(context, sign)) for sign in self.signs]
+        return super().start(context), linear
 
     def unpulled(self, arm: Array) -> ArmEvidence:
         return ArmEvidence(Tally(arm), squares=CompensatedSum())
@@ -227,6 +221,25 @@ class GradedScores(KnownNoise):
         return logs
 
 
+def _null_rate(context: Context, sign: int) -> Array:
+    """How far up the range the threshold lies, as a share; with `sign` -1, how far down."""
+    threshold = context.params["threshold"]
+    room = threshold - context.low if sign > 0 else context.high - threshold
+    return room / (context.high - context.low)
+
+
+def _graded_count(context: Context, reward: Array) -> Array:
+    """A reward's `Signal.count`: 1 at an end of the range, and less inside it.
+
+    With x and q on a range from 0 to 1, a null's 1 - x(1 - x) / (q(1 - q)) averages its variance
+    over that of rewards at the ends. So rewards that lie close together soon tell effects apart.
+    """
+    span = context.high - context.low
+    inside = (reward - context.low) / span * ((context.high - reward) / span)
+    variance = jnp.maximum(_null_rate(context, 1) * _null_rate(context, -1), 1e-20)
+    return jnp.clip(1 - inside / variance, _LEAST_COUNT, 1)
+
+
 def _linear_bets(rate: Array) -> tuple[Any, Any]:
     """[bets] the b that matches each of `EFFECTS` on scores of 0 and 1, and its ψ(b·q)/q²."""
     rate = jnp.clip(rate, 1e-20, 1)
@@ -236,15 +249,15 @@ def _linear_bets(rate: Array) -> tuple[Any, Any]:
     return bets, bets**2 * jnp.where(stakes < _SMALL_STAKE, 0.5 + 0.4 * stakes, exact)
 
 
-def _two_point_costs(rate: Array, span: Array | float) -> Array:
+def _two_point_costs(rate: Array, span: Array | float, bets: Any = EFFECTS) -> Array:
     """[bets] the log moment-generating function of a centred reward that is at an end of its range.
 
     No reward in that range with that mean has a larger one. The range is `span` σ wide, and the
     mean is a share `rate` of the way up it.
     """
-    rate, tilts = jnp.clip(rate, 1e-20, 1), EFFECTS * span
+    rate, tilts = jnp.clip(rate, 1e-20, 1), bets * span
     exact = jnp.log1p(rate * jnp.expm1(tilts)) - rate * tilts
-    return jnp.clip(exact, _LEAST_COST * NORMAL_COSTS, NORMAL_COSTS)
+    return jnp.clip(exact, _LEAST_COST * (bets**2 / 2), bets**2 / 2)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -290,6 +303,13 @@ class FiniteItems(Evalue):
         rate = (context.params["threshold"] - context.low) / (context.high - context.low)
         return self._on_better_side(2 * (seen.total - seen.count.astype(jnp.float32) * rate))
 
+    def signal(self, context: Context, common: Any, arm: Array, reward: Array) -> Signal:
+        excess = 2 * (reward - context.params["threshold"]) / (context.high - context.low)
+        return self._on_each_side(excess, _graded_count(context, reward) if self.is_linear else 1)
+
+    def signal_costs(self, context: Context) -> list[Array]:
+        return [_two_point_costs(_null_rate(context, sign), 2.0, GRID) for sign in self.signs]
+
     def log_evalues(self, context: Context, common: Any, arm: ArmEvidence) -> list[Array]:
         logs = super().log_evalues(context, common, arm)
         return [jnp.where(x < -(_CERTAIN**2) / 2, -jnp.inf, x) for x in logs]
@@ -308,21 +328,24 @@ class SymmetricNoise(Evalue):
     def excess(self, context: Context, common: NoiseScale, seen: Tally) -> Array:
         return self._on_better_side(seen.total)
 
+    def signal(self, context: Context, common: NoiseScale, arm: Array, reward: Array) -> Signal:
+        return self._on_each_side(_in_scales(reward - context.params["threshold"], common.value))
+
     def add(
         self, context: Context, common: NoiseScale, arm: ArmEvidence, reward: Array
     ) -> tuple[NoiseScale, ArmEvidence]:
-        threshold, scale = context.params["threshold"], common.value
-        excess = jnp.where(
-            scale > 0,
-            jnp.clip((reward - threshold) / scale, -CLIP, CLIP),
-            jnp.sign(reward - threshold),
-        )
+        excess = _in_scales(reward - context.params["threshold"], common.value)
         stakes = 2 * np.outer(self.signs, EFFECTS).astype(np.float32).ravel() * excess
         factors = jnp.minimum(stakes, 0) - jnp.log((1 + exp(-jnp.abs(stakes))) / 2)
         wealth = tuple(jnp.stack(arm.wealth) + factors)
         return _updated_scale(common, arm, reward), ArmEvidence(
             arm.seen.add(excess), wealth, reward
         )
+
+
+def _in_scales(excess: Array, scale: Array) -> Array:
+    """An excess in learnt scales, clipped; or only its sign, until there is a scale."""
+    return jnp.where(scale > 0, jnp.clip(excess / scale, -CLIP, CLIP), jnp.sign(excess))
 
 
 def _updated_scale(scale: NoiseScale, arm: ArmEvidence, reward: Array) -> NoiseScale:
@@ -369,6 +392,16 @@ class AgainstReference(Evalue):
         return (self._on_better_side(seen.total) - margin) / jnp.where(
             common.value > 0, common.value, 1
         )
+
+    def signal(
+        self, context: Context, common: NoiseScale, arm: Array, reward: PlateEvidence
+    ) -> Signal:
+        count, scale = (
+            reward.count.astype(jnp.float32),
+            jnp.where(reward.scale > 0, reward.scale, 1),
+        )
+        margin = count * context.params["threshold"]
+        return Signal(tuple((sign * reward.total - margin) / scale for sign in self.signs), count)
 
     def growth(self, effect: Array) -> Array:
         return effect**2 / 3  # the reference's wells are noisy too

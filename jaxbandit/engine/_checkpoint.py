@@ -23,9 +23,10 @@ from jaxbandit.engine import _fingerprint
 from jaxbandit.engine._batch import PendingTrials
 from jaxbandit.engine._fingerprint import CellPrint
 from jaxbandit.engine._identity import digest
-from jaxbandit.engine._job import Indices, Job
+from jaxbandit.engine._job import Indices, Job, with_former_settings
 from jaxbandit.engine._rows import Rows, merged, taken
-from jaxbandit.protocol import goal_of
+from jaxbandit.exceptions import SetupWarning, warn
+from jaxbandit.protocol import goal_of, traits_of
 
 FORMAT = "jaxbandit checkpoint"
 VERSION = 2
@@ -40,6 +41,39 @@ class Progress(NamedTuple):
     paused: list[PendingTrials]
 
 
+def as_begun(job: Job, path: str | os.PathLike[str]) -> Job:
+    """The job, with its algorithms as they were in the release that began the checkpoint."""
+    path = _own_file(path)
+    try:
+        with path.open("rb") as file:
+            header = json.loads(np.load(file, allow_pickle=False)["header"].tobytes())
+        is_former = header["version"] == 1 or header["former_settings"]
+    except Exception:  # There is no file yet, or `Checkpoint.read` will say what is wrong with it.
+        return job
+    begun = with_former_settings(job) if is_former else job
+    if begun.has_former_settings:
+        kept = {
+            x for cell in begun.cells for x in traits_of(cell.algorithm).former_settings.items()
+        }
+        named = ", ".join(f"{name}={value!r}" for name, value in sorted(kept))
+        warn(
+            f"checkpoint {path} was begun by an earlier release, so it goes on with {named}. Give "
+            "that setting to say so, or start a new checkpoint for today's default",
+            SetupWarning,
+        )
+    return begun
+
+
+def _own_file(path: str | os.PathLike[str]) -> Path:
+    """Each process of a run has a file of its own."""
+    if not isinstance(path, str | os.PathLike) or not Path(path).name:
+        raise ValueError(f"checkpoint must be the path of a file, got {path!r}")
+    path = Path(path).expanduser()
+    if jax.process_count() == 1:
+        return path
+    return path.with_name(f"{path.name}.{jax.process_index() + 1}-of-{jax.process_count()}")
+
+
 class Checkpoint:
     """The file of one process.
 
@@ -50,12 +84,7 @@ class Checkpoint:
     """
 
     def __init__(self, path: str | os.PathLike[str], job: Job) -> None:
-        if not isinstance(path, str | os.PathLike) or not Path(path).name:
-            raise ValueError(f"checkpoint must be the path of a file, got {path!r}")
-        self.path = Path(path).expanduser()
-        if jax.process_count() > 1:
-            part = f"{jax.process_index() + 1}-of-{jax.process_count()}"
-            self.path = self.path.with_name(f"{self.path.name}.{part}")
+        self.path = _own_file(path)
         self.unchecked: list[int] = []
         self.is_outdated = False
         self._target = self.path.resolve()  # a link stays a link
@@ -120,7 +149,7 @@ class Checkpoint:
         others = self._set_aside
         whole = Progress(progress.finished + others.finished, progress.paused + others.paused)
         with _overwrite.replacing(self._target, checkpoint=True) as file:
-            np.savez(file, **_members(self._run, self._cells, whole))
+            np.savez(file, **_members(self._run, self._cells, whole, self._job.has_former_settings))
 
     def _parsed(self) -> tuple[dict[str, Any], Progress]:
         if not self.path.is_file():
@@ -192,13 +221,16 @@ def _split(progress: Progress, numbers: Indices, job: Job) -> tuple[Progress, Pr
     return own, others
 
 
-def _members(run: dict[str, Any], cells: list[CellPrint], progress: Progress) -> dict[str, Any]:
+def _members(
+    run: dict[str, Any], cells: list[CellPrint], progress: Progress, is_former: bool
+) -> dict[str, Any]:
     finished = merged(progress.finished)
     header = {
         "format": FORMAT,
         "version": VERSION,
         "jaxbandit": __version__,
         "job": run,
+        "former_settings": is_former,
         "cells": [cell._asdict() for cell in cells],
         "finished": [list(rows) for rows in finished],
         "running": [

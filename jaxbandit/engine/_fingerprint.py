@@ -22,6 +22,7 @@ from jaxbandit.engine._identity import digest, traced_digest
 from jaxbandit.engine._job import Cell, Group, Job
 from jaxbandit.engine.priors import PriorDraws
 from jaxbandit.engine.user_code import TracedFunction
+from jaxbandit.protocol import traits_of
 
 
 class CellPrint(NamedTuple):
@@ -112,7 +113,10 @@ def first_difference(stored: list[CellPrint], wanted: list[CellPrint]) -> str:
 
 
 def _settings_text(cell: Cell) -> str:
-    return json.dumps(cell.algorithm.settings, sort_keys=True, default=str)
+    """A keyword that does what earlier releases did is left out, as it is in their files."""
+    former = traits_of(cell.algorithm).former_settings.items()
+    settings = dict(item for item in cell.algorithm.settings.items() if item not in former)
+    return json.dumps(settings, sort_keys=True, default=str)
 
 
 def _arms_digest(arms: Arms, prior: PriorDraws | None) -> str:

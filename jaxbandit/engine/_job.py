@@ -10,7 +10,7 @@ import dataclasses
 import functools
 import itertools
 import math
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -18,6 +18,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxbandit import _checks
+from jaxbandit._catalog import is_as_built, rebuilt
 from jaxbandit._claims import Claim
 from jaxbandit._console import interrupt_has_result
 from jaxbandit._core import randomness
@@ -118,6 +119,7 @@ class Job:
     keep_counts: bool
     plate: int | None = None
     pairing: str = "pull"
+    has_former_settings: bool = False  # see `with_former_settings`
 
     @property
     def pulls(self) -> int:
@@ -171,16 +173,22 @@ def build(
     keep_counts = _checks.flag("keep_counts", keep_counts)
     plate = None if plate is None else _checks.integer("plate", plate, maximum=MAX_WELLS)
     pairing = _checks.choice("pairing", pairing, _sampler.PAIRINGS)
+    return _with_cells(
+        Job([], [], trials, times, seed, fan_out, keep_counts, plate, pairing),
+        _with_traced_indices(pairs),
+    )
+
+
+def _with_cells(job: Job, pairs: Iterable[tuple[Algorithm, Arms]]) -> Job:
+    """The job with these cells, in their groups."""
     # This runs users' priors and samplers once, to see what they give.
     with on_the_cpu(), interrupt_has_result():
-        instances = _Instances(seed, pairing)
-        prepared = [instances.prepared(*pair) for pair in _with_traced_indices(pairs)]
-    job = Job(
-        [x.cell for x in prepared], [], trials, times, seed, fan_out, keep_counts, plate, pairing
-    )
+        instances = _Instances(job.seed, job.pairing)
+        prepared = [instances.prepared(*pair) for pair in pairs]
+    job = dataclasses.replace(job, cells=[x.cell for x in prepared])
     alike: dict[_Form, dict[int, _PreparedCell]] = {}
     for position, one in enumerate(prepared):
-        alike.setdefault(_Form.of(one, keep_counts), {})[position] = one
+        alike.setdefault(_Form.of(one, job.keep_counts), {})[position] = one
     return dataclasses.replace(job, groups=[_group(job, *each) for each in alike.items()])
 
 
@@ -195,6 +203,26 @@ def _check_float32(algorithm: Algorithm) -> None:
                 f"{name} is {value:g}, which float32 cannot hold: its size must be from "
                 f"{_LEAST:.2g} to {_MOST:.2g}{remedy}"
             )
+
+
+def with_former_settings(job: Job) -> Job:
+    """The job as an earlier release would have run the same call, for a checkpoint that it began.
+
+    That is the job itself if no algorithm has changed, or if the call asks for a former setting.
+    """
+    pairs, is_changed = [], False
+    for algorithm, arms, *_ in job.cells:
+        former = traits_of(algorithm).former_settings if is_as_built(algorithm) else {}
+        if any(algorithm.settings[name] == value for name, value in former.items()):
+            return job
+        if former:
+            algorithm, is_changed = rebuilt(algorithm.name, {**algorithm.settings, **former}), True
+        pairs.append((algorithm, arms))
+    return (
+        _with_cells(dataclasses.replace(job, has_former_settings=True), pairs)
+        if is_changed
+        else job
+    )
 
 
 def _with_traced_indices(

@@ -16,7 +16,7 @@ import numpy as np
 from jaxbandit._console import in_notebook
 from jaxbandit._version import __version__
 from jaxbandit.arms import Arms, given_labels
-from jaxbandit.engine import _runner
+from jaxbandit.engine import _checkpoint, _runner
 from jaxbandit.engine._answers import answers_of
 from jaxbandit.engine._job import MAX_PULLS as MAX_PULLS
 from jaxbandit.engine._job import Job, build
@@ -225,6 +225,8 @@ def _with_arms_axis(
 
 
 def _run(job: Job, axes: dict[str, list[Any]] | None, options: RunOptions) -> Any:
+    if options.checkpoint is not None:
+        job = _checkpoint.as_begun(job, options.checkpoint)
     cells, interrupted = _runner.run(job, options)
     results = {cell: _result(job, cell, *done) for cell, done in cells.items()}
     result = results.get(0) if axes is None else _completed_subgrid(axes, results)

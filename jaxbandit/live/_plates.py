@@ -31,7 +31,7 @@ def next_plate(
     """The entry that asks for it. It has no arms if none can be measured now."""
     ledger, design = replay.ledger, replay.design
     _check(replay, count, repeats, as_counts)
-    controls = _controls(count, controls, bool(design.reference))
+    controls = control_wells(count, controls, bool(design.reference))
     if ledger.items:
         return next_round(replay, count, repeats=repeats)
     shares = allotments(replay, count - controls, repeats=repeats)
@@ -67,7 +67,7 @@ def _check(replay: Replay, count: int, repeats: bool, as_counts: bool) -> None:
         raise ValueError(f"count must be at most {most:,} with repeats, got {count:,}")
 
 
-def _controls(count: int, wanted: int | None, has_reference: bool) -> int:
+def control_wells(count: int, wanted: int | None, has_reference: bool) -> int:
     """How many of a plate's wells go to the reference."""
     if not has_reference:
         if wanted is not None:

@@ -45,6 +45,10 @@ class Rehearsal:
         ledger = self._ledger()
         self.labels, self.is_control = ledger.labels, ledger.seats == NO_SEAT
 
+    def controls_on(self, plate: int) -> int:
+        """How many wells of such a plate go to the reference."""
+        return _plates.control_wells(plate, None, bool(self.design.reference))
+
     def run(self, plate: int, measure: Callable[[NDArray[np.int32]], Floats]) -> Outcome:
         """Ask for the design's rounds of `plate` wells. `measure` answers for [wells] arms."""
         ledger, reports = self._ledger(), []

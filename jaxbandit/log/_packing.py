@@ -27,14 +27,14 @@ class PackedCalls:
     Each takes (state, known, ...) and returns the next state, or None, and a result.
 
     Attributes:
-        first: The state that `code.start` gives.
+        first: The state that `code.start` gives for the `arguments`.
     """
 
-    def __init__(self, code: Any, known: Any, keys: np.ndarray) -> None:
+    def __init__(self, code: Any, known: Any, *arguments: Any) -> None:
         self._code, self._known, self._packed_known = code, known, packed(known, np)
         self._programs: dict[str, tuple[Any, PackSpec, PackSpec]] = {}
         self._form = PackSpec.of(None)
-        self.first, _ = self("start", packed(None, np), keys)
+        self.first, _ = self("start", packed(None, np), *arguments)
         self._form = self._programs["start"][2]
 
     def __call__(self, name: str, state: PackedTree, *arguments: Any) -> tuple[PackedTree, Any]:

@@ -1,4 +1,4 @@
-"""Starting from a pilot's measurements, as evidence or only to say which arms to try first."""
+"""Starting from a pilot's measurements, as evidence or else as a guide to the arms."""
 
 from __future__ import annotations
 
@@ -12,6 +12,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxbandit import _checks
+from jaxbandit._checks import Floats
+from jaxbandit._core.steps import steps_of
 from jaxbandit.arms import Arms
 from jaxbandit.exceptions import TableWarning, warn
 from jaxbandit.log.design import MAX_COUNT, Design, seeded_stream
@@ -24,6 +26,10 @@ _WITHOUT_OPTIONS = (
     "pilot takes no options. If need be, give it a DataFrame with only the columns 'label' and "
     "'reward', or 'label', 'successes' and 'count'"
 )
+_LARGEST_EFFECT = 4.0  # in scales. A larger one is cut to this, as it may be a typing error
+_SUREST = 5.0  # standard errors. A surer result counts as fewer measurements, as it may be wrong
+_MANY_ARMS = 20  # from which the spread of their means can stand for the noise
+_MEDIAN_DEVIATION = 0.6745  # of a standard normal
 
 
 class Pilot(NamedTuple):
@@ -71,8 +77,8 @@ def _of_arms(arms: Arms) -> Pilot:
 def with_pilot(pilot: Pilot, design: Design, labels: list[str]) -> tuple[Design, list[Entry]]:
     """The design that says how a pilot is used, and the entries that record its measurements.
 
-    A pilot counts as evidence if that is valid. Otherwise there are no entries, and its best arms
-    get the seats that the algorithm tries first.
+    A pilot counts as evidence if that is valid. Otherwise there are no entries. The pilot then
+    gives the algorithm a head start or, if it takes none, the order in which it tries the arms.
     """
     if design.resolved.algorithm.withhold is None:
         raise ValueError(f"pilot cannot be used with {design.algorithm}")
@@ -83,6 +89,8 @@ def with_pilot(pilot: Pilot, design: Design, labels: list[str]) -> tuple[Design,
     first = dict(first_pulls(design))
     if why_not_evidence := _why_not_evidence(pilot, arms, design, set(first)):
         is_control = np.isin(pilot.labels, list(design.reference))[pilot.owners]
+        if (steps := steps_of(design.resolved.algorithm)) and steps.capabilities.head_start:
+            return _with_head_start(pilot, arms, is_control, design, why_not_evidence), []
         ranking = np.argsort(-_z_scores(pilot, arms, is_control, design), kind="stable")
         ranking = np.append(ranking[ranking < len(candidates)], ranking[ranking >= len(candidates)])
         seats = np.zeros(design.capacity, int)
@@ -138,6 +146,80 @@ def _why_not_evidence(
     if pilot.counts.max() > MAX_COUNT or pilot.counts.sum() > design.max_observations:
         return "it holds more measurements than an experiment can"
     return pilot.why_not_evidence or (design.why_no_counts() if pilot.counts.max() > 1 else None)
+
+
+def _with_head_start(
+    pilot: Pilot, arms: NDArray[np.intp], is_control: NDArray[np.bool_], design: Design, why: str
+) -> Design:
+    """The design, with each arm's pilot in units of the noise. No guarantee rests on any of it."""
+    objective, is_arm = design.objective, arms >= 0
+    threshold, signs = objective.threshold or 0.0, [objective.sign, -1][: 1 + objective.two_sided]
+    totals, counts = (
+        np.bincount(arms[is_arm], x[is_arm], design.capacity) for x in (pilot.totals, pilot.counts)
+    )
+    means = totals / np.where(counts > 0, counts, 1)
+    scale = _scale(pilot) if design.sigma is None else np.asarray(design.sigma)
+    if design.reference:
+        means -= _level_of_controls(pilot, is_control, float(scale))
+    # Against a reference on two sides, the threshold is a margin that each side has to pass.
+    is_margin = design.reference and objective.two_sided
+    passed = [
+        sign * means - threshold if is_margin else sign * (means - threshold) for sign in signs
+    ]
+    effects = np.clip(np.array(passed) / scale, -_LARGEST_EFFECT, _LARGEST_EFFECT)
+    counts = np.minimum(counts, _SUREST**2 / np.maximum(effects.max(axis=0) ** 2, 1e-12))
+    note = (
+        f"The pilot is no evidence, as {why}. It decides which arms are tried first and which need "
+        "less evidence, so never enter its measurements as answers."
+    )
+    excess = (effects * counts).round(4).tolist()
+    return dataclasses.replace(
+        design, pilot=note, pilot_excess=excess, pilot_counts=counts.round(4).tolist()
+    )
+
+
+def _by_label(pilot: Pilot) -> tuple[Floats, Floats]:
+    """[labels] the mean of each one's measurements, and their number."""
+    totals, counts = (np.bincount(pilot.owners, x) for x in (pilot.totals, pilot.counts))
+    return totals / np.where(counts > 0, counts, 1), counts.astype(float)
+
+
+def _scale(pilot: Pilot) -> float:
+    """About the standard deviation of one measurement.
+
+    Replicates overstate it if they come from plates with different offsets, and the spread of the
+    arms' means does if many arms are hits. So it is the lesser of what those two show.
+    """
+    means, counts = _by_label(pilot)
+    freedom = np.bincount(pilot.owners) - 1
+    misses = pilot.totals - pilot.counts * means[pilot.owners]
+    squares = np.bincount(pilot.owners, misses**2 / np.maximum(pilot.counts, 1))[freedom > 0]
+    freedom = freedom[freedom > 0]
+    # Dividing by the median of a χ² makes the median of these the variance of normal noise.
+    within = _typical(np.sqrt(squares / (freedom * (1 - 2 / (9 * freedom)) ** 3)))
+    means, counts = means[counts > 0], counts[counts > 0]
+    between = _typical(np.abs(means - np.median(means)) * np.sqrt(counts)) / _MEDIAN_DEVIATION
+    if within and between and len(means) >= _MANY_ARMS:
+        return min(within, between)
+    return within or between or 1.0
+
+
+def _typical(sizes: Floats) -> float:
+    """The median or, if most are 0, the root mean square; 0 if there are none."""
+    return float(np.median(sizes) or np.sqrt(np.mean(sizes**2))) if len(sizes) else 0.0
+
+
+def _level_of_controls(pilot: Pilot, is_control: NDArray[np.bool_], scale: float) -> float:
+    """What the reference read in the pilot. A few control wells are noisier than the median arm.
+
+    So it is that arm's mean, but no further than two standard errors from the controls' own.
+    """
+    means, counts = _by_label(pilot)
+    usual = float(np.median(means[counts > 0]))
+    if not (wells := pilot.counts[is_control].sum()):
+        return usual
+    own, reach = pilot.totals[is_control].sum() / wells, 2 * scale / np.sqrt(wells)
+    return float(np.clip(usual, own - reach, own + reach))
 
 
 def _z_scores(

@@ -63,6 +63,8 @@ class Design:
         digest: Of whatever the labels stand for, for the caller to compare.
         columns: The titles that the command read the arms under, by their part, for `tell`.
         pilot: A sentence on how a pilot was used.
+        pilot_excess: [sides, capacity] `HeadStart.excess`, if a pilot gives the algorithm one.
+        pilot_counts: [capacity] `HeadStart.count`, likewise.
         version: Of the jaxbandit that started it.
     """
 
@@ -88,6 +90,8 @@ class Design:
     uses_variance: bool = False
     digest: str | None = None
     pilot: str = ""
+    pilot_excess: Sequence[Sequence[float]] = ()
+    pilot_counts: Sequence[float] = ()
     columns: dict[str, str] = dataclasses.field(default_factory=dict)
 
     @classmethod
@@ -132,7 +136,7 @@ class Design:
     def resolved(self) -> Resolved:
         """The algorithm, built again from its name and settings, with its noise and its claim."""
         # These load JAX, which a plain `tell` does without.
-        from jaxbandit._catalog import rebuilt
+        from jaxbandit._catalog import as_stored
         from jaxbandit._noise import Noise, Source, resolve
 
         is_known = self.sigma is not None or self.reward_range is not None
@@ -147,7 +151,7 @@ class Design:
             items_run_out=bool(self.finite_items),
             is_graded=self.uses_variance,
         )
-        return resolve(rebuilt(self.algorithm, self.settings), noise)
+        return resolve(as_stored(self.algorithm, self.settings), noise)
 
     @functools.cached_property
     def traits(self) -> Traits:

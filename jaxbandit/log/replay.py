@@ -9,6 +9,7 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
+from jaxbandit._core.capabilities import HeadStart
 from jaxbandit._core.frame import Frame
 from jaxbandit.log.design import Design, seeded_stream
 from jaxbandit.log.ledger import NO_SEAT, Ledger, RequestState, TicketRows
@@ -238,7 +239,15 @@ def _fresh(
         items=design.finite_items,
         shared_items=design.shares_items and not design.noisy,
         legacy=legacy,
+        pilot=_head_start(design),
     )
+
+
+def _head_start(design: Design) -> HeadStart | None:
+    if not design.pilot_counts:
+        return None
+    parts: Any = (np.array(x, np.float32) for x in (design.pilot_excess, design.pilot_counts))
+    return HeadStart(*parts)
 
 
 def _learnt_scale(rows: TicketRows) -> float:

@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 
 from jaxbandit._core import kernel, plates, randomness, threefry
 from jaxbandit._core.arrays import take
+from jaxbandit._core.capabilities import HeadStart
 from jaxbandit._core.frame import Dimensions, StaticContext, frame_for, static_context
 from jaxbandit._core.layouts import layout_of
 from jaxbandit._core.packing import PackedTree
@@ -48,10 +49,13 @@ class _TrialFunctions:
         """The algorithm's `Plates`, which only one that has them is asked to use."""
         return self.steps.capabilities.plates
 
-    def start(self, _: None, known: StaticContext, keys: Array) -> Any:
+    def start(self, _: None, known: StaticContext, keys: Array, pilot: HeadStart | None) -> Any:
         with threefry.legacy(self.legacy):
             key = threefry.to_jax(randomness.streams(keys).init)
-            return self.steps.init(self._at(known, 0), key), None
+            state = self.steps.init(self._at(known, 0), key)
+        if pilot is not None and (with_head_start := self.steps.capabilities.head_start):
+            state = with_head_start(self._at(known, 0), state, pilot)
+        return state, None
 
     def observe(
         self,
@@ -150,6 +154,7 @@ class LiveTrial:
         items: int = 0,
         shared_items: bool = False,
         legacy: bool = False,
+        pilot: HeadStart | None = None,
     ) -> None:
         steps, scale = steps_of(algorithm), np.array(1.0 if sigma is None else sigma, float)
         assert steps is not None
@@ -162,7 +167,7 @@ class LiveTrial:
             self.frame = self.frame._replace(center=0.0 if is_referenced else typical)
         self._margin = self.frame.inward(typical)
         self._known = static_context(algorithm, self.frame, scale, reward_range)
-        self._seed, self.done = seed, 0
+        self._seed, self._pilot, self.done = seed, pilot, 0
         horizon = steps.horizon(n, max_observations, algorithm.params)
         style = kernel.ONE_KERNEL if cpu_device() else kernel.IN_STEP
         is_bounded, shared_items = reward_range is not None, shared_items and items > 0
@@ -273,7 +278,8 @@ class LiveTrial:
 
     def _start(self, style: kernel.Style) -> None:
         self._code = dataclasses.replace(self._code, sizes=self._code.sizes._replace(style=style))
-        self._call = PackedCalls(self._code, self._known, _keys(self._seed, self._code.legacy))
+        keys = _keys(self._seed, self._code.legacy)
+        self._call = PackedCalls(self._code, self._known, keys, self._pilot)
         self._state = self._call.first
         self.choose([], 1)  # to find out now whether a kernel can be made
 

@@ -31,6 +31,7 @@ if TYPE_CHECKING:
     from jaxbandit.tables.reading import LoadedArms
 
 WITH_PILOT = "with the pilot"
+BY_HAND = "retest by hand"
 _NOISE_PREMISES = {
     "bernoulli": "Each success or failure is assumed to be an event of its own, at the arm's rate.",
     "categorical": "Each rating is assumed to be a draw of its own from the arm's distribution.",
@@ -62,9 +63,10 @@ class Plan:
         """The simulations by name: the planned algorithm's, then "uniform", then "with the pilot".
 
         A plan with a reference has no "uniform". Only a plan for plates, made from a table, has the
-        last. There are none if the pilot cannot tell the arms apart to within `epsilon`.
+        last. There are none if the pilot cannot tell the arms apart to within `epsilon`. The
+        row "retest by hand" is of no algorithm, and is not among them.
         """
-        return {name: budget.result for name, budget in self._budgets.items()}
+        return {name: x.result for name, x in self._budgets.items() if name != BY_HAND}
 
     @property
     def pulls(self) -> int | None:
@@ -285,6 +287,16 @@ class Plan:
         said = [f"Square brackets hold 95% intervals over {trials}."]
         if "uniform" in self._budgets:
             said.append("The row 'uniform' measures all arms equally often.")
+        if by_hand := self._budgets.get(BY_HAND):
+            run = by_hand.budget_run or by_hand.result
+            said.append(
+                f"The row '{BY_HAND}' shares the wells evenly among the pilot's best arms, and "
+                "tests the new wells once, at the end. It is given the number of arms that did "
+                f"best in these trials: with {run.pulls:,} measurements, "
+                f"{_text.count(run.settings['retested'], 'arm')} of "
+                f"{_text.count(run.settings['wells_each'], 'well')} each. Its error rate "
+                "holds only if the noise is about normal and alike in all arms."
+            )
         if self._question.budget and self._result.goal == "good_arm":
             said.append(EXPLANATIONS["simple_regret"])
         return _wrapped(" ".join(said))
@@ -312,8 +324,8 @@ class Plan:
         lines = ["\n  ".join([_wrapped(f"{advice}:"), *commands])]
         if self._pilot_note:
             lines.append(
-                f"The commands start from the pilot, as the rows '{WITH_PILOT}' do; the other rows "
-                f"start afresh. {self._pilot_note}"
+                f"The commands start from the pilot, as the rows '{WITH_PILOT}' do; the rows above "
+                f"those start afresh. {self._pilot_note}"
             )
             if self.plates:
                 lines[-1] += " To be safe, the commands plan as many plates as a fresh start needs."
@@ -361,6 +373,8 @@ def with_pilot(plan: Plan, rehearsals: Rehearsals, table: LoadedArms | None) -> 
     question = plan._question._replace(max_pulls=plan._rounds * rehearsals.plate)
     gained = ByThePlate(question, functools.partial(rehearsals.run, table))
     budgets = {**plan._budgets, WITH_PILOT: gained}
+    if rehearsals.algorithm.goal == "discovery":
+        budgets[BY_HAND] = ByThePlate(question, rehearsals.by_hand)
     return dataclasses.replace(plan, _experiment=setup, _budgets=budgets, _pilot_note=note)
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -15,12 +16,14 @@ from jaxbandit.arms import Arms
 from jaxbandit.live.rehearsal import Outcome, Rehearsal
 from jaxbandit.log.claims import claim_in_advance
 from jaxbandit.log.design import Design, DesignOptions
+from jaxbandit.planning._by_hand import Retest
 from jaxbandit.planning._truths import Truths, each_trial
 from jaxbandit.protocol import Algorithm
 from jaxbandit.results import DiscoveryResult, GoodArmResult
 from jaxbandit.results.records import DiscoveryRecord, Drawn, Events, GoodArmRecord, Setup
 
 DRAWABLE = "gaussian", "bernoulli", "categorical"
+_UNPROVEN = "Nothing is proven for this retest: its test assumes one variance for all arms."
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,12 +50,55 @@ class Rehearsals:
     def run(self, pilot: Any, pulls: int) -> DiscoveryResult | GoodArmResult:
         """Every trial, in whole plates; from a `pilot`, unless that is None."""
         start = functools.lru_cache(1)(functools.partial(self.start, pilot, pulls // self.plate))
+
+        def trials() -> Iterator[tuple[Outcome, Floats]]:
+            for trial, seed in each_trial(self.trials, self.seed, self.progress):
+                # A seed orders the arms. A pilot does that too, so then one start serves.
+                rehearsal = start(seed if pilot is None else self.seed)
+                yield self._trial(rehearsal, self._truth(trial), np.random.default_rng(seed))
+
+        return self._gathered(trials(), start(self.seed), pulls)
+
+    def by_hand(self, pulls: int) -> DiscoveryResult:
+        """Every trial of a `Retest` in these wells, of as many arms as finds the most hits."""
+        plates = pulls // self.plate
+        rehearsal = self.start(None, plates, self.seed)
+        objective, is_control = rehearsal.design.objective, rehearsal.is_control
+        controls = plates * rehearsal.controls_on(self.plate)
+        retest = Retest.after(self.arms, objective, is_control, pulls - controls, controls)
+
+        def trials(sizes: list[int]) -> Iterator[tuple[list[Any], Floats]]:
+            """In each, what retests of these sizes find, and the true means."""
+            for trial, seed in each_trial(self.trials, self.seed, False):
+                truth, rng = self._truth(trial), np.random.default_rng([seed, len(sizes)])
+                sources = self._sources(rehearsal, truth)
+                found = [retest.run(size, truth, sources[is_control], rng) for size in sizes]
+                yield found, self._means(rehearsal, truth, sources)
+
+        def outcome(arms: NDArray[np.intp], below: NDArray[np.bool_]) -> Outcome:
+            after, sides = np.zeros(len(is_control), np.intp), np.zeros(len(is_control), bool)
+            after[arms], sides[arms] = plates, below
+            return Outcome(0, after, sides)
+
+        hits = [
+            [objective.is_beyond(means[arms]).sum() for arms, _ in found]
+            for found, means in trials(retest.sizes)
+        ]
+        size = retest.sizes[np.sum(hits, axis=0).argmax()]
+        outcomes = ((outcome(*found), means) for (found,), means in trials([size]))
+        result: Any = self._gathered(outcomes, rehearsal, pulls)
+        settings = {**result.settings, "retested": size, "wells_each": retest.wells // size}
+        setup = dataclasses.replace(
+            result.setup, algorithm="by hand", settings=settings, guarantee=_UNPROVEN
+        )
+        return DiscoveryResult(setup, result.record)
+
+    def _gathered(
+        self, trials: Iterable[tuple[Outcome, Floats]], rehearsal: Rehearsal, pulls: int
+    ) -> DiscoveryResult | GoodArmResult:
+        """The result of each trial's outcome and true means."""
         outcomes, drawn, events = [], [], []
-        for trial, seed in each_trial(self.trials, self.seed, self.progress):
-            # An experiment's seed orders its arms. A pilot does that too, so then one start serves.
-            rehearsal = start(seed if pilot is None else self.seed)
-            truth = self.truths.truth(trial) if self.truths else self.arms
-            outcome, means = self._trial(rehearsal, truth, np.random.default_rng(seed))
+        for trial, (outcome, means) in enumerate(trials):
             times = self.plate * _event_plates(outcome, len(means))
             (arms,) = np.nonzero(times)
             below = np.zeros(len(arms), bool) if outcome.below is None else outcome.below[arms]
@@ -83,22 +129,34 @@ class Rehearsals:
         )
         return GoodArmResult(setup, record)
 
+    def _truth(self, trial: int) -> Arms:
+        return self.truths.truth(trial) if self.truths else self.arms
+
     def _trial(
         self, rehearsal: Rehearsal, truth: Arms, rng: np.random.Generator
     ) -> tuple[Outcome, Floats]:
-        """Its outcome, and [labels] the true means by which to judge that."""
+        """Its outcome, and the true means by which to judge that."""
+        sources = self._sources(rehearsal, truth)
+        outcome = rehearsal.run(self.plate, lambda arms: _rewards(truth, sources[arms], rng))
+        return outcome, self._means(rehearsal, truth, sources)
+
+    def _sources(self, rehearsal: Rehearsal, truth: Arms) -> NDArray[np.intp]:
+        """[labels] the arm of `truth` that each is measured as.
+
+        A control that is not among the arms is measured as the most ordinary of them.
+        """
         assert truth.means is not None
-        # A control that is not among the arms is measured as the most ordinary of them.
         usual = self.truths.null if self.truths else None
         stand_in = np.abs(
             truth.means - (np.median(truth.means) if usual is None else usual)
         ).argmin()
         sources = np.append(np.arange(truth.n), [stand_in] * (len(rehearsal.labels) - truth.n))
-        sources = sources.astype(np.intp)
-        outcome = rehearsal.run(self.plate, lambda arms: _rewards(truth, sources[arms], rng))
-        if not self.reference:
-            return outcome, truth.means
-        return outcome, _against_controls(truth.means[sources], rehearsal)
+        return sources.astype(np.intp)
+
+    def _means(self, rehearsal: Rehearsal, truth: Arms, sources: NDArray[np.intp]) -> Floats:
+        """[labels] the true means, as they are to be set against the threshold."""
+        assert truth.means is not None
+        return _against_controls(truth.means[sources], rehearsal) if self.reference else truth.means
 
     def _setup(self, design: Design, labels: list[str], pulls: int) -> Setup:
         return Setup(

@@ -202,6 +202,8 @@ def _other_settings(stored: Design, wanted: Design) -> list[str]:
         }
 
     before, now = stated(stored), stated(wanted)
+    for name in stored.traits.former_settings.keys() - before.keys():
+        now.pop(name, None)  # The release that began it had no such keyword, and its way stays.
     return [
         f"its {name} is {before.get(name)}, not {now.get(name)}"
         for name in before | now

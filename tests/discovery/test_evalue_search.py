@@ -9,12 +9,14 @@ import jaxbandit as jb
 from jaxbandit.discovery import evalue_search, hdoc
 from jaxbandit.protocol import NO_ARM, Context
 from tests.reference import evalue_search as reference
+from tests.reference.learnt_prior import Steering
 from tests.support.engine import brackets_of, trace_as_on
 
 MEANS = np.linspace(-0.5, 1, 40)
 CASES = {
     "gaussian": (jb.gaussian(MEANS), {}),
-    "fwer": (jb.gaussian(MEANS), {"control": "fwer"}),
+    "fwer, by evidence": (jb.gaussian(MEANS), {"control": "fwer", "steering": "evidence"}),
+    "more arms than a fit takes": (jb.gaussian(np.repeat([-1.0, 2.0], [1450, 50])), {}),
     "all accepted, own sigmas": (jb.gaussian(MEANS + 2, np.linspace(0.5, 2, 40)), {}),
     "below": (jb.bernoulli(np.linspace(0, 0.6, 40)), {"below": True}),
     "forced normal": (jb.bernoulli(np.linspace(0, 1, 40)), {"evalue": "normal"}),
@@ -32,17 +34,21 @@ CASES = {
 @pytest.mark.shipped(case=["gaussian"], platform=["cpu"])
 def test_it_matches_the_reference_pull_for_pull(case, platform):
     arms, options = CASES[case]
-    trace = trace_as_on(platform, evalue_search(0.3, **options), arms, pulls=1500)
+    trace = trace_as_on(platform, evalue_search(0.3, **options), arms, pulls=max(1500, 2 * arms.n))
     sign = -1 if options.get("below") else 1
     known = arms.reward_range is not None and options.get("evalue") != "normal"
+    (order,) = brackets_of(trace.initial_state.arms)
+    reward_range = np.sort(sign * np.array(arms.reward_range)) if known else None
+    null_rate = (sign * 0.3 - reward_range[0]) / np.ptp(reward_range) if known else None
     accepted_at, log_evalue = reference.evalue_search(
         trace._replace(rewards=sign * trace.rewards),
-        brackets_of(trace.initial_state.arms)[0],
+        order,
         sign * 0.3,
         0.05,
         np.broadcast_to(arms.sigma, arms.n),
-        np.sort(sign * np.array(arms.reward_range)) if known else None,
+        reward_range,
         options.get("control", "fdr"),
+        None if "steering" in options else Steering(order, null_rate=null_rate),
     )
     assert np.count_nonzero(accepted_at) >= 5
     np.testing.assert_array_equal(trace.report.accepted_at, accepted_at)
@@ -85,13 +91,22 @@ def test_a_threshold_at_the_end_of_the_range_does_not_stall_the_search(below, en
     assert not result.false_discoveries().any()
 
 
+def test_effects_of_a_thirtieth_of_sigma_are_found_as_soon_as_by_evidence():
+    arms = jb.gaussian([0.03] * 4 + [0.0] * 8)
+    learnt, by_evidence = (
+        jb.simulate(evalue_search(0.0, steering=steering), arms, pulls=60_000, trials=100)
+        for steering in ("learnt", "evidence")
+    )
+    assert learnt.true_discoveries().mean() > 0.9 * by_evidence.true_discoveries().mean() > 1
+
+
 @pytest.mark.skipif("JAXBANDIT_DATA" not in os.environ, reason="needs the real data")
 def test_discoveries_on_the_drosophila_screen():
     arms = jb.datasets.drosophila()
     is_builtin = jb.simulate(evalue_search(0.0), arms, pulls=75_000, trials=16)
     ucb = jb.simulate(jb.discovery.ucb(0.0), arms, pulls=75_000, trials=4)
     found = is_builtin.true_discoveries([5_000, 25_000, 75_000]).mean(0)
-    assert (found >= [50, 270, 0.97 * ucb.true_discoveries().mean()]).all()
+    assert (found >= [55, 310, 0.99 * ucb.true_discoveries().mean()]).all()
 
 
 class ByHand:
@@ -147,7 +162,14 @@ def test_one_acceptance_lowers_the_bar_for_arms_that_were_answered_earlier():
 
 
 @pytest.mark.parametrize(
-    "bad", [{"delta": 1}, {"control": "fwer-fwpd"}, {"evalue": "kl"}, {"below": "yes"}]
+    "bad",
+    [
+        {"delta": 1},
+        {"control": "fwer-fwpd"},
+        {"evalue": "kl"},
+        {"below": "yes"},
+        {"steering": "bayes"},
+    ],
 )
 def test_bad_settings_are_named(bad):
     with pytest.raises(ValueError, match=next(iter(bad))):

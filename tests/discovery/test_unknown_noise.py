@@ -12,18 +12,22 @@ from jaxbandit.discovery._evalues import NoiseScale
 from jaxbandit.discovery._reference import Wells, weigh
 from jaxbandit.log.trial import LiveTrial
 from tests.reference import evalue_search as reference
+from tests.reference.learnt_prior import Steering
 from tests.support.engine import brackets_of, trace_as_on
 
 UNIT = NoiseScale(1.0, 10.0, 0.0)
 
 
-@pytest.mark.parametrize(("platform", "signs"), [("cpu", [1]), ("gpu", [1, -1])])
-def test_the_symmetric_evalue_matches_the_reference_pull_for_pull(platform, signs):
-    algorithm = evalue_search(30.0, evalue="symmetric", two_sided=len(signs) > 1)
+@pytest.mark.parametrize(
+    ("platform", "signs", "steering"), [("cpu", [1], "evidence"), ("gpu", [1, -1], "learnt")]
+)
+def test_the_symmetric_evalue_matches_the_reference_pull_for_pull(platform, signs, steering):
+    algorithm = evalue_search(30.0, evalue="symmetric", two_sided=len(signs) > 1, steering=steering)
     arms = jb.gaussian(np.repeat([22.0, 30.0, 37.0], [8, 24, 8]), 5.0)
     trace = trace_as_on(platform, algorithm, arms, pulls=600)
     (order,) = brackets_of(trace.initial_state.arms)
-    accepted_at, log_evalues = reference.symmetric(trace, order, 30.0, signs)
+    learnt = Steering(order, signs) if steering == "learnt" else None
+    accepted_at, log_evalues = reference.symmetric(trace, order, 30.0, signs, learnt)
     assert np.count_nonzero(accepted_at) >= 6 * len(signs)
     np.testing.assert_array_equal(trace.report.accepted_at, accepted_at)
     expected = log_evalues.max(axis=1) - np.log(len(signs))
@@ -146,8 +150,9 @@ def test_on_items_it_matches_the_reference_and_stops_when_all_is_settled():
     rng = np.random.default_rng(0)
     scores = rng.permuted(np.arange(64) < np.arange(8, 64, 2)[:, None], axis=1).astype(float)
     trace = jb.trace(evalue_search(0.5), jb.replay(scores), pulls=scores.size)
+    (order,) = brackets_of(trace.initial_state.arms)
     accepted_at, stopped_at = reference.on_items(
-        trace, *brackets_of(trace.initial_state.arms), 0.5, 64
+        trace, order, 0.5, 64, Steering(order, null_rate=0.5)
     )
     np.testing.assert_array_equal(trace.report.accepted_at, accepted_at)
     np.testing.assert_array_equal(accepted_at > 0, scores.mean(axis=1) > 0.5)

@@ -272,6 +272,21 @@ def test_version_1_grows_once_the_call_that_made_it_is_repeated(path):
     assert pulls_in(log) == (6 + 3) * 600
 
 
+def test_a_screen_goes_on_with_the_steering_that_it_began_with(path):
+    """The fixture, written by release 1.2, holds trials 0 to 2 of `evalue_search(0.4)`."""
+    shutil.copy(FIXTURES / "checkpoint-v1-screen.npz", path)
+    expected = run(None, jb.discovery.evalue_search(0.4, steering="evidence"))
+    for pulls in 3 * 600, 0:  # The first call rewrites it as version 2.
+        with chunks() as log, pytest.warns(UserWarning, match="goes on with steering='evidence'"):
+            result = run(path, jb.discovery.evalue_search(0.4))
+        np.testing.assert_array_equal(result.record.accepted, expected.record.accepted)
+        assert result.settings == expected.settings
+        assert pulls_in(log) == pulls
+    with chunks() as log:
+        assert_same(run(path, jb.discovery.evalue_search(0.4, steering="evidence")), result)
+    assert not log
+
+
 def test_version_2_opens_in_a_grid_of_another_order(path):
     """The fixture holds trials 0 to 2 of `ucb` with a δ of 0.05, and then of 0.01."""
     shutil.copy(FIXTURES / "checkpoint-v2.npz", path)

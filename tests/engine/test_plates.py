@@ -9,21 +9,29 @@ import jaxbandit as jb
 from jaxbandit.discovery import evalue_search
 from jaxbandit.log.trial import LiveTrial
 from tests.reference import evalue_search as reference
+from tests.reference.learnt_prior import Steering
 from tests.support.engine import assert_same, brackets_of, trace_as_on
 
 ARMS = jb.gaussian(np.repeat([0.0, 1.0, 2.0], [50, 6, 4]))
 
 
-@pytest.mark.parametrize(("platform", "size"), [("cpu", 70), ("tpu", 70), ("cpu", 3_000)])
-def test_the_rule_matches_the_reference_well_for_well(platform, size):
-    pulls = 4 * size - 9
-    trace = trace_as_on(platform, evalue_search(0.0), ARMS, pulls=pulls, plate=size)
+@pytest.mark.parametrize(
+    ("platform", "size", "steering"),
+    [("cpu", 70, "evidence"), ("tpu", 70, "learnt"), ("cpu", 3_000, "learnt")],
+)
+def test_the_rule_matches_the_reference_well_for_well(platform, size, steering):
+    pulls, algorithm = 4 * size - 9, evalue_search(0.0, steering=steering)
+    trace = trace_as_on(platform, algorithm, ARMS, pulls=pulls, plate=size)
     (order,), accepted_at = brackets_of(trace.initial_state.arms), trace.report.accepted_at
+    decided_at = reference.acceptance_times(trace.arms, trace.rewards, ARMS.n)
     for first in range(0, pulls, size):
         arms, rewards, room = trace.arms[:first], trace.rewards[:first], min(size, pulls - first)
         seen = np.bincount(arms, minlength=ARMS.n), np.bincount(arms, rewards, ARMS.n)
         accepted = (accepted_at > 0) & (accepted_at <= first)
-        wells = reference.plate(*seen, accepted, order, room, 4 - first // size)
+        learnt = Steering(order) if steering == "learnt" else None
+        for t, (arm, reward) in enumerate(zip(arms, rewards, strict=True) if learnt else (), 1):
+            learnt.add(arm, *((0, 0) if 0 < decided_at[arm] < t else (reward, 1)))
+        wells = reference.plate(*seen, accepted, order, room, 4 - first // size, learnt)
         np.testing.assert_array_equal(trace.arms[first : first + room], order.repeat(wells[order]))
     assert np.count_nonzero(accepted_at) >= 4
     assert set(accepted_at) <= {0, size, 2 * size, 3 * size, pulls}

@@ -12,6 +12,8 @@ import jaxbandit as jb
 from jaxbandit.cli import main
 from jaxbandit.live.rehearsal import Rehearsal
 from jaxbandit.log.design import DesignOptions
+from jaxbandit.planning._by_hand import Retest
+from jaxbandit.protocol import objective_of
 
 MEANS = np.repeat([2.0, 0.0], [10, 90])
 LABELS = [*(f"gene {i}" for i in range(99)), "-ve"]
@@ -51,6 +53,41 @@ def test_against_a_reference_hits_are_the_arms_above_the_controls(reference):
     assert 1 < afresh.true_discoveries().mean() < from_pilot.true_discoveries().mean()
     assert from_pilot.false_discoveries().mean() < 0.5
     assert ("do not include" in " ".join(plan.summary().split())) == (reference == "absent")
+
+
+@pytest.mark.parametrize(
+    ("settings", "controls", "found"),
+    [
+        ({}, 0, {0: False, 1: False}),
+        ({"below": True}, 30, {2: True}),
+        ({"threshold": 2, "two_sided": True}, 30, {0: False, 2: True}),
+        ({"threshold": 2, "two_sided": True, "control": "fwer"}, 0, {0: False, 1: True, 2: True}),
+    ],
+)
+def test_a_retest_by_hand_takes_the_pilots_best_and_tests_the_sought_side(
+    settings, controls, found
+):
+    means = np.array([4, 1, -4, 0, 0]) + 7.0 * bool(controls)
+    means[3:] = settings.get("threshold", 0) if not controls else means[3:]
+    truth = jb.gaussian(means, 0.1, counts=[3] * 5)
+    objective = objective_of(
+        jb.discovery.evalue_search(**{"threshold": 0, "delta": 1e-4, **settings})
+    )
+    retest = Retest.after(truth, objective, np.arange(5) == 4, 40, controls)
+    arms, below = retest.run(4, truth, np.array([4]), np.random.default_rng(0))
+    assert dict(zip(arms.tolist(), below.tolist(), strict=True)) == found
+    assert set(retest.ranking[: len(found)]) == set(found) and retest.sizes == [1, 2, 3, 4]
+
+
+def test_a_plan_sets_the_retest_by_hand_beside_the_pilots_gain():
+    question = {"threshold": 0, "budget": 192, "plate": 96, "trials": 20}
+    plan = jb.plan(pilot_of(MEANS), reference="blank", **question)
+    rows = plan.to_dict()["algorithms"]
+    assert list(rows) == ["evalue_search", "with the pilot", "retest by hand"]
+    ours, by_hand = (rows[name]["true_discoveries"]["value"] for name in list(rows)[1:])
+    assert 8 < by_hand < 14 and ours > 0.7 * by_hand
+    assert rows["retest by hand"]["false_discoveries"]["value"] < 0.1 * by_hand
+    assert "wells each" in " ".join(plan.summary().split())
 
 
 @pytest.mark.parametrize(

@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from tests.reference.learnt_prior import graded_count
+
 EFFECTS = np.array([4 * np.exp(-0.3 * k - 0.02 * k**2) for k in range(16)])
 WEIGHTS = np.array([x * (0.3 + 0.04 * k) * np.exp(-x * x / 8) for k, x in enumerate(EFFECTS)])
 
@@ -31,20 +33,39 @@ def _check_pull(arm, scores, order):
         assert scores[arm] not in (0, np.inf), "unpulled arms go in order"
 
 
-def evalue_search(trace, order, threshold, delta, sigmas, reward_range=None, control="fdr"):
-    """Each arm's time of acceptance and log e-value."""
+def evalue_search(
+    trace,
+    order,
+    threshold,
+    delta,
+    sigmas,
+    reward_range=None,
+    control="fdr",
+    steering=None,
+    wealth=1,
+):
+    """Each arm's time of acceptance and log e-value. Evidence steers, unless a `steering` does."""
     n = len(order)
-    rewards, log_e, accepted_at = [[] for _ in order], np.zeros(n), np.zeros(n, int)
+    start = np.log(wealth * np.ones(n))
+    rewards, log_e, accepted_at = [[] for _ in order], start.copy(), np.zeros(n, int)
     for t, (arm, reward) in enumerate(zip(trace.arms, trace.rewards, strict=True), 1):
         if accepted_at.all():
             assert arm == -1
             continue
-        _check_pull(arm, np.where(accepted_at > 0, -np.inf, log_e), order)
+        scores = steering.scores() if steering else log_e
+        _check_pull(arm, np.where(accepted_at > 0, -np.inf, scores), order)
         rewards[arm].append(reward)
-        log_e[arm] = log_evalue(rewards[arm], threshold, sigmas[arm], reward_range)
+        if steering:
+            count = (
+                graded_count(reward, threshold, *reward_range) if reward_range is not None else 1
+            )
+            steering.add(arm, (reward - threshold) / sigmas[arm], count)
+        log_e[arm] = start[arm] + log_evalue(rewards[arm], threshold, sigmas[arm], reward_range)
         for candidate in np.argsort(-log_e):
             size = np.count_nonzero(accepted_at) + 1 if control == "fdr" else 1
-            if not accepted_at[candidate] and log_e[candidate] >= np.log(n / (delta * size)):
+            if log_e[candidate] < np.log(n / (delta * size)):
+                break
+            if not accepted_at[candidate] and log_e[candidate] > start[candidate]:
                 accepted_at[candidate] = t
     return accepted_at, log_e
 
@@ -81,17 +102,33 @@ def _accept(log_e, accepted_at, t, hypotheses):
             accepted_at[arm] = t
 
 
-def symmetric(trace, order, threshold, signs):
+def acceptance_times(arms, rewards, n):
+    """[n] the pull at which each arm clears the bar, for σ = 1 and the threshold 0."""
+    wealth, accepted_at = np.zeros((n, 16)), np.zeros(n, int)
+    log_e = np.zeros(n)
+    for t, (arm, reward) in enumerate(zip(arms, rewards, strict=True), 1):
+        if not accepted_at[arm]:
+            wealth[arm] += EFFECTS * reward - EFFECTS**2 / 2
+            log_e[arm] = _mixed(wealth[arm])
+            if log_e[arm] > 0:
+                _accept(log_e, accepted_at, t, n)
+    return accepted_at
+
+
+def symmetric(trace, order, threshold, signs, steering=None):
     """Each arm's time of acceptance, and the log e-value of each of its sides."""
     n = len(order)
     wealth, accepted_at = np.zeros((n, len(signs), 16)), np.zeros(n, int)
     excesses, scores, latest = [[] for _ in order], np.zeros(n), {}
     scale, gaps, latest_first = 0, 0, threshold
     for t, (arm, reward) in enumerate(zip(trace.arms, trace.rewards, strict=True), 1):
-        _check_pull(arm, np.where(accepted_at > 0, -np.inf, scores), order)
+        steered = steering.scores() if steering else scores
+        _check_pull(arm, np.where(accepted_at > 0, -np.inf, steered), order)
         u = np.clip((reward - threshold) / scale, -4, 4) if scale else np.sign(reward - threshold)
         wealth[arm] += np.log1p(np.tanh(np.outer(signs, EFFECTS) * u))
         excesses[arm].append(u)
+        if steering:
+            steering.add(arm, u)
         scores[arm] = max(log_evalue(sign * np.array(excesses[arm]), 0, 1) for sign in signs)
         _accept(_mixed(wealth).max(axis=1), accepted_at, t, n * len(signs))
 
@@ -101,13 +138,16 @@ def symmetric(trace, order, threshold, signs):
     return accepted_at, _mixed(wealth)
 
 
-def on_items(trace, order, threshold, items):
+def on_items(trace, order, threshold, items, steering=None):
     """Times of acceptance and of the stop, for scores in [0, 1] on items that run out."""
     n = len(order)
     wealth, log_e, accepted_at = np.zeros((n, 16)), np.zeros(n), np.zeros(n, int)
     scores = [[] for _ in order]
     for t, (arm, score) in enumerate(zip(trace.arms, trace.rewards, strict=True), 1):
-        _check_pull(arm, np.where(accepted_at > 0, -np.inf, log_e), order)
+        steered = np.where(log_e > -np.inf, steering.scores(), -np.inf) if steering else log_e
+        _check_pull(arm, np.where(accepted_at > 0, -np.inf, steered), order)
+        if steering:
+            steering.add(arm, 2 * (score - threshold), graded_count(score, threshold, 0, 1))
         null = np.clip((items * threshold - sum(scores[arm])) / (items - len(scores[arm])), 0, 1)
         costs = np.log(1 - null + null * np.exp(2 * EFFECTS)) - 2 * EFFECTS * null
         gain = np.log(1 - score + score * np.exp(2 * EFFECTS)) - 2 * EFFECTS * null
@@ -124,19 +164,22 @@ def on_items(trace, order, threshold, items):
     return accepted_at, 0
 
 
-def plate(counts, sums, accepted, order, size, rounds):
+def plate(counts, sums, accepted, order, size, rounds, steering=None):
     """[n] each arm's wells, for σ = 1 and the threshold 0, by lowering the level bit by bit."""
     g = np.array(
         [_mixed(EFFECTS * s - c * EFFECTS**2 / 2) for c, s in zip(counts, sums, strict=True)]
     )
     g[counts == 0] = 0
+    log_e, g = g, steering.log_odds() if steering else g.copy()
     effect = np.clip((sums + 3) / (counts + 3), (counts + 25) ** -0.5, 4)
     bar = np.log(len(g) / (0.05 * (np.sum(accepted | (g > 4)) + 1)))
-    up = np.ceil(np.maximum(bar - g, 1) / (effect**2 / 2) * (1 + 0.7 / rounds))
+    rise = np.maximum(bar - log_e, 1) * (1 + 0.7 / rounds)
     if rounds == 1 and counts.any():
         g[counts == 0] = -30
     haste, wells = 0.75 + 1 / max(rounds - 1, 1e-3), np.zeros(len(g), int)
     for level in np.linspace(30, -60, 2**16 + 1):
+        insurance = np.clip(g - level, 0, 5) / rounds if steering else 0
+        up = np.ceil((rise + insurance) / (effect**2 / 2))
         asked = np.clip(np.ceil((g - level) / (effect**2 / 2) * haste), 0, up) * ~accepted
         if asked.sum() >= size:
             break
