@@ -61,7 +61,7 @@ class Experiment:
                 applies to an arm's mean minus theirs, so with `below` it is usually negative.
             pilot: Earlier measurements: a file, a DataFrame, `Arms`, or a dict of each label's
                 values. They count as evidence if that is valid, and otherwise decide which arms
-                are tried first. The guarantee says which.
+                are tried first and, in a screen, need less evidence. The guarantee says which.
             capacity: The most arms that there will be, if `add` is to bring more.
             rounds: How many plates are planned, for `ask` to pace its repeats by.
             max_observations: `ask` stops there. By default 10⁹, or 10⁷ with brackets.
