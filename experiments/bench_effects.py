@@ -12,6 +12,8 @@ import numpy as np
 
 import jaxbandit as jb
 from experiments import _shared
+from jaxbandit.live._controls import failed_plates
+from jaxbandit.live.answers import read_answers
 from jaxbandit.live.session import LabSession
 from jaxbandit.log.design import DesignOptions
 
@@ -143,6 +145,36 @@ def checks() -> None:
     _shared.table(f"Guarantees withdrawn in {RUNS} runs", ["case", "withdrawn"], rows)
 
 
+def voiding(runs: int = 100) -> None:
+    """Five plates of 96, of which every plate that the controls single out is voided at once."""
+    nulls, hits = np.zeros(100), np.repeat([2.5, 0.0], [10, 90])
+    cases = {  # The means, and the third plate's level and signal, where the others' are 12 and 1.
+        "10 hits, no plate fails": (hits, 12, 1),
+        "10 hits, one plate is dead and reads 5": (hits, 5, 0),
+        "no hits, one plate is dead and reads 5": (nulls, 5, 0),
+        "no hits, one plate reads 9, on the edge of a warning": (nulls, 9, 1),
+    }
+    rows = []
+    for name, (means, level, signal) in cases.items():
+        errors, found, voided = [], [], 0
+        for seed in range(runs):
+            design, rng = DesignOptions(seed=seed, reference="blank"), np.random.default_rng(seed)
+            session = LabSession.create(None, SEARCH, range(len(means)), design)
+            for number in range(1, 6):
+                plate = session.ask(96, repeats=True)
+                effects = np.append(means, 0)[[x.arm for x in plate]]
+                truth = level + signal * effects if number == 3 else 12 + effects
+                session.record(read_answers(zip(plate, rng.normal(truth), strict=True)))
+                with session.transaction() as ledger:
+                    for failed in failed_plates(ledger):
+                        voided += bool(session.void(failed, None))
+            is_hit = means[list(map(int, session.status().discoveries or []))] > 0
+            errors.append((~is_hit).sum() / max(len(is_hit), 1))
+            found.append(is_hit.sum())
+        rows.append([name, voided, _mean(errors, 3), _mean(found, 1)])
+    _shared.table(f"{runs} runs", ["case", "plates voided", "FDR", "true hits"], rows)
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore", UserWarning)  # They are counted.
-    _shared.run_sections(layout, checks)
+    _shared.run_sections(layout, checks, voiding)

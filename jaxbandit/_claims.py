@@ -35,6 +35,7 @@ class Topic(enum.Enum):
     STEADY_MEANS = enum.auto()  # each arm's mean is the same in every round
     PILOT = enum.auto()  # a pilot that counts as evidence leaves out no arm
     FAIR_ANSWERS = enum.auto()  # an answer's value does not decide whether or when it counts
+    VOIDING = enum.auto()  # what its arms read did not decide whether a round was voided
     FAILED_CALLS = enum.auto()  # calls that failed would have scored as their retries did
     FIXED_SCORES = enum.auto()  # a candidate's score on an item is the same each time
     REUSE = enum.auto()  # reused scores still apply, and nothing was picked to suit them
@@ -50,6 +51,7 @@ _CONDITIONS = {  # For every topic, the end of the sentence "It is proven only i
     Topic.STEADY_MEANS: "each arm's mean stays the same from round to round",
     Topic.PILOT: "the pilot lists every arm that it measured",
     Topic.FAIR_ANSWERS: "no answer was delayed, cancelled or corrected because of its value",
+    Topic.VOIDING: "nothing was voided because of what its arms read",
     Topic.FAILED_CALLS: "the calls that failed would have scored as their retries did",
     Topic.FIXED_SCORES: "a candidate always gets the same score on an item, which noisy=False "
     "would state, or 20 more calls would check",

@@ -44,7 +44,7 @@ def init(args: argparse.Namespace) -> None:
         reward_range=args.range,
         pilot=pilot,
         columns=vars(args).get("columns"),
-        **_options.given(args, ["reference", "capacity", "rounds", "seed"]),
+        **_options.given(args, ["reference", "positive", "capacity", "rounds", "seed"]),
     )
     session = LabSession.create(args.experiment, algorithm, arms, options)
     guarantee = session.claim().text
@@ -166,12 +166,18 @@ def ask(args: argparse.Namespace) -> None:
 
     text = (sheet := blank_plate(plate, args.as_counts)).csv()
     plates = sorted({request.plate for request in plate if request.plate and request.well})
-    if args.output:
-        _write(files["output"], sheet)
-        where = f": plate {' and '.join(map(str, plates))}" if plates else ""
-        text = f"Wrote {len(plate):,} requests to {args.output}{where}"
-    if args.map:
-        _write(files["map"], _maps(args.experiment, plates))
+    try:
+        if args.output:
+            _write(files["output"], sheet)
+            where = f": plate {' and '.join(map(str, plates))}" if plates else ""
+            text = f"Wrote {len(plate):,} requests to {args.output}{where}"
+        if args.map:
+            _write(files["map"], _maps(args.experiment, plates))
+    except OSError as error:
+        raise OSError(
+            f"{error}. The requests were made all the same, so do not ask again: get them with "
+            "`live ask --pending`"
+        ) from None
     fields = "count", "plate", "well"
     requests = [request._asdict() | {x: getattr(request, x) for x in fields} for request in plate]
     return _options.emit(args, text.rstrip("\n"), requests, is_file=not args.output)
@@ -207,18 +213,27 @@ def _record(args: argparse.Namespace, *, correcting: bool) -> None:
     from jaxbandit.live.session import LabSession
 
     session = LabSession.open(args.experiment)
-    options = _options.given(args, [*COLUMNS, *_sources.FORM_FLAGS])
+    options = _options.given(args, [*COLUMNS, "date", *_sources.FORM_FLAGS])
     with _sources.remedies_as_flags():
         sheet = read_plate(args.answers, usual=session.design.columns, **options)
-    receipt = session.record(sheet.answers, plate=args.plate, correcting=correcting)
+    whose = _options.given(args, ["plate", "round", "totals"])
+    receipt = session.record(sheet.answers, **whose, correcting=correcting)
     words = {"recorded": "corrected", "repeated": "unchanged"} if correcting else {}
     counts = {words.get(kind, kind): count for kind, count in receipt._asdict().items()}
     _sources.announce(args, sheet.name, sheet.columns)
     meanings = {"repeated": "already recorded earlier", "empty": "left empty"}
     tally = ", ".join(f"{count:,} {meanings.get(kind, kind)}" for kind, count in counts.items())
     _options.emit(args, "\n".join([f"Answers: {tally}.", *receipt.notes]), counts)
-    for note in session.open_plates():
-        warn(note, AnswerWarning)
+    session.warn_of_faults()
+
+
+def void(args: argparse.Namespace) -> None:
+    from jaxbandit._text import count
+    from jaxbandit.live.session import LabSession
+
+    answers = LabSession.open(args.experiment).void(args.plate, args.round)
+    text = f"Voided {count(answers, 'answer')}. The log keeps them, and they no longer count."
+    _options.emit(args, text, {"voided": answers})
 
 
 def status(args: argparse.Namespace) -> None:
@@ -265,6 +280,8 @@ def cancel(args: argparse.Namespace) -> None:
     experiment = jb.Experiment(args.experiment)
     tickets = args.tickets or [request.ticket for request in experiment.pending(*args.plate or ())]
     experiment.cancel(tickets)
+    if args.plate and not tickets:
+        warn("nothing was pending there. To take answers out, use `live void`", AnswerWarning)
     _options.emit(args, f"Cancelled {count(len(tickets), 'request')}.", {"cancelled": tickets})
 
 

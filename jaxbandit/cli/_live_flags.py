@@ -63,6 +63,13 @@ def _add_init(steps: Any) -> None:
     )
     _options.add_reference(group)
     group.add_argument(
+        "--positive",
+        nargs="+",
+        action="extend",
+        metavar="LABEL",
+        help="the labels of positive controls, which go on each plate and give its Z'",
+    )
+    group.add_argument(
         "--pilot",
         nargs="?",
         const="",
@@ -162,10 +169,27 @@ def _add_answering(steps: Any) -> None:
             metavar="N",
             help="the number of the plate that the wells are on, if several plates could be meant",
         )
+        _add_round(step, "the number or date of the round that a report of counts is of")
+        step.add_argument(
+            "--totals",
+            action=argparse.BooleanOptionalAction,
+            help="say whether this experiment's reports hold running totals, whose differences "
+            "are then recorded. It covers the earlier and the later reports too",
+        )
+        step.add_argument(
+            "--date", metavar="COLUMN", help="the column of dates, if not called date"
+        )
         for name, help in _live.COLUMNS.items():
             step.add_argument(f"--{name}", metavar="COLUMN", help=f"{help}, if not called {name}")
         for name, keywords in _sources.FORM_FLAGS.items():
             step.add_argument(f"--{name.replace('_', '-')}", **keywords)
+
+
+def _add_round(step: argparse.ArgumentParser, help: str) -> None:
+    def number_or_date(text: str) -> int | str:
+        return int(text) if text.isdecimal() and len(text) < 8 else text  # 20240506 is a date.
+
+    step.add_argument("--round", type=number_or_date, metavar="ROUND", help=help)
 
 
 def _add_status(steps: Any) -> None:
@@ -222,6 +246,17 @@ def _add_upkeep(steps: Any) -> None:
     cancel.add_argument(
         "--plate", nargs="+", type=int, metavar="N", help="cancel what is pending on these plates"
     )
+    void = _add_step(
+        steps,
+        _live.void,
+        "",
+        "take a plate that failed, or a round, out of the findings",
+        details="The experiment keeps its answers, but this cannot be undone. Decide by the "
+        "controls or by a known fault, and never by what the arms read.",
+        example="--plate 3",
+    )
+    void.add_argument("--plate", type=int, metavar="N", help="the number of the plate")
+    _add_round(void, "the number or date of the round")
     export = _add_step(
         steps,
         _live.export,

@@ -8,9 +8,10 @@ import numpy as np
 
 from jaxbandit import _text
 from jaxbandit._claims import Claim, Promise, Standing, Topic
-from jaxbandit.live import _plate_statistics
+from jaxbandit.live import _controls, _plate_statistics, _totals
 from jaxbandit.live.layout import RoundLayout
 from jaxbandit.live.ledger import LabLedger
+from jaxbandit.log.claims import checked_noise
 from jaxbandit.log.ledger import NO_SEAT, RequestState, TicketRows
 
 
@@ -19,6 +20,20 @@ def with_assumptions(claim: Claim, ledger: LabLedger, discovered: Sequence[int])
     if claim.promise is not Promise.NOTHING:
         claim = _with_round_assumptions(claim, ledger)
     return _checked_rounds(claim, ledger, ledger.as_evidence(ledger.answers()), discovered)
+
+
+def may_be_contradicted(ledger: LabLedger) -> bool:
+    """Whether the answers speak against anything that such an experiment may assume.
+
+    Only the algorithm knows what it does assume, and this spares most calls the wait for JAX.
+    """
+    design = ledger.design
+    claim = Claim(Promise.OTHER, None, "").assuming(Topic.NOISE, Standing.STATED)
+    if design.reference:
+        claim = claim.assuming(Topic.EXCHANGEABILITY, Standing.STATED)
+    elif design.sigma is None and design.goal == "discovery":
+        claim = claim.assuming(Topic.SYMMETRY, Standing.STATED)
+    return bool(with_assumptions(checked_noise(claim, ledger, ()), ledger, ()).warnings)
 
 
 def _with_round_assumptions(claim: Claim, ledger: LabLedger) -> Claim:
@@ -35,36 +50,41 @@ def _with_round_assumptions(claim: Claim, ledger: LabLedger) -> Claim:
         standing = Standing.UNSTATED if _has_doubtful_counts(ledger) else Standing.STATED
         text = "It assumes that each row's count is of independent events, which makes it binomial."
         claim = claim.assuming(Topic.INDEPENDENT_EVENTS, standing, text)
+    if ledger.voided:
+        text = (
+            f"It assumes that what was voided ({', '.join(ledger.voided)}) was picked by its "
+            "controls or a known fault, and not by the arms' results."
+        )
+        claim = claim.assuming(Topic.VOIDING, Standing.STATED, text)
     return claim
 
 
 def _checked_rounds(
     claim: Claim, ledger: LabLedger, rows: TicketRows, discovered: Sequence[int]
 ) -> Claim:
+    if _totals.seem_running(ledger):  # They would also set off the checks below.
+        return claim.contradicted(
+            Topic.INDEPENDENT_EVENTS,
+            "the counts only ever grow, so the reports seem to hold running totals, which were "
+            "added up. If they do, tell the last report again with --totals (totals=True), which "
+            "takes the differences of them all. If they do not, do so with --no-totals.",
+        )
     if claim.rests_on(Topic.EXCHANGEABILITY):
-        wells = rows[rows["count"] == 1]
-        is_control = ledger.seats[wells["arm"]] == NO_SEAT
-        # Only nulls have to be like the controls, and hits are often noisier.
-        is_tested = ~is_control & ~np.isin(wells["arm"], discovered)
-        if ratio := _plate_statistics.noise_over_controls(wells, is_control, is_tested):
-            claim = claim.contradicted(
-                Topic.EXCHANGEABILITY,
-                f"the arms' wells vary about {ratio:.2g} times as much as the reference's, so the "
-                "guarantee does not hold. Use a reference that is handled as the arms are, or a "
-                "scale on which they vary alike, such as logarithms.",
-            )
+        claim = _checked_reference(claim, ledger, rows[rows["count"] == 1], discovered)
     objective = ledger.design.objective
     sought = 0 if objective.two_sided else objective.sign
     if claim.rests_on(Topic.STEADY_MEANS) and (drift := _plate_statistics.drift(rows, sought)):
-        asked = sum(
-            layout.was_asked or layout.as_counts for layout in ledger.layouts[: drift.round + 1]
-        )
+        remedy = "Start again, and make each round a whole cycle, such as a week."
+        if ledger.design.goal == "discovery":
+            remedy += (
+                " Or start evalue_search with a reference at threshold 0, which cancels drift."
+            )
+        name = ledger.round_name(ledger.numbers[drift.round])
         claim = claim.contradicted(
             Topic.STEADY_MEANS,
-            f"the rates or means drift between rounds: in round {asked} the same arms did "
+            f"the rates or means drift between rounds: in {name} the same arms did "
             f"{abs(drift.shift):.2g} {'higher' if drift.shift > 0 else 'lower'} than before, so "
-            "the guarantee does not hold. Make each round a whole cycle, such as a week, or "
-            "test against a reference, which cancels drift.",
+            f"the guarantee does not hold. {remedy}",
         )
     if claim.rests_on(Topic.INDEPENDENT_EVENTS):
         sides = 1 + objective.two_sided
@@ -78,13 +98,37 @@ def _checked_rounds(
     return claim
 
 
+def _checked_reference(
+    claim: Claim, ledger: LabLedger, wells: TicketRows, discovered: Sequence[int]
+) -> Claim:
+    is_control = ledger.is_reference[wells["arm"]]
+    if apart := _plate_statistics.disagreement(wells[is_control]):
+        high, low = (_text.shorten(ledger.labels[x], 40) for x in (apart.highest, apart.lowest))
+        return claim.contradicted(
+            Topic.EXCHANGEABILITY,
+            f"the references differ: {high!r} reads about {apart.gap:.2g} more than {low!r}, but "
+            "they are pooled as one baseline. If one is a positive control, start again, and give "
+            "it as --positive (positive=).",
+        )
+    # Only nulls have to be like the controls, and hits are often noisier.
+    is_tested = (ledger.seats[wells["arm"]] != NO_SEAT) & ~np.isin(wells["arm"], discovered)
+    if ratio := _plate_statistics.noise_over_controls(wells, is_control, is_tested):
+        return claim.contradicted(
+            Topic.EXCHANGEABILITY,
+            f"the arms' wells vary about {ratio:.2g} times as much as the reference's, so the "
+            "guarantee does not hold. Use a reference that is handled as the arms are, or a "
+            "scale on which they vary alike, such as logarithms.",
+        )
+    return claim
+
+
 def cautions(claim: Claim, ledger: LabLedger) -> list[str]:
     """Notes on answers that do not count, and on assumptions that nobody can vouch for."""
-    notes = open_plates(ledger)
+    notes = [*open_plates(ledger), *_controls.failed_plates(ledger).values()]
     for number in ledger.closed if ledger.design.reference else ():
-        seats = ledger.seats[_answered(ledger, number)["arm"]]
-        if len(seats) and NO_SEAT not in seats:
-            name = _name(ledger.layouts[number])
+        arms = _answered(ledger, number)["arm"]
+        if len(arms) and not ledger.is_reference[arms].any():
+            name = _name(ledger, number)
             notes.append(f"{name} does not count, as it has no answer of the reference.")
     unstated = {x.topic for x in claim.assumptions if x.standing is Standing.UNSTATED}
     if Topic.PLACEMENT in unstated:
@@ -109,19 +153,22 @@ def open_plates(ledger: LabLedger) -> list[str]:
     for number in np.unique(ledger.rows["round"][list(ledger.pending)]).tolist():
         if len(_answered(ledger, number)):
             layout = ledger.layouts[number]
+            unit = "row" if layout.as_counts else "well"
             tickets = [ticket for ticket in layout.tickets if ticket in ledger.pending]
             plates = [str(x) for x in sorted({layout.locate(ticket)[0] or 0 for ticket in tickets})]
             notes.append(
-                f"{_name(layout)} does not count yet, as it has "
-                f"{_text.count(len(tickets), 'unanswered well')}. To close it as it is, run "
+                f"{_name(ledger, number)} does not count yet, as it has "
+                f"{_text.count(len(tickets), f'unanswered {unit}')}. To close it as it is, run "
                 f"`jaxbandit live cancel FILE --plate {' '.join(plates)}` on the experiment's "
                 f"file, or in Python experiment.cancel(experiment.pending({', '.join(plates)}))."
             )
     return notes
 
 
-def _name(layout: RoundLayout) -> str:
-    first, *others = layout.plates
+def _name(ledger: LabLedger, number: int) -> str:
+    if ledger.layouts[number].as_counts:
+        return ledger.round_name(ledger.numbers[number])
+    first, *others = ledger.layouts[number].plates
     return f"the round of plates {first} to {others[-1]}" if others else f"plate {first}"
 
 

@@ -10,7 +10,6 @@ from numpy.typing import ArrayLike
 
 from jaxbandit import _checks
 from jaxbandit.arms import Arms
-from jaxbandit.exceptions import AnswerWarning, GuaranteeWarning, warn
 from jaxbandit.live._matching import Receipt
 from jaxbandit.live.answers import read_answers
 from jaxbandit.live.session import LabSession
@@ -40,6 +39,7 @@ class Experiment:
         sigma: ArrayLike | None = None,
         reward_range: tuple[float, float] | None = None,
         reference: str | Iterable[Any] | None = None,
+        positive: str | Iterable[Any] | None = None,
         pilot: Any = None,
         capacity: int | None = None,
         rounds: int | None = None,
@@ -59,6 +59,8 @@ class Experiment:
             reward_range: The lowest and highest possible reward.
             reference: The labels of controls, which `ask` puts on each plate. The threshold then
                 applies to an arm's mean minus theirs, so with `below` it is usually negative.
+            positive: The labels of positive controls, which go on each plate too. They count for
+                nothing, but give the plate's Z′ and show whether it failed.
             pilot: Earlier measurements: a file, a DataFrame, `Arms`, or a dict of each label's
                 values. They count as evidence if that is valid, and otherwise decide which arms
                 are tried first and, in a screen, need less evidence. The guarantee says which.
@@ -70,6 +72,7 @@ class Experiment:
             sigma=sigma,
             reward_range=reward_range,
             reference=reference,
+            positive=positive,
             pilot=pilot,
             capacity=capacity,
             rounds=rounds,
@@ -91,12 +94,13 @@ class Experiment:
         """A plate of up to `count` measurements, of arms that await no answer.
 
         The requests are placed at random, and come in the order of their wells: A1, A2 and so on.
-        It warns of any earlier plate that does not count yet.
+        It warns of any earlier plate that does not count yet, and of any failed assumption.
 
         Args:
             repeats: Give promising arms several wells. Otherwise each has at most one.
             as_counts: Make one request for each arm, with a `count` of independent events such as
-                views, and no well. It implies `repeats`, and takes successes and a count.
+                views, and no well. It implies `repeats`, and takes successes and a count. Earlier
+                rows that have not come are no longer awaited, and still count if they come late.
             controls: How many of the wells go to the reference: by default a twelfth, or 4.
         """
         requests = self._session.ask(
@@ -105,7 +109,7 @@ class Experiment:
             as_counts=_checks.flag("as_counts", as_counts),
             controls=controls,
         )
-        self._warn_of_open_plates()
+        self._session.warn_of_faults()
         return requests
 
     def tell(
@@ -116,7 +120,10 @@ class Experiment:
         successes: str | None = None,
         count: str | None = None,
         label: str | None = None,
+        date: str | None = None,
         plate: int | None = None,
+        round: int | str | None = None,
+        totals: bool | None = None,
         sheet: str | None = None,
         decimal: str | None = None,
         encoding: str | None = None,
@@ -126,13 +133,21 @@ class Experiment:
 
         `answers` is a dict or pairs from a request, ticket or label to its reward, or to a tuple
         (successes, count). Or it is a file or DataFrame with the columns "ticket", "well" or
-        "label", and "reward" or "successes" and "count"; or a plate reader's grid. A label stands
-        for its arm's latest request. `plate` says whose wells they are, where that is unclear. The
-        other options name columns, and are as in `read_arms`.
+        "label", and "reward" or "successes" and "count"; or a plate reader's grid. Beside a single
+        reward, a label stands for its arm's latest request. Rows of counts go to the round of
+        their date. `reward` to `date` name columns. Those from `sheet` on are as in `read_arms`.
 
-        It warns if it leaves a plate open that does not count until it is closed.
+        It warns of a plate that is left open or seems to have failed, and if the answers speak
+        against what the guarantee assumes.
+
+        Args:
+            plate: Whose wells they are, where that is unclear.
+            round: Which round a report of counts is of, by its number or by a date.
+            totals: Whether this experiment's reports, the earlier ones too, hold running totals.
+                Their differences are then recorded. The experiment remembers this.
         """
         columns = {"reward": reward, "successes": successes, "count": count, "label": label}
+        columns["date"] = date
         form = {
             "sheet": sheet,
             "decimal": decimal,
@@ -140,8 +155,8 @@ class Experiment:
             "grid_number": grid_number,
         }
         given = read_answers(answers, usual=self._session.design.columns, **columns, **form)
-        receipt = self._session.record(given, plate=plate)
-        self._warn_of_open_plates()
+        receipt = self._session.record(given, plate=plate, round=round, totals=totals)
+        self._session.warn_of_faults()
         return receipt
 
     def correct(self, answers: Any, **table_options: Any) -> Receipt:
@@ -150,9 +165,19 @@ class Experiment:
         It takes what `tell` does, and passes over answers that are unchanged. The log keeps both
         values, and `export` shows them.
         """
-        plate = table_options.pop("plate", None)
+        whose = {name: table_options.pop(name, None) for name in ("plate", "round", "totals")}
         given = read_answers(answers, usual=self._session.design.columns, **table_options)
-        return self._session.record(given, plate=plate, correcting=True)
+        receipt = self._session.record(given, **whose, correcting=True)
+        self._session.warn_of_faults()
+        return receipt
+
+    def void(self, plate: int | None = None, *, round: int | str | None = None) -> None:
+        """Take a plate that failed out of the findings, or a round by its number or date.
+
+        The log keeps its answers, but this cannot be undone. Decide by the controls or by a known
+        fault: voiding because of what the arms read would bias the findings.
+        """
+        self._session.void(plate, round)
 
     def pending(self, *plates: int) -> list[Request]:
         """The requests that await an answer: all of them, or those on some plates."""
@@ -173,11 +198,7 @@ class Experiment:
 
         It warns if they speak against what the guarantee assumes.
         """
-        with self._session.findings() as findings:
-            status = findings.status()
-        for doubt in status.warnings:
-            warn(doubt, GuaranteeWarning)
-        return status
+        return self._session.status()
 
     def table(self) -> pd.DataFrame:
         """Each arm's label, count, mean, interval and verdict, with the findings first.
@@ -206,10 +227,6 @@ class Experiment:
         A file that holds answers not yet told is never replaced.
         """
         self._session.export(path)
-
-    def _warn_of_open_plates(self) -> None:
-        for note in self._session.open_plates():
-            warn(note, AnswerWarning)
 
     def __repr__(self) -> str:
         name = repr(self._session.path.name) if self._session.path else "in memory"

@@ -42,6 +42,7 @@ class AnswerMatcher:
 
     def __init__(self, ledger: LabLedger) -> None:
         self.ledger, self.arms = ledger, len(ledger.labels)
+        self._repeated: dict[int, set[int]] = {}  # by round, the arms that have several requests
 
     def new_answers(self, answers: list[Answer], correcting: bool) -> tuple[Entry, Receipt]:
         """The entry that records what is new in them. One bad answer raises a ValueError."""
@@ -79,7 +80,8 @@ class AnswerMatcher:
             ticket = self.ticket_of(self._restored(Answer("", ticket, label or None, reward)))
             state, told = self.ledger.rows[ticket][["state", "reward"]].item()
             known = [told, *(x for x, _ in self.ledger.earlier.get(ticket, ()))]
-            return state == RequestState.ANSWERED and any(is_same_reward(x, reward) for x in known)
+            is_kept = state in (RequestState.ANSWERED, RequestState.VOIDED)
+            return is_kept and any(is_same_reward(x, reward) for x in known)
         return False
 
     def ticket_of(self, named: Answer) -> int:
@@ -117,8 +119,10 @@ class AnswerMatcher:
             raise ValueError(f"{where}: several arms are called {label!r}; give the ticket")
         if (ticket := self.ledger.latest.get(arms[0])) is None:
             raise ValueError(f"{where}: this was never asked for; leave it out, or ask first")
-        plate = self.ledger.round(self.ledger.rows["round"][ticket])
-        if (plate["arm"] == arms[0]).sum() > 1:
+        if (number := int(self.ledger.rows["round"][ticket])) not in self._repeated:
+            requests = collections.Counter(self.ledger.round(number)["arm"].tolist())
+            self._repeated[number] = {arm for arm, count in requests.items() if count > 1}
+        if arms[0] in self._repeated[number]:
             raise ValueError(
                 f"{where}: {label!r} has several wells on its plate; give the ticket or well"
             )
@@ -173,18 +177,22 @@ class AnswerMatcher:
             raise ValueError(f"{where}: this request {ending}")
         if twin is not None:
             reward, count = twin.reward, twin.count or 1
-        elif state == RequestState.PENDING:
+        elif state in (RequestState.PENDING, RequestState.LAPSED):
             if correcting:
                 raise ValueError(f"{where}: there is no answer to correct; use tell")
             return True
         if is_same_reward(reward, answer.reward) and count == (answer.count or 1):
             return False
+        if state == RequestState.VOIDED:
+            raise ValueError(f"{where}: this request was voided, so it takes no other answer")
         if twin is not None or not correcting:
             change = (
                 f"{shown(reward, count)} before, and is now {shown(answer.reward, answer.count)}"
             )
             remedy = "" if twin else "; use correct to change it"
-            if remedy and answer.ticket is None and not is_well:
+            if remedy and ledger.layout_of(ticket).as_counts:
+                remedy += ", or if it is a new round, give it a new date (round=, or --round)"
+            elif remedy and answer.ticket is None and not is_well:
                 remedy += ", or ask first if it is a new round"
             raise ValueError(f"{where}: the answer was {change}{remedy}")
         if ledger.design.traits.needs_own_pull_order and ticket < ledger.issued:

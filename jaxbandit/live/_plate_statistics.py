@@ -19,6 +19,7 @@ from jaxbandit.log.ledger import TicketRows
 _LEVEL = 10.0  # ln(1/p), with room for many rounds and many looks
 _NOISIER = 1.4  # times the controls' noise, below which arms are not "much" noisier
 _NOISIER_CHANCE = 1e-3
+_DISAGREEMENT_CHANCE = 1e-3
 _OVERLAP = 1.5  # the variance of a mean of gaps that share wells, over that of independent gaps
 _FEWEST = 20  # gaps, measurements of a round, or degrees of freedom, that are worth a test
 _OWN_VARIANCE = 10  # wells, from which an arm's own variance is used in place of the pooled one
@@ -162,3 +163,32 @@ def overdispersion(rows: TicketRows, sides: int) -> float | None:
     excess = ratio / (_SELECTION * sides)
     is_sure = excess > 1 and freedom / 2 * (excess - 1 - math.log(excess)) > _LEVEL / 2
     return float(ratio) if is_sure else None
+
+
+class Disagreement(NamedTuple):
+    highest: int  # an arm
+    lowest: int
+    gap: float
+
+
+def disagreement(rows: TicketRows) -> Disagreement | None:
+    """The two references that differ most, if they surely do and by more than a well's noise.
+
+    It is an analysis of variance of their wells, less the mean of all of them in the same round.
+    """
+    from scipy.special import fdtrc
+
+    arms, owners = np.unique(rows["arm"], return_inverse=True)
+    _, rounds = np.unique(rows["round"], return_inverse=True)
+    freedom = len(rows) - len(arms) - rounds.max(initial=0)
+    if len(arms) < 2 or freedom < 2:
+        return None
+    centred = rows["reward"] - (np.bincount(rounds, rows["reward"]) / np.bincount(rounds))[rounds]
+    means = np.bincount(owners, centred) / np.bincount(owners)
+    within = ((centred - means[owners]) ** 2).sum() / freedom
+    between = (means[owners] ** 2).sum() / (len(arms) - 1)
+    if np.ptp(means) ** 2 <= within:
+        return None
+    if within and fdtrc(len(arms) - 1, freedom, between / within) > _DISAGREEMENT_CHANCE:
+        return None
+    return Disagreement(int(arms[means.argmax()]), int(arms[means.argmin()]), float(np.ptp(means)))

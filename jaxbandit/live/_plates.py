@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import NDArray
 
 from jaxbandit import _checks
 from jaxbandit.live.layout import plate_size_for
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
 _MAX_WELLS = 10**6  # of a plate with repeats, each a request of its own
 _WELLS_PER_CONTROL = 12  # 32 of 384
 _LEAST_CONTROLS = 4
+_LEAST_POSITIVES = 3  # for a standard deviation
 
 
 def next_plate(
@@ -34,11 +36,11 @@ def next_plate(
     controls = control_wells(count, controls, bool(design.reference))
     if ledger.items:
         return next_round(replay, count, repeats=repeats)
-    shares = allotments(replay, count - controls, repeats=repeats)
-    if shares and controls:
-        references = np.flatnonzero(ledger.seats == NO_SEAT)
-        wells = np.bincount(np.arange(controls) % len(references)).tolist()
-        shares += [Allotment(int(arm), 0, x) for arm, x in zip(references, wells, strict=False)]
+    positives = 0 if as_counts else _positives(count, controls, len(design.positive))
+    shares = allotments(replay, count - controls - positives, repeats=repeats)
+    if shares:
+        shares += _shared(controls, ledger.is_reference)
+        shares += _shared(positives, (ledger.seats == NO_SEAT) & ~ledger.is_reference)
     if as_counts:
         return ask_entry(shares) | {"count": [share.pulls for share in shares]}
     return ask_entry([share for share in shares for _ in range(share.pulls)])
@@ -78,3 +80,22 @@ def control_wells(count: int, wanted: int | None, has_reference: bool) -> int:
     if wanted is None:
         return min(max(count // _WELLS_PER_CONTROL, _LEAST_CONTROLS), count // 2)
     return _checks.integer("controls", wanted, maximum=count - 1)
+
+
+def _positives(count: int, controls: int, labels: int) -> int:
+    """How many wells go to the positive controls: about half as many as to the reference."""
+    if not labels:
+        return 0
+    wells = max(controls // 2, _LEAST_POSITIVES, labels)
+    if controls + wells >= count:
+        raise ValueError(
+            f"count must be more than {controls + wells:,}, as it includes {controls:,} wells of "
+            f"the reference and {wells:,} of positive controls"
+        )
+    return wells
+
+
+def _shared(wells: int, is_chosen: NDArray[np.bool_]) -> list[Allotment]:
+    """Wells that go round some controls in turn. `is_chosen` is [arms]."""
+    arms = np.flatnonzero(is_chosen).tolist()[:wells]
+    return [Allotment(arm, 0, len(range(i, wells, len(arms)))) for i, arm in enumerate(arms)]

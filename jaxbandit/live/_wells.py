@@ -1,32 +1,51 @@
 """Finding the requests of answers that come by well, which means deciding which plate they are of.
 
-A grid does not say which plate was read, and readings that go to the wrong plate spoil the
-experiment. So a plate is inferred only where just one is possible.
+Readings that go to the wrong plate spoil the experiment. So a plate is inferred only where just one
+is possible, and it is refused, even if the user names it, where anything says that the readings
+are another plate's.
 """
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
+import numpy as np
+
 from jaxbandit.exceptions import GuaranteeWarning, warn
-from jaxbandit.live._matching import AnswerMatcher, is_same_reward
+from jaxbandit.live._matching import AnswerMatcher
+from jaxbandit.live._rounding import are_alike
 from jaxbandit.live.answers import Answer
 from jaxbandit.live.layout import SHAPES
 from jaxbandit.live.ledger import LabLedger
 from jaxbandit.log.ledger import RequestState
 from jaxbandit.tables.grids import well_position
 
+_COPIED = 0.8  # the share of wells that must agree, for readings to be another plate's
+_LEVEL = 10.0  # ln(1/p) that so many would agree by chance
+
 
 class _Fit(NamedTuple):
     """How answers would fall on one plate, in numbers of wells."""
 
     pending: int  # that await an answer
-    same: int  # that already have this very answer
-    changed: int  # that already have another
+    same: int  # that have or had this answer, perhaps rounded
+    changed: int  # that have another
+    by_chance: int  # that would be the same if each answer were its neighbour's
 
     @property
     def is_told_again(self) -> bool:
         return self.same > self.changed
+
+    @property
+    def is_surely_a_copy(self) -> bool:
+        """Whether far more wells agree than could by chance, even on a coarse scale."""
+        wells = self.same + self.changed
+        share, chance = self.same / max(wells, 1), (self.by_chance + 1) / (wells + 2)
+        if share < max(_COPIED, chance):
+            return False
+        misses = self.changed * math.log((1 - share) / (1 - chance)) if self.changed else 0
+        return self.same * math.log(share / chance) + misses > _LEVEL  # Chernoff's bound
 
     @property
     def could_be_new(self) -> bool:
@@ -47,16 +66,50 @@ def with_tickets(
         _doubt_wells(ledger, given)
         return given, []
     if plate is not None:
+        _refuse_other_names(ledger, given, plate)
         given = [answer._replace(plate=plate) for answer in given]
     elif given[0].plate is None:
         fits = _fits(matcher, given)
         if not fits and all(answer.label for answer in given):  # The wells are the user's own.
             _doubt_wells(ledger, given)
             return given, []
-        inferred = _only_plate(given[0].where, fits, correcting)
+        inferred = _only_plate(ledger, given[0], fits, correcting)
         given = [answer._replace(plate=inferred) for answer in given]
+    if len({answer.plate for answer in given}) == 1:
+        _refuse_copies(matcher, given)
     located = [found for answer in given if (found := _located(ledger, answer))]
+    if given[0].is_from_grid and not located and _is_given_up(ledger, given[0].plate or 0):
+        raise ValueError(
+            f"{given[0].where}: plate {given[0].plate} was cancelled, so it takes no readings"
+        )
     return located, sorted({answer.plate for answer in located if answer.plate})
+
+
+def _refuse_other_names(ledger: LabLedger, given: list[Answer], plate: int) -> None:
+    """Refuse answers whose file says that they are of another of this experiment's plates."""
+    known = {number for layout in ledger.layouts for number in layout.plates}
+    if other := next((x for x in given if x.plate != plate and x.plate in known), None):
+        raise ValueError(
+            f"{other.where}: the file says that this is plate {other.plate}, and not plate "
+            f"{plate}. If the file is wrong, change the number in it"
+        )
+
+
+def _refuse_copies(matcher: AnswerMatcher, given: list[Answer]) -> None:
+    """Refuse readings that an earlier plate has had, unless they are told for that very plate."""
+    plate = given[0].plate
+    copied = [x for x, fit in _fits(matcher, given).items() if fit.is_surely_a_copy]
+    if copied and plate not in copied:
+        raise ValueError(
+            f"{given[0].where}: these readings were already told for plate {copied[0]}, so they "
+            f"cannot be those of plate {plate}. Check the file. If it was told for the wrong "
+            f"plate, void plate {copied[0]}, and tell these readings by their tickets"
+        )
+
+
+def _is_given_up(ledger: LabLedger, plate: int) -> bool:
+    states = ledger.rows["state"][ledger.layout_of_plate(plate).tickets_on(plate)]
+    return bool((states == RequestState.CANCELLED).all())
 
 
 def _located(ledger: LabLedger, answer: Answer) -> Answer | None:
@@ -95,17 +148,21 @@ def _fits(matcher: AnswerMatcher, given: list[Answer]) -> dict[int, _Fit]:
 
 
 def _fit(ledger: LabLedger, pairs: list[tuple[int, Answer]]) -> _Fit:
-    pending = sum(ticket in ledger.pending for ticket, _ in pairs)
-    agreements = [
-        is_same_reward(ledger.rows["reward"][ticket], answer.reward)
-        for ticket, answer in pairs
-        if ledger.rows["state"][ticket] == RequestState.ANSWERED
-    ]
-    return _Fit(pending, sum(agreements), len(agreements) - sum(agreements))
+    tickets = np.array([ticket for ticket, _ in pairs])
+    states = ledger.rows["state"][tickets]
+    is_told = np.isin(states, [RequestState.ANSWERED, RequestState.VOIDED])
+    told, given = tickets[is_told], np.array([x.reward for _, x in pairs], float)[is_told]
+    is_same = are_alike(ledger.rows["reward"][told], given)
+    for i in np.flatnonzero(~is_same & np.isin(told, list(ledger.earlier))):
+        is_same[i] = are_alike([x for x, _ in ledger.earlier[told[i]]], given[i]).any()
+    by_chance = are_alike(ledger.rows["reward"][told], np.roll(given, 1))
+    counts = states == RequestState.PENDING, is_same, ~is_same, by_chance
+    return _Fit(*(int(x.sum()) for x in counts))
 
 
-def _only_plate(where: str, fits: dict[int, _Fit], correcting: bool) -> int:
+def _only_plate(ledger: LabLedger, first: Answer, fits: dict[int, _Fit], correcting: bool) -> int:
     """The one plate that is told again, or that awaits these answers."""
+    where = first.where
     if not fits:
         raise ValueError(
             f"{where}: no plate that was asked for has these wells. Check the file; or name the "
@@ -113,11 +170,18 @@ def _only_plate(where: str, fits: dict[int, _Fit], correcting: bool) -> int:
         )
     again = [plate for plate, fit in fits.items() if fit.is_told_again]
     new = [plate for plate, fit in fits.items() if fit.could_be_new and not correcting]
-    possible = sorted({*again, *new}) or list(fits)
+    # A plate that was given up since the last readings may have been read after all.
+    last_read = max((plate for plate, fit in fits.items() if fit.same + fit.changed), default=0)
+    given_up = [x for x in fits if new and x > last_read and _is_given_up(ledger, x)]
+    possible = sorted({*again, *new, *given_up}) or list(fits)
+    if first.hinted_plate in fits:
+        possible = sorted({*possible, first.hinted_plate})
     if len(possible) == 1:
         return possible[0]
     listed = ", ".join(map(str, possible[-8:-1])) + f" or {possible[-1]}"
     hint = f", and look like those already told for plate {again[-1]}" if again else ""
+    if first.hinted_plate in fits and not again:
+        hint = f", and the file is named after plate {first.hinted_plate}"
     raise ValueError(
         f"{where}: these readings could be of plate {listed}{hint}. Say which plate is meant "
         "(plate=, or --plate)"

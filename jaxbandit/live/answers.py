@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numbers
 import os
+import re
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -20,16 +21,22 @@ from jaxbandit.tables.suggestions import Doubt, with_tried_remedies
 if TYPE_CHECKING:
     from jaxbandit.tables.cells import Cells
 
+_DATES = "date", "report date", "period", "week starting", "week ending"
+_PARTS_OF_DATES = "month", "week", "day"  # which together name a round, if there is no date
+_PLATE_NAME = re.compile(r"plate[\s_:#-]*0*([1-9]\d{0,5})(?!\d)", re.IGNORECASE)
+
 
 class Answer(NamedTuple):
     where: str  # for messages
     ticket: int | None
     label: str | None
     reward: float | None  # None for an empty cell
-    count: int | None = None  # type: ignore[assignment]  # if `reward` is a number of successes
+    count: int | None = None  # type: ignore[assignment]  # if `reward` counts successes; 0 for no views
     well: str | None = None
     plate: int | None = None
     is_from_grid: bool = False
+    date: str | None = None  # of a row of counts, as `plain_date` spells it
+    hinted_plate: int | None = None  # that a grid's title, sheet or file is named after
 
 
 class AnswerSheet(NamedTuple):
@@ -82,6 +89,7 @@ def read_plate(
     successes: str | None = None,
     count: str | None = None,
     label: str | None = None,
+    date: str | None = None,
     usual: Mapping[str, str] | None = None,
     **form: Any,
 ) -> AnswerSheet:
@@ -92,14 +100,14 @@ def read_plate(
             are read where the table has them and no other is named.
         form: As in `read_cells`.
     """
-    named = {"reward": reward, "successes": successes, "count": count, "label": label}
+    named = {"reward": reward, "successes": successes, "count": count, "label": label, "date": date}
     return with_tried_remedies(lambda options: _read_plate(source, usual, **options), named | form)
 
 
 def _read_plate(source: Any, usual: Mapping[str, str] | None, **form: Any) -> AnswerSheet:
     from jaxbandit.tables.opening import read_cells  # Answers from Python do without pandas.
 
-    named = {part: form.pop(part) for part in ("reward", "successes", "count", "label")}
+    named = {part: form.pop(part) for part in ("reward", "successes", "count", "label", "date")}
     if not any(named.values()) and (grid := read_grid(source, **form)) and _is_readings(grid):
         return _grid_answers(grid)
     obvious = ["ticket", *WELLS, *LABELS, *ANSWERS.all, *SUCCESSES.all, *COUNTS.all]
@@ -108,6 +116,7 @@ def _read_plate(source: Any, usual: Mapping[str, str] | None, **form: Any) -> An
     _refuse_doubts(cells)
     given = {part: cells.column(name) for part, name in named.items() if name is not None}
     given = _usual_columns(cells, usual or {}, given) | given
+    dates = [given.pop("date")] if "date" in given else _date_columns(cells)
     keys = {
         "ticket": cells.find(["ticket"]),
         "label": [given.pop("label")] if "label" in given else cells.find(LABELS),
@@ -124,7 +133,48 @@ def _read_plate(source: Any, usual: Mapping[str, str] | None, **form: Any) -> An
         )
     used |= values
     titles = {part: [cells.header[column]] for part, column in used.items()}
-    return AnswerSheet(cells.name, titles, _answers(cells, used))
+    answers = _answers(cells, used)
+    dates = [column for column in dates if column not in used.values()]
+    if dates and "successes" in used and not any(answer.well for answer in answers):
+        titles["date"] = [cells.header[column] for column in dates]
+        answers = _with_dates(cells, dates, answers)
+    elif named["date"] is not None:
+        cells.refuse("date is for a report of successes and counts, with no wells")
+    return AnswerSheet(cells.name, titles, answers)
+
+
+def plain_date(text: str) -> str:
+    """A date or period in one spelling, whether it comes from text or from a workbook.
+
+    >>> plain_date("2024/5/6 00:00:00"), plain_date(" Week  3"), plain_date("3.0")
+    ('2024-05-06', 'week 3', '3')
+    """
+    text = re.sub(
+        r"([ t]00:00(:00)?|(?<=^\d)\.0|(?<=^\d\d)\.0)$", "", " ".join(text.lower().split())
+    )
+    if parts := re.fullmatch(r"(\d{4})[-/.](\d\d?)[-/.](\d\d?)", text):
+        return "-".join(part.zfill(2) for part in parts.groups())
+    return text
+
+
+def is_sortable(date: str) -> bool:
+    """Whether a `plain_date` is like 2024-05-06, so that its text gives its place in time."""
+    return bool(re.fullmatch(r"\d{4}-\d\d-\d\d", date))
+
+
+def _date_columns(cells: Cells) -> list[int]:
+    return cells.find(_DATES)[:1] or cells.find(_PARTS_OF_DATES)
+
+
+def _with_dates(cells: Cells, columns: list[int], answers: list[Answer]) -> list[Answer]:
+    parts = zip(*(map(plain_date, cells.texts(column)) for column in columns), strict=True)
+    dates = [" ".join(filter(None, row)) for row in parts]
+    if any(dates):
+        is_clear = [
+            bool(date or x.ticket or not x.count) for date, x in zip(dates, answers, strict=True)
+        ]
+        cells.require(columns[0], np.array(is_clear), "is no date, as other rows have: fill it in")
+    return [answer._replace(date=date or None) for answer, date in zip(answers, dates, strict=True)]
 
 
 def _is_readings(grid: Grid) -> bool:
@@ -134,9 +184,15 @@ def _is_readings(grid: Grid) -> bool:
 
 def _grid_answers(grid: Grid) -> AnswerSheet:
     name, readings = grid.cells.name, grid.readings().tolist()
+    titles = [*grid.titles, grid.cells.sheet or "", name]
+    hinted = next((int(found[1]) for x in titles if (found := _PLATE_NAME.search(x))), None)
+    corner = _PLATE_NAME.fullmatch(grid.corner)
+    of_plate = Answer("", None, None, None, is_from_grid=True, hinted_plate=hinted)._replace(
+        plate=int(corner[1]) if corner else None
+    )
     answers = [
-        Answer(
-            f"{name}, well {well}", None, None, None if np.isnan(x) else x, None, well, None, True
+        of_plate._replace(
+            where=f"{name}, well {well}", reward=None if np.isnan(x) else x, well=well
         )
         for well, x in zip(grid.wells, readings, strict=True)
     ]
@@ -276,7 +332,8 @@ def _values(cells: Cells, keys: dict[str, int]) -> tuple[list[Any], list[Any]]:
         cells.require(keys["count"], ~counted | (counts >= 0), "is not a count: fill it in")
         cells.require(keys["successes"], ~(successes > counts), "is above its count")
     counted &= counts > 0
+    is_idle = (counts == 0) & ~single
     return (
         [None if np.isnan(x) else x for x in np.where(counted, successes, rewards).tolist()],
-        [int(x) or None for x in np.where(counted, counts, 0).tolist()],
+        [int(x) if x >= 0 else None for x in np.where(counted | is_idle, counts, -1).tolist()],
     )

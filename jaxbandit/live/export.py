@@ -105,25 +105,28 @@ def write_table(frame: Any, path: Path) -> None:
 def every_request(ledger: LabLedger) -> Sheet:
     """The whole log: answered requests first, in the order in which they count."""
     rest = sorted(set(range(1, ledger.issued + 1)).difference(ledger.answered))
-    records = [_record(ledger, ticket) for ticket in ledger.answered + rest]
-    optional = "successes", "count", "plate", "well", "item", "earlier", "message"
+    dates = {number: date for date, number in reversed(ledger.dates.items())}
+    records = [_record(ledger, ticket, dates) for ticket in ledger.answered + rest]
+    optional = "successes", "count", "date", "plate", "well", "item", "earlier", "message"
     used = [name for name in optional if any(name in record for record in records)]
     header = ["ticket", "label", "reward", "status", *used]
     return Sheet([header, *([record.get(name) for name in header] for record in records)])
 
 
-def _record(ledger: LabLedger, ticket: int) -> dict[str, Any]:
-    arm, _, place, _, state, count, reward = ledger.rows[ticket].item()
+def _record(ledger: LabLedger, ticket: int, dates: dict[int, str]) -> dict[str, Any]:
+    arm, _, place, part, state, count, reward = ledger.rows[ticket].item()
     record = {
         "ticket": ticket,
         "label": ledger.labels[arm],
         "status": RequestState(state).name.lower(),
     }
-    is_answered = state == RequestState.ANSWERED
+    is_answered = state in (RequestState.ANSWERED, RequestState.VOIDED)
     if count > 1:
         record |= {"successes": round(reward) if is_answered else None, "count": count}
     elif is_answered:
         record["reward"] = reward
+    if date := dates.get(ledger.numbers[part]):
+        record["date"] = date
     plate, well = ledger.layout_of(ticket).locate(ticket)
     if well:
         record |= {"plate": plate, "well": well}

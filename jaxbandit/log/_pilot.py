@@ -82,7 +82,7 @@ def with_pilot(pilot: Pilot, design: Design, labels: list[str]) -> tuple[Design,
     """
     if design.resolved.algorithm.withhold is None:
         raise ValueError(f"pilot cannot be used with {design.algorithm}")
-    candidates = [label for label in labels if label not in design.reference]
+    candidates = [label for label in labels if label not in design.controls]
     arms = _places(pilot.labels, candidates)[pilot.owners]
     if (arms < 0).all():
         raise ValueError(f"pilot has none of these arms: its first label is {pilot.labels[0]!r}")

@@ -38,7 +38,7 @@ def claim_of(
         with_assumptions: The client's part. It adds what only the client's entries show.
         discovered: The arms that are found so far, which need not behave as null arms do.
     """
-    claim = _checked_noise(claim_in_advance(ledger.design), ledger, discovered)
+    claim = checked_noise(claim_in_advance(ledger.design), ledger, discovered)
     return with_assumptions(claim, ledger, discovered)
 
 
@@ -53,16 +53,18 @@ def claim_in_advance(design: Design) -> Claim:
     return claim.assuming(Topic.FAIR_ANSWERS, Standing.STATED, _FAIR_ANSWERS)
 
 
-def _checked_noise(claim: Claim, ledger: Ledger, discovered: Sequence[int]) -> Claim:
-    noise, rows = ledger.design.resolved.noise, ledger.as_evidence(ledger.answers())
+def checked_noise(claim: Claim, ledger: Ledger, discovered: Sequence[int]) -> Claim:
+    """The claim, with what the answers show against a σ or against symmetry."""
+    sigma, rows = ledger.design.sigma, ledger.as_evidence(ledger.answers())
     rows = rows[rows["count"] == 1]
     rows = rows[np.argsort(rows["arm"], kind="stable")]
-    rests_on_sigma = claim.rests_on(Topic.NOISE) and noise.states_sigma
-    if rests_on_sigma and (ratio := excess_noise(rows, np.asarray(noise.sigma))):
+    rests_on_sigma = claim.rests_on(Topic.NOISE) and sigma is not None
+    if rests_on_sigma and (ratio := excess_noise(rows, np.asarray(sigma, float))):
         return claim.contradicted(
             Topic.NOISE,
             f"repeated measurements vary about {ratio:.2g} times as much as the stated sigma, so "
-            "the guarantee does not hold. An experiment that is started without sigma needs none.",
+            f"the guarantee does not hold. Start again with a sigma that is {1.25 * ratio:.2g} "
+            "times as large, or with the range of the rewards in its place.",
         )
     if not claim.rests_on(Topic.SYMMETRY):
         return claim

@@ -31,6 +31,7 @@ class DesignOptions:
     sigma: ArrayLike | None = None
     reward_range: tuple[float, float] | None = None
     reference: str | Iterable[object] | None = None
+    positive: str | Iterable[object] | None = None
     pilot: object = None
     capacity: int | None = None
     rounds: int | None = None
@@ -50,7 +51,8 @@ class Design:
         noise_is_estimated: Whether σ and the range came from a table's values, and so back nothing.
         capacity: How many arms the algorithm is built for.
         seats: [capacity] the algorithm's numbers for the arms as they join, unless 0, 1, 2, ...
-        reference: The labels of the controls.
+        reference: The labels of the controls that the arms are compared with.
+        positive: The labels of controls that are measured beside them, and count for nothing.
         items: Their labels, if each request is for an arm and an item.
         shares_items: Whether all arms meet them in one order.
         item_seed: Of the orders of the items, if it is not `seed`.
@@ -79,6 +81,7 @@ class Design:
     noise_is_estimated: bool = False
     seats: Sequence[int] = ()
     reference: Sequence[str] = ()
+    positive: Sequence[str] = ()
     rounds: int | None = None
     items: Sequence[str] = ()
     shares_items: bool = False
@@ -103,6 +106,11 @@ class Design:
     @property
     def goal(self) -> str:
         return self.algorithm.partition(".")[0]
+
+    @property
+    def controls(self) -> set[str]:
+        """The labels that the algorithm knows nothing of."""
+        return {*self.reference, *self.positive}
 
     @property
     def finite_items(self) -> int:

@@ -27,7 +27,10 @@ from jaxbandit.log.replay import Replay
 if TYPE_CHECKING:
     import pandas as pd
 
-_VERDICTS = "recommended", "discovery", "undecided", "not measured", "retired", "reference"
+_VERDICTS = (
+    "recommended", "discovery", "undecided", "ruled out", "beaten", "not measured", "retired",
+    "reference", "positive control",
+)  # fmt: skip
 _SUM_ROUNDING = 1e-12  # the relative error of a mean of float64 rewards
 
 
@@ -88,8 +91,12 @@ class Findings:
         ledger, objective = self._ledger, self._design.objective
         lower, upper, meaning = self._shown_bounds
         verdicts = np.where(self.counts > 0, "undecided", "not measured").astype(object)
+        if self._is_a_test and self.certification().certified:
+            verdicts[:] = "ruled out"
+        verdicts[self._beaten] = "beaten"
         verdicts[list(ledger.retired)] = "retired"
-        verdicts[ledger.seats == NO_SEAT] = "reference"
+        verdicts[ledger.seats == NO_SEAT] = "positive control"
+        verdicts[ledger.is_reference] = "reference"
         verdicts[self.discovered] = "discovery"
         if self.recommended is not None:
             verdicts[self.recommended] = "recommended"
@@ -258,6 +265,28 @@ class Findings:
         lower, upper = np.where(self._has_doubts, np.nan, [lower, upper])
         return lower, upper, meaning
 
+    @functools.cached_property
+    def _are_rates(self) -> bool:
+        """Whether every answer is a number of successes, and some are out of several."""
+        rows = self._ledger.as_evidence(self._ledger.answers())
+        return bool((rows["count"] > 1).any() and (rows["reward"] % 1 == 0).all())
+
+    @property
+    def _is_a_test(self) -> bool:
+        """Whether a winner is sought that is to be proven, or that has the best rate."""
+        has_epsilon = self._design.objective.epsilon is not None
+        return self.recommended is not None and (has_epsilon or self._are_rates)
+
+    @property
+    def _beaten(self) -> list[int]:
+        """In a test, the arms whose whole interval is worse than another arm's."""
+        if not self._is_a_test or self.claim.warnings:
+            return []
+        sign = self._design.objective.sign
+        worst, best = (sign * end for end in self._shown_bounds[:2][::sign])
+        is_beaten = best < np.nanmax([-math.inf, *worst])
+        return [arm for arm in np.flatnonzero(is_beaten).tolist() if arm != self.recommended]
+
     @property
     def _may_be_random(self) -> bool:
         return any(x.topic is Topic.FIXED_SCORES for x in self.claim.doubtful)
@@ -338,6 +367,8 @@ class Findings:
             "recommendation": self._ledger.labels[self.recommended],
             "mean": mean if is_reported else float(self.means[self.recommended]),
             "average": float(self.means[self.recommended]),
+            "beaten": [self._ledger.labels[arm] for arm in self._beaten],
+            "_are_rates": self._are_rates,
             "lower_bound": -math.inf if minimizes else bound,
             "upper_bound": bound if minimizes else math.inf,
         }
@@ -348,7 +379,7 @@ def _counted(ledger: Ledger) -> TicketRows:
     rows = ledger.answers()
     if not ledger.design.reference:
         return rows
-    controlled = rows["round"][ledger.seats[rows["arm"]] == NO_SEAT]
+    controlled = rows["round"][ledger.is_reference[rows["arm"]]]
     return rows[np.isin(rows["round"], np.intersect1d(ledger.closed, controlled))]
 
 
@@ -357,7 +388,7 @@ def _means(ledger: Ledger) -> tuple[NDArray[np.int64], NDArray[np.float64]]:
     rows = ledger.as_evidence(_counted(ledger))
     totals = rows["reward"]
     if ledger.design.reference:
-        controls = rows[ledger.seats[rows["arm"]] == NO_SEAT]
+        controls = rows[ledger.is_reference[rows["arm"]]]
         sums, sizes = (
             np.bincount(controls["round"], controls[field], len(ledger.rounds))
             for field in ("reward", "count")

@@ -51,23 +51,27 @@ class RequestState(enum.IntEnum):
     ANSWERED = 1
     CANCELLED = 2
     FAILED = 3
+    LAPSED = 4  # no longer awaited, though its answer may still come
+    VOIDED = 5  # answered, but taken out of the findings
 
 
 class Ledger:
     """Every request and its state, in memory.
 
     An *arm* is a position in `labels`. Its *seat* is the number by which the algorithm knows it.
-    The two differ because a reference has no seat, and because a pilot puts its most promising
+    The two differ because a control has no seat, and because a pilot puts its most promising
     arms in the seats that the algorithm tries first. A *round* is the requests of one "ask".
 
     Attributes:
-        seats: [arms], with NO_SEAT for a reference.
+        seats: [arms], with NO_SEAT for a control.
+        is_reference: [arms] whether each is a control that the others are compared with.
         seated: The arm in each seat that is taken.
         rows: Of each ticket, from 1. Those past `issued` are spare.
         answered: Tickets, in the order in which they count.
         measured: The sum of their counts.
         awaited: The sum of the counts of pending requests.
         rounds: The tickets of each round.
+        open_in: How many requests are pending in each round that has any.
         closed: The rounds with no pending request, in the order in which they became so.
         rounds_used: How many rounds were asked for and not given up whole.
         pending: The seat and tag of each ticket that awaits its answer.
@@ -85,6 +89,7 @@ class Ledger:
         self.items = ItemOrders(design) if design.items else None
         self.labels: list[str] = []
         self.seats = np.zeros(0, np.int64)
+        self.is_reference = np.zeros(0, bool)
         self.seated: dict[int, int] = {}
         self.rows: TicketRows = np.zeros(64, _ROW)
         self.answered: list[int] = []
@@ -96,7 +101,7 @@ class Ledger:
         self.retired: set[int] = set()
         self.extremes = math.inf, -math.inf
         self.issued = self.measured = self.awaited = self.rounds_used = self.revision = 0
-        self._open_in: collections.Counter[int] = collections.Counter()  # each round
+        self.open_in: collections.Counter[int] = collections.Counter()
 
     def apply(self, entry: Entry) -> None:
         fields = dict(entry)
@@ -109,6 +114,9 @@ class Ledger:
 
     def round(self, number: int) -> TicketRows:
         return self.rows[self.rounds[number].start : self.rounds[number].stop]
+
+    def has_answers(self, number: int) -> bool:
+        return RequestState.ANSWERED in self.round(number)["state"].tolist()
 
     def request(self, ticket: int) -> Request:
         arm, _, place, _, _, count, _ = self.rows[ticket].item()
@@ -136,11 +144,13 @@ class Ledger:
         self.on_add(label)
 
     def on_add(self, label: list[str]) -> None:
-        order, reference = self.design.seats or range(self.design.capacity), self.design.reference
-        arms = [arm for arm, text in enumerate(label, len(self.labels)) if text not in reference]
+        order, controls = self.design.seats or range(self.design.capacity), self.design.controls
+        arms = [arm for arm, text in enumerate(label, len(self.labels)) if text not in controls]
         seats = order[len(self.seated) : len(self.seated) + len(arms)]
         self.labels += label
         self.seats = np.append(self.seats, np.full(len(label), NO_SEAT))
+        is_reference = np.array([text in self.design.reference for text in label], bool)
+        self.is_reference = np.append(self.is_reference, is_reference)
         self.seats[arms] = seats
         self.seated.update(zip(seats, arms, strict=True))
 
@@ -160,7 +170,7 @@ class Ledger:
         rows = self.rows[tickets.start : tickets.stop]
         rows["arm"], rows["tag"], rows["place"], rows["count"] = arm, tag, place, count
         rows["round"] = len(self.rounds)
-        self._open_in[len(self.rounds)] = len(arm)
+        self.open_in[len(self.rounds)] = len(arm)
         self.rounds.append(tickets)
         pulls = zip(self.seats[arm].tolist(), tag, strict=True)
         self.pending.update(zip(tickets, pulls, strict=True))
@@ -199,20 +209,23 @@ class Ledger:
             del self.pending[ticket]
         self.awaited -= sum(self.rows["count"][tickets].tolist())
         for number in self.rows["round"][tickets].tolist():
-            self._open_in[number] -= 1
-            if not self._open_in[number]:
-                del self._open_in[number]
+            self.open_in[number] -= 1
+            if not self.open_in[number]:
+                del self.open_in[number]
                 self.closed.append(number)
-                if RequestState.ANSWERED not in self.round(number)["state"].tolist():
+                if not self.has_answers(number):
                     self.rounds_used -= 1
 
     def reopen(self, tickets: list[int]) -> None:
         """Make requests that were given up pending again, and their rounds open."""
+        for number in np.unique(self.rows["round"][tickets]).tolist():
+            if number not in self.open_in and not self.has_answers(number):
+                self.rounds_used += 1
         self.rows["state"][tickets] = RequestState.PENDING
         for ticket, row in zip(tickets, self.rows[tickets], strict=True):
             self.pending[ticket] = int(self.seats[row["arm"]]), int(row["tag"])
-            self._open_in[int(row["round"])] += 1
-        self.closed = [number for number in self.closed if number not in self._open_in]
+            self.open_in[int(row["round"])] += 1
+        self.closed = [number for number in self.closed if number not in self.open_in]
         self.awaited += sum(self.rows["count"][tickets].tolist())
         self.revision += 1
 

@@ -17,22 +17,21 @@ if TYPE_CHECKING:
 _NAMED = 8  # arms in a plot
 
 
-def plot(
-    design: Design, frame: pd.DataFrame, ax: Axes | None, rivals: int = 0, rest: str = "undecided"
-) -> Axes:
+def plot(design: Design, frame: pd.DataFrame, ax: Axes | None, rivals: int = 0) -> Axes:
     """Each measured arm's mean against its count. The findings have their intervals and names.
 
-    The first few undecided arms, as many as `rivals`, are named too. In the legend, all the
-    undecided arms are called `rest`.
+    The first few undecided arms, as many as `rivals`, are named too.
     """
     ax, arms_in_all, frame = style.axes(ax), len(frame), frame[frame["count"] > 0]
     spread = np.random.default_rng(0).uniform(0.93, 1.07, len(frame))  # so that points stand apart
     frame = frame.assign(x=frame["count"] * spread)
+    frame["verdict"] = frame["verdict"].replace(dict.fromkeys(("ruled out", "beaten"), "undecided"))
     colours = {"undecided": "0.65", "reference": style.COLOURS[0]}
+    colours["positive control"] = style.COLOURS[2]
     colours |= dict.fromkeys(("discovery", "recommended"), style.COLOURS[1])
     for verdict, colour in colours.items():
         if len(arms := frame[frame["verdict"] == verdict]):
-            group = rest if verdict == "undecided" else verdict
+            group = "others" if verdict == "undecided" else verdict
             name = group if verdict == "recommended" else f"{group} ({len(arms):,})"
             size = 8 if verdict == "undecided" else 22
             ax.scatter(arms["x"], arms["mean"], size, colour, label=name, linewidths=0)

@@ -11,6 +11,7 @@ from jaxbandit._console import for_stdout
 from jaxbandit._text import count, shorten, strict_json, wrap
 
 _LISTED = 20
+_NOTABLE = 0.1  # of the distance to the bound, by which an average must differ to be mentioned
 _EVIDENCE = (
     "ln e is the natural logarithm of an arm's e-value, which measures the evidence that the arm "
     "is beyond the threshold. 0 is no evidence, and each further 2.3 is ten times as much."
@@ -57,9 +58,11 @@ class Status:
         lower_bound: On its mean, at the confidence that `guarantee` gives; -inf if there is none,
             as when minimising.
         upper_bound: The bound that a minimising algorithm gives; inf if there is none.
+        beaten: In a test with an ε or of rates, the arms that are proven to be worse than another.
         discoveries: Labels in the order of acceptance; None when a good arm is sought.
         log_evalues: Of each discovery, for algorithms that keep e-values.
         sides: "above" or "below" for each discovery, when both are sought.
+        z_primes: By plate, the Z′ of its positive controls and reference, if it has both.
         stopped: Whether the algorithm has finished.
         conclusion: Once it has, a sentence that says so and names the winner.
         warnings: Where the answers speak against what `guarantee` assumes, or cannot be used yet.
@@ -75,15 +78,20 @@ class Status:
     average: float | None = None
     lower_bound: float | None = None
     upper_bound: float | None = None
+    beaten: list[str] = dataclasses.field(default_factory=list)
     discoveries: list[str] | None = None
     log_evalues: list[float] | None = None
     sides: list[str] | None = None
+    z_primes: dict[int, float] = dataclasses.field(default_factory=dict)
     conclusion: str | None = None
     warnings: list[str] = dataclasses.field(default_factory=list)
+    _are_rates: bool = False  # The summary then shows percentages.
 
     def to_dict(self) -> dict[str, Any]:
         """The attributes as strict JSON values, with None for whatever is not finite."""
-        return strict_json(dataclasses.asdict(self))
+        fields = dataclasses.asdict(self)
+        del fields["_are_rates"]
+        return strict_json(fields | {"z_primes": {str(x): z for x, z in self.z_primes.items()}})
 
     def summary(self) -> str:
         """The findings, then any warnings, then the progress and the guarantee, as text."""
@@ -92,7 +100,11 @@ class Status:
             f"{count(self.observations, 'measurement')} answered, "
             f"{count(self.pending, 'request')} pending."
         )
-        notes = [progress, f"Algorithm: {self.algorithm}", f"Guarantee: {self.guarantee}"]
+        notes = [progress]
+        if self.z_primes:
+            listed = [f"{plate}: {z:.2f}" for plate, z in self.z_primes.items()]
+            notes.append(f"Z' by plate: {', '.join(listed)}.")
+        notes += [f"Algorithm: {self.algorithm}", f"Guarantee: {self.guarantee}"]
         notes += ["", _EVIDENCE] if self.log_evalues else []
         # A warning is left on one line, since it may hold a command to paste.
         blocks = self._findings(), [f"Warning: {x}" for x in self.warnings], [*map(wrap, notes)]
@@ -103,6 +115,10 @@ class Status:
         if self.recommendation is not None:
             lines.append(f"Recommended: {shorten(self.recommendation, 200)}")
             lines += [wrap(f"  {line}") for line in self._estimate()]
+        if self.beaten:
+            names = ", ".join(f'"{shorten(label, 40)}"' for label in self.beaten[:_LISTED])
+            more = f" and {len(self.beaten) - _LISTED:,} more" if self.beaten[_LISTED:] else ""
+            lines.append(wrap(f"Beaten: {names}{more}"))
         if self.discoveries is not None:
             shown = f" (the first {_LISTED} follow)" if len(self.discoveries) > _LISTED else ""
             lines.append(f"Discoveries: {len(self.discoveries):,}{shown}")
@@ -117,15 +133,22 @@ class Status:
         sides = {"lower": self.lower_bound, "upper": self.upper_bound}
         bounds = {side: x for side, x in sides.items() if x is not None and math.isfinite(x)}
         mean = self.mean or 0.0
-        ratios = [abs(mean / (x - mean)) for x in bounds.values() if x != mean] or [abs(mean)]
-        digits = min(math.ceil(math.log10(max([1e3, *ratios]))) + 3, 17)
-        shown = [f"{side} bound {x:.{digits}g}" for side, x in bounds.items()]
-        lines = [", ".join([f"mean {mean:.{digits}g}", *(shown or ["no bound"])])]
-        if self.average is not None and f"{self.average:.{digits}g}" != f"{mean:.{digits}g}":
+        gap = max([abs(x - mean) for x in bounds.values()], default=0.0)
+        digits = min(math.ceil(math.log10(max(abs(mean) / gap, 10))) + 3, 17) if gap else 6
+
+        def figure(x: float) -> str:
+            return (
+                f"{100 * x:.{digits - 1 if gap else 3}g}%" if self._are_rates else f"{x:.{digits}g}"
+            )
+
+        shown = [f"{side} bound {figure(x)}" for side, x in bounds.items()] or ["no bound"]
+        lines = [", ".join([f"{'rate' if self._are_rates else 'mean'} {figure(mean)}", *shown])]
+        average = mean if self.average is None else self.average
+        if abs(average - mean) > _NOTABLE * (gap or abs(mean)):
             lines.append(
-                f"Its answers average {self.average:.{digits}g}, as the table shows. The mean "
-                "above is the algorithm's estimate, which may be shrunk toward the other arms to "
-                "allow for luck, or leave out answers that came after it stopped."
+                f"Its answers average {figure(average)}, as the table shows. The figure above is "
+                "the algorithm's estimate, which may be shrunk toward the other arms to allow for "
+                "luck, or leave out answers that came after it stopped."
             )
         return lines
 

@@ -210,7 +210,7 @@ class AlgorithmReplay(Replay):
         """Feed in a closed round, if it has answers of both arms and controls."""
         rows = self.ledger.as_evidence(rows[rows["state"] == RequestState.ANSWERED])
         seats = self.ledger.seats[rows["arm"]]
-        tested, controls = rows[seats != NO_SEAT], rows[seats == NO_SEAT]
+        tested, controls = rows[seats != NO_SEAT], rows[self.ledger.is_reference[rows["arm"]]]
         if len(tested) and len(controls):
             pulls: Any = np.array([seats[seats != NO_SEAT], tested["tag"]]).T
             answers = (part[field] for part in (tested, controls) for field in ("reward", "count"))

@@ -34,7 +34,8 @@ def first_entries(
     check_storable(algorithm)
     labels = texts(arms.labels if isinstance(arms, Arms) else arms)
     controls, items = texts(options.reference), texts(options.items)
-    n = len(labels) - sum(map(set(controls).__contains__, labels))
+    positive = _positive_controls(options, controls)
+    n = len(labels) - sum(map({*controls, *positive}.__contains__, labels))
     if not n:
         raise ValueError("arms is empty: it needs at least one label that is not a reference")
     noise = _known_noise(arms, len(labels), options)
@@ -58,6 +59,7 @@ def first_entries(
         version=__version__,
         capacity=n if capacity is None else _checks.integer("capacity", capacity, n, MAX_ARMS),
         reference=list(dict.fromkeys(controls)),
+        positive=positive,
         rounds=None if rounds is None else _checks.integer("rounds", rounds),
         items=items,
         shares_items=bool(items) and objective_of(algorithm).may_share_items,
@@ -76,12 +78,22 @@ def first_entries(
         _warn_if_controls_would_be_hits(design)
 
     labels += sorted(set(controls).difference(labels), key=controls.index)
+    labels += sorted(set(positive).difference(labels), key=positive.index)
     measured: list[Entry] = []
     if options.pilot is not None:
         from jaxbandit.log import _pilot  # which loads pandas
 
         design, measured = _pilot.with_pilot(_pilot.read(options.pilot), design, labels)
     return [{"kind": "create", "setup": dataclasses.asdict(design), "label": labels}, *measured]
+
+
+def _positive_controls(options: DesignOptions, reference: list[str]) -> list[str]:
+    positive = list(dict.fromkeys(texts(options.positive)))
+    if positive and not reference:
+        raise ValueError("positive needs a reference: Z' compares the two kinds of control")
+    if both := [label for label in positive if label in reference]:
+        raise ValueError(f"{both[0]!r} cannot be both a reference and a positive control")
+    return positive
 
 
 def _known_noise(arms: Arms | Iterable[Any], n: int, options: DesignOptions) -> Noise:

@@ -27,7 +27,12 @@ _SCORE_COLUMNS = ["candidate", "item", "score", "reused"]
 _INFINITIES = {LARGEST_SCORE: math.inf, -LARGEST_SCORE: -math.inf}
 _NAMED_RIVALS = 3  # in a plot
 _LABEL_WIDTH = 40
-_VERDICTS = {"recommended": "best", "retired": "dropped", "not measured": "no score"}
+_VERDICTS = {
+    "recommended": "best",
+    "retired": "dropped",
+    "not measured": "no score",
+    "beaten": "ruled out",
+}
 
 
 class Found:
@@ -142,11 +147,11 @@ class Found:
 
     def plot(self, ax: Axes | None = None) -> Axes:
         """Draw each candidate's mean against its number of scores, with the findings picked out."""
-        verdicts = self._frame["verdict"].replace({"best": "recommended", "ruled out": "undecided"})
+        verdicts = self._frame["verdict"].replace({"best": "recommended"})
         frame = self._frame.assign(verdict=verdicts)[~np.isinf(self._frame["mean"])]
         leading = list(frame["label"].head(_LISTED))
         frame["label"] = [*_short_labels(leading, 20), *frame["label"].iloc[_LISTED:]]
-        ax = plots.plot(self._design, frame, ax, rivals=_NAMED_RIVALS, rest="others")
+        ax = plots.plot(self._design, frame, ax, rivals=_NAMED_RIVALS)
         ax.set_title(self._cost().replace("; ", ";\n"), fontsize="medium")
         ax.set(xlabel="times the candidate was scored", ylabel="mean score")
         return ax

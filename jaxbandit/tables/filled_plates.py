@@ -30,6 +30,7 @@ _WELL_NAMES = {*map(key, WELLS)}
 _PLATE_NAMES = {"ticket", "label", *_WELL_NAMES, *_ANSWER_NAMES}
 _OWN_NAMES = {
     "ticket", "label", "reward", "count", "plate", "item", "earlier", "message", "successes",
+    "date",
 }  # fmt: skip
 """The columns that `ask` and `export` write. A number in any other was typed by the user."""
 
@@ -192,7 +193,7 @@ def _first_untold(cells: Cells, names: list[str], is_told: IsTold | None) -> str
     """Where the first reward is, or a number or formula beside a ticket or well, if untold."""
     for i, texts in enumerate(zip(*map(cells.texts, range(len(names))), strict=True)):
         row = dict(zip(names, texts, strict=True))
-        ticket, is_exported = row.get("ticket", ""), row.get("status") == "answered"
+        ticket, is_exported = row.get("ticket", ""), row.get("status") in ("answered", "voided")
         is_request = ticket or any(well_position(row.get(name, "")) for name in _WELL_NAMES)
         for column, (name, text) in enumerate(zip(names, texts, strict=True)):
             is_number = bool(_NUMBER.fullmatch(text))

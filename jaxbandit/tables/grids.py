@@ -37,6 +37,7 @@ _ROW_OF = {letters: row for row, letters in enumerate(ROW_LETTERS)}
 _WELL = re.compile(r"([A-Z]{1,2})[ :_-]?0*([1-9][0-9]?)")
 _COLUMN_NUMBER = re.compile(r"([0-9]{1,2})([.,]0+)?")  # A sheet may format it as it does readings.
 _DELIMITERS = "\t;,| "
+_TITLE_ROWS = 3  # above a grid. Further up, a reader's own settings call every plate "Plate 1".
 _MOST_ROWS = 5_000  # that are searched for a grid
 
 Rows = Sequence[Sequence[str]]
@@ -69,12 +70,14 @@ class Grid(NamedTuple):
         wells: [wells] their names, row by row.
         corner: The cell above the letters. Readers leave it empty, or put a mark such as "<>".
         overflows: Whether its rows go on with readings that have no column number.
+        titles: The text of each of the few lines above it, nearest first.
     """
 
     cells: Cells
     wells: list[str]
     corner: str
     overflows: bool
+    titles: list[str]
 
     def readings(self) -> Floats:
         """[wells] numbers, and NaN for a blank. Any other text is refused by row and column."""
@@ -210,7 +213,8 @@ def _grids(rows: Rows, **form: Any) -> Iterator[Grid]:
             # Some readers end every row with the same number, such as the wavelength.
             beyond = {tuple(itertools.takewhile(is_number, rows[i][stop:])) for i in body}
             overflows = len(beyond) > 1 and not any(header[start + len(numbers) :][:1])
-            yield Grid(cells, wells, header[start - 1] if start else "", overflows)
+            titles = [" ".join(row) for row in reversed(rows[max(top - _TITLE_ROWS, 0) : top])]
+            yield Grid(cells, wells, header[start - 1] if start else "", overflows, titles)
 
 
 def _column_numbers(row: Sequence[str]) -> Iterator[tuple[int, range]]:

@@ -50,7 +50,7 @@ def test_traffic_that_was_not_asked_for_counts_once(live):
     first, second = day(a=20, b=22, c=25), day(a=20, b=24, c=21)
     assert experiment.tell(first) == experiment.tell(second) == (3, 0, 0)
     assert experiment.tell(first) == experiment.tell(second) == (0, 3, 0)
-    with pytest.raises(ValueError, match="use correct to change it, or ask first"):
+    with pytest.raises(ValueError, match="use correct to change it, or if it is a new round"):
         experiment.tell(day(a=20, b=24, c=12))
     assert len(experiment.ask(2, as_counts=True)) == 2
     receipt = experiment.tell(day(a=19, b=23, c=22))
@@ -74,4 +74,4 @@ def test_status_says_why_its_mean_is_not_the_tables(live):
     experiment.tell(day(a=20, b=22, c=30))
     status = experiment.status()
     assert status.average == experiment.table()["mean"].iloc[0] == 0.03 != status.mean
-    assert "average 0.03, as the table shows" in status.summary()
+    assert "average 3%, as the table shows" in status.summary()

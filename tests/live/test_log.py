@@ -25,6 +25,12 @@ WRITES = {
     "upgrade": "e.cancel(e.pending())",
     "wells": "e.tell(__import__('pandas').DataFrame({'well': ['B1'], 'reward': [1]}))",
     "traffic": "e.tell({'0': (3, 100), '1': (4, 100)})",
+    "void": "e.void(1)",
+}
+OF_REPORTS = {
+    "date": "e.tell({'0': (3, 100)}, round='2024-05-06')",
+    "lapse": "e.ask(100, as_counts=True)",
+    "totals": "e.tell({'0': (3, 100)}, totals=True)",
 }
 OF_A_SEARCH = {
     "fail": "e._session.append('fail', ticket=11, message='no signal')",
@@ -32,7 +38,7 @@ OF_A_SEARCH = {
     "call": "e._session.append('call', ticket=11, outcome='timed out')",
     "run": "e._session.append('run', budget=500, noisy=False, symmetric=False)",
 }
-WRITES |= OF_A_SEARCH
+WRITES |= OF_REPORTS | OF_A_SEARCH
 
 
 @pytest.fixture(scope="module")
@@ -63,6 +69,15 @@ def unasked(tmp_path_factory):
     return path
 
 
+@pytest.fixture(scope="module")
+def reported(unasked, tmp_path_factory):
+    """A round of counts is pending, but for the row of arm 0."""
+    path = Path(shutil.copy(unasked, tmp_path_factory.mktemp("reported")))
+    jb.Experiment(path).ask(3_000, as_counts=True)
+    jb.Experiment(path).tell({"0": (3, 100)})
+    return path
+
+
 @pytest.fixture
 def path(begun, tmp_path):
     return Path(shutil.copy(begun, tmp_path))
@@ -86,11 +101,11 @@ def python(code, *arguments):
 
 @pytest.mark.skipif(sys.platform == "win32", reason="it forks")
 def test_a_kill_during_any_write_keeps_what_was_acknowledged_and_no_more(
-    begun, searched, unasked, tmp_path
+    begun, searched, unasked, reported, tmp_path
 ):
     sources = dict.fromkeys(WRITES, begun) | {"convert": FIXTURES / "experiment-v1.db"}
     sources |= {"upgrade": FIXTURES / "experiment-v2.db", "traffic": unasked}
-    sources |= dict.fromkeys(OF_A_SEARCH, searched)
+    sources |= dict.fromkeys(OF_A_SEARCH, searched) | dict.fromkeys(OF_REPORTS, reported)
     paths = {name: shutil.copy(source, tmp_path / name) for name, source in sources.items()}
     code = """
 from jaxbandit.log._store import Log
@@ -153,18 +168,25 @@ print(done)
 def test_two_writers_count_the_same_traffic_and_wells_once(unasked, tmp_path):
     code = """
 import pandas as pd
-traffic, wells = map(jb.Experiment, sys.argv[1:])
+traffic, wells, dated = map(jb.Experiment, sys.argv[1:])
 done = 0
 for i in range(20):
     done += traffic.tell({"0": (i, 100), "1": (i + 1, 100)}).recorded
-    done += wells.tell(pd.DataFrame({"well": [f"A{i + 1}"], "reward": [1]})).recorded
+    done += wells.tell(pd.DataFrame({"well": [f"A{i + 1}"], "reward": [1]}), plate=1).recorded
+    totals = {"0": (5 * i, 100 * i + 100), "1": (0, 0)}
+    dated.ask(100, as_counts=True) if i % 5 == 0 else None
+    done += dated.tell(totals, round=f"2024-05-{i + 1:02}", totals=True).recorded
+wells.void(2)
 print(done)
 """
-    paths = [shutil.copy(unasked, tmp_path / name) for name in ("traffic.db", "wells.db")]
-    jb.Experiment(paths[1]).ask(300)
+    paths = [
+        shutil.copy(unasked, tmp_path / name) for name in ("traffic.db", "wells.db", "dated.db")
+    ]
+    wells = jb.Experiment(paths[1])
+    wells.ask(200), wells.tell(dict.fromkeys(wells.ask(100), 0.5))
     writers = [python(code, *paths) for _ in range(2)]
-    assert sum(int(writer.communicate()[0]) for writer in writers) == 40 + 20
-    assert [jb.Experiment(path).status().observations for path in paths] == [4_000, 20]
+    assert sum(int(writer.communicate()[0]) for writer in writers) == 40 + 20 + 20
+    assert [jb.Experiment(path).status().observations for path in paths] == [4_000, 20, 2_000]
 
 
 @pytest.mark.parametrize(

@@ -3,6 +3,7 @@
 import contextlib
 import json
 import shutil
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -96,7 +97,8 @@ def test_a_reference_cancels_the_plates_offsets_and_both_sides_are_found(create,
     ],
 )
 def test_status_warns_when_the_noise_is_not_as_assumed(create, rng, options, noise, said):
-    experiment = run(create(**options), lambda _, size: noise(rng, size), plates=3, wells=500)
+    with pytest.warns(UserWarning, match=said) if said else contextlib.nullcontext():
+        experiment = run(create(**options), lambda _, size: noise(rng, size), plates=3, wells=500)
     with pytest.warns(UserWarning, match=said) if said else contextlib.nullcontext():
         assert len(experiment.status().warnings) == bool(said)
 
@@ -106,12 +108,14 @@ def test_a_days_views_are_one_row_for_each_arm(create, rng, controlled):
     options = {"reference": "old"} if controlled else {"reward_range": (0, 1)}
     experiment = create(algorithm=evalue_search(0.0 if controlled else 0.05), **options)
     for day in 0.02, 0.05, 0.03:
-        plate = experiment.ask(30_000, repeats=True, as_counts=True)
+        with warnings.catch_warnings(action="error" if controlled else "ignore"):
+            plate = experiment.ask(30_000, repeats=True, as_counts=True)
         assert len({x.arm for x in plate}) == len(plate) and sum(x.count for x in plate) == 30_000
         rows = pd.DataFrame([(x.ticket, x.label, x.count) for x in plate])
         rows.columns = "ticket", "label", "count"
         rates = day * (1 + 2 * rows["label"].isin(HITS))
-        experiment.tell(rows.assign(successes=rng.binomial(rows["count"], rates)))
+        with warnings.catch_warnings(action="error" if controlled else "ignore"):
+            experiment.tell(rows.assign(successes=rng.binomial(rows["count"], rates)))
     with contextlib.nullcontext() if controlled else pytest.warns(UserWarning, match="drift"):
         status = experiment.status()
     assert set(status.discoveries) == HITS and status.observations == 90_000
@@ -146,15 +150,15 @@ def test_a_count_of_a_vague_name_is_not_passed_over(create, answer, count):
     assert means.tolist() == [0.01, 1, 1]
 
 
-def test_yesterdays_report_told_for_today_gets_a_warning(create):
+def test_yesterdays_report_told_for_today_is_refused(create):
     experiment = create(["A", "B"], jb.good_arm.certify(0.001), reward_range=(0, 1))
     yesterday, today = {"A": (30, 1_000), "B": (41, 990)}, {"A": (30, 1_000), "B": (45, 990)}
     experiment.ask(2_000, as_counts=True)
     experiment.tell(yesterday)
     experiment.ask(2_000, as_counts=True)
-    with pytest.warns(UserWarning, match="the same as an earlier round's.*correct"):
+    with pytest.raises(ValueError, match="could be of round 1 or round 2"):
         experiment.tell(yesterday)
-    experiment.correct(today)
+    experiment.tell(today)
     assert experiment.table().loc[1, "mean"] == 86 / 1_980
 
 

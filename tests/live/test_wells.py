@@ -144,11 +144,12 @@ def test_the_heat_map_has_each_reading_in_its_well(create):
 def test_a_well_of_counted_cells_is_evidence_as_its_fraction_is(create, options):
     counted, divided = create("a.db", **options), create("b.db", **options)
     rng = np.random.default_rng(0)
-    for _ in range(2):
+    for is_first in True, False:
         plate = counted.ask(96, repeats=True)
         assert divided.ask(96, repeats=True) == plate
         cells = {x: rng.binomial(500, 0.2 + 0.5 * (x.arm == 3)) for x in plate}
-        assert "one well" in counted.tell({x: (n, 500) for x, n in cells.items()}).notes[0]
+        notes = counted.tell({x: (n, 500) for x, n in cells.items()}).notes
+        assert ["one well" in note for note in notes] == [True] * is_first  # It is said once.
         divided.tell({x: n / 500 for x, n in cells.items()})
     table = counted.table()
     assert (table["count"] == 500 * table["wells"]).all()
