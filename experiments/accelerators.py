@@ -23,6 +23,7 @@ from experiments.own_algorithms import ucb_index
 from jaxbandit._core.records import is_records
 from jaxbandit.engine import _job, _memory
 from jaxbandit.engine._placement import Placement, place
+from jaxbandit.protocol import goal_of
 
 TRIALS, PULLS = 4096, 10**6
 OUTPUT = Path("output", "accelerators")
@@ -87,11 +88,9 @@ class Case(NamedTuple):
 
 def cases() -> dict[str, Case]:
     """Every algorithm with its defaults, and the variants that take other code."""
-    needed = {"threshold": 0.0, "epsilon": 0.1, "budget": PULLS}
-    found = {}
-    for factory in (
-        getattr(kind, name) for kind in (jb.good_arm, jb.discovery) for name in kind.__all__
-    ):
+    needed = {"threshold": 0.0, "epsilon": 0.1, "budget": PULLS, "k": 5}
+    found, kinds = {}, (jb.good_arm, jb.discovery, jb.top_k)
+    for factory in (getattr(kind, name) for kind in kinds for name in kind.__all__):
         keywords = inspect.signature(factory).parameters.values()
         algorithm = factory(**{x.name: needed[x.name] for x in keywords if x.default is x.empty})
         found[algorithm.name] = algorithm
@@ -127,8 +126,8 @@ def absent(name: str) -> Any:
 
 def placed(case: Case, device: str, trials: int = TRIALS) -> Placement:
     """As `simulate` would compile it, on as many arms as the paper's two data sets have."""
-    is_good_arm = case.algorithm.goal == "good_arm"
-    arms = jb.synthetic.captions(9061) if is_good_arm else jb.synthetic.screen(13071)
+    is_screen = goal_of(case.algorithm).tests_arms
+    arms = jb.synthetic.screen(13071) if is_screen else jb.synthetic.captions(9061)
     if case.arms:
         arms = jb.bernoulli(np.linspace(0.3, 0.6, case.arms))
     if case.items:

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
         protocol,
         results,
         synthetic,
+        top_k,
     )
     from jaxbandit.arms import Arms, bernoulli, categorical, from_function, from_prior, gaussian
     from jaxbandit.custom import ArmTable, index_policy, policy
@@ -29,7 +30,7 @@ if TYPE_CHECKING:
     from jaxbandit.live import Experiment
     from jaxbandit.planning import plan
     from jaxbandit.protocol import Algorithm
-    from jaxbandit.results import DiscoveryResult, GoodArmResult, Result, Sweep, load
+    from jaxbandit.results import DiscoveryResult, GoodArmResult, Result, Sweep, TopKResult, load
     from jaxbandit.searching import search, search_async
     from jaxbandit.tables.reading import read_arms
     from jaxbandit.tables.scores import replay
@@ -44,6 +45,7 @@ _MODULES = (
     "protocol",
     "results",
     "synthetic",
+    "top_k",
 )
 _HOMES = {
     "arms": ("Arms", "bernoulli", "categorical", "from_function", "from_prior", "gaussian"),
@@ -57,16 +59,17 @@ _HOMES = {
     "live": ("Experiment",),
     "planning": ("plan",),
     "protocol": ("Algorithm",),
-    "results": ("DiscoveryResult", "GoodArmResult", "Result", "Sweep", "load"),
+    "results": ("DiscoveryResult", "GoodArmResult", "Result", "Sweep", "TopKResult", "load"),
     "searching": ("search", "search_async"),
 }
 
 __all__ = [
     "Algorithm", "ArmTable", "Arms", "DiscoveryResult", "Experiment", "GoodArmResult", "Result",
-    "Sweep", "__version__", "bernoulli", "categorical", "compare", "complexity", "confidence",
-    "datasets", "deconvolve", "discovery", "exceptions", "from_function", "from_prior", "gaussian",
-    "good_arm", "index_policy", "load", "plan", "policy", "protocol", "read_arms", "replay",
-    "results", "search", "search_async", "simulate", "stepper", "sweep", "synthetic", "trace",
+    "Sweep", "TopKResult", "__version__", "bernoulli", "categorical", "compare", "complexity",
+    "confidence", "datasets", "deconvolve", "discovery", "exceptions", "from_function",
+    "from_prior", "gaussian", "good_arm", "index_policy", "load", "plan", "policy", "protocol",
+    "read_arms", "replay", "results", "search", "search_async", "simulate", "stepper", "sweep",
+    "synthetic", "top_k", "trace",
 ]  # fmt: skip
 
 

@@ -1,6 +1,6 @@
 """The package's algorithms by name, and which to use when the user names none.
 
-An algorithm is listed by being in the `__all__` of `good_arm` or `discovery`.
+An algorithm is listed by being in the `__all__` of its goal's package, such as `good_arm`.
 """
 
 from __future__ import annotations
@@ -9,7 +9,7 @@ import importlib
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from jaxbandit import discovery, good_arm
+from jaxbandit import discovery, good_arm, top_k
 from jaxbandit._core.steps import steps_of
 from jaxbandit._goals import GOALS
 from jaxbandit._objective import DEFAULT_DELTA
@@ -97,6 +97,8 @@ def default_algorithm(
 def uniform_baseline(algorithm: Algorithm) -> Algorithm | None:
     """Equal shares for all arms, with the same objective; None for two sides, which it lacks."""
     objective = objective_of(algorithm)
+    if objective.k is not None:
+        return top_k.uniform(objective.k, minimize=objective.seeks_low)
     if not goal_of(algorithm).tests_arms:
         return good_arm.uniform(minimize=objective.seeks_low)
     if objective.two_sided or objective.threshold is None:

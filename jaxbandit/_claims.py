@@ -18,6 +18,7 @@ class Promise(enum.Enum):
     NOTHING = enum.auto()
     BOUND = enum.auto()  # the bound on the recommended arm's mean is ever wrong
     GOOD_ARM = enum.auto()  # the algorithm stops with an arm that is not within ε of the best
+    GOOD_SELECTION = enum.auto()  # it stops with an arm that is over ε below the k-th best
     FDR = enum.auto()  # the expected share of the discoveries that are false
     FWER = enum.auto()  # any discovery is false
     OTHER = enum.auto()  # something that only the statement says, and that certifies nothing

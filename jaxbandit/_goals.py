@@ -15,7 +15,8 @@ class Goal:
 
     Attributes:
         name: As in `Algorithm.goal`. It is also the package that holds the goal's algorithms.
-        required: The parameter without which the question is not stated, if there is one.
+        required: The setting without which the question is not stated, if there is one.
+        required_in: Where an `Algorithm` holds that setting: in "options" if it sizes arrays.
         low_setting: The flag that makes low means the good ones.
         choice: The field of its report that holds the arms it would choose now, which may change
             at any pull. It is None if the goal accepts arms by a test, and for good.
@@ -24,6 +25,7 @@ class Goal:
 
     name: str
     required: str | None
+    required_in: str = "params"
     low_setting: str
     choice: str | None
     without_noise: str
@@ -47,4 +49,12 @@ DISCOVERY = Goal(
     choice=None,
     without_noise="use evalue_search with its defaults",
 )
-GOALS = {goal.name: goal for goal in (GOOD_ARM, DISCOVERY)}
+TOP_K = Goal(
+    name="top_k",
+    required="k",
+    required_in="options",
+    low_setting="minimize",
+    choice="arms",
+    without_noise="search without epsilon",
+)
+GOALS = {goal.name: goal for goal in (GOOD_ARM, DISCOVERY, TOP_K)}

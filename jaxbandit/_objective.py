@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike, NDArray
 DEFAULT_DELTA = 0.05
 PROTOCOL_SETTINGS = "threshold", "delta", "minimize", "below", "control"
 """The settings that state the objective of a user's own algorithm. The manual names them."""
-OBJECTIVE_SETTINGS = *PROTOCOL_SETTINGS, "epsilon", "two_sided"
+OBJECTIVE_SETTINGS = *PROTOCOL_SETTINGS, "epsilon", "two_sided", "k"
 """Those that may state the objective of one of the package's."""
 
 
@@ -24,8 +24,10 @@ class Objective:
     """The settings whose meaning does not depend on the algorithm.
 
     Attributes:
-        threshold: Arms are sought whose means are beyond it. None if one good arm is sought.
-        epsilon: The algorithm stops once its arm is within this of the best. None if it does not.
+        threshold: Arms are sought whose means are beyond it. None if the best are sought.
+        k: How many arms are to be selected. None if the goal is another.
+        epsilon: The algorithm stops once its arm is within this of the best, or its k arms within
+            this of the k-th best. None if it does not.
         delta: The error level.
         seeks_low: Whether low means are the good ones: the setting `minimize` or `below`.
         two_sided: Whether means on both sides of the threshold are sought.
@@ -33,6 +35,7 @@ class Objective:
     """
 
     threshold: float | None
+    k: int | None
     epsilon: float | None
     delta: float
     seeks_low: bool
@@ -47,6 +50,7 @@ class Objective:
         stated = {name: settings[name] for name in declared if name in settings}
         return cls(
             threshold=stated.get("threshold"),
+            k=stated.get("k"),
             epsilon=stated.get("epsilon"),
             delta=stated.get("delta", DEFAULT_DELTA),
             seeks_low=bool(stated.get("minimize") or stated.get("below")),
@@ -76,6 +80,14 @@ class Objective:
         discovery rate exclude. FWER-FWPD builds its shortlist by such a proof.
         """
         return self.control not in ("fdr", "fwer-fwpd")
+
+    def check_arms(self, n: int, name: str = "k") -> None:
+        """Refuse a k that leaves nothing to choose among n arms. The user knows it by `name`."""
+        if self.k is not None and not 1 <= self.k < n:
+            raise ValueError(
+                f"{name} must be from 1 to n - 1, where n is the number of arms, but it is "
+                f"{self.k:,} and n is {n:,}"
+            )
 
     def is_beyond(self, means: NDArray[np.floating]) -> NDArray[np.bool_]:
         """Whether each mean is on a sought side of the threshold. A mean equal to it is not."""

@@ -31,6 +31,7 @@ __all__ = [
     "Discoveries",
     "Pull",
     "Recommendation",
+    "Selection",
     "repeat_while",
 ]
 
@@ -140,13 +141,27 @@ class Discoveries(NamedTuple):
     log_evalue: Array | None = None
 
 
+class Selection(NamedTuple):
+    """The report of an algorithm for the best k.
+
+    Attributes:
+        arms: [k] int32, the distinct arms that it would choose now, in any order.
+        stopped: [] bool, whether the algorithm has finished. From then on, the report must not
+            change: the trial may still be given pulls while others in its batch go on.
+    """
+
+    arms: Array
+    stopped: Array
+
+
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Algorithm:
     """An algorithm with its settings.
 
     Attributes:
         name: Such as "good_arm.ucb".
-        goal: "good_arm" (`report` gives a `Recommendation`) or "discovery" (`Discoveries`).
+        goal: "good_arm" (`report` gives a `Recommendation`), "discovery" (`Discoveries`) or
+            "top_k" (a `Selection`, whose size is the option "k").
         init: (context, key) -> state, a pytree of arrays with fixed shapes and types.
         select: (context, state) -> Pull.
         observe: (context, state, pull, reward) -> state. It is still called after a stop, with
@@ -183,9 +198,11 @@ class Algorithm:
     _objective_settings: tuple[str, ...] = PROTOCOL_SETTINGS  # which of the settings state it
 
     def __post_init__(self) -> None:
-        required = GOALS[_checks.choice("goal", self.goal, GOALS)].required
-        if required and required not in self.params:
-            raise ValueError(f"params of a {self.goal} algorithm must hold a {required!r}")
+        goal = GOALS[_checks.choice("goal", self.goal, GOALS)]
+        if goal.required and goal.required not in getattr(self, goal.required_in):
+            raise ValueError(
+                f"{goal.required_in} of a {self.goal} algorithm must hold a {goal.required!r}"
+            )
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -205,7 +222,8 @@ def goal_of(algorithm: Algorithm) -> Goal:
 
 def objective_settings_of(algorithm: Algorithm) -> tuple[str, ...]:
     """The settings by which an algorithm has declared its objective."""
-    return algorithm._objective_settings
+    declared, required = algorithm._objective_settings, goal_of(algorithm).required
+    return declared if required is None or required in declared else (*declared, required)
 
 
 def objective_of(algorithm: Algorithm) -> Objective:

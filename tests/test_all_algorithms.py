@@ -1,4 +1,4 @@
-"""What every algorithm must do. A new factory in `good_arm` or `discovery` is picked up here."""
+"""What every algorithm must do. A new factory in any goal's package is picked up here."""
 
 import json
 import re
@@ -44,6 +44,11 @@ def test_it_solves_an_easy_problem_alike_alone_or_in_a_batch_with_x64_on_or_off(
         assert result.recommendation().tolist() == [9] * 6
         in_batch = result.recommendation(result.times)[5]
         np.testing.assert_array_equal(in_batch, alone.recommended[result.times - 1])
+    elif algorithm.goal == "top_k":
+        assert (result.selection() == 9).any(axis=1).all()
+        np.testing.assert_array_equal(
+            result.selection(result.times)[5], alone.selected[result.times - 1]
+        )
     else:
         assert result.true_discoveries().tolist() == [1] * 6
         assert result.time_to_discover(1)[5] == alone.report.accepted_at[9]
@@ -130,5 +135,6 @@ def test_the_dense_layout_makes_the_pulls_of_the_trees(algorithm, platform):
     dense, trees = (trace_as_on(x, algorithm, arms, pulls=300, seed=2) for x in (platform, "cpu"))
     np.testing.assert_array_equal(dense.arms, trees.arms)
     np.testing.assert_array_equal(dense.recommended, trees.recommended)
+    np.testing.assert_array_equal(dense.selected, trees.selected)
     assert dense.stopped_at == trees.stopped_at
     jax.tree.map(lambda *x: np.testing.assert_allclose(*x, atol=1e-3), dense.report, trees.report)

@@ -35,6 +35,7 @@ LAYERS = [
     {"confidence", "synthetic", "deconvolution", "_overwrite"},
     {"_core", "results", "data"},
     {"good_arm", "discovery"},
+    {"top_k"},
     {"_catalog"},
     {"_noise"},
     {"engine", "log"},
@@ -50,7 +51,7 @@ MODULES = {
     )
     for path in (ROOT / "jaxbandit").rglob("*.py")
 }
-ALGORITHM_PACKAGES = "good_arm", "discovery", "custom", "_core"
+ALGORITHM_PACKAGES = "good_arm", "discovery", "top_k", "custom", "_core"
 
 
 def package_of(name):

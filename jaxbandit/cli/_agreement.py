@@ -10,6 +10,7 @@ import numpy as np
 
 import jaxbandit as jb
 from jaxbandit import _catalog, _text
+from jaxbandit._goals import GOALS
 from jaxbandit.results import intervals
 
 TRIALS, PULLS = 128, 600
@@ -42,7 +43,7 @@ class Check(NamedTuple):
 
 def algorithms() -> Iterator[jb.Algorithm]:
     """Each of the package's algorithms, with its defaults."""
-    for goal in ("good_arm", "discovery"):
+    for goal in GOALS:
         for factory in _catalog.factories(goal).values():
             keywords = inspect.signature(factory).parameters.values()
             yield factory(**{x.name: _REQUIRED[x.name] for x in keywords if x.default is x.empty})

@@ -13,18 +13,19 @@ import numpy as np
 from jax import Array
 from numpy.typing import NDArray
 
+from jaxbandit import _checks
 from jaxbandit._core.frame import Frame
 from jaxbandit._core.layouts import layout_of
 from jaxbandit._core.records import STATIC, Records
-from jaxbandit._core.steps import steps_of
-from jaxbandit._goals import DISCOVERY, GOOD_ARM
-from jaxbandit.engine._recorders import Beginning, Recorder, Reported, Timeline, pytree
+from jaxbandit._core.steps import FOREVER, steps_of
+from jaxbandit._goals import DISCOVERY, GOOD_ARM, TOP_K
+from jaxbandit.engine._recorders import Beginning, Made, Recorder, Reported, Timeline, pytree
 from jaxbandit.engine._step import TrialOutcome
 from jaxbandit.exceptions import JaxbanditWarning, warn
 from jaxbandit.protocol import Algorithm, goal_of, objective_of
-from jaxbandit.results import DiscoveryResult, GoodArmResult, Result
+from jaxbandit.results import DiscoveryResult, GoodArmResult, Result, TopKResult
 from jaxbandit.results.bracket_plot import AnswerCurves
-from jaxbandit.results.records import DiscoveryRecord, Events, GoodArmRecord, Setup
+from jaxbandit.results.records import DiscoveryRecord, Events, GoodArmRecord, Setup, TopKRecord
 
 Rows = dict[str, NDArray[Any]]
 """Trials' outcomes in the working frame. Fields are [trials, ...], but for those named "event_*",
@@ -45,6 +46,11 @@ class Answers(Recorder):
     def rows(algorithm: Algorithm, outcome: TrialOutcome, times: NDArray[Any], until: int) -> Rows:
         """The answers in a batch's `outcome`, which is on the host, up to pull `until`."""
         raise NotImplementedError
+
+    @staticmethod
+    def targets(algorithm: Algorithm, means: NDArray[Any]) -> Rows:
+        """What a result needs of the [trials, n] means from a prior, to judge the answers by."""
+        return {}
 
     @staticmethod
     def result(
@@ -179,6 +185,10 @@ class Acceptances(Answers):
         return rows
 
     @staticmethod
+    def targets(algorithm: Algorithm, means: NDArray[Any]) -> Rows:
+        return {"positives": objective_of(algorithm).is_beyond(means).sum(axis=1)}
+
+    @staticmethod
     def result(
         setup: Setup, rows: Rows, times: NDArray[Any], frame: Frame, **common: Any
     ) -> Result:
@@ -212,8 +222,106 @@ class Acceptances(Answers):
         return AnswerCurves("Discoveries", curves, ("all the hits", is_hit.sum()))
 
 
+@pytree
+class Selections(Answers):
+    """The k arms that were selected at each recorded time.
+
+    With trees they are written only at those times, or every pull would cost O(k).
+    """
+
+    in_turn: Records | None  # [T·k] one selection after another
+    at_times: Timeline | None  # [T] records of k arms instead, in the dense layout
+    is_due: Array  # [] bool, whether the last pull was at a recorded time
+    k: int = dataclasses.field(metadata=STATIC)
+
+    suits_dense_on_cpu: ClassVar[bool] = True
+
+    @classmethod
+    def start(cls, beginning: Beginning) -> Self:
+        context, zero, k = beginning.context, jnp.int32(0), _k_of(beginning.algorithm)
+        if beginning.times * k > FOREVER:
+            raise ValueError(f"k={k:,} is too many arms to record so often: trace fewer pulls")
+        if context.layout == "dense":
+            return cls(None, beginning.by_time([zero] * k), jnp.bool_(False), k)
+        in_turn = Records.of(layout_of(context), beginning.times * k, zero)
+        return cls(in_turn, None, jnp.bool_(False), k)
+
+    def pulled(self, made: Made, column: Array) -> Self:
+        if self.in_turn is None:
+            return self
+        return dataclasses.replace(self, is_due=jnp.asarray(made.is_recorded))
+
+    def reported(self, now: Reported, column: Array) -> Self:
+        arms = jnp.asarray(now.report.arms, jnp.int32)
+        if arms.shape != (self.k,):
+            raise ValueError(f"report must select k={self.k} arms, but gave the shape {arms.shape}")
+        if self.at_times is not None:
+            return dataclasses.replace(self, at_times=self.at_times.set(column, list(arms)))
+
+        def written(in_turn: Any) -> Any:
+            return in_turn.set(column * self.k + jnp.arange(self.k, dtype=jnp.int32), arms)
+
+        in_turn = layout_of(now.context).when(self.is_due, written, self.in_turn)
+        return dataclasses.replace(self, in_turn=in_turn)
+
+    def kept(self, report: Any) -> dict[str, Any]:
+        if self.at_times is not None:
+            return {"selected": jnp.stack(self.at_times.all(), axis=-1)}
+        assert self.in_turn is not None
+        return {"selected": self.in_turn.all().reshape(-1, self.k)}
+
+    @staticmethod
+    def columns(algorithm: Algorithm, times: int) -> int:
+        return times * _k_of(algorithm)
+
+    @staticmethod
+    def rows(algorithm: Algorithm, outcome: TrialOutcome, times: NDArray[Any], until: int) -> Rows:
+        """A trial that has stopped keeps its last selection."""
+        is_later = (times > outcome.pulls[:, None])[..., None]
+        final, recorded = outcome.report.arms[:, None], outcome.kept["selected"][:, : len(times)]
+        selected = np.sort(np.where(is_later, final, recorded)).astype(np.int32)
+        if (is_wrong := (np.diff(selected, prepend=-1) <= 0).any(axis=-1)).any():
+            raise ValueError(
+                f"report of {algorithm.name} must select k distinct arms, even before every arm "
+                f"is pulled, but selected {selected[is_wrong][0].tolist()}"
+            )
+        last = np.zeros((len(selected), selected.max() + 1), np.int32)
+        for column, time in enumerate(np.minimum(times, until)):
+            np.put_along_axis(last, selected[:, column], time, axis=1)
+        return {"selected": selected, **event_rows(last)}
+
+    @staticmethod
+    def targets(algorithm: Algorithm, means: NDArray[Any]) -> Rows:
+        sign = objective_of(algorithm).sign
+        return {"best_means": sign * np.sort(sign * means)[:, -_k_of(algorithm) :]}
+
+    @staticmethod
+    def result(
+        setup: Setup, rows: Rows, times: NDArray[Any], frame: Frame, **common: Any
+    ) -> Result:
+        arrays = times, rows["selected"], events_of(rows), rows.get("best_means")
+        return TopKResult(setup, TopKRecord(*arrays, **common))
+
+    @staticmethod
+    def progress(
+        algorithm: Algorithm, outcome: TrialOutcome, pulls: int, means: NDArray[Any] | None
+    ) -> AnswerCurves:
+        arms = np.sort(outcome.kept["selected"][:pulls])
+        if means is None:
+            changes = np.diff(arms, axis=0, prepend=arms[:1]).any(axis=1).cumsum()
+            return AnswerCurves("Changes", {"of the selection": changes})
+        best = Selections.targets(algorithm, means[None])["best_means"]
+        curves = {"selected arms": means[arms].mean(axis=1)}
+        return AnswerCurves("Average true mean", curves, (f"best {best.size:,}", best.mean()))
+
+
+def _k_of(algorithm: Algorithm) -> int:
+    return _checks.integer("k", objective_of(algorithm).k)
+
+
 def answers_of(algorithm: Algorithm) -> type[Answers]:
-    return {GOOD_ARM: Recommendations, DISCOVERY: Acceptances}[goal_of(algorithm)]
+    kinds = {GOOD_ARM: Recommendations, DISCOVERY: Acceptances, TOP_K: Selections}
+    return kinds[goal_of(algorithm)]
 
 
 def event_rows(when: NDArray[Any], **others: NDArray[Any]) -> Rows:

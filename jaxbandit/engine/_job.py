@@ -155,6 +155,7 @@ def build(
             raise ValueError(f"arms must be such as bernoulli(means), got {type(arms).__name__}")
 
         _check_float32(algorithm)
+        objective_of(algorithm).check_arms(arms.n)
         if plate is not None and algorithm.withhold is None:
             raise ValueError(
                 f"plate does not go with {algorithm.name}, which takes one measurement at a time"

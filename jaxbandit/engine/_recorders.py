@@ -54,6 +54,7 @@ class Made(NamedTuple):
     arm: Array  # [] int32, that of the pull; some arm that exists, even if it asked for none
     reward: Array  # [] in the working frame
     counts: Array  # [] bool: it asked for an arm, and the algorithm had not stopped
+    is_recorded: Array | bool  # [] whether it brings the pulls to one of the recorded times
 
     @property
     def bracket(self) -> Array:

@@ -13,7 +13,6 @@ from jaxbandit.engine._answers import Rows as Rows
 from jaxbandit.engine._answers import answers_of
 from jaxbandit.engine._job import Group, Indices
 from jaxbandit.engine._step import TrialOutcome
-from jaxbandit.protocol import goal_of, objective_of
 
 
 def rows_of(
@@ -37,17 +36,19 @@ def _drawn_means(group: Group, rows: Rows) -> Rows:
     if not draws:
         return {}
     means = np.empty((len(rows["cell"]), group.n), draws[0][2].dtype)
-    positives = np.zeros(len(means), np.int32)
+    targets: Rows = {"positives": np.zeros(len(means), np.int32)}
     for own, cell, drawn in draws:
         means[own] = drawn
-        if goal_of(cell.algorithm).tests_arms:
-            positives[own] = objective_of(cell.algorithm).is_beyond(drawn).sum(axis=1)
+        for name, values in answers_of(cell.algorithm).targets(cell.algorithm, drawn).items():
+            if name not in targets:
+                targets[name] = np.zeros((len(means), *values.shape[1:]), values.dtype)
+            targets[name][own] = values
     lane = np.repeat(np.arange(len(means)), rows["events"])
     return {
         "lowest": means.min(axis=1),
         "average": means.mean(axis=1, dtype=np.float64),
         "highest": means.max(axis=1),
-        "positives": positives,
+        **targets,
         "event_mean": means[lane, rows["event_arm"]],
         **({"means": means} if "counts" in rows else {}),
     }

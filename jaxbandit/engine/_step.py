@@ -135,7 +135,9 @@ class Step:
         if next_time is None:
             next_time = take(shared.times, trial.recording.column)
         recording = trial.recording.moved_on(next_time == trial.state.pulls)
-        return self.observe(observe, Trial(trial.state, recording), lane, request, reward, coin)
+        is_recorded = take(shared.times, recording.column) == trial.state.pulls + 1
+        trial = Trial(trial.state, recording)
+        return self.observe(observe, trial, lane, request, reward, coin, is_recorded)
 
     def select(self, state: TrialState, lane: Lane, coin: Array) -> ArmRequest:
         """The algorithm's choice; or with plates, the next of those that it made for this plate."""
@@ -171,13 +173,14 @@ class Step:
         request: ArmRequest,
         reward: Array,
         coin: Array,
+        is_recorded: Array | bool = False,
     ) -> Trial:
         """Give a reward to the algorithm, by `observe`, and to the recorders."""
         (state, recording), (pull, arm, earlier) = trial, request
         item = earlier if self.sampler.runs_out else None
         context, is_real = self.context(lane, state.pulls, coin, item), pull.arm != NO_ARM
         counts = is_real & (state.stopped_at == 0)
-        made = Made(self.steps, context, state.algorithm, pull, arm, reward, counts)
+        made = Made(self.steps, context, state.algorithm, pull, arm, reward, counts, is_recorded)
         return Trial(
             recording=recording.pulled(made),
             state=state._replace(

@@ -54,7 +54,7 @@ def simulate(
     memory: float | str | None = None,
     fan_out: int | str | None = None,
 ) -> Any:
-    """Run independent trials of an algorithm, for a `GoodArmResult` or a `DiscoveryResult`.
+    """Run independent trials of an algorithm, for the `Result` of its goal.
 
     A trial depends on `seed` and on its own number, and on no option from `checkpoint` to `memory`.
     Only a near-tie between two arms may go the other way in another layout: see `fan_out`.

@@ -95,6 +95,7 @@ class View(NamedTuple):
         count: [n] int32, each arm's pulls, over all brackets.
         mean: [n] float32, of those pulls' rewards; 0 before the first.
         accepted: [n] bool, the discoveries so far; all false if it seeks none.
+        selected: [n] bool, the k arms that it would choose now; all false if the goal is another.
         brackets: Their masks.
         failed: [] bool, whether the trial is not to be trusted: your function gave NaN or an arm
             that does not exist, a reward or a traced mean was out of range, or the trial has
@@ -107,6 +108,7 @@ class View(NamedTuple):
     count: Array  # type: ignore[assignment]
     mean: Array
     accepted: Array
+    selected: Array
     brackets: BracketView
     failed: Array
 
@@ -282,13 +284,15 @@ class Stepper:
         tallies, goal = outcome.kept["tallies"], goal_of(step.algorithm)
         chosen = jnp.asarray(getattr(outcome.report, goal.choice or "", NO_ARM), jnp.int32)
         accepted_at = outcome.report.accepted_at if goal.tests_arms else jnp.zeros(n, jnp.int32)
+        none = jnp.zeros(n, bool)
         return View(
             pulls=tallies.count.sum(dtype=jnp.int32),
             stopped=outcome.stopped_at > 0,
-            recommended=chosen,
+            recommended=jnp.int32(NO_ARM) if chosen.ndim else chosen,
             count=tallies.count,
             mean=jnp.where(tallies.pulled, self._outward(tallies.mean), 0),
             accepted=accepted_at > 0,
+            selected=none.at[chosen].set(True) if chosen.ndim else none,
             brackets=self._brackets(state),
             failed=(self._faults(state).fault >= 0) | ~state.is_sound | self._has_outrun(state),
         )

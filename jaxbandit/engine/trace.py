@@ -48,9 +48,11 @@ class Trace(_Pulls):
         report: The algorithm's last report, in the working frame (see `protocol`).
         initial_state: The algorithm's state before any pull. Its layout is private, and may change.
         brackets: Whose `turn` each pull was; and their `sizes`, `opened_at` and `pruned_at`.
+        selected: [pulls, k] the arms selected after each pull, sorted; None if the goal is another.
     """
 
     brackets: BracketHistory
+    selected: NDArray[np.int32] | None
     _progress: AnswerCurves
     _title: str
 
@@ -98,6 +100,8 @@ def trace(
         initial_state=initial_state,
     )
     means = cell.prior.means(trials)[0] if cell.prior else arms.means
+    selected = outcome.kept.get("selected")
+    found.selected = None if selected is None else np.sort(selected[:pulls])
     found.brackets = _history(log, _bracket_sizes(placement.compiled.program))
     found._progress = answers_of(algorithm).progress(cell.algorithm, outcome, pulls, means)
     found._title = f"{algorithm.name} on {arms.name}"

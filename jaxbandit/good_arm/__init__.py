@@ -12,6 +12,7 @@ from jaxbandit.good_arm._factories import (
 )
 from jaxbandit.good_arm._factories import sampled_by_index as sampled_by_index
 from jaxbandit.good_arm._paired import certify, paired
+from jaxbandit.good_arm._successive_rejects import SuccessiveRejects as SuccessiveRejects
 from jaxbandit.good_arm._successive_rejects import successive_rejects
 from jaxbandit.good_arm._top_two import top_two
 

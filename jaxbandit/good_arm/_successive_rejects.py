@@ -35,8 +35,9 @@ class RejectsState(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class _SuccessiveRejects(Steps):
+class SuccessiveRejects(Steps):
     budget: int
+    keep: int = 1  # how many arms are left at the end: more for `top_k`, which has its own report
 
     goal = GOOD_ARM
 
@@ -67,13 +68,14 @@ class _SuccessiveRejects(Steps):
 
     def has_pending_work(self, context: Context, state: RejectsState) -> Array:
         """Whether every survivor has had its quota, so that one is to be rejected."""
-        return (state.survivors > 1) & self._phase_is_over(context, state)
+        return (state.survivors > self.keep) & self._phase_is_over(context, state)
 
     def do_pending_step(self, context: Context, state: RejectsState) -> RejectsState:
-        """Reject the survivor with the lowest mean."""
-        return RejectsState(
-            state.arms.without(state.arms.best("shortfall").slot), state.survivors - 1
-        )
+        return RejectsState(state.arms.without(self.last(state)), state.survivors - 1)
+
+    def last(self, state: RejectsState) -> Array:
+        """The slot of the survivor with the lowest mean, which is the next to be rejected."""
+        return state.arms.best("shortfall").slot
 
     def report(self, context: Context, state: RejectsState) -> Recommendation:
         mean, slot = state.arms.best("mean")
@@ -94,28 +96,28 @@ class _SuccessiveRejects(Steps):
         return state._replace(arms=state.arms.without(pull.tag))
 
     def _phase_is_over(self, context: Context, state: RejectsState) -> Array:
-        quotas = _quotas(state.arms.plan.slots, self.budget, context.items)
-        quota = take(quotas, state.survivors - 1)
+        quotas = _quotas(state.arms.plan.slots, self.budget, context.items, self.keep)
+        quota = take(quotas, state.survivors - self.keep)
         return (
             state.arms.best("least_pulled").score <= Tally(jnp.int32(0), quota).least_pulled_score
         )
 
 
 @functools.lru_cache(maxsize=4)
-def _quotas(n: int, budget: int, items: int = 0) -> NDArray[np.int32]:
-    """[n] the pulls that each arm is brought to while 1, 2, ... of them survive."""
-    survivors = np.arange(1, n + 1)
+def _quotas(n: int, budget: int, items: int = 0, keep: int = 1) -> NDArray[np.int32]:
+    """The pulls that each arm is brought to while `keep`, `keep` + 1, ..., n of them survive."""
+    contenders = np.arange(1, n - keep + 2)  # the survivors that vie for the last place
 
     def at(scale: float) -> NDArray[np.float64]:
-        quotas = np.ceil(scale / survivors * (1 - 1e-14))  # so that rounding adds no pull
-        return np.where(survivors == 1, 1, np.clip(quotas, 1, items or FOREVER))
+        quotas = np.ceil(scale / contenders * (1 - 1e-14))  # so that rounding adds no pull
+        return np.where(contenders == 1, 1, np.clip(quotas, 1, items or FOREVER))
 
-    scale = (budget - n) / (1 / 2 + (1 / survivors[1:]).sum())
+    scale = (budget - n) / (keep / 2 + (1 / contenders[1:]).sum())
     if n > 1 and items and scale > 2 * items:
         too_high = float(n * items + budget)
         for _ in range(64):
             quotas = at(middle := (scale + too_high) / 2)
-            fits = quotas[1:].sum() + quotas[1] <= budget
+            fits = quotas[1:].sum() + keep * quotas[1] <= budget
             scale, too_high = (middle, too_high) if fits else (scale, middle)
     return at(scale).astype(np.int32)
 
@@ -143,7 +145,7 @@ def successive_rejects(budget: float, *, minimize: bool = False) -> Algorithm:
         needs_own_pull_order=True,
         most_pulls=budget,
     )
-    steps, options = _SuccessiveRejects(budget), {"budget": budget}
+    steps, options = SuccessiveRejects(budget), {"budget": budget}
     return declared("successive_rejects", steps, traits, {}, options, minimize=minimize)
 
 

@@ -24,7 +24,7 @@ from jaxbandit.planning._plan import Plan, with_pilot
 from jaxbandit.planning._rehearsal import DRAWABLE, Rehearsals
 from jaxbandit.planning._truths import Truths, simulate_truths
 from jaxbandit.planning.commands import LiveSetup
-from jaxbandit.protocol import Algorithm, objective_of
+from jaxbandit.protocol import Algorithm, goal_of, objective_of
 
 if TYPE_CHECKING:
     from jaxbandit.tables.reading import LoadedArms
@@ -172,11 +172,20 @@ def _algorithm(given: Any, threshold: float | None, minimize: bool) -> Algorithm
         return default_algorithm(threshold=threshold, minimize=minimize)
     if not isinstance(given, Algorithm):
         raise ValueError(f"algorithm must be one such as good_arm.ucb(), got {given!r}")
+    if objective_of(given).k is not None:
+        raise ValueError(
+            f"a plan cannot be made for the best k, which {given.name} seeks. To see what a budget "
+            "buys, simulate it with jb.simulate or `jaxbandit run`"
+        )
     if threshold is not None and threshold != objective_of(given).threshold:
         raise ValueError(f"threshold is {threshold}, which is not that of {given.name}")
-    if minimize and not (given.goal == "good_arm" and objective_of(given).seeks_low):
+    if minimize and not _minimizes(given):
         raise ValueError(f"minimize is set, but {given.name} was made without minimize=True")
     return given
+
+
+def _minimizes(algorithm: Algorithm) -> bool:
+    return not goal_of(algorithm).tests_arms and objective_of(algorithm).seeks_low
 
 
 def _question(
@@ -189,9 +198,9 @@ def _question(
     max_pulls: float | None,
     plate: float | None,
 ) -> Question:
-    if algorithm.goal == "discovery" and epsilon is not None:
+    if goal_of(algorithm).tests_arms and epsilon is not None:
         raise ValueError("epsilon is for a good arm, so it does not go with a threshold")
-    if algorithm.goal == "good_arm" and k is not None:
+    if not goal_of(algorithm).tests_arms and k is not None:
         raise ValueError("k counts discoveries, so it needs a threshold")
     if k is None and epsilon is None and budget is None:
         raise ValueError("a plan needs k (with a threshold), epsilon or budget")
@@ -208,7 +217,7 @@ def _question(
     return Question(
         k=None if k is None else _checks.integer("k", k),
         epsilon=None if epsilon is None else _checks.positive("epsilon", epsilon),
-        minimize=algorithm.goal == "good_arm" and objective_of(algorithm).seeks_low,
+        minimize=_minimizes(algorithm),
         budget=budget,
         probability=_checks.probability("probability", probability),
         max_pulls=max_pulls,

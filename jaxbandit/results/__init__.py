@@ -9,9 +9,10 @@ from jaxbandit.results._ranking import Best
 from jaxbandit.results._result import Result
 from jaxbandit.results._result import largest_magnitude as largest_magnitude
 from jaxbandit.results._sweep import Sweep, load
+from jaxbandit.results._top_k import TopKResult
 from jaxbandit.results.intervals import Estimate
 
 __all__ = [
-    "Best", "DiscoveryResult", "Estimate", "GoodArmResult", "Result", "Sweep", "intervals", "load",
-    "style",
+    "Best", "DiscoveryResult", "Estimate", "GoodArmResult", "Result", "Sweep", "TopKResult",
+    "intervals", "load", "style",
 ]  # fmt: skip

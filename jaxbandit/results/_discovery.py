@@ -41,6 +41,7 @@ class DiscoveryResult(Result):
         "cumulative_regret",
     )
     record: DiscoveryRecord
+    _summary_argument = "k"
 
     def __init__(self, setup: Setup, record: DiscoveryRecord) -> None:
         self.setup = setup
@@ -193,6 +194,10 @@ class DiscoveryResult(Result):
             ranks = whole_numbers("k", goals, 1).ravel().tolist()
         counts = ("true_discoveries", "false_discoveries", "fdr", "fwer", "tpr")
         return [*map(Query.of, counts), *(Query.of("time_to_discover", k) for k in ranks)]
+
+    @property
+    def _task(self) -> tuple[Any, ...]:
+        return *super()._task, self._objective.side
 
     def _goal_grid(self) -> NDArray[np.int64]:
         most = max(self._positive_counts.max(), 1)

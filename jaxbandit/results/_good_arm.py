@@ -33,6 +33,7 @@ class GoodArmResult(Result):
         "cumulative_regret",
     )
     record: GoodArmRecord
+    _summary_argument = "epsilon"
 
     def __init__(self, setup: Setup, record: GoodArmRecord) -> None:
         self.setup = setup
@@ -192,12 +193,7 @@ class GoodArmResult(Result):
 
     def _favourites(self) -> list[dict[str, Any]]:
         """The five arms that the most trials ended on."""
-        arms, counts = np.unique(self.recommendation(), return_counts=True)
-        top = np.argsort(-counts, kind="stable")[:5]
-        return [
-            {"arm": int(arms[i]), "label": label, "trials": int(counts[i])}
-            for i, label in zip(top, self._labels_of(arms[top]), strict=True)
-        ]
+        return self._most_often(self.recommendation(), 5)
 
     def _findings(self) -> list[str]:
         said = []

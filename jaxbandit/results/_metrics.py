@@ -30,6 +30,7 @@ class Metric:
     statistic: Callable[..., intervals.Estimate]
     argument: str | None  # "t", "epsilon" or "k": what it is a function of
     maximise: bool = False
+    explanation: str | None = None  # in place of that in `EXPLANATIONS`
 
     @property
     def is_time(self) -> bool:
@@ -131,8 +132,8 @@ class Curve(NamedTuple):
 
 def explanations(queries: list[Query]) -> list[str]:
     """What the terms in a table of these metrics mean, in the order of the table."""
-    names = dict.fromkeys(query.metric.name for query in queries)
-    return [EXPLANATIONS[name] for name in names if name in EXPLANATIONS]
+    texts = (x.metric.explanation or EXPLANATIONS.get(x.metric.name) for x in queries)
+    return [text for text in dict.fromkeys(texts) if text]
 
 
 def numbers(name: str, values: ArrayLike) -> NDArray[np.float64]:

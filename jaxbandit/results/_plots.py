@@ -36,11 +36,11 @@ def finish(ax: Axes, labels: Labels, subject: list[str]) -> Axes:
     return style.finish(ax, labels.x, labels.y, ", ".join(filter(None, [*subject, labels.note])))
 
 
-def curves(ax: Axes, drawn: list[Curve], metric: Metric, goal: str) -> Labels:
-    """A metric against its argument."""
+def curves(ax: Axes, drawn: list[Curve], metric: Metric, log_pulls: bool) -> Labels:
+    """A metric against its argument. With `log_pulls`, pulls are on a logarithmic scale."""
     for curve in drawn:
         _band(ax, curve, metric)
-    if metric.argument == "t" and goal == "good_arm" and metric.name != "cumulative_regret":
+    if metric.argument == "t" and log_pulls and metric.name != "cumulative_regret":
         ax.set_xscale("log")
     elif metric.argument != "epsilon":
         bins = min(6, _fitting.labels_across(ax, f"{ax.dataLim.x1:,.0f}  ") - 1)

@@ -1,4 +1,4 @@
-"""What the results of both goals share."""
+"""What the results of all goals share."""
 
 from __future__ import annotations
 
@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from jaxbandit import _checks, _text
 from jaxbandit._console import for_stdout
+from jaxbandit._goals import GOALS
 from jaxbandit._objective import Objective
 from jaxbandit.results import _storage, intervals
 from jaxbandit.results._metrics import (
@@ -24,7 +25,7 @@ from jaxbandit.results._metrics import (
     whole_numbers,
 )
 from jaxbandit.results.intervals import Estimate
-from jaxbandit.results.records import DiscoveryRecord, Events, GoodArmRecord, Setup, objective_in
+from jaxbandit.results.records import Events, Record, Setup, objective_in
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -35,12 +36,13 @@ _VALUES_AT_ONCE = 2**20
 
 
 class Result(Trials):
-    """The trials of one algorithm on one set of arms: a `GoodArmResult` or a `DiscoveryResult`.
+    """The trials of one algorithm on one set of arms. Each goal has its subclass.
 
     Arrays are NumPy, with trials on the first axis and arms in the order that they were given.
 
     Attributes:
-        goal: "good_arm" or "discovery".
+        goal: "good_arm" (a `GoodArmResult`), "discovery" (`DiscoveryResult`) or "top_k"
+            (`TopKResult`).
         metrics: The names that `estimate`, `plot` and `Sweep.best` take.
         setup: What was run.
         record: The raw arrays from which the metrics are computed.
@@ -49,7 +51,9 @@ class Result(Trials):
     goal: ClassVar[str]
     metrics: ClassVar[tuple[str, ...]]
     setup: Setup
-    record: GoodArmRecord | DiscoveryRecord
+    record: Record
+    _metrics_by_name: ClassVar[dict[str, Metric]] = METRICS
+    _summary_argument: ClassVar[str | None]  # which of "epsilon" and "k" picks a summary's times
 
     @property
     def algorithm(self) -> str:
@@ -188,7 +192,9 @@ class Result(Trials):
             return _plots.finish(ax, _plots.pulls(ax, {self.algorithm: points}), self._subject())
         metric = self._query(kind or self._curve_names()[0]).metric
         curve, ax = self._curve(self.algorithm, metric), style.axes(ax)
-        return _plots.finish(ax, _plots.curves(ax, [curve], metric, self.goal), self._subject())
+        return _plots.finish(
+            ax, _plots.curves(ax, [curve], metric, self._ranks_arms), self._subject()
+        )
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write to exactly `path`, wholly or not at all. `jaxbandit.load` reads it back.
@@ -216,9 +222,9 @@ class Result(Trials):
     def _findings(self) -> list[str]:
         """The sentences that open a summary: what came of the trials."""
 
-    @abc.abstractmethod
     def _goal_grid(self) -> NDArray[Any]:
-        """The values of ε or k along which times are plotted."""
+        """The values of ε or k along which times are plotted, for a goal that has such times."""
+        raise NotImplementedError
 
     @abc.abstractmethod
     def _curve_names(self) -> tuple[str, ...]:
@@ -275,7 +281,8 @@ class Result(Trials):
     def _query(self, name: str | None, statistic: str | None = None, **given: Any) -> Query:
         if name is None:
             name = self._own_headline(None)[0].metric.name
-        metric = METRICS[_checks.choice("metric", name, self.metrics)].summarised_by(statistic)
+        metric = self._metrics_by_name[_checks.choice("metric", name, self.metrics)]
+        metric = metric.summarised_by(statistic)
         for argument, value in given.items():
             if value is not None and argument != metric.argument:
                 takes = metric.argument or "no argument"
@@ -283,12 +290,11 @@ class Result(Trials):
         return Query(metric, given.get(metric.argument or ""))
 
     def _headline(self, epsilon: ArrayLike | None, k: ArrayLike | None) -> list[Query]:
-        goals, other, name = (
-            (epsilon, k, "k") if self.goal == "good_arm" else (k, epsilon, "epsilon")
-        )
-        if other is not None:
-            raise ValueError(f"{name} does not apply to the results of {self.algorithm}")
-        return self._own_headline(goals)
+        given = {"epsilon": epsilon, "k": k}
+        for name, value in given.items():
+            if value is not None and name != self._summary_argument:
+                raise ValueError(f"{name} does not apply to the results of {self.algorithm}")
+        return self._own_headline(given.get(self._summary_argument or ""))
 
     def _times(self, t: ArrayLike | None) -> NDArray[np.int64]:
         return whole_numbers("t", self.pulls if t is None else t, 0, self.pulls)
@@ -359,13 +365,32 @@ class Result(Trials):
         labels = self.setup.labels
         return arms.astype(str).astype(object) if labels is None else labels[arms]
 
+    def _most_often(self, chosen: NDArray[np.integer], most: int) -> list[dict[str, Any]]:
+        """Up to `most` of the arms that the trials have `chosen`, with how many chose each."""
+        arms, counts = np.unique(chosen, return_counts=True)
+        top = np.argsort(-counts, kind="stable")[:most]
+        return [
+            {"arm": int(arms[i]), "label": label, "trials": int(counts[i])}
+            for i, label in zip(top, self._labels_of(arms[top]), strict=True)
+        ]
+
     @property
     def _objective(self) -> Objective:
         return objective_in(self.setup)
 
     @property
+    def _ranks_arms(self) -> bool:
+        """Whether the goal compares arms with each other, and not with a threshold."""
+        return not GOALS[self.goal].tests_arms
+
+    @property
+    def _task(self) -> tuple[Any, ...]:
+        """What was asked for. Only results that were set the same task can be ranked."""
+        return self.pulls, self._arms(), self._objective.threshold
+
+    @property
     def _minimizes(self) -> bool:
-        return self.goal == "good_arm" and self._objective.seeks_low
+        return self._ranks_arms and self._objective.seeks_low
 
     def _arms(self) -> str:
         direction = ", lowest is best" if self._minimizes else ""
@@ -438,7 +463,8 @@ class Result(Trials):
             return frame[[*frame.columns.drop(last), *last]]
         if by == "time":
             regret = ["cumulative_regret"] if self._has_regret_curve else []
-            curves = [self._curve(name, METRICS[name]) for name in (*self._curve_names(), *regret)]
+            names = *self._curve_names(), *regret
+            curves = [self._curve(name, self._metrics_by_name[name]) for name in names]
             parts = [{"metric": c.name, "t": c.x, **c.estimate._asdict()} for c in curves]
             return pd.concat(map(pd.DataFrame, parts), ignore_index=True)
         columns: dict[str, Any] = {"trial": np.arange(self.trials), **self._trial_columns()}

@@ -14,7 +14,7 @@ import zipfile
 import zlib
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, assert_never
 
 import numpy as np
 from numpy.typing import NDArray
@@ -22,12 +22,15 @@ from numpy.typing import NDArray
 from jaxbandit._objective import OBJECTIVE_SETTINGS, PROTOCOL_SETTINGS, Objective
 from jaxbandit._overwrite import replacing
 from jaxbandit.results.records import (
+    RECORDS,
     DiscoveryRecord,
     Drawn,
     Events,
     GoodArmRecord,
+    Record,
     RegretCurve,
     Setup,
+    TopKRecord,
     objective_in,
 )
 
@@ -36,9 +39,9 @@ VERSION = 4
 """A file has the lowest version that can hold it, so that older releases open what they can."""
 
 Axes = dict[str, list[Any]] | None  # None for a lone result
-Cell = tuple[Setup, GoodArmRecord | DiscoveryRecord]
-_RECORDS: dict[str, Any] = {"good_arm": GoodArmRecord, "discovery": DiscoveryRecord}
-_EVENT_FIELDS = ("last_recommended", "accepted")
+Cell = tuple[Setup, Record]
+_FIRST_VERSIONS = {"good_arm": 1, "discovery": 1, "top_k": 4}  # that can hold each goal
+_EVENT_FIELDS = ("last_recommended", "accepted", "last_selected")
 _DAMAGE = (  # what zipfile, zlib, NumPy and json raise on bytes that they cannot follow
     ArithmeticError, AttributeError, EOFError, LookupError, OSError, RuntimeError, TypeError,
     ValueError, zipfile.BadZipFile, zlib.error,
@@ -62,10 +65,11 @@ def write(path: str | os.PathLike[str], axes: Axes, cells: list[Cell]) -> None:
     for i, (setup, record) in enumerate(cells):
         entry = {field.name: getattr(setup, field.name) for field in dataclasses.fields(setup)}
         entry |= {"means": share("means", setup.means), "labels": share("labels", setup.labels)}
-        goal = "good_arm" if isinstance(record, GoodArmRecord) else "discovery"
+        goal = next(name for name, kind in RECORDS.items() if isinstance(record, kind))
+        version = max(version, _FIRST_VERSIONS[goal])
         present = {name: values for name, values in record._asdict().items() if values is not None}
         objective = objective_in(setup)
-        if goal == "good_arm" and objective.seeks_low:
+        if "lower_bound" in present and objective.seeks_low:
             present["upper_bound"], version = present.pop("lower_bound"), max(version, 2)
         if record.drawn is not None:
             drawn = present.pop("drawn")._asdict().items()
@@ -137,7 +141,7 @@ def _contents(
             entry[kind] = shared[name]
         declared = entry.get("objective_settings", _undeclared(entry["settings"]))
         entry["objective_settings"] = tuple(declared)
-        record = _RECORDS[entry.pop("goal")]
+        record = RECORDS[entry.pop("goal")]
         fields = dict.fromkeys(record._fields)
         for field in entry.pop("arrays"):
             stored = archive[f"cells/{i}/{field}"]
@@ -181,9 +185,16 @@ def _is_sound(cell: Cell) -> bool:
         shapes += [(record.mean, (trials,)), (record.lower_bound, (trials,))]
         shapes.append((record.recommended, (trials, len(record.times))))
         ranges += [(record.recommended, setup.n), (record.times, setup.pulls + 1)]
-    else:
+    elif isinstance(record, DiscoveryRecord):
         events = record.accepted
         shapes += [(record.log_evalue, events.time.shape), (record.below, events.time.shape)]
+    elif isinstance(record, TopKRecord):
+        events, k = record.last_selected, objective_in(setup).k or 0
+        shapes.append((record.selected, (trials, len(record.times), k)))
+        shapes.append((record.best_means, (trials, k)))
+        ranges += [(record.selected, setup.n), (record.times, setup.pulls + 1)]
+    else:
+        assert_never(record)
     if record.counts is not None:
         ranges.append((record.counts, setup.pulls + 1))
     if (drawn := record.drawn) is not None:

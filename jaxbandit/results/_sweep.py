@@ -20,7 +20,8 @@ from jaxbandit.results._good_arm import GoodArmResult
 from jaxbandit.results._metrics import Query, explanations, numbers
 from jaxbandit.results._ranking import Best, more_is_better, rank
 from jaxbandit.results._result import Result
-from jaxbandit.results.records import GoodArmRecord
+from jaxbandit.results._top_k import TopKResult
+from jaxbandit.results.records import RECORDS
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -43,8 +44,10 @@ class Sweep:
         self.results = list(results)
         if not self.results or len(self.results) != math.prod(self.shape):
             raise ValueError(f"results has {len(self):,} cells for axes of shape {self.shape}")
-        if len({result.goal for result in self.results}) > 1:
-            raise ValueError("results must all be of good-arm or all of discovery algorithms")
+        if len(goals := sorted({result.goal for result in self.results})) > 1:
+            raise ValueError(
+                f"results must all be of one goal, but these mix {' and '.join(goals)}"
+            )
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -245,15 +248,7 @@ class Sweep:
 
     def _verdict(self) -> Best | None:
         """The best cell, where cells were set the same task with the same budget."""
-        tasks = {
-            (
-                r.pulls,
-                r._arms(),
-                r._objective.threshold,
-                r.goal == "discovery" and r._objective.side,
-            )
-            for r in self.results
-        }
+        tasks = {result._task for result in self.results}
         if (
             len(self) == 1
             or len(tasks) > 1
@@ -327,17 +322,15 @@ def _position(axis: str, values: list[Any], wanted: Any) -> int:
 
 
 def load(path: str | os.PathLike[str]) -> Any:
-    """Read the `GoodArmResult`, `DiscoveryResult` or `Sweep` that `save` wrote to `path`.
+    """Read the `Result` or the `Sweep` that `save` wrote to `path`.
 
     Raises:
         OSError: If the file cannot be opened.
         ValueError: If it is damaged, is not a result file, or is in a newer format.
     """
     axes, cells = _storage.read(path)
-    results = [
-        GoodArmResult(setup, record)
-        if isinstance(record, GoodArmRecord)
-        else DiscoveryResult(setup, record)
-        for setup, record in cells
-    ]
+    kinds: dict[type, Any] = {
+        RECORDS[kind.goal]: kind for kind in (GoodArmResult, DiscoveryResult, TopKResult)
+    }
+    results = [kinds[type(record)](setup, record) for setup, record in cells]
     return results[0] if axes is None else Sweep(axes, results)

@@ -133,7 +133,8 @@ def _pulls(part: Sweep, names: list[str]) -> Drawing:
 def _curves(part: Sweep, names: list[str], query: Query) -> Drawing:
     named = zip(names, part.results, strict=True)
     drawn = [result._curve(name, query.metric) for name, result in named]
-    return functools.partial(_plots.curves, drawn=drawn, metric=query.metric, goal=part._lead.goal)
+    log_pulls = part._lead._ranks_arms
+    return functools.partial(_plots.curves, drawn=drawn, metric=query.metric, log_pulls=log_pulls)
 
 
 def _lines(part: Sweep, query: Query, across: str) -> Drawing:

@@ -136,3 +136,36 @@ class DiscoveryRecord(NamedTuple):
     drawn: Drawn | None = None
     below: NDArray[np.bool_] | None = None
     regret: RegretCurve | None = None
+
+
+class TopKRecord(NamedTuple):
+    """The raw arrays behind a `TopKResult`, which are its `record`.
+
+    Attributes:
+        times: [T] increasing numbers of pulls, ending at `Setup.pulls`.
+        selected: [trials, T, k] the arms selected after each of `times`, in increasing order.
+        last_selected: The last of `times` at which each arm was selected.
+        best_means: [trials, k] the best of each trial's own means, under a prior.
+        stopped_at: [trials] the pull at which the algorithm stopped by its own rule, or 0.
+        counts: [trials, n] each arm's pulls, with `keep_counts`.
+        drawn: What else is kept of each trial's own means, under a prior.
+        regret: The cumulative regret over time, with `keep_counts` and known means.
+    """
+
+    times: NDArray[np.int32]
+    selected: NDArray[np.int32]
+    last_selected: Events
+    best_means: NDArray[np.floating] | None
+    stopped_at: NDArray[np.int32]
+    counts: NDArray[np.int32] | None = None
+    drawn: Drawn | None = None
+    regret: RegretCurve | None = None
+
+
+Record = GoodArmRecord | DiscoveryRecord | TopKRecord
+RECORDS: dict[str, Any] = {
+    "good_arm": GoodArmRecord,
+    "discovery": DiscoveryRecord,
+    "top_k": TopKRecord,
+}
+"""The class of each goal's record, by the goal's name."""

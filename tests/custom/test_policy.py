@@ -14,7 +14,7 @@ import pytest
 
 import jaxbandit as jb
 from experiments import policies
-from jaxbandit.protocol import Context, Discoveries, Pull, Recommendation
+from jaxbandit.protocol import Context, Discoveries, Pull, Recommendation, Selection
 from tests.reference import policies as reference
 from tests.support.algorithms import DEFAULTS
 from tests.support.engine import greedy
@@ -210,6 +210,6 @@ def test_every_algorithm_runs_under_jaxs_debugging_flags(algorithm):
     np.testing.assert_array_equal(debugged.arms, jb.trace(algorithm, arms, pulls=40).arms)
 
 
-@pytest.mark.parametrize("kind", [Context, Pull, Recommendation, Discoveries])
+@pytest.mark.parametrize("kind", [Context, Pull, Recommendation, Discoveries, Selection])
 def test_help_explains_every_field(kind):
     assert [name for name in kind.__annotations__ if f" {name}: " not in kind.__doc__] == []

@@ -58,6 +58,7 @@ def test_every_algorithm_makes_the_pulls_of_simulate(algorithm):
     assert (view.pulls, view.stopped, view.failed) == (real.sum(), trace.stopped_at > 0, False)
     assert view.recommended == getattr(trace.report, "arm", -1)
     np.testing.assert_array_equal(view.accepted, getattr(trace.report, "accepted_at", 0) > 0)
+    assert np.flatnonzero(view.selected).tolist() == sorted(getattr(trace.report, "arms", []))
     np.testing.assert_array_equal(view.brackets.holds.sum(1), trace.brackets.sizes)
     asked = made.bracket >= 0
     assert view.brackets.holds[made.bracket[asked], made.arm[asked]].all()

@@ -4,7 +4,7 @@ import inspect
 
 import jaxbandit as jb
 
-REQUIRED = {"threshold": 0.5, "epsilon": 0.5, "budget": 3_000}
+REQUIRED = {"threshold": 0.5, "epsilon": 0.5, "budget": 3_000, "k": 3}
 
 
 def with_defaults(factory):
@@ -14,6 +14,6 @@ def with_defaults(factory):
 
 DEFAULTS = [
     with_defaults(getattr(family, name))
-    for family in (jb.good_arm, jb.discovery)
+    for family in (jb.good_arm, jb.discovery, jb.top_k)
     for name in family.__all__
 ]

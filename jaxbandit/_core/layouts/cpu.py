@@ -43,6 +43,10 @@ class Cpu(Layout):
 
     def write(self, data: Array, index: Array, words: Array, wanted: Array | None) -> Array:
         rows = words.reshape(-1, words.shape[-1])
+        if len(rows) > self.stride:  # So many writes, spelt out, would take long to compile.
+            return lax.fori_loop(
+                0, len(rows), lambda i, x: put(x, take(index.ravel(), i), take(rows, i)), data
+            )
         for at, row in zip(index.ravel(), rows, strict=True):
             data = put(data, _unsigned(at), row)
         return data
