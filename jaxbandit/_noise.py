@@ -148,6 +148,13 @@ def _check_runnable(algorithm: Algorithm, noise: Noise) -> None:
         raise ValueError("evalue='reference' needs a live experiment with reference=")
     if uses_reference and not noise.has_reference:
         raise ValueError("evalue='reference' needs a reference: the label of a control")
+    are_grades = noise.is_graded and noise.source is Source.SIMULATED  # Real ones only may be.
+    if traits_of(algorithm).is_parametric and (noise.items_run_out or are_grades):
+        found = "items that run out" if noise.items_run_out else "grades within a range"
+        raise ValueError(
+            f"{algorithm.name} is for Bernoulli or Gaussian arms, but these rewards are {found}. "
+            "Use good_arm.certify, which takes any"
+        )
     if algorithm.needs_range and noise.reward_range is None:
         raise ValueError(
             f"reward_range is needed: the bound of {algorithm.name} needs rewards in a known range"

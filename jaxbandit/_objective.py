@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike, NDArray
 DEFAULT_DELTA = 0.05
 PROTOCOL_SETTINGS = "threshold", "delta", "minimize", "below", "control"
 """The settings that state the objective of a user's own algorithm. The manual names them."""
-OBJECTIVE_SETTINGS = *PROTOCOL_SETTINGS, "epsilon", "two_sided", "k"
+OBJECTIVE_SETTINGS = *PROTOCOL_SETTINGS, "epsilon", "stopping", "two_sided", "k"
 """Those that may state the objective of one of the package's."""
 
 
@@ -27,7 +27,7 @@ class Objective:
         threshold: Arms are sought whose means are beyond it. None if the best are sought.
         k: How many arms are to be selected. None if the goal is another.
         epsilon: The algorithm stops once its arm is within this of the best, or its k arms within
-            this of the k-th best. None if it does not.
+            this of the k-th best. None if it does not. With a `stopping` rule and no ε it is 0.
         delta: The error level.
         seeks_low: Whether low means are the good ones: the setting `minimize` or `below`.
         two_sided: Whether means on both sides of the threshold are sought.
@@ -51,7 +51,7 @@ class Objective:
         return cls(
             threshold=stated.get("threshold"),
             k=stated.get("k"),
-            epsilon=stated.get("epsilon"),
+            epsilon=stated.get("epsilon", 0.0 if "stopping" in stated else None),
             delta=stated.get("delta", DEFAULT_DELTA),
             seeks_low=bool(stated.get("minimize") or stated.get("below")),
             two_sided=bool(stated.get("two_sided")),

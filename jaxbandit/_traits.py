@@ -28,6 +28,8 @@ class Traits:
         noise: What those claims assume of the rewards.
         variants: For each other noise model that it can switch to, the settings that do so. They
             are used when nobody has stated σ or a range, or when there is a reference.
+        is_parametric: Whether it works with the likelihood of Bernoulli or Gaussian rewards, and
+            so is refused arms that are known to be neither.
         has_brackets: Whether it opens ever larger random subsets of the arms. Its state then grows
             with the horizon, and it can take no reward for an arm whose bracket is not yet open.
         needs_own_pull_order: Whether it can take only the very measurements that it asked for, in
@@ -44,6 +46,7 @@ class Traits:
     item_claim: Claim | None = None
     noise: NoiseModel = NoiseModel.SCALE
     variants: Mapping[NoiseModel, Mapping[str, object]] = dataclasses.field(default_factory=dict)
+    is_parametric: bool = False
     has_brackets: bool = False
     needs_own_pull_order: bool = False
     most_pulls: int | None = None

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import jaxbandit as jb
+from jaxbandit._core.steps import steps_of
 from tests.support import compiling, hlo
 from tests.support.algorithms import DEFAULTS
 from tests.support.engine import DENSE, trace_as_on
@@ -57,6 +58,8 @@ def test_it_solves_an_easy_problem_alike_alone_or_in_a_batch_with_x64_on_or_off(
 @each_path
 @pytest.mark.parametrize("fan_out", [None, 16], ids=["one kernel", "in step"])
 def test_the_loop_copies_no_per_arm_state(algorithm, fan_out):
+    if steps_of(algorithm).capabilities.scores_all_arms:
+        pytest.skip("it declares that every pull passes over all the arms")
     assert hlo.state_copies(algorithm, jb.bernoulli(np.linspace(0, 1, 3_000)), fan_out) == []
 
 

@@ -29,7 +29,7 @@ from tests.support.algorithms import DEFAULTS
 LAYERS = [
     {"_calls", "_console", "exceptions"},
     {"_checks", "_claims", "_files", "_flags", "_jax", "_text", "_version"},
-    {"_goals", "_objective"},
+    {"_goals", "_objective", "_shares"},
     {"arms", "_traits"},
     {"protocol", "tables"},
     {"confidence", "synthetic", "deconvolution", "_overwrite"},

@@ -87,13 +87,11 @@ class UsersIndex(NamedTuple):
         function: That function.
         replaced: function -> the same `Steps` with another function, such as its trace.
         gave_nan: state -> whether it has given any arm NaN.
-        scores_all_arms: Whether it is a `policy`'s. A pull then costs O(n) in any layout.
     """
 
     function: Index
     replaced: Callable[[Index], Any]
     gave_nan: Callable[[State], Array]
-    scores_all_arms: bool = False
 
 
 class Judging(NamedTuple):
@@ -147,6 +145,8 @@ class Capabilities(NamedTuple):
             comes after all pending work.
         head_start: (context, first state, pilot) -> the state to start from. The algorithm's claims
             must hold whatever the pilot says. Without it, such a pilot only orders the arms.
+        scores_all_arms: Whether every pull works out a new score for every arm. Trees then save
+            nothing, so the layout is dense. A user's `index` is then a function of all the arms.
     """
 
     pending: Work | None = None
@@ -158,6 +158,7 @@ class Capabilities(NamedTuple):
     judging: Judging | None = None
     brackets: BracketAccess | None = None
     head_start: Callable[[Context, State, HeadStart], State] | None = None
+    scores_all_arms: bool = False
 
     @property
     def deferred_work(self) -> list[Work]:

@@ -3,7 +3,7 @@
 Every function takes `Arms`, or means of unit-variance Gaussians, and returns a `Complexity`. Means
 are sorted, μ_1 ≥ … ≥ μ_n; the top m are acceptable; Δ_ij = (μ_i − μ_j) / σ, with μ_0 the threshold;
 and log x = max(ln x, 1). With `below=True`, the arms sought lie under the threshold. With
-`minimize=True`, the best arm is the one with the lowest mean.
+`minimize=True`, the best arm is the one with the lowest mean. `t_star` alone is from another paper.
 """
 
 from __future__ import annotations
@@ -20,9 +20,11 @@ from jaxbandit import _checks
 from jaxbandit._checks import Floats
 from jaxbandit.arms import Arms
 from jaxbandit.complexity._levels import Levels
+from jaxbandit.complexity._t_star import CharacteristicTime, t_star
 
 __all__ = [
-    "Complexity", "h_best", "h_fdr", "h_fdr_tilde", "h_fwer", "h_low", "pac_all", "pac_one", "v_k",
+    "CharacteristicTime", "Complexity", "h_best", "h_fdr", "h_fdr_tilde", "h_fwer", "h_low",
+    "pac_all", "pac_one", "t_star", "v_k",
 ]  # fmt: skip
 
 _MAX_DELTA = 1 / math.e

@@ -81,8 +81,8 @@ class Policy(Steps):
                 function=self.score,
                 replaced=lambda score: dataclasses.replace(self, score=score),
                 gave_nan=lambda state: state.best_score == _NOT_A_NUMBER,
-                scores_all_arms=True,
             ),
+            scores_all_arms=True,
             brackets=BracketAccess(
                 plan=plan,
                 schedule=lambda state: schedule(state.judge),

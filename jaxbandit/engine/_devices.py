@@ -69,7 +69,7 @@ def portable_style(group: Group) -> Style:
 def _suits_dense(platform: str, group: Group, trials: int) -> bool:
     if (steps := steps_of(group.algorithm)) is None or group.slots is None:
         return False
-    if (index := steps.capabilities.index) and index.scores_all_arms:
+    if steps.capabilities.scores_all_arms:
         return True
     if group.slots > MOST_DENSE_SLOTS.get(platform, MOST_DENSE_SLOTS["gpu"]):
         return False

@@ -233,7 +233,7 @@ def _with_traced_indices(
     traces: dict[Hashable, TracedFunction] = {}
     for algorithm, arms in pairs:
         if (steps := steps_of(algorithm)) and (index := steps.capabilities.index):
-            n = arms.n if index.scores_all_arms else None
+            n = arms.n if steps.capabilities.scores_all_arms else None
             if (key := (id(index.function), n, *sorted(algorithm.params))) not in traces:
                 traces[key] = traced_index(index.function, algorithm.params, n)
                 if n is not None:  # An index of one arm was checked when it was made.
@@ -367,8 +367,8 @@ def _recorders(
 def _warn_of_lost_digits(algorithm: Algorithm, arms: Arms, frame: Frame) -> None:
     """A policy sees means in the user's units, as float32, however far from 0 they are."""
     steps, distance = steps_of(algorithm), abs(frame.center) / arms.sigma.max()
-    index = steps.capabilities.index if steps else None
-    if index and index.scores_all_arms and distance > UNSHIFTED_WITHIN:
+    is_policy = steps and steps.capabilities.index and steps.capabilities.scores_all_arms
+    if is_policy and distance > UNSHIFTED_WITHIN:
         warn(
             f"the rewards lie {distance:.2g} standard deviations from 0, and {algorithm.name} sees "
             "their means as float32, so it may not tell close arms apart. Subtract about "

@@ -15,6 +15,7 @@ from jaxbandit.good_arm._paired import certify, paired
 from jaxbandit.good_arm._successive_rejects import SuccessiveRejects as SuccessiveRejects
 from jaxbandit.good_arm._successive_rejects import successive_rejects
 from jaxbandit.good_arm._top_two import top_two
+from jaxbandit.good_arm._track_and_stop import track_and_stop
 
 __all__ = [
     "best_of_both",
@@ -27,6 +28,7 @@ __all__ = [
     "paired",
     "successive_rejects",
     "top_two",
+    "track_and_stop",
     "ucb",
     "uniform",
 ]
