@@ -36,9 +36,9 @@ def streams(words: Any) -> Streams:
     return Streams(*((words[stream, 0], words[stream, 1]) for stream in range(3)))
 
 
-def key_words(seed: int, trials: NDArray[np.int32]) -> NDArray[np.uint32]:
+def key_words(seed: int | NDArray[np.uint32], trials: NDArray[np.int32]) -> NDArray[np.uint32]:
     """[trials, 3, 2] the words of each trial's `Streams`. NumPy derives them, with no compiling."""
-    trial = threefry.fold_in((np.uint32(0), np.uint32(seed)), trials)
+    trial = threefry.fold_in((np.uint32(0), np.asarray(seed, np.uint32)), trials)
     return np.stack(threefry.split(trial, np.arange(3)[:, None], 3)).T
 
 

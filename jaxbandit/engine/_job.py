@@ -76,8 +76,8 @@ class Group:
     is_builtin: bool  # whether it holds no user's code, but for an index that fits in a kernel
     slots: int | None  # of the largest arrays that a pull reads; None for a user's own algorithm
     n: int
-    seed: int
     cells: Indices  # [C] increasing positions in `Job.cells`
+    seeds: NDArray[np.uint32]  # [C]
     members: list[Cell]  # [C] those cells
     each_cell: Lane  # [C] their lanes, but for what `lanes` gives each trial
     shared: Shared
@@ -90,13 +90,14 @@ class Group:
     def lanes(self, cell: Indices, trial: Indices, size: int) -> Lane:
         """[size] the lanes of (cell, trial) pairs, padded with copies of the last."""
         places = np.minimum(np.arange(size), len(cell) - 1)
-        lanes = jax.tree.map(lambda x: x[np.searchsorted(self.cells, cell[places])], self.each_cell)
+        members = np.searchsorted(self.cells, cell)
+        lanes = jax.tree.map(lambda x: x[members[places]], self.each_cell)
         if lanes.drawn is not None:
             for own, member, means in self.draws(cell, trial):
                 lanes.drawn[own] = _sampler.first_column(member.arms, member.frame, means)
                 if lanes.gaps is not None:
                     lanes.gaps[own] = member.gaps(means)
-        keys = randomness.key_words(self.seed, trial)[places]
+        keys = randomness.key_words(self.seeds[members], trial)[places]
         return lanes._replace(keys=keys, real=np.arange(size) < len(cell))
 
     def draws(self, cell: Indices, trial: Indices) -> Iterator[tuple[Any, Cell, NDArray[Any]]]:
@@ -124,6 +125,12 @@ class Job:
     @property
     def pulls(self) -> int:
         return int(self.times[-1])
+
+    def with_seeds(self, seeds: Sequence[int]) -> Job:
+        """The job with a seed for each cell's pulls, so that its cells' trials are not paired."""
+        each = np.array(seeds, np.uint32)
+        groups = [dataclasses.replace(group, seeds=each[group.cells]) for group in self.groups]
+        return dataclasses.replace(self, groups=groups)
 
 
 def recorded_times(pulls: int, at: Sequence[int]) -> Indices:
@@ -341,8 +348,8 @@ def _group(job: Job, form: _Form, prepared: dict[int, _PreparedCell]) -> Group:
         is_builtin=is_reusable and (not isinstance(index, TracedFunction) or index.fits_a_kernel),
         slots=slots,
         n=n,
-        seed=job.seed,
         cells=np.array(list(prepared), np.int32),
+        seeds=np.full(len(cells), job.seed, np.uint32),
         members=list(cells),
         each_cell=each_cell,
         shared=Shared(tables, times, job.times[-1] if job.plate else None),

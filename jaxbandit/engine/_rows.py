@@ -13,6 +13,7 @@ from jaxbandit.engine._answers import Rows as Rows
 from jaxbandit.engine._answers import answers_of
 from jaxbandit.engine._job import Group, Indices
 from jaxbandit.engine._step import TrialOutcome
+from jaxbandit.protocol import Algorithm
 
 
 def rows_of(
@@ -27,19 +28,21 @@ def rows_of(
     if "regret" in outcome.kept:  # It never falls, and a trial that stopped wrote no more of it.
         rows["regret"] = np.maximum.accumulate(outcome.kept["regret"][:, : len(times)], axis=1)
     rows |= answers_of(group.algorithm).rows(group.algorithm, outcome, times, until)
-    return rows | _drawn_means(group, rows)
+    draws = [(own, member.algorithm, means) for own, member, means in group.draws(cell, trial)]
+    return rows | drawn_rows(rows, draws) if draws else rows
 
 
-def _drawn_means(group: Group, rows: Rows) -> Rows:
-    """What results keep of the means that a prior drew for these trials: see `records.Drawn`."""
-    draws = list(group.draws(rows["cell"], rows["trial"]))
-    if not draws:
-        return {}
-    means = np.empty((len(rows["cell"]), group.n), draws[0][2].dtype)
+def drawn_rows(rows: Rows, draws: list[tuple[Any, Algorithm, NDArray[Any]]]) -> Rows:
+    """What results keep of these trials' own true means: see `records.Drawn`.
+
+    Each of `draws` has some positions among the rows, their algorithm, and their [trials, n] means.
+    """
+    example = draws[0][2]
+    means = np.empty((len(rows["events"]), example.shape[1]), example.dtype)
     targets: Rows = {"positives": np.zeros(len(means), np.int32)}
-    for own, cell, drawn in draws:
+    for own, algorithm, drawn in draws:
         means[own] = drawn
-        for name, values in answers_of(cell.algorithm).targets(cell.algorithm, drawn).items():
+        for name, values in answers_of(algorithm).targets(algorithm, drawn).items():
             if name not in targets:
                 targets[name] = np.zeros((len(means), *values.shape[1:]), values.dtype)
             targets[name][own] = values

@@ -14,21 +14,14 @@ from typing import Any
 import numpy as np
 
 from jaxbandit._console import in_notebook
-from jaxbandit._version import __version__
-from jaxbandit.arms import Arms, given_labels
+from jaxbandit.arms import Arms
 from jaxbandit.engine import _checkpoint, _runner
-from jaxbandit.engine._answers import answers_of
 from jaxbandit.engine._job import MAX_PULLS as MAX_PULLS
 from jaxbandit.engine._job import Job, build
-from jaxbandit.engine._rows import Rows
 from jaxbandit.engine._runner import RunOptions
-from jaxbandit.protocol import Algorithm, objective_settings_of
-from jaxbandit.results import Result, Sweep
-from jaxbandit.results.records import (
-    Drawn,
-    RegretCurve,
-    Setup,
-)
+from jaxbandit.engine.assembly import result_of_cell
+from jaxbandit.protocol import Algorithm
+from jaxbandit.results import Sweep
 
 __all__ = ["compare", "simulate", "sweep"]
 
@@ -228,7 +221,7 @@ def _run(job: Job, axes: dict[str, list[Any]] | None, options: RunOptions) -> An
     if options.checkpoint is not None:
         job = _checkpoint.as_begun(job, options.checkpoint)
     cells, interrupted = _runner.run(job, options)
-    results = {cell: _result(job, cell, *done) for cell, done in cells.items()}
+    results = {cell: result_of_cell(job, cell, *done) for cell, done in cells.items()}
     result = results.get(0) if axes is None else _completed_subgrid(axes, results)
     if not interrupted:
         return result
@@ -238,33 +231,6 @@ def _run(job: Job, axes: dict[str, list[Any]] | None, options: RunOptions) -> An
     interrupt = KeyboardInterrupt()
     interrupt.result = result  # type: ignore[attr-defined]
     raise interrupt
-
-
-def _result(job: Job, cell: int, pulls: int, rows: Rows) -> Result:
-    algorithm, arms, frame, prior, claim = job.cells[cell]
-    setup = Setup(
-        algorithm=algorithm.name,
-        settings=algorithm.settings,
-        guarantee=claim.text,
-        arms_name=arms.name,
-        n=arms.n,
-        means=arms.means,
-        labels=given_labels(arms),
-        pulls=pulls,
-        seed=job.seed,
-        version=__version__,
-        interrupted=pulls < job.pulls or len(rows["trial"]) < job.trials,
-        plate=job.plate,
-        pairing=job.pairing,
-        objective_settings=objective_settings_of(algorithm),
-    )
-    drawn: Any = prior and Drawn._make(map(rows.get, Drawn._fields))
-    times = np.append(job.times[job.times < pulls], np.int32(pulls))
-    regret = RegretCurve(times, rows["regret"]) if "regret" in rows else None
-    common = {"stopped_at": rows["stopped_at"], "counts": rows.get("counts")}
-    return answers_of(algorithm).result(
-        setup, rows, times, frame, drawn=drawn, regret=regret, **common
-    )
 
 
 def _completed_subgrid(axes: dict[str, list[Any]], results: dict[int, Any]) -> Sweep | None:

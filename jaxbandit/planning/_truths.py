@@ -8,18 +8,17 @@ import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from numpy.typing import NDArray
 
 from jaxbandit._checks import Floats
 from jaxbandit.arms import Arms, with_residual_sums
 from jaxbandit.engine.api import simulate
+from jaxbandit.engine.assembly import simulate_each
 from jaxbandit.engine.priors import OnHost
 from jaxbandit.planning import _likelihood, _noise_law, _population
 from jaxbandit.planning._assumptions import squares_to_learn_from
 from jaxbandit.protocol import Algorithm
-from jaxbandit.results.records import Drawn, Events, objective_in
 
 _LEAST_EVIDENCE = 3.0
 """Log-likelihood that a spread of means must gain over one common mean, for arms to differ."""
@@ -185,47 +184,22 @@ class Truths:
         return weights / weights.sum(axis=1, keepdims=True)
 
 
-def simulate_truths(algorithm: Algorithm, truths: Truths, **job: Any) -> Any:
+def simulate_truths(algorithm: Algorithm, truths: Truths, trials: int, **job: Any) -> Any:
     """`simulate`, where trial i meets truth i. An algorithm that uses σ is told that truth's."""
     arms = truths.arms(truths.means(0))
     if arms.kind == "categorical" or truths.learns_noise:  # The engine's priors draw only means.
-        return _trial_by_trial(algorithm, truths, **job)
+        return simulate_each(algorithm, truths.truth, _seeds(trials, job["seed"]), **job)
     drawn = dataclasses.replace(arms, means=None, prior=OnHost(truths.means))
-    return simulate(algorithm, drawn, **job)
+    return simulate(algorithm, drawn, trials=trials, **job)
 
 
 def each_trial(trials: int, seed: int, progress: bool | None) -> Iterator[tuple[int, int]]:
     """Each trial's number and a seed of its own, with a bar as `simulate` would show."""
     from tqdm import tqdm
 
-    seeds = np.random.SeedSequence(seed).generate_state(trials).tolist()
     hidden = None if progress is None else not progress
-    return enumerate(tqdm(seeds, unit=" trials", disable=hidden))
+    return enumerate(tqdm(_seeds(trials, seed), unit=" trials", disable=hidden))
 
 
-def _trial_by_trial(
-    algorithm: Algorithm, truths: Truths, trials: int, seed: int, progress: bool | None, **job: Any
-) -> Any:
-    records = []
-    for trial, own in each_trial(trials, seed, progress):
-        run = simulate(algorithm, truths.truth(trial), trials=1, seed=own, progress=False, **job)
-        records.append(_as_under_a_prior(run, truths.means(trial), trial))
-    record = jax.tree.map(lambda *arrays: np.concatenate(arrays), *records)
-    if run.goal == "good_arm":
-        record = record._replace(times=run.record.times)
-    return type(run)(dataclasses.replace(run.setup, means=None, seed=seed), record)
-
-
-def _as_under_a_prior(run: Any, means: np.ndarray, trial: int) -> Any:
-    """The record of a run of one trial, had that been trial number `trial`."""
-    name = "accepted" if run.goal == "discovery" else "last_recommended"
-    events: Events = getattr(run.record, name)
-    hits = objective_in(run.setup).is_beyond(means).sum() if run.goal == "discovery" else 0
-    drawn = Drawn(
-        lowest=means.min(keepdims=True),
-        average=means.mean(keepdims=True),
-        highest=means.max(keepdims=True),
-        positives=np.array([hits], np.int32),
-        event_mean=means[events.arm],
-    )
-    return run.record._replace(drawn=drawn, **{name: events._replace(trial=events.trial + trial)})
+def _seeds(trials: int, seed: int) -> list[int]:
+    return np.random.SeedSequence(seed).generate_state(trials).tolist()
