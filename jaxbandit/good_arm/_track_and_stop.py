@@ -30,7 +30,7 @@ _NEWTON_STEPS = 3  # unrolled, since an accelerator's step may hold no loop
 _TIE = 1 / 64  # of a pull. Shortfalls are rounded to it, so that rounding errors break no tie.
 
 
-class Contender(NamedTuple):
+class TrackedArm(NamedTuple):
     seen: Tally
     variance: Array  # [...] σ², in units of arm 0's
 
@@ -40,7 +40,7 @@ class Contender(NamedTuple):
 
 
 class TrackingState(NamedTuple):
-    arms: Table  # of contenders, in the order of their first pulls
+    arms: Table  # of `TrackedArm`s, in the order of their first pulls
     next_slot: Array  # []
     stopped: Array  # [] bool
 
@@ -58,8 +58,8 @@ class _TrackAndStop(Steps):
         return Capabilities(tags=SLOT_TAGS, scores_all_arms=True)
 
     def init(self, context: Context, key: Array) -> TrackingState:
-        def unpulled(arm: Array) -> Contender:
-            return Contender(Tally(arm), (context.sigma_of(arm) / _unit(context)) ** 2)
+        def unpulled(arm: Array) -> TrackedArm:
+            return TrackedArm(Tally(arm), (context.sigma_of(arm) / _unit(context)) ** 2)
 
         arms = Table.shuffled(context, key, context.n, unpulled, mean=-jnp.inf)
         return TrackingState(arms, jnp.int32(0), jnp.bool_(False))

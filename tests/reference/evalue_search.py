@@ -61,7 +61,7 @@ def evalue_search(
             )
             steering.add(arm, (reward - threshold) / sigmas[arm], count)
         log_e[arm] = start[arm] + log_evalue(rewards[arm], threshold, sigmas[arm], reward_range)
-        for candidate in np.argsort(-log_e):
+        for candidate in np.argsort(-log_e, kind="stable"):
             size = np.count_nonzero(accepted_at) + 1 if control == "fdr" else 1
             if log_e[candidate] < np.log(n / (delta * size)):
                 break
@@ -96,7 +96,7 @@ def _mixed(wealth):
 
 
 def _accept(log_e, accepted_at, t, hypotheses):
-    for arm in np.argsort(-log_e):
+    for arm in np.argsort(-log_e, kind="stable"):
         bar = np.log(hypotheses / (0.05 * (np.count_nonzero(accepted_at) + 1)))
         if not accepted_at[arm] and log_e[arm] >= bar:
             accepted_at[arm] = t
