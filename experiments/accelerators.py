@@ -96,6 +96,7 @@ def cases() -> dict[str, Case]:
         found[algorithm.name] = algorithm
     few = {f"{name}-10": Case(algorithm, arms=10) for name, algorithm in found.items()}
     few["good_arm.ucb-100"] = Case(jb.good_arm.ucb(), arms=100)
+    del found["good_arm.track_and_stop"]  # It is for few arms, and every pull rewrites them all.
     found |= {
         "index_policy-ucb": jb.index_policy(ucb_index),
         "good_arm.infinite_lucb-independent": jb.good_arm.infinite_lucb(draw="independent"),

@@ -8,6 +8,7 @@ import pytest
 
 import jaxbandit as jb
 from jaxbandit.cli import _options, main, parser
+from jaxbandit.engine import assembly
 from jaxbandit.planning import _api, _truths
 from jaxbandit.planning._truths import Truths
 from tests.support import made_up_results as made
@@ -202,6 +203,18 @@ def test_each_trial_meets_its_own_truth(kind):
     if kind == "categorical":
         arms = truths.arms(means)
         assert arms.probabilities @ arms.values == pytest.approx(means, abs=1e-4)
+
+
+def test_trials_that_run_as_cells_are_those_of_separate_simulations(monkeypatch):
+    monkeypatch.setattr(assembly, "_MOST_CELLS", 3)  # so two jobs overlap in a trial
+    algorithm, seeds = jb.good_arm.ucb(minimize=True), [7, 2**32 - 1, 0, 7, 3]
+    each = [jb.gaussian(1e4 * i + np.arange(4.0), 1 + i) for i in range(5)]
+    together = assembly.simulate_each(algorithm, each.__getitem__, seeds, False, pulls=50)
+    for trial, (arms, seed) in enumerate(zip(each, seeds, strict=True)):
+        alone = jb.simulate(algorithm, arms, pulls=50, trials=1, seed=seed)
+        assert together.estimated_mean[trial] == alone.estimated_mean[0]
+        regrets = together.simple_regret(alone.times)[trial], alone.simple_regret(alone.times)[0]
+        np.testing.assert_array_equal(*regrets)
 
 
 def in_plates(fewest, runs=None):
