@@ -11,16 +11,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxbandit._checks import Floats
+from jaxbandit._core.frame import Frame
 from jaxbandit._version import __version__
 from jaxbandit.arms import Arms
+from jaxbandit.engine import assembly
 from jaxbandit.live.rehearsal import Outcome, Rehearsal
 from jaxbandit.log.claims import claim_in_advance
 from jaxbandit.log.design import Design, DesignOptions
 from jaxbandit.planning._by_hand import Retest
 from jaxbandit.planning._truths import Truths, each_trial
 from jaxbandit.protocol import Algorithm
-from jaxbandit.results import DiscoveryResult, GoodArmResult
-from jaxbandit.results.records import DiscoveryRecord, Drawn, Events, GoodArmRecord, Setup
+from jaxbandit.results import DiscoveryResult, Result
+from jaxbandit.results.records import Setup
 
 DRAWABLE = "gaussian", "bernoulli", "categorical"
 _UNPROVEN = "Nothing is proven for this retest: its test assumes one variance for all arms."
@@ -47,7 +49,7 @@ class Rehearsals:
         options = DesignOptions(reference=self.reference, pilot=pilot, rounds=plates, seed=seed)
         return Rehearsal(self.algorithm, self.arms, options)
 
-    def run(self, pilot: Any, pulls: int) -> DiscoveryResult | GoodArmResult:
+    def run(self, pilot: Any, pulls: int) -> Result:
         """Every trial, in whole plates; from a `pilot`, unless that is None."""
         start = functools.lru_cache(1)(functools.partial(self.start, pilot, pulls // self.plate))
 
@@ -78,7 +80,7 @@ class Rehearsals:
         def outcome(arms: NDArray[np.intp], below: NDArray[np.bool_]) -> Outcome:
             after, sides = np.zeros(len(is_control), np.intp), np.zeros(len(is_control), bool)
             after[arms], sides[arms] = plates, below
-            return Outcome(0, after, sides)
+            return Outcome(0, after, sides if objective.two_sided else None)
 
         hits = [
             [objective.is_beyond(means[arms]).sum() for arms, _ in found]
@@ -95,39 +97,26 @@ class Rehearsals:
 
     def _gathered(
         self, trials: Iterable[tuple[Outcome, Floats]], rehearsal: Rehearsal, pulls: int
-    ) -> DiscoveryResult | GoodArmResult:
+    ) -> Result:
         """The result of each trial's outcome and true means."""
-        outcomes, drawn, events = [], [], []
-        for trial, (outcome, means) in enumerate(trials):
-            times = self.plate * _event_plates(outcome, len(means))
-            (arms,) = np.nonzero(times)
-            below = np.zeros(len(arms), bool) if outcome.below is None else outcome.below[arms]
-            events.append((np.full(len(arms), trial), arms, times[arms], means[arms], below))
-            is_hit = outcome.recommended is None and rehearsal.design.objective.is_beyond(means)
-            drawn.append((means.min(), means.mean(), means.max(), np.sum(is_hit)))
-            outcomes.append(outcome._replace(accepted_after=None, below=None))
+        design, algorithm = rehearsal.design, rehearsal.design.resolved.algorithm
+        rows = [
+            assembly.with_truth(self._row(outcome, len(means)), means, algorithm)
+            for outcome, means in trials
+        ]
+        setup, frame = self._setup(design, rehearsal.labels, pulls), Frame(design.objective.sign, 0)
+        times = np.arange(self.plate, pulls + 1, self.plate, dtype=np.int32)
+        return assembly.result_of_trials(algorithm, setup, rows, times, frame)
 
-        *when, event_mean, below = map(np.concatenate, zip(*events, strict=True))
-        lowest, average, highest, positives = np.transpose(drawn)
-        truths = Drawn(lowest, average, highest, positives.astype(np.int32), event_mean)
-        found, design = Events(*np.array(when, np.int32)), rehearsal.design
-        stopped = np.array([self.plate * outcome.stopped_after for outcome in outcomes], np.int32)
-        setup = self._setup(design, rehearsal.labels, pulls)
-        if design.goal == "discovery":
-            sides = below if design.objective.two_sided else None
-            return DiscoveryResult(
-                setup, DiscoveryRecord(found, None, stopped, None, truths, sides)
-            )
-        record = GoodArmRecord(
-            times=np.arange(self.plate, pulls + 1, self.plate, dtype=np.int32),
-            recommended=np.array([outcome.recommended for outcome in outcomes], np.int32),
-            last_recommended=found,
-            mean=np.full(self.trials, np.nan),  # A plan needs neither the estimate nor its bound.
-            lower_bound=np.full(self.trials, -design.objective.sign * np.inf),
-            stopped_at=stopped,
-            drawn=truths,
-        )
-        return GoodArmResult(setup, record)
+    def _row(self, outcome: Outcome, n: int) -> assembly.Rows:
+        """An outcome among n arms, as the simulator keeps a trial."""
+        sides = {} if outcome.below is None else {"below": outcome.below[None]}
+        row = assembly.event_rows(self.plate * _event_plates(outcome, n)[None], **sides)
+        row["stopped_at"] = np.array([self.plate * outcome.stopped_after], np.int32)
+        if outcome.recommended is not None:  # A plan needs neither the estimate nor its bound.
+            row["recommended"] = outcome.recommended[None].astype(np.int32)
+            row["mean"], row["lower_bound"] = np.array([np.nan]), np.array([-np.inf])
+        return row
 
     def _truth(self, trial: int) -> Arms:
         return self.truths.truth(trial) if self.truths else self.arms
