@@ -18,7 +18,7 @@ from jaxbandit.engine._answers import answers_of
 from jaxbandit.engine._answers import event_rows as event_rows
 from jaxbandit.engine._job import Job, build
 from jaxbandit.engine._rows import Rows as Rows
-from jaxbandit.engine._rows import drawn_rows, merged, positives_among
+from jaxbandit.engine._rows import drawn_rows, merged
 from jaxbandit.protocol import Algorithm, objective_settings_of
 from jaxbandit.results import Result
 from jaxbandit.results.records import Drawn, RegretCurve, Setup
@@ -36,7 +36,7 @@ def result_of_cell(job: Job, cell: int, pulls: int, rows: Rows) -> Result:
 
 def with_truth(row: Rows, means: Any, algorithm: Algorithm) -> Rows:
     """One trial's row, with what a result keeps of its own [n] true `means`."""
-    return row | drawn_rows(row, means[None], positives_among(means[None], algorithm))
+    return row | drawn_rows(row, [([0], algorithm, means[None])])
 
 
 def result_of_trials(
