@@ -59,38 +59,30 @@ def simulated(means: Any, stopping: str, trials: int) -> Any:
 
 def stopping_times(trials: int) -> None:
     rows = []
-    for stopping in "customary", "proven":
+    for stopping, size in ("customary", trials), ("proven", trials // 10):
         for means, published in PUBLISHED.items():
-            result, bound = (
-                simulated(means, stopping, trials),
-                jb.complexity.t_star(jb.bernoulli(means)),
-            )
+            result = simulated(means, stopping, size)
+            known = published if stopping == "customary" else ""
             ours, wrong = (
                 intervals.mean(result.stopping_time),
-                np.mean(result.recommendation() != 0),
+                int(result.recommendation().astype(bool).sum()),
             )
-            known = published if stopping == "customary" else ""
-            rows.append(
-                [str(means), f"{bound.value:.1f}", stopping, known, cell(ours), f"{wrong:.2%}"]
-            )
-    header = ["means", "T*", "threshold", "published", "ours", "wrong"]
-    table(f"Mean pulls for Track-and-Stop to stop, in {trials:,} trials", header, rows)
+            rows.append([str(means), stopping, size, known, cell(ours), wrong])
+    header = ["means", "threshold", "trials", "published", "ours", "wrong stops"]
+    table("Mean pulls for Track-and-Stop to stop", header, rows)
 
 
 def speed(trials: int) -> None:
-    """CPU time over all cores, so that neither gains from having more threads."""
-    rows = []
-    for means in PUBLISHED:
-        seconds = [time.process_time()]
-        for _ in range(2):  # The first run may compile.
-            simulated(means, "customary", trials)
-            seconds.append(time.process_time())
-        plain = in_numpy(np.array(means), trials)
-        first, again, numpy = np.diff([*seconds, time.process_time()])
-        times = [f"{x:.1f}" for x in (first, again, numpy, numpy / again)]
-        rows.append([str(means), *times, cell(intervals.mean(plain))])
-    header = ["means", "first run", "compiled", "NumPy", "ratio", "NumPy's mean pulls"]
-    table(f"Seconds of CPU time for {trials:,} trials", header, rows)
+    """On the five arms. It is CPU time over all cores, so that neither gains from more threads."""
+    means, seconds = [*PUBLISHED][1], [time.process_time()]
+    for _ in range(2):  # The first run may compile.
+        simulated(means, "customary", trials)
+        seconds.append(time.process_time())
+    plain = in_numpy(np.array(means), trials)
+    first, again, numpy = np.diff([*seconds, time.process_time()])
+    row = [*(f"{x:.1f}" for x in (first, again, numpy, numpy / again)), cell(intervals.mean(plain))]
+    header = ["first run", "compiled", "NumPy", "ratio", "NumPy's mean pulls"]
+    table(f"Seconds of CPU time for {trials:,} trials", header, [row])
 
 
 def main() -> None:
