@@ -5,18 +5,24 @@ import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
+from jaxbandit._core.randomness import BLOCK
+
 _FREE = {"bitcast", "constant", "get-tuple-element", "parameter", "tuple", "async-done"}
 _IN_PLACE = {"dynamic-update-slice", "scatter"}
+_LOOKUPS = {"dynamic-slice", "gather", "slice"}
 _MOVES = {"copy", "reshape", "slice", "transpose"}
 _CALLED = re.compile(r"(?:calls|to_apply|body|condition|_computations?)=\{?((?:%[\w.-]+(?:, )?)+)")
-_INSTRUCTION = re.compile(r"^\s*(ROOT )?%\S+ = (.*?) ([a-z][\w-]*)\(.*$", re.M)
+_INSTRUCTION = re.compile(r"^\s*(ROOT )?%(\S+) = (.*?) ([a-z][\w-]*)\((.*?)\)(?:, .*)?$", re.M)
 
 
 class Instruction(NamedTuple):
     text: str
+    name: str
     operation: str
     is_root: bool
     largest_output: int  # in elements
+    output_bytes: int
+    operands: list[str]
     calls: list[str]
 
 
@@ -38,8 +44,19 @@ class Loop:
         return "known_trip_count" in self._loop.text
 
     @property
+    def pulls_a_turn(self) -> int:
+        """How many of a block's pulls one turn of the loop makes."""
+        turns = re.search(r"known_trip_count\D+(\d+)", self._loop.text)
+        return BLOCK // int(turns[1]) if turns else 1
+
+    @property
+    def bytes_moved(self) -> int:
+        """What the kernels of a turn read and write, as if no cache held any of it."""
+        return sum(map(self._bytes, self.step))
+
+    @property
     def step(self) -> list[Instruction]:
-        """What runs at every pull, but for what only names a buffer."""
+        """What runs at every turn, but for what only names a buffer."""
         return list(self._run_by(re.findall(r"body=%([\w.-]+)", self._loop.text)[0]))
 
     @property
@@ -79,6 +96,43 @@ class Loop:
             if x.operation in _MOVES or x.largest_output in sizes
         ]
 
+    def _bytes(self, one: Instruction) -> int:
+        """Its operands and its results; but of an array that it only indexes, just those entries."""
+        if one.operation != "fusion":
+            return 2 * one.output_bytes
+        body = self._bodies[one.calls[0]]
+        by_name = {inner.name: inner for inner in body}
+
+        def users(value: Instruction) -> Iterator[Instruction]:
+            for inner in body:
+                if value.name in inner.operands:
+                    yield from users(inner) if inner.operation == "bitcast" else [inner]
+
+        def origin(name: str) -> Instruction:
+            inner = by_name[name]
+            return origin(inner.operands[0]) if inner.operation == "bitcast" else inner
+
+        def read(operand: Instruction) -> int:
+            parts = []
+            for user in users(operand):
+                is_indexed = origin(user.operands[0]) is operand
+                if is_indexed and user.operation in _IN_PLACE:
+                    continue
+                is_partly_read = is_indexed and user.operation in _LOOKUPS
+                parts.append(user.output_bytes if is_partly_read else operand.output_bytes)
+            return min(sum(parts), operand.output_bytes)
+
+        def written(result: Instruction) -> int:
+            if result.operation == "tuple":
+                return sum(written(origin(name)) for name in result.operands)
+            if result.operation in _IN_PLACE:
+                update = result.operands[2 if result.operation == "scatter" else 1]
+                return by_name[update].output_bytes
+            return result.output_bytes
+
+        (root,) = (origin(inner.name) for inner in body if inner.is_root)
+        return written(root) + sum(read(x) for x in body if x.operation == "parameter")
+
     def _within(self, one: Instruction) -> Iterator[Instruction]:
         for name in one.calls if one.operation in ("while", "conditional") else ():
             for inner in self._run_by(name):
@@ -103,7 +157,17 @@ class Loop:
 
 def _parsed(body: str) -> Iterator[Instruction]:
     for match in _INSTRUCTION.finditer(body):
-        shapes = re.findall(r"\w\[([\d,]*)\]", match[2])
-        sizes = [math.prod(map(int, filter(None, shape.split(",")))) for shape in shapes]
-        calls = re.findall(r"%([\w.-]+)", " ".join(_CALLED.findall(match[0])))
-        yield Instruction(match[0], match[3], bool(match[1]), max(sizes, default=0), calls)
+        root, name, result, operation, operands = match.groups()
+        shapes = re.findall(r"[a-z]+(\d*)\[([\d,]*)\]", result)
+        sizes = [math.prod(map(int, filter(None, shape.split(",")))) for _, shape in shapes]
+        widths = [int(bits or 8) // 8 for bits, _ in shapes]  # A pred takes a byte.
+        yield Instruction(
+            text=match[0],
+            name=name,
+            operation=operation,
+            is_root=bool(root),
+            largest_output=max(sizes, default=0),
+            output_bytes=sum(size * width for size, width in zip(sizes, widths, strict=True)),
+            operands=re.findall(r"%([\w.-]+)", operands),
+            calls=re.findall(r"%([\w.-]+)", " ".join(_CALLED.findall(match[0]))),
+        )

@@ -6,6 +6,7 @@ starts this without a network, since the TPU's would otherwise ask a cloud's met
 
 import argparse
 import inspect
+import itertools
 import os
 import re
 import socket
@@ -37,7 +38,8 @@ MOST_KERNELS = {
     "discovery.evalue_search": 18,
     "discovery.infinite_ucb": 30,
 }
-MOST_T4_KERNELS = {"good_arm.ucb-10": 9, "good_arm.ucb-100": 10}  # what trees take on a T4
+MOST_T4_KERNELS = {"good_arm.ucb-10": 4, "good_arm.ucb-100": 10}
+MOST_T4_BYTES = {"good_arm.ucb-10": 500}  # a pull
 MOST_CYCLES = {"good_arm.ucb-10": 15, "good_arm.ucb-100": 45}  # a pull on the v5e, with no gather
 ROOMIER = {  # They pass over all the arms between blocks, to build rankings or a plate.
     "discovery.infinite_ucb-fwpd": 2.5,
@@ -125,7 +127,9 @@ def absent(name: str) -> Any:
     return topologies.get_topology_desc("v5e:2x2", "tpu").devices[0]
 
 
-def placed(case: Case, device: str, trials: int = TRIALS) -> Placement:
+def placed(
+    case: Case, device: str, trials: int = TRIALS, fan_out: int | str | None = None
+) -> Placement:
     """As `simulate` would compile it, on as many arms as the paper's two data sets have."""
     is_screen = goal_of(case.algorithm).tests_arms
     arms = jb.synthetic.screen(13071) if is_screen else jb.synthetic.captions(9061)
@@ -133,7 +137,9 @@ def placed(case: Case, device: str, trials: int = TRIALS) -> Placement:
         arms = jb.bernoulli(np.linspace(0.3, 0.6, case.arms))
     if case.items:
         arms = jb.replay(np.eye(arms.n, case.items))
-    job = _job.build([(case.algorithm, arms)], pulls=PULLS, trials=trials, plate=case.plate)
+    job = _job.build(
+        [(case.algorithm, arms)], pulls=PULLS, trials=trials, plate=case.plate, fan_out=fan_out
+    )
     budget = MEMORY[device] * (_JAX_GPU_SHARE if device in GPUS else 1) * _memory.ACCELERATOR_SHARE
     return place(job, job.groups[0], trials, (absent(device),), memory=int(budget))
 
@@ -149,6 +155,25 @@ def unpadded_bytes(placement: Placement) -> int:
     return placement.batch * sum(map(size, jax.tree.leaves(placement.compiled.shapes, is_records)))
 
 
+def traffic(loop: Loop, placement: Placement) -> tuple[float, float]:
+    """The kernels that a GPU launches for one pull of a batch, and the bytes for each trial's."""
+    pulls = loop.pulls_a_turn
+    return len(loop.step) / pulls, loop.bytes_moved / pulls / placement.batch
+
+
+def crossing(known: dict[str, Case]) -> None:
+    """The counts from which a GPU's limit between the dense layout and trees is set."""
+    print("| algorithm | arms | dense: kernels | bytes | trees: kernels | bytes |")
+    print("|---|--:|--:|--:|--:|--:|")
+    for name, arms in itertools.product(["good_arm.ucb", "discovery.evalue_search"], [8, 16, 24]):
+        cells = []
+        for fan_out in "dense", 32:
+            placement = placed(known[name]._replace(arms=arms), "t4", fan_out=fan_out)
+            kernels, moved = traffic(Loop(placement.compiled.advance.as_text() or ""), placement)
+            cells += [f"{kernels:g}", f"{moved:,.0f}"]
+        print(f"| `{name}` | {arms} | {' | '.join(cells)} |", flush=True)
+
+
 def examine(name: str, case: Case, device: str) -> list[str]:
     """Print a row of the table, and give the limits that were passed."""
     placement = placed(case, device)
@@ -162,10 +187,13 @@ def examine(name: str, case: Case, device: str) -> list[str]:
     if not case.arms:  # Among few arms, a step may rewrite all its state.
         limits["copies per-arm state in the loop"] = not copies
     if device in GPUS:
-        cost, most = f"{len(loop.step)} kernels", MOST_KERNELS.get(name, len(loop.step))
-        most = MOST_T4_KERNELS.get(name, most) if device == "t4" else most
+        kernels, moved = traffic(loop, placement)
+        cost, most = f"{kernels:g} kernels; {moved:,.0f} bytes", MOST_KERNELS.get(name, kernels)
+        if device == "t4":
+            most, most_bytes = MOST_T4_KERNELS.get(name, most), MOST_T4_BYTES.get(name, moved)
+            limits[f"moves more than {most_bytes} bytes a pull"] = moved <= most_bytes
         limits["has no known trip count"] = loop.has_known_trip_count
-        limits[f"launches more than {most} kernels"] = len(loop.step) <= most
+        limits[f"launches more than {most} kernels"] = kernels <= most
     else:
         estimates = re.findall(r'"estimated_cycles":"(\d+)"', "".join(x.text for x in loop.step))
         cycles, moves = sum(map(int, estimates)) / placement.batch, loop.gathers_and_scatters
@@ -190,11 +218,14 @@ def main() -> None:
     )
     parser.add_argument("--main", action="store_true", help="only those with a limit on kernels")
     parser.add_argument("--no-tpu", action="store_true", help="where it cannot be run offline")
+    parser.add_argument("--crossing", action="store_true", help="dense against trees, on the T4")
     args = parser.parse_args()
+    if args.crossing:
+        return crossing(known)
     args.devices = [device for device in args.devices if device in GPUS or not args.no_tpu]
     names = list(MOST_KERNELS) if args.main else args.algorithms
     print(
-        "| device | algorithm | trials | GiB | over the state | a step |\n|---|---|--:|--:|--:|--:|"
+        "| device | algorithm | trials | GiB | over the state | a pull |\n|---|---|--:|--:|--:|--:|"
     )
     faults = [
         x for device in args.devices for name in names for x in examine(name, known[name], device)

@@ -39,18 +39,23 @@ class Style(NamedTuple):
         layout: Of per-arm state.
         fan_out: Of the tournament trees, or the slots that a dense pass takes together.
         shares_clock: Whether dense trials in blocks have one count of pulls between them.
-        pulls_a_turn: How many steps of a block XLA may merge; 0 if they are not elementwise.
+        fused_pulls: How many steps of a block XLA may merge; 0 if they are not elementwise.
     """
 
     layout: str
     fan_out: int
     loop: Loop
     shares_clock: bool = False
-    pulls_a_turn: int = 0
+    fused_pulls: int = 0
 
     @property
     def is_dense(self) -> bool:
         return self.layout == "dense"
+
+    @property
+    def avoids_gathers(self) -> bool:
+        """Whether it is the dense layout for a CPU or a TPU. A GPU's kernels gather for free."""
+        return self.is_dense and not self.fused_pulls
 
     @contextlib.contextmanager
     def scope(self) -> Iterator[None]:

@@ -32,14 +32,23 @@ class Records:
     dtypes: tuple[Any, ...] = dataclasses.field(metadata=STATIC)
 
     @classmethod
-    def of(cls, layout: Layout, size: int, fields: Any) -> Records:
-        """Records from a pytree of [size] arrays, or of scalars that all records begin with."""
+    def of(cls, layout: Layout, size: int, fields: Any, small: Array | None = None) -> Records:
+        """Records from a pytree of [size] arrays, or of scalars that all records begin with.
+
+        `small` is one of those fields, whose values will always fit in a byte.
+        """
         leaves, structure = jax.tree.flatten(fields)
         data = layout.store([jnp.broadcast_to(word, size) for word in _words(leaves)])
+        if (place := _place_of(small, leaves)) is not None:
+            data = layout.narrowed(data, place)
         return cls(data, None, layout, size, structure, tuple(leaf.dtype for leaf in leaves))
 
     def __getitem__(self, index: Array) -> Any:
         return self._fields(self.layout.read(self.data, len(self.dtypes), index))
+
+    def before_writing(self, index: Array) -> Any:
+        """The records at an index, where writes will follow."""
+        return self.layout.settled(self.data, self[index])
 
     def words(self, index: Array) -> Array:
         """[fields, ...] the raw words of records."""
@@ -63,10 +72,14 @@ class Records:
         """[..., width, fields] the raw words of aligned runs of records."""
         return self.layout.rows(self.data, len(self.dtypes), fields, row, width)
 
-    def set(self, index: Array, record: Any) -> Records:
-        """Write records at distinct indices."""
-        words = [jnp.broadcast_to(word, index.shape) for word in _words(jax.tree.leaves(record))]
-        return self.set_words(index, self.layout.gathered(words))
+    def set(self, index: Array, record: Any, unchanged: Array | None = None) -> Records:
+        """Write records at distinct indices.
+
+        `unchanged` is a field of `record` that is stored there already, and so may be skipped.
+        """
+        fields = jax.tree.leaves(record)
+        words = [jnp.broadcast_to(word, index.shape) for word in _words(fields)]
+        return self.set_words(index, self.layout.gathered(words, _place_of(unchanged, fields)))
 
     def set_words(self, index: Array, words: Any) -> Records:
         """Write raw words, in the form of `Layout.gathered`."""
@@ -79,6 +92,7 @@ class Records:
     def replaced(self, fields: Any) -> Records:
         """Write all records. It costs O(size)."""
         data = Records.of(self.layout, self.size, fields).data
+        data = jax.tree.map(lambda new, old: new.astype(old.dtype), data, self.data)  # if `small`
         return self._with(data if self.writable is None else either(self.writable, data, self.data))
 
     def _with(self, data: Any) -> Records:
@@ -86,6 +100,10 @@ class Records:
 
     def _fields(self, words: Any) -> Any:
         return self.structure.unflatten(map(lax.bitcast_convert_type, words, self.dtypes))
+
+
+def _place_of(field: Array | None, fields: list[Array]) -> int | None:
+    return next((place for place, one in enumerate(fields) if one is field), None)
 
 
 def _words(leaves: list[Array]) -> list[Array]:

@@ -68,7 +68,8 @@ class Table:
         ranking = layout.ranking(
             plan.slots, int(plan.segments.bits[-1]), first, plan.filled, plan.segments
         )
-        return cls(Records.of(layout, plan.slots, records), ranking, index, plan, tuple(scores))
+        stored = Records.of(layout, plan.slots, records, records.arm if context.n < 128 else None)
+        return cls(stored, ranking, index, plan, tuple(scores))
 
     @classmethod
     def shuffled(
@@ -83,9 +84,7 @@ class Table:
         return self.records.layout
 
     def __getitem__(self, slot: Array) -> Any:
-        record = self.records[jnp.maximum(slot, 0) if slot.ndim else slot]
-        # Or XLA may read it again after the writes that follow, from a copy of all the records.
-        return jax.lax.optimization_barrier(record)
+        return self.records.before_writing(jnp.maximum(slot, 0) if slot.ndim else slot)
 
     def arm_in(self, slot: Array) -> Array:
         return self.records[slot].arm
@@ -114,7 +113,7 @@ class Table:
         def write(
             both: tuple[Records, Ranking], slot: Array, bits: Any, record: Any, ranked: Any
         ) -> Any:
-            return both[0].set(slot, record), both[1].set(slot, ranked, bits)
+            return both[0].set(slot, record, unchanged=record.arm), both[1].set(slot, ranked, bits)
 
         both, bits = (self.records, self.ranking), self.plan.segments.bits
         if slot.ndim:

@@ -31,6 +31,14 @@ class Running(NamedTuple):
     busy: Array | None  # [] bool; None if the algorithm never leaves any work
 
 
+class RandomNumbers(NamedTuple):
+    """Those of one trial, for the steps of a block."""
+
+    first: Array  # [] the pulls before the first of them
+    until: Array  # [] the pulls by which they are used up, or the run has ended
+    blocks: list[Any]  # the keys of one block or two; or else all their noise, and all their coins
+
+
 def in_blocks(
     program: Step, trials: Trial, lanes: Lane, shared: Shared, begin: Array, end: Array
 ) -> Trial:
@@ -50,23 +58,28 @@ def in_blocks(
         busy = needs(pending, trial, lane) | needs(refresh, trial, lane)
         return Running(masked(~busy, lambda x: program.record(x, lane), trial), busy)
 
-    def random_numbers(running: Running, lane: Lane) -> tuple[Array, Any]:
-        """The first pull of the trial's block of random numbers; and that block and the next."""
-        block = running.trial.state.pulls // BLOCK
-        if style.is_dense:  # It keeps their keys, as reading a number would be a gather.
-            return block * BLOCK, [program.block_keys(lane, block + i) for i in (0, 1)]
-        keys = program.block_keys(lane, block + np.arange(2, dtype=np.int32)[:, None])
-        return block * BLOCK, [numbers.reshape(-1) for numbers in program.drawn(keys)]
+    def random_numbers(running: Running, lane: Lane) -> RandomNumbers:
+        """A trial that has fallen behind is part of the way through a block, so it needs two."""
+        block, count = running.trial.state.pulls // BLOCK, 1 if running.busy is None else 2
+        ahead, first = np.arange(count, dtype=np.int32), block * BLOCK
+        until = first + jnp.minimum(end - first, count * BLOCK)
+        if style.is_dense:  # It keeps their keys, and works each number out when it is due.
+            return RandomNumbers(first, until, [program.block_keys(lane, block + i) for i in ahead])
+        keys = program.block_keys(lane, block + ahead[:, None])
+        return RandomNumbers(first, until, [x.reshape(-1) for x in program.drawn(keys)])
 
     def step(
-        next_time: Array | None, running: Running, lane: Lane, first: Array, blocks: Any
+        next_time: Array | None, running: Running, lane: Lane, drawn: RandomNumbers
     ) -> Running:
-        trial, busy = running
-        offset, is_ready = trial.state.pulls - first, trial.state.pulls < end
-        if style.is_dense:
-            noise, coin = program.drawn(either(offset < BLOCK, *blocks), offset & (BLOCK - 1))
+        (trial, busy), pulls = running, running.trial.state.pulls
+        offset, is_ready = pulls & (BLOCK - 1), pulls < drawn.until
+        if not style.is_dense:
+            place = offset if busy is None else pulls - drawn.first
+            noise, coin = (take(numbers, place) for numbers in drawn.blocks)
+        elif busy is None:
+            noise, coin = program.drawn(drawn.blocks[0], offset)
         else:
-            noise, coin = (take(numbers, offset) for numbers in blocks)
+            noise, coin = program.drawn(either(pulls - drawn.first < BLOCK, *drawn.blocks), offset)
 
         def pull(trial: Trial) -> Trial:
             return program.pull(program.steps.absorb, trial, lane, shared, noise, coin, next_time)
@@ -82,10 +95,10 @@ def in_blocks(
         def step_all(running: Running) -> Running:
             column = running.trial.recording.column
             next_time = take(shared.times, column) if style.shares_clock else None
-            return over(functools.partial(step, next_time), running, *drawn)
+            return over(functools.partial(step, next_time), running, drawn)
 
-        if style.pulls_a_turn:
-            return _fused_block(step_all, running, style.pulls_a_turn)
+        if style.fused_pulls:
+            return _fused_block(step_all, running, style.fused_pulls)
         return (_plain_block if style.is_dense else _packed_block)(step_all, running)
 
     def under_way(running: Running) -> Array:
@@ -145,6 +158,10 @@ def _fused_block(step: Callable[[Running], Running], running: Running, together:
 
     A `Timeline` would spoil that, as writing one of its T entries rewrites them all. So each gives
     way to a stand-in, whose writes are collected and then made once, after the block.
+
+    A turn of the loop is two lots of steps, with a barrier between them. The first lot reads the
+    loop's arrays and the second writes them. With one lot, XLA (of jax 0.10.2) would first copy
+    the arrays that several kernels read, each in a kernel of its own.
     """
     structure: Any
     nodes, structure = jax.tree.flatten(running, lambda x: isinstance(x, Timeline))
@@ -157,8 +174,14 @@ def _fused_block(step: Callable[[Running], Running], running: Running, together:
         nodes = structure.flatten_up_to(running := step(running))
         return running, {i: nodes[i] for i in timelines}
 
+    def several(running: Running, _: None) -> tuple[Running, dict[int, HeldWrite]]:
+        running, writes = lax.scan(one, running, length=together, unroll=True)
+        return lax.optimization_barrier(running), writes
+
     held = {i: jax.vmap(Timeline.held_back, -1, -1)(x) for i, x in timelines.items()}
     with jax.named_scope("each_pull"):
-        running, writes = lax.scan(one, with_nodes(nodes, held), length=BLOCK, unroll=together)
+        start = with_nodes(nodes, held)
+        running, writes = lax.scan(several, start, length=BLOCK // together, unroll=2)
+    writes = jax.tree.map(lambda x: x.reshape(BLOCK, *x.shape[2:]), writes)
     written = {i: jax.vmap(Timeline.caught_up, -1, -1)(x, writes[i]) for i, x in timelines.items()}
     return with_nodes(structure.flatten_up_to(running), written)

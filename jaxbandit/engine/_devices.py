@@ -21,7 +21,7 @@ PLATFORMS = ("cpu", "gpu", "tpu")
 FEWEST_FOR_ACCELERATOR = 1024
 """Trials to a program. An estimate, not a measurement: see docs/reference/performance.md."""
 
-MOST_DENSE_SLOTS = {"cpu": 16, "gpu": 32, "tpu": 128}
+MOST_DENSE_SLOTS = {"cpu": 16, "gpu": 16, "tpu": 128}
 """The dense layout is chosen up to these many slots. An unknown platform counts as a GPU."""
 FEWEST_DENSE_TRIALS = 128
 """On a CPU, fewer trials do not share the cost of each launch widely enough."""
@@ -54,10 +54,10 @@ def dense_style(platform: str, group: Group) -> Style:
         return Style("dense", 16, Loop.IN_TILES)
     if steps is None:
         return Style("dense", MAX_ARMS, Loop.IN_STEP)
-    if platform == "gpu":  # Slot by slot, a step is elementwise, and several fit in one kernel.
-        return Style("dense", 1, Loop.IN_BLOCKS, pulls_a_turn=4)
-    keep_pace = not steps.capabilities.deferred_work  # Then no trial falls behind the others.
-    return Style("dense", MAX_ARMS, Loop.IN_BLOCKS, shares_clock=keep_pace)
+    leaves_work = bool(steps.capabilities.deferred_work)  # so that some trials fall behind
+    if platform == "gpu":  # Slot by slot a step is elementwise. Two long ones compile too slowly.
+        return Style("dense", 1, Loop.IN_BLOCKS, fused_pulls=1 if leaves_work else 2)
+    return Style("dense", MAX_ARMS, Loop.IN_BLOCKS, shares_clock=not leaves_work)
 
 
 def portable_style(group: Group) -> Style:

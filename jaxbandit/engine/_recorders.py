@@ -134,13 +134,14 @@ class Timeline:
 
     def held_back(self) -> HeldWrite:
         """A stand-in that takes the writes of a block, and has had none yet."""
+        size = self.entries.size
         nothing = self.entries.structure.unflatten(jnp.zeros((), x) for x in self.entries.dtypes)
-        return HeldWrite(jnp.int32(self.entries.size), nothing)
+        return HeldWrite(jnp.array(size, jnp.int8 if size < 128 else jnp.int32), nothing)
 
     def caught_up(self, writes: HeldWrite) -> Timeline:
         """This timeline with the [steps] `writes` that its stand-in held after each step."""
         is_last = jnp.append(writes.column[1:] != writes.column[:-1], True)  # of its column
-        columns = jnp.where(is_last, writes.column, self.entries.size)
+        columns = jnp.where(is_last, jnp.int32(writes.column), self.entries.size)
 
         def written(field: Array, values: Array) -> Array:
             return field.at[columns].set(values, mode="drop", wrap_negative_indices=False)
@@ -151,11 +152,11 @@ class Timeline:
 class HeldWrite(NamedTuple):
     """Stands in for a `Timeline`, and keeps only its latest write."""
 
-    column: Array  # [] int32
+    column: Array  # [] a byte, if that will do
     record: Any
 
     def set(self, column: Array, record: Any) -> HeldWrite:
-        return HeldWrite(column, record)
+        return HeldWrite(column.astype(self.column.dtype), record)
 
 
 @pytree
@@ -184,7 +185,7 @@ class ArmMeans(Recorder):
         return cls(beginning.by_arm(Tally(None)))  # type: ignore[arg-type]
 
     def pulled(self, made: Made, column: Array) -> Self:
-        before = jax.lax.optimization_barrier(self.sums[made.arm])
+        before = self.sums.before_writing(made.arm)
         after = either(made.counts, before.add(made.reward), before)
         return type(self)(self.sums.set(made.arm, after))
 

@@ -39,7 +39,7 @@ class RewardState(NamedTuple):
 
     def earlier(self, arm: Array) -> Array | None:
         """How many rewards an arm has had, if that is counted. It stops at a replay's last item."""
-        return None if self.drawn is None else jax.lax.optimization_barrier(self.drawn[arm])
+        return None if self.drawn is None else self.drawn.before_writing(arm)
 
 
 @dataclasses.dataclass(frozen=True)

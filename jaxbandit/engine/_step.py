@@ -259,11 +259,11 @@ class Step:
     def _own_parameters(self, algorithm: Any, lane: Lane, shared: Shared) -> list[Array]:
         """The arms' reward parameters for the trial to keep, if a copy of its own is quicker.
 
-        The dense layout keeps them by arm, so that a pull needs no gather. Among `MANY_ARMS` on a
-        CPU they are kept by tag, for the cache.
+        The dense layout keeps them by arm, where a pull should need no gather. Among `MANY_ARMS` on
+        a CPU they are kept by tag, for the cache.
         """
         tags = self.steps.capabilities.tags
-        if self.style.is_dense:
+        if self.style.avoids_gathers:
             arms = jnp.arange(self.n, dtype=jnp.int32)
         elif self.style.loop is Loop.IN_TURN and self.n >= MANY_ARMS and tags and tags.arms:
             arms = jnp.maximum(tags.arms(algorithm), 0)

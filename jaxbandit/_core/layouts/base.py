@@ -133,8 +133,11 @@ class Layout(abc.ABC):
     def stack(self, arrays: Sequence[Array], axis: int) -> Array:
         return jnp.stack(arrays, axis)
 
-    def gathered(self, words: Sequence[Array]) -> Any:
-        """The [...] words of each field, in the form that `write` takes: [..., fields]."""
+    def gathered(self, words: Sequence[Array], skipped: int | None = None) -> Any:
+        """The [...] words of each field, in the form that `write` takes: [..., fields].
+
+        A layout that writes each field on its own may leave out the one numbered `skipped`.
+        """
         return self.stack(words, -1)
 
     def inverse(self, values: Array, size: int) -> Array:
@@ -146,6 +149,10 @@ class Layout(abc.ABC):
     def store(self, columns: list[Array]) -> Data:
         """`data` for the [size] words of each field."""
         return jnp.stack(columns, axis=1)
+
+    def narrowed(self, data: Data, field: int) -> Data:
+        """`data`, which may keep one `field` in a byte, as its values are from -1 to 127."""
+        return data
 
     def columns(self, data: Data, fields: int, size: int) -> list[Array]:
         """The [size] words of each field: the inverse of `store`."""
@@ -163,6 +170,13 @@ class Layout(abc.ABC):
     def read(self, data: Data, fields: int, index: Array) -> Any:
         """[fields, ...] the words of the records at an [...] `index`."""
         return jnp.moveaxis(take(data, index), -1, 0)
+
+    def settled(self, data: Data, record: State) -> State:
+        """A `record` that was just read from `data`.
+
+        Without a barrier, XLA may read it again after later writes, from a copy of all the records.
+        """
+        return lax.optimization_barrier(record)
 
     def rows(self, data: Data, fields: int, chosen: range, row: Array, width: int) -> Array:
         """[..., width, chosen] some fields of the records `row`·`width` onward."""

@@ -4,6 +4,9 @@ Each field of a record is an array of its own, [slots, trials] once the step is 
 masked sum over the slots and a write is a select, so each costs O(slots). But they use only plain
 arithmetic along the trials, which fills a CPU's vector lanes, a GPU's warps and a TPU's lanes.
 There are no trees: the leader is found by a pass over the scores. It needs no x64.
+
+For a GPU the slots are also kept apart, each an array [trials] of its own. A step is then purely
+elementwise, and XLA keeps a trial's state in registers through several pulls.
 """
 
 from __future__ import annotations
@@ -18,12 +21,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxbandit._core.arrays import either, key_of, put, score_of, take, window
+from jaxbandit._core.arrays import either, key_of, pick, put, score_of, take, window
 from jaxbandit._core.layouts.base import Leader, Ranking, Segment
 from jaxbandit._core.layouts.in_step import InStep
 from jaxbandit._core.records import Records
 
-Fields = tuple[Array, ...]  # [size] int32 each
+Field = Any  # [size] int32; or if the slots are apart, a tuple of [] int32
+Fields = tuple[Field, ...]
 Bounds = tuple[Any, ...]  # a first slot, the slot after the last, and a slot to leave out
 _MOST_RUNS = 32  # more would take long to compile
 _MOST_PAIRS = 2**15  # that `inverse` compares to avoid a scatter, which takes linear memory
@@ -36,19 +40,28 @@ class Dense(InStep):
     """`data` is a tuple of [size] words for each field.
 
     A pass over the slots takes them in runs of `fan_out`. A CPU's compiler vectorises along the
-    trials only if it can unroll the run, which it does up to 16 slots.
+    trials only if it can unroll the run, which it does up to 16 slots. A `fan_out` of 1 keeps
+    the slots apart, unless they are too many to compile one by one.
     """
 
     counters_a_row = 8
 
     def store(self, columns: list[Array]) -> Fields:
+        if self.fan_out == 1 and len(columns[0]) <= _MOST_RUNS:
+            return tuple(tuple(column) for column in columns)
         return tuple(columns)
 
     def columns(self, data: Fields, fields: int, size: int) -> list[Array]:
-        return list(data)
+        return [jnp.stack(field, dtype=jnp.int32) if _is_apart(field) else field for field in data]
+
+    def narrowed(self, data: Fields, field: int) -> Fields:
+        """Each kernel of a fused step reads every slot's arm, so that is a tenth of its bytes."""
+        if not _is_apart(data[field]):
+            return data
+        return *data[:field], tuple(map(jnp.int8, data[field])), *data[field + 1 :]
 
     def window(self, data: Fields, fields: int, start: Array, size: int) -> list[Array]:
-        return [window(field, start, size) for field in data]
+        return [window(field, start, size) for field in self.columns(data, fields, size)]
 
     def inverse(self, values: Array, size: int) -> Array:
         if len(values) * size > _MOST_PAIRS:
@@ -57,16 +70,28 @@ class Dense(InStep):
         return jnp.where(values == np.arange(size, dtype=np.int32)[:, None], places, -1).max(1)
 
     def argmin(self, data: Fields, fields: int, size: int, of: Callable[..., Array]) -> Array:
+        if _is_apart(data[0]):
+            records = ([*map(jnp.int32, words)] for words in zip(*data, strict=True))
+            values = (of(np.int32(slot), words) for slot, words in enumerate(records))
+            return self.leader(tuple(key_of(-value) for value in values))[1]
         values = of(np.arange(size, dtype=np.int32), list(data))
         return self.leader(key_of(-values))[1]
 
     def read(self, data: Fields, fields: int, index: Array) -> Fields:
         index, runs = jnp.asarray(index), self._runs(len(data[0]))
+        if _is_apart(data[0]):
+            return _read_apart(data, index)
         parts = [_read(tuple(field[run] for field in data), index - run.start) for run in runs]
         return tuple(functools.reduce(jnp.add, words) for words in zip(*parts, strict=True))
 
-    def leader(self, keys: Array, bounds: Bounds | None = None) -> tuple[Array, Array]:
+    def settled(self, data: Fields, record: Any) -> Any:
+        """With the slots apart, a barrier would end the kernel that holds them in registers."""
+        return record if _is_apart(data[0]) else super().settled(data, record)
+
+    def leader(self, keys: Field, bounds: Bounds | None = None) -> tuple[Array, Array]:
         """The highest of some [slots] `keys` within `bounds`, and the lowest slot that has it."""
+        if _is_apart(keys):
+            return _leader_apart(keys, bounds)
         leaders = []
         for run in self._runs(len(keys)):
             key, slot = _leader(
@@ -82,18 +107,28 @@ class Dense(InStep):
         return [slice(start, start + length) for start in range(0, size, length)]
 
     def rows(self, data: Fields, fields: int, chosen: range, row: Array, width: int) -> Array:
+        data = tuple(self.columns(data, fields, len(data[0])))
         here = np.arange(len(data[0]) // width, dtype=np.int32)[:, None] == row[..., None, None]
         rows = (jnp.where(here, data[i].reshape(-1, width), 0) for i in chosen)
         return jnp.stack([x.sum(-2, dtype=jnp.int32) for x in rows], -1)
 
     def write(self, data: Fields, index: Array, words: Fields, wanted: Array | None) -> Fields:
-        return _write(data, index, words, wanted)
+        old = tuple(x for x, y in zip(data, words, strict=True) if y is not None)
+        new = tuple(y for y in words if y is not None)
+        written = iter((_write_apart if _is_apart(old[0]) else _write)(old, index, new, wanted))
+        return tuple(x if y is None else next(written) for x, y in zip(data, words, strict=True))
 
     def add(self, data: Fields, index: Array, amount: Array, wanted: Array | None) -> Fields:
-        return (_add(data[0], index, amount if wanted is None else amount * wanted),)
+        amount = amount if wanted is None else amount * wanted
+        if _is_apart(counters := data[0]):
+            parts = (jnp.where(index == slot, amount, 0) for slot in range(len(counters)))
+            return (
+                tuple(x + y.sum(dtype=jnp.int32) for x, y in zip(counters, parts, strict=True)),
+            )
+        return (_add(counters, index, amount),)
 
-    def gathered(self, words: Sequence[Array]) -> Fields:
-        return tuple(words)
+    def gathered(self, words: Sequence[Array], skipped: int | None = None) -> Fields:
+        return tuple(None if i == skipped else word for i, word in enumerate(words))
 
     def ranking(
         self,
@@ -208,6 +243,44 @@ def _leader(keys: Array, bounds: Bounds | None) -> tuple[Array, Array]:
         keys = jnp.where(
             (slots >= bounds[0]) & (slots < bounds[1]) & (slots != bounds[2]), keys, _LOWEST
         )
-    if len(keys) == 1:
-        return keys[0], jnp.zeros_like(keys[0])
     return keys.max(0), lax.argmax(keys, 0, jnp.int32)
+
+
+def _is_apart(field: Field) -> bool:
+    return isinstance(field, tuple)
+
+
+# The same three passes with the slots apart. They are jitted so that each is traced once.
+
+
+@jax.jit
+def _read_apart(data: Fields, index: Array) -> Fields:
+    return tuple(jnp.broadcast_to(jnp.int32(pick(field, index)), index.shape) for field in data)
+
+
+@jax.jit
+def _write_apart(data: Fields, index: Array, words: Fields, wanted: Array | None) -> Fields:
+    if wanted is not None:
+        index = jnp.where(wanted, index, -1)
+    for place in np.ndindex(index.shape):
+        is_here = [index[place] == slot for slot in range(len(data[0]))]
+        data = tuple(
+            tuple(
+                lax.select(here, new[place].astype(old.dtype), old)
+                for here, old in zip(is_here, field, strict=True)
+            )
+            for field, new in zip(data, words, strict=True)
+        )
+    return data
+
+
+@jax.jit
+def _leader_apart(keys: Field, bounds: Bounds | None) -> tuple[Array, Array]:
+    if bounds is not None:
+        first, end, without = bounds
+        inside = ((first <= slot) & (slot < end) & (slot != without) for slot in range(len(keys)))
+        keys = [jnp.where(x, key, _LOWEST) for x, key in zip(inside, keys, strict=True)]
+    best = keys[0], jnp.int32(0)
+    for slot, key in enumerate(keys[1:], 1):
+        best = either(key > best[0], (key, jnp.int32(slot)), best)
+    return best
