@@ -97,7 +97,7 @@ class Loop:
         ]
 
     def _bytes(self, one: Instruction) -> int:
-        """Its operands and its results; but of an array that it only indexes, just those entries."""
+        """Its operands and results; but of an array that it only indexes, just those entries."""
         if one.operation != "fusion":
             return 2 * one.output_bytes
         body = self._bodies[one.calls[0]]

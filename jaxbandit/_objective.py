@@ -96,6 +96,11 @@ class Objective:
         return under | over if self.two_sided else under if self.seeks_low else over
 
 
+def undeclared(settings: Collection[str], declared: Collection[str]) -> tuple[str, ...]:
+    """The `settings` that could state an objective, but are not `declared` to."""
+    return tuple(x for x in OBJECTIVE_SETTINGS if x in settings and x not in declared)
+
+
 def exceeds(first: ArrayLike, second: ArrayLike, scale: ArrayLike) -> NDArray[np.bool_]:
     """Whether `first` > `second` by more than the rounding of numbers as large as `scale`."""
     single = np.asarray(scale).dtype == np.float32  # as a prior's means usually are

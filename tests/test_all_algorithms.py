@@ -2,6 +2,7 @@
 
 import json
 import re
+import zlib
 
 import jax
 import numpy as np
@@ -20,10 +21,9 @@ OTHER_PATHS = {
     "nested": jb.discovery.infinite_ucb(0.5, draw="nested"),
     "fwer-fwpd": jb.discovery.infinite_ucb(0.5, control="fwer-fwpd"),
 }
+BY_NAME = {x.name: x for x in DEFAULTS} | OTHER_PATHS
 each_default = pytest.mark.parametrize("algorithm", DEFAULTS, ids=lambda a: a.name)
-each_path = pytest.mark.parametrize(
-    "algorithm", [*DEFAULTS, *OTHER_PATHS.values()], ids=[*(a.name for a in DEFAULTS), *OTHER_PATHS]
-)
+each_path = pytest.mark.parametrize("algorithm", BY_NAME.values(), ids=BY_NAME)
 x64 = jax.enable_x64 if hasattr(jax, "enable_x64") else jax.experimental.enable_x64
 
 
@@ -127,11 +127,11 @@ def test_trials_that_go_in_step_do_not_disturb_each_other(algorithm):
 
 @pytest.mark.parametrize(
     ("algorithm", "platform"),
-    [(x, DENSE[i % 3]) for i, x in enumerate([*DEFAULTS, *OTHER_PATHS.values()])],
+    [(x, DENSE[zlib.crc32(name.encode()) % 3]) for name, x in BY_NAME.items()],
     ids=lambda x: getattr(x, "name", x),
 )
 def test_the_dense_layout_makes_the_pulls_of_the_trees(algorithm, platform):
-    """Which the other tests hold to the plain references."""
+    """Which the other tests hold to the plain references. An algorithm's name picks its device."""
     arms = jb.gaussian(np.linspace(-1, 2, 19), 0.5)
     if algorithm.needs_range:
         arms = jb.bernoulli(np.linspace(0, 1, 19))

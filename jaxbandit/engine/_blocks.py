@@ -31,14 +31,6 @@ class Running(NamedTuple):
     busy: Array | None  # [] bool; None if the algorithm never leaves any work
 
 
-class RandomNumbers(NamedTuple):
-    """Those of one trial, for the steps of a block."""
-
-    first: Array  # [] the pulls before the first of them
-    until: Array  # [] the pulls by which they are used up, or the run has ended
-    blocks: list[Any]  # the keys of one block or two; or else all their noise, and all their coins
-
-
 def in_blocks(
     program: Step, trials: Trial, lanes: Lane, shared: Shared, begin: Array, end: Array
 ) -> Trial:
@@ -50,36 +42,17 @@ def in_blocks(
     if style.is_dense:
         axes = Running._make([_loops.trials_last_axes(trials, style.shares_clock), 0])
 
-    def over(function: Callable[..., Any], running: Running, *more: Any, out: Any = axes) -> Any:
-        return jax.vmap(function, (axes, 0, *[0] * len(more)), out)(running, lanes, *more)
+    def over(function: Callable[..., Any], running: Running, out: Any = axes) -> Any:
+        return jax.vmap(function, (axes, 0), out)(running, lanes)
 
     def recorded(trial: Trial, lane: Lane) -> Running:
         """A report is noted only once no work is left, as on a CPU."""
         busy = needs(pending, trial, lane) | needs(refresh, trial, lane)
         return Running(masked(~busy, lambda x: program.record(x, lane), trial), busy)
 
-    def random_numbers(running: Running, lane: Lane) -> RandomNumbers:
-        """A trial that has fallen behind is part of the way through a block, so it needs two."""
-        block, count = running.trial.state.pulls // BLOCK, 1 if running.busy is None else 2
-        ahead, first = np.arange(count, dtype=np.int32), block * BLOCK
-        until = first + jnp.minimum(end - first, count * BLOCK)
-        if style.is_dense:  # It keeps their keys, and works each number out when it is due.
-            return RandomNumbers(first, until, [program.block_keys(lane, block + i) for i in ahead])
-        keys = program.block_keys(lane, block + ahead[:, None])
-        return RandomNumbers(first, until, [x.reshape(-1) for x in program.drawn(keys)])
-
-    def step(
-        next_time: Array | None, running: Running, lane: Lane, drawn: RandomNumbers
-    ) -> Running:
-        (trial, busy), pulls = running, running.trial.state.pulls
-        offset, is_ready = pulls & (BLOCK - 1), pulls < drawn.until
-        if not style.is_dense:
-            place = offset if busy is None else pulls - drawn.first
-            noise, coin = (take(numbers, place) for numbers in drawn.blocks)
-        elif busy is None:
-            noise, coin = program.drawn(drawn.blocks[0], offset)
-        else:
-            noise, coin = program.drawn(either(pulls - drawn.first < BLOCK, *drawn.blocks), offset)
+    def step(next_time: Array | None, running: Running, lane: Lane, numbers: Any) -> Running:
+        trial, busy = running
+        is_ready, noise, coin = numbers.of(program, trial.state.pulls, end)
 
         def pull(trial: Trial) -> Trial:
             return program.pull(program.steps.absorb, trial, lane, shared, noise, coin, next_time)
@@ -90,12 +63,19 @@ def in_blocks(
         return recorded(_loops.worked(program, pending, trial, lane) if pending else trial, lane)
 
     def run_block(running: Running) -> Running:
-        drawn = over(random_numbers, running, out=0)
+        kind: Any = (
+            _DrawnAhead if not style.is_dense else _TwoKeys if pending or refresh else _OneKey
+        )
+        clock = None if style.shares_clock else 0
+        own = kind(clock, 0)  # the axes of the trials
+        prepare = functools.partial(kind.prepared, program, end)
+        numbers = jax.vmap(prepare, (clock, 0), own)(running.trial.state.pulls, lanes)
 
         def step_all(running: Running) -> Running:
             column = running.trial.recording.column
             next_time = take(shared.times, column) if style.shares_clock else None
-            return over(functools.partial(step, next_time), running, drawn)
+            each = jax.vmap(functools.partial(step, next_time), (axes, 0, own), axes)
+            return each(running, lanes, numbers)
 
         if style.fused_pulls:
             return _fused_block(step_all, running, style.fused_pulls)
@@ -126,6 +106,57 @@ def in_blocks(
     if not style.is_dense:
         return run(trials)
     return _loops.with_trials_last(run, trials, shared, begin, style.shares_clock)
+
+
+# A trial's random numbers for a block, in three forms. Each is `prepared` before the block, and its
+# `of` says at each step whether the trial may pull, with that pull's noise and coin.
+
+
+class _DrawnAhead(NamedTuple):
+    """For trees. A trial that has fallen behind is midway through a block, so two are drawn."""
+
+    first: Array  # [] the pulls before the first of them
+    drawn: Any  # [2 · BLOCK] their noise, and their coins
+
+    @classmethod
+    def prepared(cls, program: Step, end: Array, pulls: Array, lane: Lane) -> _DrawnAhead:
+        keys = program.block_keys(lane, pulls // BLOCK + np.arange(2, dtype=np.int32)[:, None])
+        return cls(pulls // BLOCK * BLOCK, [x.reshape(-1) for x in program.drawn(keys)])
+
+    def of(self, program: Step, pulls: Array, end: Array) -> tuple[Array, ...]:
+        return pulls < end, *(take(numbers, pulls - self.first) for numbers in self.drawn)
+
+
+class _TwoKeys(NamedTuple):
+    """For the dense layout, which works each number out when it is due, and so gathers none."""
+
+    first: Array  # [] the pulls before the first block
+    keys: Any  # of both blocks
+
+    @classmethod
+    def prepared(cls, program: Step, end: Array, pulls: Array, lane: Lane) -> _TwoKeys:
+        block = pulls // BLOCK
+        return cls(block * BLOCK, [program.block_keys(lane, block + i) for i in (0, 1)])
+
+    def of(self, program: Step, pulls: Array, end: Array) -> tuple[Array, ...]:
+        keys = either(pulls - self.first < BLOCK, *self.keys)
+        return pulls < end, *program.drawn(keys, pulls & (BLOCK - 1))
+
+
+class _OneKey(NamedTuple):
+    """For dense trials that never fall behind: a block of steps ends with its block of numbers."""
+
+    until: Array  # [] the pulls by then, or by the end of the run if that is sooner
+    keys: Any
+
+    @classmethod
+    def prepared(cls, program: Step, end: Array, pulls: Array, lane: Lane) -> _OneKey:
+        block, offset = jnp.divmod(pulls, BLOCK)
+        until = pulls + jnp.minimum(BLOCK - offset, end - pulls)
+        return cls(until, program.block_keys(lane, block))
+
+    def of(self, program: Step, pulls: Array, end: Array) -> tuple[Array, ...]:
+        return pulls < self.until, *program.drawn(self.keys, pulls & (BLOCK - 1))
 
 
 def _plain_block(step: Callable[[Any], Any], carried: Any) -> Any:

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxbandit._core.frame import Frame
+from jaxbandit._objective import undeclared
 from jaxbandit._version import __version__
 from jaxbandit.arms import Arms, given_labels
 from jaxbandit.engine import _devices, _runner
@@ -108,5 +109,5 @@ def _setup(job: Job, cell: int, pulls: int, trials: int) -> Setup:
         interrupted=pulls < job.pulls or trials < job.trials,
         plate=job.plate,
         pairing=job.pairing,
-        objective_settings=objective_settings_of(algorithm),
+        own_settings=undeclared(algorithm.settings, objective_settings_of(algorithm)),
     )

@@ -19,7 +19,7 @@ from typing import Any, assert_never
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxbandit._objective import OBJECTIVE_SETTINGS, PROTOCOL_SETTINGS, Objective
+from jaxbandit._objective import PROTOCOL_SETTINGS, undeclared
 from jaxbandit._overwrite import replacing
 from jaxbandit.results.records import (
     RECORDS,
@@ -87,8 +87,8 @@ def write(path: str | os.PathLike[str], axes: Axes, cells: list[Cell]) -> None:
             del entry["pairing"]
         else:
             version = 4
-        if objective == Objective.of(setup.settings, _undeclared(setup.settings)):
-            del entry["objective_settings"]
+        if setup.own_settings == _presumed_own(setup.settings):
+            del entry["own_settings"]
         else:
             version = 4
         entries.append({"goal": goal, **entry, "arrays": list(present)})
@@ -139,8 +139,7 @@ def _contents(
                 shared[name] = np.array(_decode(stored), object) if kind == "labels" else stored
                 shared[name].flags.writeable = False
             entry[kind] = shared[name]
-        declared = entry.get("objective_settings", _undeclared(entry["settings"]))
-        entry["objective_settings"] = tuple(declared)
+        entry["own_settings"] = tuple(entry.get("own_settings", _presumed_own(entry["settings"])))
         record = RECORDS[entry.pop("goal")]
         fields = dict.fromkeys(record._fields)
         for field in entry.pop("arrays"):
@@ -161,13 +160,10 @@ def _contents(
     return axes, cells
 
 
-def _undeclared(settings: Mapping[str, Any]) -> tuple[str, ...]:
-    """Which settings state the objective in a file that does not say, as none before format 4 does.
-
-    Only a user's policy had these, and its other numbers were the user's own.
-    """
+def _presumed_own(settings: Mapping[str, Any]) -> tuple[str, ...]:
+    """`Setup.own_settings` in a file that does not list them, as none before format 4 does."""
     is_policy = "bound" in settings and settings.keys() & {"pull_each_once", "brackets"}
-    return PROTOCOL_SETTINGS if is_policy else OBJECTIVE_SETTINGS
+    return undeclared(settings, PROTOCOL_SETTINGS) if is_policy else ()
 
 
 def _is_sound(cell: Cell) -> bool:

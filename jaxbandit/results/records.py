@@ -29,8 +29,8 @@ class Setup:
         interrupted: Whether Ctrl-C left fewer trials or pulls than were asked for.
         plate: How many answers came back at a time; None if they came one by one.
         pairing: What the rewards' random numbers follow: the "pull", or the "arm".
-        objective_settings: Which of the `settings` say what is sought; the others are the
-            algorithm's own business.
+        own_settings: Those `settings` that are spelt like a part of the objective, such as
+            "epsilon", but that belong to a user's algorithm and mean nothing to the package.
     """
 
     algorithm: str
@@ -46,14 +46,12 @@ class Setup:
     interrupted: bool = False
     plate: int | None = None
     pairing: str = "pull"
-    objective_settings: tuple[str, ...] = dataclasses.field(
-        default=OBJECTIVE_SETTINGS, compare=False
-    )
+    own_settings: tuple[str, ...] = ()
 
 
 def objective_in(setup: Setup) -> Objective:
     """What a run sought: any threshold or ε, δ, and whether low means are the good ones."""
-    return Objective.of(setup.settings, setup.objective_settings)
+    return Objective.of(setup.settings, {*OBJECTIVE_SETTINGS} - {*setup.own_settings})
 
 
 class Events(NamedTuple):

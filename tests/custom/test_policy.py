@@ -38,7 +38,8 @@ def test_a_policy_agrees_with_plain_numpy_wherever_the_rewards_lie(name, offset)
     means, once, level = MEANS + offset, name != "thompson", 0.47 + offset
     score = getattr(reference, name)(level if name == "apt" else 0.2)
     expected = reference.run(score, means, lambda x, rng: rng.normal(x, 0.2), PULLS, TRIALS, once)
-    algorithm = jb.policy(getattr(policies, name), pull_each_once=once, level=level)
+    own = {"level": level} if name == "apt" else {}
+    algorithm = jb.policy(getattr(policies, name), pull_each_once=once, **own)
     assert_alike(counts_of(algorithm, jb.gaussian(means, 0.2)), expected)
 
 

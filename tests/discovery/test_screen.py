@@ -61,6 +61,12 @@ CASES = {
     ),
     "ucb fwer below": (ucb(0.6, control="fwer", below=True), COINS, set()),
     "nested": (infinite_ucb(0, first_bracket=16, draw="nested"), UNEVEN, {"greedy", "pruned"}),
+    "threefold": (
+        infinite_ucb(0, first_bracket=11, growth=3, pace=0.7, draw="nested"),
+        UNEVEN,
+        {"greedy", "pruned"},
+    ),
+    "hurried": (infinite_ucb(0, first_bracket=5, pace=40), UNEVEN, {"greedy"}),
     "uniform": (uniform(0), UNEVEN, {"several at once"}),
     "elimination": (elimination(0), mixed(64, 64), {"several at once"}),
 }

@@ -61,6 +61,17 @@ def test_ctrl_c_keeps_the_algorithms_that_have_run():
     assert [(setup.pulls, setup.interrupted) for setup in setups] == [(600, False), (300, True)]
 
 
+def test_a_sweep_over_pace_and_exploration_compiles_once():
+    factory = functools.partial(jb.good_arm.infinite_ucb, preset="theory")
+    grid, run = {"pace": [0.5, 1, 20], "exploration": [0.5, 1]}, {"pulls": 200, "trials": 3}
+    with mock.patch.object(_placement, "_compiled", wraps=_placement._compiled) as compiled:
+        sweep = jb.sweep(factory, ARMS, grid=grid, **run)
+    assert compiled.call_count == 1
+    usual = sweep.sel(pace=1, exploration=1).record.recommended
+    np.testing.assert_array_equal(usual, jb.simulate(factory(), ARMS, **run).record.recommended)
+    assert (sweep.sel(pace=20, exploration=1).record.recommended != usual).any()
+
+
 def test_each_program_is_compiled_in_its_turn_and_the_bar_says_so(capsys):
     chunks_before, place = [], _runner.place
 

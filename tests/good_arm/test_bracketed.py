@@ -4,6 +4,7 @@ import pytest
 
 import jaxbandit as jb
 from jaxbandit import good_arm
+from tests.reference.brackets import width
 from tests.reference.good_arm import Bracketed, CertifyingLucb, assert_best
 from tests.support.engine import brackets_of, trace_as_on
 
@@ -35,8 +36,8 @@ VARIANTS = [
 
 def drawn(search_state, settings, n):
     sets = [arms.tolist() for arms in brackets_of(search_state.arms)]
-    first = settings.get("first_bracket", n)
-    assert [len(set(arms)) for arms in sets] == [min(first << r, n) for r in range(len(sets))]
+    sizes = [min(width(r, {"first_bracket": n, **settings}), n) for r in range(len(sets))]
+    assert [len(set(arms)) for arms in sets] == sizes
     return sets
 
 
@@ -76,6 +77,37 @@ def test_accelerators_layouts_match_the_reference(algorithm, platform):
         INSTANCES["more arms than pulls" if algorithm.settings.get("prune") else "37 ties"],
         platform=platform,
     )
+
+
+THREEFOLD = good_arm.infinite_lucb(first_bracket=3, growth=3, pace=0.7)
+
+
+@pytest.mark.parametrize(
+    ("algorithm", "platform"),
+    [
+        *((THREEFOLD, platform) for platform in ("cpu", "gpu", "dense cpu")),
+        (good_arm.infinite_ucb(preset="theory", growth=5, pace=30), "cpu"),
+        (good_arm.infinite_ucb(first_bracket=6, draw="nested", stop_at_n=False), "cpu"),
+    ],
+)
+def test_other_schedules_match_the_reference(algorithm, platform):
+    check_against_reference(algorithm, INSTANCES["37 ties"], platform=platform)
+
+
+def test_the_fused_step_of_a_gpu_matches_the_reference():
+    arms = jb.gaussian(np.linspace(0, 1, 10), np.linspace(0.5, 1, 10))
+    check_against_reference(good_arm.ucb(), arms, platform="fused gpu")
+
+
+@pytest.mark.quick
+def test_only_the_papers_own_schedule_claims_its_theorem():
+    def claims(**schedule):
+        return (
+            "Theorem 2" in good_arm.infinite_ucb(preset="theory", delta=0.02, **schedule).guarantee
+        )
+
+    assert claims() and claims(pace=1, growth=2)
+    assert not (claims(pace=2) or claims(growth=3) or claims(first_bracket=3))
 
 
 EASY = [jb.bernoulli([0.4]), jb.bernoulli([0.1, 0.9, 0.9]), jb.gaussian(np.arange(5.0), 0.5)]

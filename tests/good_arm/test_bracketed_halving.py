@@ -15,7 +15,7 @@ from tests.support.hlo import state_copies
     [
         (1, {}, None, "cpu"),
         (37, {}, 4, "cpu"),
-        (100, {"first_bracket": 16, "stop_at_n": True}, None, "cpu"),
+        (100, {"first_bracket": 6, "growth": 3, "pace": 0.5, "stop_at_n": True}, None, "cpu"),
         (37, {}, None, "gpu"),
         (150, {"stop_at_n": True}, None, "tpu"),
     ],
@@ -32,7 +32,7 @@ def test_matches_the_reference_pull_for_pull(n, options, fan_out, platform):
         for start, size in zip(plan.segments.first, plan.sizes, strict=True)
     ]
     assert [len(set(bracket)) for bracket in members] == plan.sizes.tolist()
-    pulled, recommended = replay(members, algorithm.options["first_bracket"], trace.rewards)
+    pulled, recommended = replay(members, algorithm.settings, trace.rewards)
     assert trace.arms.tolist() == pulled
     assert trace.recommended.tolist() == recommended
 
@@ -45,8 +45,3 @@ def test_finds_the_best_of_a_few_arms():
 
 def test_a_pull_copies_no_state():
     assert state_copies(bracketed_halving(), jb.bernoulli(np.linspace(0, 1, 5_000))) == []
-
-
-def test_refuses_a_first_bracket_that_is_no_power_of_two():
-    with pytest.raises(ValueError, match="first_bracket must be a power of two"):
-        bracketed_halving(first_bracket=6)

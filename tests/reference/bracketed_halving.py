@@ -2,6 +2,8 @@
 
 import math
 
+from tests.reference.brackets import open_by
+
 
 def halving(members, finished):
     """Yield arms and receive their rewards for ever, calling `finished(arm, mean)` after a run."""
@@ -22,10 +24,8 @@ def halving(members, finished):
         budget *= 2
 
 
-def replay(brackets, first_bracket, rewards):
+def replay(brackets, settings, rewards):
     """The arm pulled at each step and the recommendation after it, given the brackets' members."""
-    widths = [first_bracket << r for r in range(len(brackets) - 1)]
-    opens = [1] + [width * int(math.log2(width)) for width in widths]
     winners = [(members[0], -math.inf) for members in brackets]
     runs = [
         halving(members, lambda *winner, r=r: winners.__setitem__(r, winner))
@@ -34,7 +34,7 @@ def replay(brackets, first_bracket, rewards):
     wanted = [next(run) for run in runs]
     pulled, recommended, turn = [], [], -1
     for t, reward in enumerate(rewards, 1):
-        turn = (turn + 1) % sum(due <= t for due in opens)
+        turn = (turn + 1) % open_by(t, settings, len(brackets))
         pulled.append(wanted[turn])
         wanted[turn] = runs[turn].send(reward)
         recommended.append(max(winners, key=lambda winner: winner[1])[0])

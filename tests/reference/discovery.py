@@ -3,6 +3,8 @@
 import numpy as np
 from scipy.optimize import brentq
 
+from tests.reference.brackets import open_by, width
+
 from .bounds import radius
 
 TOLERANCE = 2e-5
@@ -44,7 +46,8 @@ class Reference:
         self.pvalues = np.ones(shape)
         self.listed, self.accepted_at = np.zeros(self.n, bool), np.zeros(self.n, int)
         self.points, self.costs = np.zeros(len(brackets)), np.full(len(brackets), np.inf)
-        self.pulls, self.round, self.opened, self.previous, self.due = 0, 1, 1, -1, 16
+        self.pulls, self.round, self.previous, self.due = 0, 1, -1, 16
+        self.opened = open_by(self.round, vars(self), len(brackets))
         self.held_for, self.pruned = None, set()
         self.events = set()  # what has come up, so that tests can check that their case did
 
@@ -127,12 +130,8 @@ class Reference:
         self.held_for = r if owed else None
         self.round += not owed
         self.previous = r if in_cycle else self.previous
-        self.opened = max(self.opened, r + 1)
-        while self.opened < len(self.brackets):
-            width = self.first_bracket << (self.opened - 1)
-            if self.round < width * np.log2(width):
-                break
-            self.opened += 1
+        due = open_by(self.round, vars(self), len(self.brackets))
+        self.opened = max(self.opened, r + 1, due)
         if self.prune:
             self.drop_outdone()
         if self.greedy and self.pulls >= self.due:
@@ -171,7 +170,7 @@ class Reference:
         gaps = self.gaps(r, arms)
         if len(arms) < 5 or gaps[4] <= 0:
             return np.inf
-        to_open = 1 + max(0, np.ceil(np.log2(self.n / self.first_bracket)))
+        to_open = next(r + 1 for r in range(32) if width(r, vars(self)) >= self.n)
         top = np.log(len(self.brackets[r]) * to_open / self.delta) / gaps[:5] ** 2
         others = np.log(to_open / self.delta) / (2 * gaps[4] - gaps[5:]) ** 2
         needed = self.sigma[arms] ** 2 * np.concatenate([top, others])

@@ -7,6 +7,7 @@ traced choice is allowed; exact ties must go to the arm drawn first.
 import math
 
 from tests.reference.bounds import radius
+from tests.reference.brackets import open_by
 
 TOLERANCE = 1e-5
 
@@ -54,7 +55,8 @@ class Bracketed:
             shared if self.settings["share"] else {arm: Stats() for arm in bracket}
             for bracket in brackets
         ]
-        self.round, self.opened, self.turn, self.leader, self.pruned = 1, 1, 0, None, set()
+        self.round, self.turn, self.leader, self.pruned = 1, 0, None, set()
+        self.opened = open_by(self.round, self.settings, len(brackets))
 
     def width(self, arm, stats, delta):
         return self.sigma[arm] * radius(self.settings["bound"] or "lil", stats.count, delta)
@@ -109,9 +111,7 @@ class Bracketed:
                 for s in range(self.opened):
                     if len(self.brackets[s]) > len(self.brackets[r]) and best[s] > best[r]:
                         self.pruned.add(r)
-        ell = round(math.log2(self.settings["first_bracket"])) + self.opened - 1
-        if self.round >= ell * 2**ell and self.opened < len(self.brackets):
-            self.opened += 1
+        self.opened = open_by(self.round, self.settings, len(self.brackets))
         self.turn = (self.turn + 1) % self.opened
         while self.turn in self.pruned:
             self.turn = (self.turn + 1) % self.opened

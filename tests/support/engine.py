@@ -16,7 +16,7 @@ import jaxbandit as jb
 from jaxbandit._core import kernel
 from jaxbandit.engine import _devices, _runner
 from jaxbandit.protocol import Pull, Recommendation
-from tests.support import ROOT
+from tests.support import ROOT, compiling
 
 ARMS = jb.bernoulli(np.linspace(0.2, 0.8, 7))
 RUN = {"pulls": 600, "trials": 6, "seed": 3}
@@ -94,14 +94,25 @@ def cores(count):
 
 @contextlib.contextmanager
 def as_on(platform):
-    """Run on the CPU a platform's trees and loop; or with "dense tpu", its dense layout."""
+    """Run on the CPU a platform's trees and loop; or with "dense tpu", its dense layout.
+
+    A GPU's dense step takes one pull at a time here. Given two, a CPU's compiler copies the first
+    into every use of its results, and does not finish. "fused gpu" keeps both, and merges nothing.
+    """
 
     def style_for(_, group, trials, fan_out=None):
         if platform.startswith("dense "):
-            return _devices.dense_style(platform.removeprefix("dense "), group)
+            style = _devices.dense_style(platform.removeprefix("dense "), group)
+            return style._replace(fused_pulls=min(style.fused_pulls, 1))
+        if platform == "fused gpu":
+            return _devices.dense_style("gpu", group)
         return _devices.tree_style(platform, group, fan_out)
 
-    with mock.patch.object(_devices, "style_for", style_for):
+    unmerged = compiling.options({"xla_disable_hlo_passes": "fusion"}, {})
+    with (
+        mock.patch.object(_devices, "style_for", style_for),
+        unmerged if platform == "fused gpu" else contextlib.nullcontext(),
+    ):
         yield
 
 
@@ -139,8 +150,11 @@ def brackets_of(table):
     """The arms of each bracket, in the order of their slots."""
     with kernel.ONE_KERNEL.scope():
         arms = np.asarray(jax.jit(lambda table: table.all().arm)(table))
-    segments = zip(table.plan.segments.first, table.plan.sizes, strict=True)
-    return [arms[first : first + size] for first, size in segments]
+    runs = (
+        arms[first:end]
+        for first, end in zip(table.plan.segments.first, table.plan.ends, strict=True)
+    )
+    return [run[run >= 0] for run in runs]
 
 
 def python(script, *arguments):
