@@ -14,6 +14,7 @@ nav:
       - planning.md
       - tables.md
       - your-own.md
+      - stepper.md
   - glossary.md
   - Reference:
       - reference/api.md

@@ -13,7 +13,8 @@ Floats = NDArray[np.float64]
 
 NOT_TRACEABLE = (
     "jaxbandit cannot run under jit, vmap or grad: it compiles and batches its own trials. To vary "
-    "a setting use jb.sweep, and to give each trial its own means use jb.from_prior"
+    "a setting use jb.sweep, to give each trial its own means use jb.from_prior, and for a loop "
+    "of your own pass traced numbers to the init of a jb.stepper"
 )
 
 

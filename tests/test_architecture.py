@@ -9,7 +9,9 @@ import json
 import re
 from pathlib import Path
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -25,6 +27,7 @@ from jaxbandit.cli import main
 from jaxbandit.protocol import Recommendation
 from tests.support import ROOT
 from tests.support.algorithms import DEFAULTS
+from tests.support.engine import brackets_of
 
 LAYERS = [
     {"_calls", "_console", "exceptions"},
@@ -240,3 +243,22 @@ def test_a_plan_and_an_experiment_choose_the_same_evalue(options, evalue, tmp_pa
     assert plan.results["evalue_search"].settings["evalue"] == evalue
     assert f"evalue={evalue!r}" in experiment.status().algorithm
     assert ("--kind bernoulli" in " ".join(plan.summary().split())) == (evalue == "symmetric")
+
+
+def test_the_pages_plain_algorithm_makes_the_pulls_of_the_engine():
+    page, plain = (ROOT / "docs/reference/architecture.md").read_text("utf-8"), {}
+    exec(re.search(r"```python\n(.*?)\nkeys, means =", page, re.S)[1], plain)
+    n, pulls = plain["N"], plain["PULLS"]
+    arms = jb.gaussian(np.linspace(0, 2, n))
+    trace = jb.trace(jb.good_arm.infinite_ucb(preset="theory"), arms, pulls=pulls)
+    assert (
+        trace.brackets.opened_at[trace.brackets.opened_at > 0].tolist() == plain["OPENS"].tolist()
+    )
+
+    drawn = brackets_of(trace.initial_state.arms)[: len(plain["SIZES"])]
+    start = plain["init"](jax.random.key(0))._replace(
+        arms=np.array([np.resize(x, n) for x in drawn])
+    )
+    means, noise = jnp.asarray(arms.means), jnp.asarray(trace.rewards - arms.means[trace.arms])
+    _, made = jax.lax.scan(lambda state, x: plain["step"](state, means, x), start, noise)
+    np.testing.assert_array_equal(made, (trace.arms, trace.recommended))
