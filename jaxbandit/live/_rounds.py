@@ -11,6 +11,7 @@ from typing import NamedTuple, NoReturn
 
 import numpy as np
 
+from jaxbandit.exceptions import AnswerWarning, warn
 from jaxbandit.live._rounding import are_alike, last_place
 from jaxbandit.live.answers import Answer, is_sortable
 from jaxbandit.live.export import may_become
@@ -49,7 +50,14 @@ def round_of(ledger: LabLedger, report: Report, date: str | None, correcting: bo
     fits, rows = _fits(ledger, report), sum(bool(row.count) for row in report.values())
     if date is not None:
         _refuse_respelt_date(ledger, report, date)
-        fits = {number: fit for number, fit in fits.items() if number not in ledger.dates.values()}
+        dated = {number: fits.pop(number) for number in {*ledger.dates.values()} & fits.keys()}
+        copies = [x for x, fit in dated.items() if fit.alike == rows and fit.surprise > _HALF_AGREE]
+        if copies and not (correcting or ledger.holds_totals):
+            warn(
+                f"{_where(report)}: these counts are those of {ledger.round_name(copies[0])}, and "
+                f"count again under the date {date}. If it is the same report, void this round",
+                AnswerWarning,
+            )
     told = [number for number, fit in fits.items() if fit.alike + fit.changed]
     if correcting:
         if not told:

@@ -146,15 +146,15 @@ def _read_plate(source: Any, usual: Mapping[str, str] | None, **form: Any) -> An
 def plain_date(text: str) -> str:
     """A date or period in one spelling, whether it comes from text or from a workbook.
 
-    >>> plain_date("2024/5/6 00:00:00"), plain_date(" Week  3"), plain_date("3.0")
-    ('2024-05-06', 'week 3', '3')
+    >>> plain_date("2024/5/6 00:00:00"), plain_date(" Week  3"), plain_date("06/05")
+    ('2024-05-06', 'week 3', '6/5')
     """
     text = re.sub(
         r"([ t]00:00(:00)?|(?<=^\d)\.0|(?<=^\d\d)\.0)$", "", " ".join(text.lower().split())
     )
     if parts := re.fullmatch(r"(\d{4})[-/.](\d\d?)[-/.](\d\d?)", text):
         return "-".join(part.zfill(2) for part in parts.groups())
-    return text
+    return re.sub(r"\b0+(?=\d)", "", text)
 
 
 def is_sortable(date: str) -> bool:
@@ -184,7 +184,7 @@ def _is_readings(grid: Grid) -> bool:
 
 def _grid_answers(grid: Grid) -> AnswerSheet:
     name, readings = grid.cells.name, grid.readings().tolist()
-    titles = [*grid.titles, grid.cells.sheet or "", name]
+    titles = [grid.corner, *grid.titles, grid.cells.sheet or "", name]
     hinted = next((int(found[1]) for x in titles if (found := _PLATE_NAME.search(x))), None)
     corner = _PLATE_NAME.fullmatch(grid.corner)
     of_plate = Answer("", None, None, None, is_from_grid=True, hinted_plate=hinted)._replace(

@@ -149,6 +149,15 @@ def test_the_date_picks_the_round_to_correct_and_without_one_it_asks(test, tmp_p
     test.export(log)
 
 
+def test_an_old_report_under_a_new_date_gets_a_warning(test):
+    old = report("06/05/2024", a=(41, 1_003), b=(38, 998))
+    assert test.tell(old).recorded == test.tell(old.assign(date="6/5/2024")).repeated == 2
+    with pytest.warns(AnswerWarning, match=r"those of round 1 \(6/5/2024\).*void this round"):
+        test.tell(old.assign(date="07/05/2024"))
+    test.void(round="07/05/2024")
+    assert counts(test)["a"] == (41, 1_003)
+
+
 def test_a_day_with_no_views_at_all_changes_nothing(test):
     test.tell(report(a=(41, 1_003), b=(38, 998)))
     assert test.tell(report(a=(0, 0), b=(0, 0))) == (0, 0, 2)
