@@ -32,6 +32,8 @@ _DOUBT = 0.2
 
 The chain settles on one form of law and on one set of shares, so it is surer than a pilot warrants.
 This allowance was set by simulation, with `experiments/plans.py`. It is nil where arms are alike.
+It only ever raises a σ. A small budget gains far more from quieter hits than it loses from noisier
+ones, so an error in both directions would inflate the discoveries that a plan expects.
 """
 NO_NULLS = np.inf, np.inf
 _STRAYS = 0.02  # arms added to each cell, so that the fit never rules a cell out
@@ -92,7 +94,7 @@ class NoiseLaw(NamedTuple):
         squares = self.squares(means) + squares + counts * (seen.places - means) ** 2
         sigmas = np.sqrt(squares / rng.chisquare(self.freedom + freedom + 1))
         usual = np.median(sigmas)
-        return usual * (sigmas / usual) ** rng.normal(1, _DOUBT)
+        return np.maximum(sigmas, usual * (sigmas / usual) ** rng.normal(1, _DOUBT))
 
     def _given_squares(self, seen: Means, means: Floats) -> tuple[Floats, Floats, Floats]:
         """What each row's sum of squares implies, were its true mean each of `means` [cells].

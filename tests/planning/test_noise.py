@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import jaxbandit as jb
-from jaxbandit.planning import _assumptions
+from jaxbandit.planning import _assumptions, _noise_law
 from jaxbandit.planning._likelihood import Means
 from jaxbandit.planning._noise_law import NoiseLaw
 from jaxbandit.planning._truths import Truths
@@ -45,6 +45,17 @@ def test_a_law_gives_the_likelihood_that_integrating_over_sigma_does():
     for logs in rough, law.log_likelihood(seen, edges[:-1], edges[1:]):
         shares = np.exp(logs) / np.exp(logs).sum(axis=1, keepdims=True)
         assert shares == pytest.approx(plain / plain.sum(axis=1, keepdims=True), abs=1e-3)
+
+
+def test_a_small_budget_for_noisy_hits_is_not_flattered_and_comes_with_a_warning(monkeypatch):
+    pilot = read(replicates(MEANS, SIGMAS, seed=10))
+    algorithm = jb.discovery.evalue_search(0, evalue="symmetric")
+    plan = jb.plan(pilot, algorithm=algorithm, budget=500, trials=20)
+    assert "only the easiest" in plan.to_dict()["warning"]
+    _, doubted = drawn(pilot, 0)
+    monkeypatch.setattr(_noise_law, "_DOUBT", 0)
+    _, fitted = drawn(pilot, 0)
+    assert (doubted >= fitted * (1 - 1e-9)).all() and (doubted > 1.1 * fitted).any()
 
 
 def test_plans_for_noisy_hits_mostly_come_true():
