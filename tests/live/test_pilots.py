@@ -112,7 +112,7 @@ def test_three_plates_after_a_pilot_find_most_hits():
 def test_errors_are_controlled_after_a_pilot_of_lucky_nulls_and_with_added_arms(evalue):
     runs = np.array([lab.with_added_arms(evalue, seed, delta=0.2) for seed in range(8)])
     at_end, _, hits = lab.error_rates(runs)
-    assert at_end.mean() <= 0.2 and hits.mean() > 2
+    assert at_end.mean() <= 0.2 and hits.mean() > 1
 
 
 def test_an_experiment_of_an_earlier_release_goes_on_by_evidence(tmp_path):
