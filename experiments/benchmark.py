@@ -277,6 +277,60 @@ def crossing(args: argparse.Namespace) -> None:
             )
 
 
+def stepper(_: argparse.Namespace) -> None:
+    """A user's `jit(vmap(scan(step)))`, over `simulate` with the same layout and with its own."""
+    good, trials, pulls = jb.good_arm, 128, 8_192
+    captions, keys = jb.synthetic.captions(), jax.random.split(jax.random.key(0), trials)
+    print("| algorithm | ns a step | over `fan_out=16` | over `simulate` |\n|---|--:|--:|--:|")
+    for algorithm in good.ucb(), good.infinite_lucb(), jb.discovery.evalue_search(0.3):
+        sim = jb.stepper(algorithm, captions, pulls=pulls)
+
+        def trial(key: jax.Array, sim: Any = sim) -> Any:
+            state, _ = jax.lax.scan(lambda x, _: sim.step(x), sim.init(key), length=pulls)
+            return sim.view(state)._replace(brackets=None)
+
+        own = jax.jit(jax.vmap(trial))
+        job = functools.partial(jb.simulate, algorithm, captions, pulls=pulls, trials=trials)
+        ways = (
+            lambda own=own: jax.block_until_ready(own(keys)),
+            functools.partial(job, fan_out=16, progress=False),
+            functools.partial(job, progress=False),
+        )
+        runs = [[pinned(1, lambda way=way: seconds(way)) for way in ways] for _ in range(RUNS + 1)]  # type: ignore[misc]
+        ours, in_step, usual = np.transpose(runs[1:])  # The first compiles.
+        ratios = " | ".join(spread((ours / other).tolist()) for other in (in_step, usual))
+        print(f"| `{algorithm.name}` | {1e9 * np.median(ours) / trials / pulls:.0f} | {ratios} |")
+
+
+def pairing(_: argparse.Namespace) -> None:
+    """How much less two neighbouring settings differ by chance under `pairing="arm"`."""
+    print("| arms | regret | variance falls by | a pull costs | time to an equal interval |")
+    print("|--:|---|--:|--:|--:|")
+    for n, trials, pulls in (10, 8_192, 1_024), (1_000, 512, 20_000):
+        job = functools.partial(
+            jb.sweep,
+            jb.good_arm.ucb,
+            jb.bernoulli(np.linspace(0.3, 0.6, n)),
+            grid={"exploration": [0.4, 0.5]},
+            pulls=pulls,
+            keep_counts=True,
+            progress=False,
+        )
+        cells = [job(trials=trials, pairing=way).results for way in ("pull", "arm")]
+        timed = [
+            functools.partial(seconds, job, trials=trials // 4, pairing=x) for x in ("pull", "arm")
+        ]
+        times = np.array([[pinned(1, run) for run in timed] for _ in range(RUNS + 1)][1:])
+        costs = (times[:, 1] / times[:, 0]).tolist()
+        for regret in "simple", "cumulative":
+            by_pull, by_arm = (
+                np.var(np.subtract(*(getattr(cell, f"{regret}_regret")() for cell in both)))
+                for both in cells
+            )
+            fall, cost = by_pull / by_arm, statistics.median(costs)
+            print(f"| {n:,} | {regret} | {fall:.1f} | {spread(costs)} | {cost / fall:.2f} |")
+
+
 def waiting(args: argparse.Namespace) -> None:
     def calls(checkout: Path) -> list[float]:
         return list(json.loads(python(["-c", FIRST_CALLS], 1, checkout)))
@@ -344,7 +398,18 @@ def millions(_: argparse.Namespace) -> None:
 def main() -> None:
     sections = {
         section.__name__: section
-        for section in (speed, few_arms, crossing, waiting, scale, sweep, memory, millions)
+        for section in (
+            speed,
+            few_arms,
+            crossing,
+            stepper,
+            pairing,
+            waiting,
+            scale,
+            sweep,
+            memory,
+            millions,
+        )
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", help=f"any of {', '.join(sections)}; default all")

@@ -23,6 +23,18 @@ def marked(results: Any, **attributes: str) -> Any:
     return set_xla_metadata(results, **attributes)
 
 
+_unchanged = jax.jit(jax.lax.optimization_barrier)
+
+
+def materialized(value: jax.Array) -> jax.Array:
+    """`value`, worked out here and now, for a CPU.
+
+    XLA (of jax 0.7.2 to 0.12) would repeat a read or a cheap sum wherever it is used, and there a
+    barrier does not stop it. It cannot see into this call, which compiles to nothing.
+    """
+    return marked(_unchanged(value), inlineable="false")
+
+
 @jax.custom_batching.custom_vmap
 def least_in_batch(value: jax.Array) -> jax.Array:
     """The least of a whole number over every `vmap` around the call; with none, the number itself.

@@ -145,6 +145,14 @@ def _mirrored(samples: Samples) -> Samples:
     return samples._replace(mean=-samples.mean, low=-samples.high, high=-samples.low)
 
 
+Once = Callable[[Array], Array]
+"""A layout's way to have a value worked out before what follows."""
+
+
+def _as_it_is(value: Array) -> Array:
+    return value
+
+
 def _bernoulli_penalty(count: Array) -> Array:
     """The most by which the log of the Beta(1/2, 1/2) mixture falls short of count · kl."""
     return jnp.log(4 * count) / 2
@@ -155,11 +163,14 @@ def _bernoulli_upper(samples: Samples, level: Array) -> Array:
     return _kl_upper(samples, (level + _bernoulli_penalty(count)) / count)
 
 
-def _kl_upper(samples: Samples, budget: Array) -> Array:
+def _kl_upper(samples: Samples, budget: Array, once: Once = _as_it_is) -> Array:
     """The q above the mean m at which kl(m, q) = `budget`, on the range scaled to [0, 1].
 
     kl is the Kullback-Leibler divergence between two Bernoulli laws, and `rest` is 1 - m.
     kl is convex in t = ln((1 - m) / (1 - q)), so Newton's steps stay above the root.
+
+    `once` is applied between the stages. In one loop over many trials, each trial's eight
+    logarithms and exponentials would wait for one another; in a loop of its own, each overlaps.
     """
     span = samples.high - samples.low
     mean = samples.mean + _ROUNDING * jnp.abs(samples.mean)
@@ -171,9 +182,10 @@ def _kl_upper(samples: Samples, budget: Array) -> Array:
     t = jnp.minimum(-jnp.log1p(-jnp.minimum(gap / rest, 1)), budget / rest + 1)
     for step in range(3):
         functions = _precise if step == 2 else jnp  # The last step mends the others' errors.
-        gap = -rest * functions.expm1(-t)
+        t = once(t)
+        gap = once(-rest * functions.expm1(-t))
         t -= (rest * t - m * functions.log1p(gap / m) - budget) * (1 + m / gap)
-    return jnp.minimum(mean - span * rest * jnp.expm1(-t), samples.high)
+    return jnp.minimum(mean - span * rest * jnp.expm1(-once(t)), samples.high)
 
 
 def _bernoulli_lower(samples: Samples, level: Array) -> Array:

@@ -11,14 +11,26 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
-from jaxbandit.confidence import _ROUNDING, _TINY, BOUNDS, Samples, _count, _kl_upper, _mirrored
+from jaxbandit.confidence import (
+    _ROUNDING,
+    _TINY,
+    BOUNDS,
+    Once,
+    Samples,
+    _as_it_is,
+    _count,
+    _kl_upper,
+    _mirrored,
+)
 from jaxbandit.confidence._precise import log1p
 
 _STIRLING = 1.15  # x! = (x/e)^x · √(2πx + θ), with θ between 1 and this
 _BURNSIDE = 0.15  # twice the most by which ((x + ½)/e)^(x + ½) · √2π exceeds x!, in nats
 
 
-def upper(samples: Samples, level: Array, items: int, bounded: bool) -> Array:
+def upper(
+    samples: Samples, level: Array, items: int, bounded: bool, once: Once = _as_it_is
+) -> Array:
     """It is ever below the mean with probability at most exp(-`level`).
 
     It rests on the range, if there is one, unless σ promises less noise than the range does.
@@ -28,13 +40,15 @@ def upper(samples: Samples, level: Array, items: int, bounded: bool) -> Array:
     bound = padded + _sub_gaussian_width(samples, level, items)
     if not bounded:
         return bound
-    bound = jnp.where(relies_on_sigma(samples), bound, _beta_binomial(samples, level, items))
+    bound = jnp.where(relies_on_sigma(samples), bound, _beta_binomial(samples, level, items, once))
     left = (items - samples.count) / items if items else 1
     return jnp.minimum(bound, padded + left * (samples.high - padded))
 
 
-def lower(samples: Samples, level: Array, items: int, bounded: bool) -> Array:
-    return -upper(_mirrored(samples), level, items, bounded)
+def lower(
+    samples: Samples, level: Array, items: int, bounded: bool, once: Once = _as_it_is
+) -> Array:
+    return -upper(_mirrored(samples), level, items, bounded, once)
 
 
 def relies_on_sigma(samples: Samples) -> Array:
@@ -53,7 +67,7 @@ def _sub_gaussian_width(samples: Samples, level: Array, items: int) -> Array:
     return BOUNDS["mixture"].upper(centered._replace(count=variance), level) * left * stretch
 
 
-def _beta_binomial(samples: Samples, level: Array, items: int) -> Array:
+def _beta_binomial(samples: Samples, level: Array, items: int, once: Once) -> Array:
     """Where a lower bound on the uniform mixture of likelihood ratios reaches exp(`level`)."""
     count, span = samples.count, samples.high - samples.low
     m = jnp.maximum((samples.mean - samples.low) / span, _TINY)
@@ -62,7 +76,7 @@ def _beta_binomial(samples: Samples, level: Array, items: int) -> Array:
     peak = (turn + _STIRLING) / ((turn * m + 1) * (turn * rest + 1))
     budget = level + jnp.log((count + 1) ** 2 * peak) / 2
     if not items:
-        return _kl_upper(samples, budget / count)
+        return _kl_upper(samples, budget / count, once)
 
     # As if there were another half an item at each end of the range, so that none is ever empty.
     left = items - count + 1

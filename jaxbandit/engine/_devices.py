@@ -11,6 +11,7 @@ import jax
 from jaxbandit import _checks
 from jaxbandit._core import kernel
 from jaxbandit._core.kernel import Loop, Style
+from jaxbandit._core.layouts.dense import CPU_RUN
 from jaxbandit._core.steps import steps_of
 from jaxbandit._jax import devices_of
 from jaxbandit.arms import MAX_ARMS
@@ -51,7 +52,7 @@ def dense_style(platform: str, group: Group) -> Style:
     """The dense layout, with its passes over the slots as each platform's compiler wants them."""
     steps = steps_of(group.algorithm)
     if platform == "cpu":
-        return Style("dense", 16, Loop.IN_TILES)
+        return Style("dense", CPU_RUN, Loop.IN_TILES)
     if steps is None:
         return Style("dense", MAX_ARMS, Loop.IN_STEP)
     leaves_work = bool(steps.capabilities.deferred_work)  # so that some trials fall behind
@@ -63,7 +64,7 @@ def dense_style(platform: str, group: Group) -> Style:
 def portable_style(group: Group) -> Style:
     """For a stepper, whose functions may be put on any device and may not rely on x64."""
     is_dense = _suits_dense("cpu", group, FEWEST_DENSE_TRIALS)
-    return Style("dense", 16, Loop.IN_STEP) if is_dense else kernel.IN_STEP
+    return Style("dense", MAX_ARMS, Loop.IN_STEP) if is_dense else kernel.IN_STEP
 
 
 def _suits_dense(platform: str, group: Group, trials: int) -> bool:

@@ -81,18 +81,31 @@ def _one_tile(
     """All trials are at the same pull. It ends early once every one of them has stopped.
 
     Deferred work is looped over outside the `vmap`, whose loops would turn the state's axes round
-    at every pull.
+    at every pull. A refresh is done outside the loop over pulls too, for the same reason.
     """
-    axes = trials_last_axes(trials, shares_clock=True)
+    axes, capabilities = trials_last_axes(trials, shares_clock=True), program.steps.capabilities
+    pending, refresh = capabilities.pending, capabilities.refresh
 
     def over(function: Callable[..., Any], trials: Trial, *more: Any, out: Any = axes) -> Any:
         return jax.vmap(function, (axes, 0, *[0] * len(more)), out)(trials, lanes, *more)
 
-    def drained(trials: Trial, work: Work) -> Trial:
+    def any_needs(work: Work | None, trials: Trial) -> Array:
+        return over(functools.partial(needs, program, work), trials, out=0).any()
+
+    def drained(work: Work, trials: Trial) -> Trial:
+        do = functools.partial(worked, program, work)
         return lax.while_loop(
-            lambda x: over(functools.partial(needs, program, work), x, out=0).any(),
-            lambda x: over(functools.partial(worked, program, work), lax.optimization_barrier(x)),
+            functools.partial(any_needs, work),
+            lambda x: over(do, lax.optimization_barrier(x)),
             trials,
+        )
+
+    def record_unless_stale(trial: Trial, lane: Lane, coin: Array) -> Trial:
+        record = functools.partial(program.record, lane=lane, coin=coin)
+        return (
+            masked(~needs(program, refresh, trial, lane), record, trial)
+            if refresh
+            else record(trial)
         )
 
     def step(trials: Trial, noise: Array, coins: Array) -> Trial:
@@ -102,22 +115,27 @@ def _one_tile(
             return program.pull(absorb, trial, lane, shared, noise, coin, next_time)
 
         trials = over(pull, trials, noise, coins)
-        for work in program.steps.capabilities.deferred_work:
-            trials = drained(trials, work)
-        return over(program.record, trials, coins)
+        return over(record_unless_stale, drained(pending, trials) if pending else trials, coins)
 
     def run_block(trials: Trial) -> Trial:
+        """Up to the end of the block, or until some trial needs a refresh."""
         block, start = jnp.divmod(trials.state.pulls, BLOCK)
+        stop = trials.state.pulls + jnp.minimum(end - trials.state.pulls, BLOCK - start)
         keys = jax.vmap(program.block_keys, (0, None))(lanes, block)
         draw = functools.partial(jax.vmap(program.drawn, (0, None)), keys)
 
-        # A pull's numbers are drawn in the step before, or XLA would draw them again for each slot.
-        def one(offset: Array, carried: tuple[Trial, Any]) -> tuple[Trial, Any]:
-            return step(carried[0], *carried[1]), draw(offset + 1)
+        def goes_on(carried: tuple[Trial, Any]) -> Array:
+            is_early = carried[0].state.pulls < stop
+            return is_early & ~any_needs(refresh, carried[0]) if refresh else is_early
 
-        stop = jnp.minimum(end - block * BLOCK, BLOCK)
+        # A pull's numbers are drawn in the step before, or XLA would draw them again for each slot.
+        def one(carried: tuple[Trial, Any]) -> tuple[Trial, Any]:
+            trials = step(carried[0], *carried[1])
+            return trials, draw(trials.state.pulls - block * BLOCK)
+
         with jax.named_scope("each_pull"):
-            return lax.fori_loop(start, stop, one, (trials, draw(start)))[0]
+            trials = lax.while_loop(goes_on, one, (trials, draw(start)))[0]
+        return over(program.record, drained(refresh, trials)) if refresh else trials
 
     def run(trials: Trial) -> Trial:
         return lax.while_loop(lambda x: is_due(program, x, lanes, end).any(), run_block, trials)

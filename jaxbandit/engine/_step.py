@@ -22,6 +22,7 @@ from jaxbandit._core import randomness, threefry
 from jaxbandit._core.arrays import take
 from jaxbandit._core.frame import Dimensions, StaticContext
 from jaxbandit._core.kernel import Loop, Style
+from jaxbandit._core.layouts import layout_of
 from jaxbandit._core.steps import Steps, steps_of
 from jaxbandit._core.threefry import Key
 from jaxbandit.engine._plate import PlateState
@@ -159,6 +160,8 @@ class Step:
         if earlier is not None:
             key = randomness.streams(lane.keys).rewards
             noise = sampler.noise_by_arm(state.rewards, key, arm, earlier)
+            if not sampler.function:  # whose noise is a key
+                noise = layout_of(self.context(lane, state.pulls)).once(noise)
         if own is None:
             parameters = sampler.arm_parameters(shared.tables, lane.instance, lane.drawn, arm)
         else:

@@ -74,7 +74,7 @@ class _EmpiricalBayes(Steps):
         count = _weighted_count(context, state, before)
         weight = _prior.precision(context, state.prior, before.arm)
         evidence = _prior.score_forecasts(
-            state.evidence, state.prior, count, before.mean, reward, weight
+            context, state.evidence, state.prior, count, before.mean, reward, weight
         )
         seen = before.add(reward)
         arms = state.arms.set(pull.tag, seen, **_scores(context, state, seen))

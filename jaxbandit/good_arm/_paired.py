@@ -178,7 +178,13 @@ class _Paired(Steps):
         level = -jnp.log(context.params["delta"]) - math.log(_UPPER_SHARE)
         if self.uses_variance:
             return arm.bets.upper(arm.seen.samples(context), level, context.items)
-        return population.upper(arm.seen.samples(context), level, context.items, context.bounded)
+        return population.upper(
+            arm.seen.samples(context),
+            level,
+            context.items,
+            context.bounded,
+            layout_of(context).once,
+        )
 
     def _lower(self, context: Context, arm: PairedArm) -> Array:
         """An arm's lower bound, which pays for a union over all n arms."""
@@ -186,7 +192,13 @@ class _Paired(Steps):
         level = -jnp.log(context.params["delta"]) - math.log(share)
         if self.uses_variance:
             return arm.bets.lower(arm.seen.samples(context), level, context.items)
-        return population.lower(arm.seen.samples(context), level, context.items, context.bounded)
+        return population.lower(
+            arm.seen.samples(context),
+            level,
+            context.items,
+            context.bounded,
+            layout_of(context).once,
+        )
 
 
 def _has_more(context: Context, arm: PairedArm) -> Array:

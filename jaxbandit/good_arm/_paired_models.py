@@ -62,7 +62,7 @@ class LearntPrior(NamedTuple):
         seen, weight = before.seen, _prior.precision(context, self.prior, before.arm)
         count = weight * seen.count.astype(jnp.float32)
         evidence = _prior.score_forecasts(
-            self.evidence, self.prior, count, seen.mean, reward, weight
+            context, self.evidence, self.prior, count, seen.mean, reward, weight
         )
         return self._replace(evidence=evidence)
 

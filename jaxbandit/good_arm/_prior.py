@@ -17,6 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxbandit._core.layouts.dense import trials_last
 from jaxbandit.protocol import Context
 
 STRENGTHS = np.exp2(np.arange(-3, 13)).astype(np.float32)
@@ -122,6 +123,7 @@ def upper_log_odds(rate: Array, divergence: Array) -> Array:
 
 
 def score_forecasts(
+    context: Context,
     evidence: ForecastErrors,
     prior: ConjugatePrior,
     count: Array,
@@ -130,23 +132,48 @@ def score_forecasts(
     weight: Array,
 ) -> ForecastErrors:
     """Score the forecasts of one `reward`, from its arm's `count` and `mean` before it."""
-    strengths, part = np.tile(STRENGTHS, 3), np.repeat(np.arange(3, dtype=np.int32), len(STRENGTHS))
-    prior_share = strengths / (count + strengths)
     per_unit = 1 / _scale_unit(prior)
-    miss = (reward - mean + prior_share * (mean - prior.center)) * per_unit
-    common, reward = (reward - posterior_mean(prior, count, mean)) * per_unit, reward * per_unit
-    first = jnp.where(part == 0, miss - common, jnp.where(part == 1, miss, prior_share))
-    second = jnp.where(part == 0, miss + common, prior_share)  # one long array is vectorised
+    common = (reward - posterior_mean(prior, count, mean)) * per_unit
+    add = _with_forecasts_dense if context.layout == "dense" else _with_forecasts
+    terms = add(evidence.terms, count, reward - mean, mean - prior.center, common, per_unit, weight)
 
+    reward = reward * per_unit
     tried = evidence.tried + (count == 0)
     deviation = jnp.where(count == 0, reward - evidence.first_mean, 0)
     first_mean = evidence.first_mean + deviation / tried
     return ForecastErrors(
-        evidence.terms + weight * first * second,
+        terms,
         tried,
         first_mean,
         evidence.first_squares + deviation * (reward - first_mean),
     )
+
+
+def _with_forecasts(
+    terms: Array,
+    count: Array,
+    surprise: Array,
+    lead: Array,
+    common: Array,
+    per_unit: Array,
+    weight: Array,
+) -> Array:
+    """[3 · K, ...] the `terms` with one more reward. The other arguments are [...].
+
+    `surprise` is the reward less its arm's mean, `lead` that mean less the prior's centre, and
+    `common` the miss of the prior that is in use.
+    """
+    shape = -1, *[1] * count.ndim
+    strengths = np.tile(STRENGTHS, 3).reshape(shape)
+    part = np.repeat(np.arange(3, dtype=np.int32), len(STRENGTHS)).reshape(shape)
+    prior_share = strengths / (count + strengths)
+    miss = (surprise + prior_share * lead) * per_unit
+    first = jnp.where(part == 0, miss - common, jnp.where(part == 1, miss, prior_share))
+    second = jnp.where(part == 0, miss + common, prior_share)  # one long array is vectorised
+    return terms + weight * first * second
+
+
+_with_forecasts_dense = trials_last(_with_forecasts)  # or XLA transposes the terms at every pull
 
 
 def refit(

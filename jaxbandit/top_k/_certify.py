@@ -122,8 +122,8 @@ class _CertifiedTop(Steps):
         if self.uses_variance:
             return arm.bets.lower(samples, below, items), arm.bets.upper(samples, above, items)
         return (
-            population.lower(samples, below, items, context.bounded),
-            population.upper(samples, above, items, context.bounded),
+            population.lower(samples, below, items, context.bounded, layout_of(context).once),
+            population.upper(samples, above, items, context.bounded, layout_of(context).once),
         )
 
 

@@ -130,6 +130,10 @@ class Layout(abc.ABC):
         """The least `value` among the trials that are running together."""
         return value
 
+    def once(self, values: State) -> State:
+        """`values` that are used in several places, where XLA must not work them out at each."""
+        return values
+
     def stack(self, arrays: Sequence[Array], axis: int) -> Array:
         return jnp.stack(arrays, axis)
 

@@ -18,7 +18,7 @@ from jax import Array, lax
 from jaxbandit._core.arrays import as_bits, key_of, lowest_bit, put, score_of, take, window
 from jaxbandit._core.layouts.base import Layout, Leader, Ranking, Segment, Tree
 from jaxbandit._core.records import STATIC, State
-from jaxbandit._jax import marked
+from jaxbandit._jax import materialized
 
 _SLOT_BITS = 29
 _LAST_SLOT = 2**_SLOT_BITS - 1
@@ -39,7 +39,7 @@ class Cpu(Layout):
         )
 
     def read(self, data: Array, fields: int, index: Array) -> Array:
-        return _materialized(super().read(data, fields, _unsigned(index)))
+        return materialized(super().read(data, fields, _unsigned(index)))
 
     def write(self, data: Array, index: Array, words: Array, wanted: Array | None) -> Array:
         rows = words.reshape(-1, words.shape[-1])
@@ -112,11 +112,11 @@ class PackedRanking(Ranking):
         others: list[Array] = []  # the best of the other slots under each node of the path
         for node in path[:-1]:
             others.append(
-                _materialized(
+                materialized(
                     functools.reduce(_higher, [*_siblings(self.nodes, node), *others[-1:]])
                 )
             )
-        nodes, new = self.nodes, _materialized(_node(jnp.stack(scores), slot))
+        nodes, new = self.nodes, materialized(_node(jnp.stack(scores), slot))
         for node, other in zip(
             path[:0:-1], others[::-1], strict=True
         ):  # the root waits for all reads
@@ -187,7 +187,7 @@ def _node(score: Array, slot: Array) -> Array:
 
 def _leader(node: Array) -> Leader:
     """The score and the slot of a packed node."""
-    bits = _materialized(lax.bitcast_convert_type(node, jnp.int64))
+    bits = materialized(lax.bitcast_convert_type(node, jnp.int64))
     key = (bits >> _SLOT_BITS).astype(jnp.int32)  # which drops the offset
     return Leader(score_of(key), ~bits.astype(jnp.int32) & _LAST_SLOT)
 
@@ -204,15 +204,3 @@ def _higher(a: Array, b: Array) -> Array:
 def _siblings(nodes: Array, node: Array) -> list[Array]:
     """The three other nodes of the row that holds `node`."""
     return [take(nodes, node ^ other) for other in (1, 2, 3)]
-
-
-_unchanged = jax.jit(lax.optimization_barrier)
-
-
-def _materialized(value: Array) -> Array:
-    """`value`, worked out here and now.
-
-    XLA would repeat a read wherever it is used, even after a later write, and then copy the whole
-    array to keep the old value. It cannot see into this call, which compiles to nothing.
-    """
-    return marked(_unchanged(value), inlineable="false")

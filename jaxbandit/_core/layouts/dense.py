@@ -25,10 +25,13 @@ from jaxbandit._core.arrays import either, key_of, pick, put, score_of, take, wi
 from jaxbandit._core.layouts.base import Leader, Ranking, Segment
 from jaxbandit._core.layouts.in_step import InStep
 from jaxbandit._core.records import Records
+from jaxbandit._jax import materialized
 
 Field = Any  # [size] int32; or if the slots are apart, a tuple of [] int32
 Fields = tuple[Field, ...]
 Bounds = tuple[Any, ...]  # a first slot, the slot after the last, and a slot to leave out
+CPU_RUN = 16
+"""The `fan_out` for a CPU."""
 _MOST_RUNS = 32  # more would take long to compile
 _MOST_PAIRS = 2**15  # that `inverse` compares to avoid a scatter, which takes linear memory
 _LOWEST = np.int32(-(2**31))  # a key below that of any score
@@ -88,6 +91,9 @@ class Dense(InStep):
         """With the slots apart, a barrier would end the kernel that holds them in registers."""
         return record if _is_apart(data[0]) else super().settled(data, record)
 
+    def once(self, values: Any) -> Any:
+        return _materialized(values) if self.fan_out == CPU_RUN else values
+
     def leader(self, keys: Field, bounds: Bounds | None = None) -> tuple[Array, Array]:
         """The highest of some [slots] `keys` within `bounds`, and the lowest slot that has it."""
         if _is_apart(keys):
@@ -115,6 +121,7 @@ class Dense(InStep):
     def write(self, data: Fields, index: Array, words: Fields, wanted: Array | None) -> Fields:
         old = tuple(x for x, y in zip(data, words, strict=True) if y is not None)
         new = tuple(y for y in words if y is not None)
+        new = self.once(new)  # or each word would be worked out again for every slot
         written = iter((_write_apart if _is_apart(old[0]) else _write)(old, index, new, wanted))
         return tuple(x if y is None else next(written) for x, y in zip(data, words, strict=True))
 
@@ -201,6 +208,11 @@ def trials_last(function: Callable[..., Any]) -> Callable[..., Any]:
 def _slots(size: int, index: Array) -> Array:
     """[size, 1, ...] the slots' numbers, to compare with an `index`."""
     return lax.broadcasted_iota(jnp.int32, (size, *[1] * index.ndim), 0)
+
+
+@trials_last
+def _materialized(values: Any) -> Any:
+    return jax.tree.map(materialized, values)
 
 
 @trials_last
