@@ -306,7 +306,7 @@ def pairing(_: argparse.Namespace) -> None:
     """How much less two neighbouring settings differ by chance under `pairing="arm"`."""
     print("| arms | regret | variance falls by | a pull costs | time to an equal interval |")
     print("|--:|---|--:|--:|--:|")
-    for n, trials, pulls in (10, 8_192, 1_024), (1_000, 512, 20_000):
+    for n, trials, pulls in (10, 8_192, 1_024), (1_000, 2_048, 20_000):
         job = functools.partial(
             jb.sweep,
             jb.good_arm.ucb,
@@ -318,7 +318,7 @@ def pairing(_: argparse.Namespace) -> None:
         )
         cells = [job(trials=trials, pairing=way).results for way in ("pull", "arm")]
         timed = [
-            functools.partial(seconds, job, trials=trials // 4, pairing=x) for x in ("pull", "arm")
+            functools.partial(seconds, job, trials=trials // 8, pairing=x) for x in ("pull", "arm")
         ]
         times = np.array([[pinned(1, run) for run in timed] for _ in range(RUNS + 1)][1:])
         costs = (times[:, 1] / times[:, 0]).tolist()

@@ -132,9 +132,10 @@ def test_trials_that_go_in_step_do_not_disturb_each_other(algorithm):
 )
 def test_the_dense_layout_makes_the_pulls_of_the_trees(algorithm, platform):
     """Which the other tests hold to the plain references. An algorithm's name picks its device."""
-    arms = jb.gaussian(np.linspace(-1, 2, 19), 0.5)
+    n = 5 if platform == "dense gpu" else 19  # A CPU passes over 16 at a time; a GPU, one by one.
+    arms = jb.gaussian(np.linspace(-1, 2, n), 0.5)
     if algorithm.needs_range:
-        arms = jb.bernoulli(np.linspace(0, 1, 19))
+        arms = jb.bernoulli(np.linspace(0, 1, n))
     dense, trees = (trace_as_on(x, algorithm, arms, pulls=300, seed=2) for x in (platform, "cpu"))
     np.testing.assert_array_equal(dense.arms, trees.arms)
     np.testing.assert_array_equal(dense.recommended, trees.recommended)

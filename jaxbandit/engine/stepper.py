@@ -32,7 +32,7 @@ from jaxbandit.engine._recorders import (
     opened_and_pruned,
     pytree,
 )
-from jaxbandit.engine._step import Lane, Step, Trial
+from jaxbandit.engine._step import ArmRequest, Lane, Step, Trial
 from jaxbandit.engine.user_code import trace_refusing_host_randomness
 from jaxbandit.protocol import NO_ARM, Algorithm, Pull, goal_of, traits_of
 
@@ -122,6 +122,8 @@ class StepperState:
     params: dict[str, Array]  # in the working frame
     drawn: Array | None  # [n] the trial's own means, as in `Lane`
     is_sound: Array  # [] bool, whether the numbers that `init` was given are usable
+    noise: Array  # of the next pull. It is drawn a step ahead, or XLA would draw it at each use.
+    coin: Array  # [] likewise
     horizon: int = dataclasses.field(metadata=STATIC)
 
 
@@ -217,18 +219,17 @@ class Stepper:
     def step(self, state: Any) -> tuple[Any, Pulled]:
         """Make one pull: `select`, draw a reward from the arms, and `observe` it."""
         step, lane, trial = self._parts(state)
-        noise, coin = self._random_numbers(state)
-        request = step.select(trial.state, lane, coin)
-        reward = step.reward(trial.state, lane, self._group.shared, request, noise)
+        request = step.select(trial.state, lane, state.coin)
+        reward = step.reward(trial.state, lane, self._group.shared, request, state.noise)
         bracket = bracket_of(step.steps, trial.state.algorithm, request.pull)
         made = Pulled(jnp.int32(request.pull.arm), self._outward(reward), bracket)
-        return self._observed(state, request, reward, coin), made
+        return self._observed(state, request, reward), made
 
     @_compiled
     def select(self, state: Any) -> Choice:
         """The pull that the algorithm asks for next. Until `observe`, it stays the same."""
         step, lane, trial = self._parts(state)
-        pull = step.select(trial.state, lane, self._random_numbers(state)[1]).pull
+        pull = step.select(trial.state, lane, state.coin).pull
         bracket = bracket_of(step.steps, trial.state.algorithm, pull)
         return Choice(jnp.int32(pull.arm), bracket, jnp.int32(pull.tag))
 
@@ -260,22 +261,19 @@ class Stepper:
                 is_chance if self._cell.arms.kind == "bernoulli" else jnp.isfinite(drawn)
             ).all()
         blank: Any = None
-        state = StepperState(blank, keys, params, drawn, is_sound, horizon)
+        state = StepperState(blank, keys, params, drawn, is_sound, blank, blank, horizon)
         step, lane, _ = self._parts(state)
-        return dataclasses.replace(state, trial=step.initial(lane, self._group.shared))
+        return self._before_a_pull(state, step.initial(lane, self._group.shared))
 
     @_compiled
     def _observe(self, state: StepperState, pull: Pull, reward: Array) -> StepperState:
         request = self._parts(state)[0].request(state.trial.state, pull)
-        coin = self._random_numbers(state)[1]
-        return self._observed(state, request, reward.astype(jnp.float32), coin)
+        return self._observed(state, request, reward.astype(jnp.float32))
 
-    def _observed(
-        self, state: StepperState, request: Any, reward: Array, coin: Array
-    ) -> StepperState:
+    def _observed(self, state: StepperState, request: ArmRequest, reward: Array) -> StepperState:
         step, lane, trial = self._parts(state)
-        trial = step.observe(step.steps.observe, trial, lane, request, reward, coin)
-        return dataclasses.replace(state, trial=step.record(trial, lane, coin))
+        trial = step.observe(step.steps.observe, trial, lane, request, reward, state.coin)
+        return self._before_a_pull(state, step.record(trial, lane, state.coin))
 
     @_compiled
     def _view(self, state: StepperState) -> View:
@@ -320,11 +318,11 @@ class Stepper:
         lane = Lane(state.keys, np.int32(0), True, {**known, "params": state.params}, state.drawn)
         return step, lane, state.trial
 
-    def _random_numbers(self, state: StepperState) -> tuple[Array, Array]:
-        """The noise and the coin of the next pull."""
-        step, lane, trial = self._parts(state)
-        pulls = trial.state.pulls
-        return step.drawn(step.block_keys(lane, pulls // BLOCK), pulls & (BLOCK - 1))
+    def _before_a_pull(self, state: StepperState, trial: Trial) -> StepperState:
+        """The state with this trial, and with the random numbers of its next pull."""
+        (step, lane, _), pulls = self._parts(state), trial.state.pulls
+        noise, coin = step.drawn(step.block_keys(lane, pulls // BLOCK), pulls & (BLOCK - 1))
+        return dataclasses.replace(state, trial=trial, noise=noise, coin=coin)
 
     def _inward(self, value: Any) -> Any:
         """Into the working frame, before any rounding to float32 if the value is on the host."""
