@@ -35,10 +35,10 @@ def searches() -> None:
     (agents, tasks), means = map(range, scores.shape), scores.mean(axis=1)
     options: Any = {"items": tasks, "top": BEST, "noisy": False, "reward_range": (0, 1)}
     options |= {"budget": round(0.05 * scores.size), "progress": False}
-    tops = [jb.search(lambda a, t: scores[a, t], agents, seed=x, **options).top for x in range(100)]
+    tops = [jb.search(lambda a, t: scores[a, t], agents, seed=x, **options).top for x in range(60)]
     gaps = np.sort(means)[-BEST:].mean() - means[np.array(tops)].mean(axis=1)
     rows = [["search", cell(intervals.mean(100 * gaps), ".2f")]]
-    table("Regret in points, of 100 searches", ["algorithm", "5%"], rows)
+    table("Regret in points, of 60 searches", ["algorithm", "5%"], rows)
 
 
 def near_ties(n: int = NEAR_TIES, items: int = ITEMS) -> list[jb.Arms]:
@@ -62,15 +62,15 @@ def errors() -> None:
     for arms in near_ties():
         for delta in (0.05, 0.5):
             algorithm = jb.top_k.certify(K, EPSILON, delta=delta)
-            result = run(algorithm, arms, pulls=2 * 10**5, trials=1_000)
+            result = run(algorithm, arms, pulls=2 * 10**5, trials=200)
             wrong = result.stopped & (result.shortfall() > EPSILON)
             stops = cell(result.estimate("stopping_time"))
             rows.append([arms.name, delta, int(wrong.sum()), int((~result.stopped).sum()), stops])
     header = ["arms", "δ", "wrong certificates", "did not stop", "median pulls"]
-    table("Of 1,000 trials with near ties", header, rows)
+    table("Of 200 trials with near ties", header, rows)
 
 
-def search_errors(runs: int = 20) -> None:
+def search_errors(runs: int = 10) -> None:
     """Through `search`, at δ = 0.2. A call fails just where its score would show the truth."""
     scores = np.asarray(near_ties(12, 100)[2].scores)
     (candidates, items), rng = map(range, scores.shape), np.random.default_rng(0)

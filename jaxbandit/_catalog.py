@@ -66,9 +66,14 @@ def check_storable(algorithm: Any) -> None:
         )
 
 
-def default_factory(*, discovers: bool, certifies: bool = False, on_items: bool = False) -> Factory:
+def default_factory(
+    *, discovers: bool, selects: bool = False, certifies: bool = False, on_items: bool = False
+) -> Factory:
+    """For arms beyond a threshold if it `discovers`, the best k if it `selects`, or else one."""
     if discovers:
         return discovery.evalue_search
+    if selects:  # A search that does not certify follows the ranks, in place of equal shares.
+        return top_k.certify if certifies else top_k.uniform
     if certifies:
         return good_arm.certify
     return good_arm.paired if on_items else good_arm.empirical_bayes
@@ -77,6 +82,7 @@ def default_factory(*, discovers: bool, certifies: bool = False, on_items: bool 
 def default_algorithm(
     *,
     threshold: float | None = None,
+    top: int | None = None,
     epsilon: float | None = None,
     minimize: bool = False,
     delta: float | None = None,
@@ -85,13 +91,18 @@ def default_algorithm(
     """`default_factory`'s algorithm, for the arguments that `search` and `plan` take."""
     if threshold is not None and epsilon is not None:
         raise ValueError("give epsilon to seek the best, or threshold to seek all beyond it")
+    if threshold is not None and top is not None:
+        raise ValueError("give top to seek the best few, or threshold to seek all beyond it")
     delta = DEFAULT_DELTA if delta is None else delta
     factory = default_factory(
-        discovers=threshold is not None, certifies=epsilon is not None, on_items=on_items
+        discovers=threshold is not None,
+        selects=top is not None,
+        certifies=epsilon is not None,
+        on_items=on_items,
     )
     if threshold is not None:
         return factory(threshold, delta=delta, below=minimize)
-    return factory(*([] if epsilon is None else [epsilon]), delta=delta, minimize=minimize)
+    return factory(*(x for x in (top, epsilon) if x is not None), delta=delta, minimize=minimize)
 
 
 def uniform_baseline(algorithm: Algorithm) -> Algorithm | None:

@@ -55,6 +55,6 @@ TOP_K = Goal(
     required_in="options",
     low_setting="minimize",
     choice="arms",
-    without_noise="search without epsilon",
+    without_noise="leave out epsilon, or use uniform or successive_rejects",
 )
 GOALS = {goal.name: goal for goal in (GOOD_ARM, DISCOVERY, TOP_K)}

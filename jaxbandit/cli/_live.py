@@ -28,12 +28,14 @@ def init(args: argparse.Namespace) -> None:
     from jaxbandit.live.session import LabSession
     from jaxbandit.log.design import DesignOptions
 
+    sigma = args.sigma if isinstance(args.sigma, int | float) else None
+    is_stated = sigma is not None or bool(args.range)
+    if args.top is not None and args.epsilon is None and is_stated and not args.algorithm:
+        args.epsilon = 0.0  # `certify` selects far better than equal shares, stop or no stop.
     if args.epsilon is not None and args.threshold is None and not args.algorithm:
         args.algorithm = [default_factory(discovers=False, certifies=True).__name__]
     (algorithm,) = _options.build_algorithms(args)
-    sigma = args.sigma if isinstance(args.sigma, int | float) else None
     pilot = None if args.pilot is None else _table(args, args.pilot or args.source)
-    is_stated = sigma is not None or bool(args.range)
     if args.pilot:  # The flags that read a file were for the pilot.
         workaround = "beside --pilot FILE those are for the pilot: list each label once, in UTF-8"
         arms = _labels(args, args.source, workaround=workaround)

@@ -89,7 +89,11 @@ def _add_init(steps: Any) -> None:
         help="how many plates you plan, by which `live ask --repeats` paces itself",
     )
     _options.add_seed(group)
-    _options.add_algorithm(init, without_threshold="empirical-bayes, or certify with --epsilon")
+    _options.add_algorithm(
+        init,
+        without_threshold="empirical-bayes, or certify with --epsilon",
+        with_top="certify, which needs --sigma or --range, or without those uniform",
+    )
     _sources.add_source(init)
 
 
@@ -197,7 +201,7 @@ def _add_status(steps: Any) -> None:
         steps,
         _live.status,
         "",
-        "show the recommended arm, or the discoveries so far",
+        "show the recommended arm, the selected arms or the discoveries so far",
         details="Each discovery is listed with its ln e, if the algorithm keeps e-values. It also "
         "prints the guarantee, and warns if the answers contradict what that assumes.",
         example="--table hits.csv",

@@ -41,10 +41,16 @@ _SETTING_FLAGS: dict[str, dict[str, Any]] = {
     },
     "below": {**_SWITCH, "help": "discover the arms below the threshold instead"},
     "two_sided": {**_SWITCH, "help": "discover the arms on either side of the threshold"},
+    "top": {
+        "type": int,
+        "metavar": "K",
+        "help": "without a threshold: select the best K arms, in place of one",
+    },
     "epsilon": {
         "type": float,
         "metavar": "X",
-        "help": "without a threshold: an arm is good enough if its mean is within X of the best",
+        "help": "without a threshold: an arm is good enough if its mean is within X of the best, "
+        "or with --top, of the K-th best",
     },
     "minimize": {**_SWITCH, "help": "without a threshold: the lowest mean is the best"},
     "delta": {
@@ -185,10 +191,14 @@ def save_plot(draw: Callable[[Axes], object], path: Path) -> None:
 
 
 def add_algorithm(
-    parser: argparse.ArgumentParser, many: bool = False, without_threshold: str = "empirical-bayes"
+    parser: argparse.ArgumentParser,
+    many: bool = False,
+    without_threshold: str = "empirical-bayes",
+    with_top: str | None = "successive-rejects, or certify if there is an --epsilon",
 ) -> None:
-    """`without_threshold` is how the help names the default for one good arm."""
+    """The last two are how the help names the defaults for one good arm, and for the best k."""
     default = f"evalue-search with --threshold, and otherwise {without_threshold}"
+    default += f". With --top it is {with_top}" if with_top else ""
     group = parser.add_argument_group("goal and algorithm")
     group.add_argument(
         "--algorithm",
@@ -201,7 +211,9 @@ def add_algorithm(
         * many,
     )
     for name, keywords in _SETTING_FLAGS.items():
-        group.add_argument(f"--{name.replace('_', '-')}", **keywords)
+        is_hidden = name == "top" and not with_top  # It is taken, to be refused with a reason.
+        help = argparse.SUPPRESS if is_hidden else keywords["help"]
+        group.add_argument(f"--{name.replace('_', '-')}", **keywords | {"help": help})
     parser.set_defaults(many_algorithms=many)
 
 
@@ -209,7 +221,7 @@ def factories(
     args: argparse.Namespace, swept: Collection[str] = (), optional: Collection[str] = ()
 ) -> list[functools.partial[jb.Algorithm]]:
     """Each algorithm's factory with the flags that it takes. `optional` flags may go unused."""
-    from jaxbandit import _catalog
+    from jaxbandit import _catalog, _checks
 
     flags = given(args, _SETTING_FLAGS)
     discovers = "threshold" in flags or "threshold" in swept
@@ -217,8 +229,26 @@ def factories(
         raise ValueError("--minimize does not go with --threshold: for low means, use --below")
     if not discovers and "below" in flags:
         raise ValueError("--below needs --threshold: to seek the lowest mean, use --minimize")
-    known = _catalog.factories("discovery" if discovers else "good_arm")
-    default = _catalog.default_factory(discovers=discovers).__name__
+    if discovers and "top" in flags:
+        raise ValueError("--top seeks the best few arms, so it does not go with --threshold")
+    goal, side = (
+        ("discovery", "with --threshold") if discovers else ("good_arm", "without --threshold")
+    )
+    default, implied = _catalog.default_factory(discovers=discovers).__name__, {}
+    if "top" in flags:
+        goal, side, implied = (
+            "top_k",
+            "with --top",
+            {"k": _checks.integer("--top", flags.pop("top"))},
+        )
+        default = _catalog.default_factory(
+            discovers=False, selects=True, certifies="epsilon" in flags
+        ).__name__
+        optional = ()  # No summary of a selection takes an ε.
+        if "pulls" in args:  # A simulation knows its budget.
+            implied["budget"] = args.pulls
+            default = default if "epsilon" in flags else jb.top_k.successive_rejects.__name__
+    known = _catalog.factories(goal)
     specs = args.algorithm or [default.replace("_", "-")]
     if len(specs) > 1 and not args.many_algorithms:
         raise ValueError("--algorithm can be given only once here")
@@ -227,11 +257,10 @@ def factories(
         name, _, listed = spec.partition(":")
         if name.replace("-", "_") not in known:
             names = ", ".join(known).replace("_", "-")
-            side = "with" if discovers else "without"
-            raise ValueError(f"--algorithm {side} --threshold must be one of {names}; got {name!r}")
+            raise ValueError(f"--algorithm {side} must be one of {names}; got {name!r}")
         factory = known[name.replace("-", "_")]
         taken = inspect.signature(factory).parameters
-        settings = {key: value for key, value in flags.items() if key in taken}
+        settings = {key: value for key, value in (flags | implied).items() if key in taken}
         used |= set(settings)
         for key, value in map(assignment, filter(None, listed.split(","))):
             if key not in taken:

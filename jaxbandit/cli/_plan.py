@@ -50,7 +50,7 @@ def register(commands: Any) -> None:
         metavar="FILE",
         help="where to save the plot, as PNG, PDF or SVG (default output/plan.png)",
     )
-    _options.add_algorithm(parser)
+    _options.add_algorithm(parser, with_top=None)
     _sources.add_source(parser)
     parser.set_defaults(handler=_plan)
 
@@ -59,6 +59,11 @@ def _plan(args: argparse.Namespace) -> None:
     from jaxbandit._flags import as_flags
     from jaxbandit.planning import with_source
 
+    if args.top is not None:
+        raise ValueError(
+            "a plan cannot be made for the best k. To see what a budget buys, use `jaxbandit run "
+            "SOURCE --top K --pulls N`"
+        )
     (factory,) = _options.factories(args, optional=["epsilon"])
     if args.plot.suffix.lower() not in (".png", ".pdf", ".svg"):
         raise ValueError(f"--plot must end in .png, .pdf or .svg, got {args.plot}")

@@ -129,16 +129,18 @@ def _summary_options(args: argparse.Namespace) -> dict[str, Any]:
     swept = [_options.assignment(axis)[0] for axis in vars(args).get("grid", [])]
     discovers = args.threshold is not None or "threshold" in swept
     if args.k is not None and not discovers:
-        raise ValueError("--k counts discoveries, so it needs --threshold")
+        raise ValueError(
+            "--k counts discoveries, so it needs --threshold. For the best K, use --top"
+        )
     if args.epsilon is not None and discovers:
         raise ValueError(
             "--epsilon is for finding one good arm, so it does not go with --threshold"
         )
     if args.k is not None:
         return {"k": _checks.integer("k", args.k)}
-    return (
-        {} if args.epsilon is None else {"epsilon": _checks.not_negative("epsilon", args.epsilon)}
-    )
+    if args.epsilon is None or args.top is not None:
+        return {}
+    return {"epsilon": _checks.not_negative("epsilon", args.epsilon)}
 
 
 def _output_paths(stem: str | None, checkpoint: str | None) -> list[Path]:

@@ -31,7 +31,7 @@ def may_be_contradicted(ledger: LabLedger) -> bool:
     claim = Claim(Promise.OTHER, None, "").assuming(Topic.NOISE, Standing.STATED)
     if design.reference:
         claim = claim.assuming(Topic.EXCHANGEABILITY, Standing.STATED)
-    elif design.sigma is None and design.goal == "discovery":
+    elif design.sigma is None and design.tests_arms:
         claim = claim.assuming(Topic.SYMMETRY, Standing.STATED)
     return bool(with_assumptions(checked_noise(claim, ledger, ()), ledger, ()).warnings)
 
@@ -75,7 +75,7 @@ def _checked_rounds(
     sought = 0 if objective.two_sided else objective.sign
     if claim.rests_on(Topic.STEADY_MEANS) and (drift := _plate_statistics.drift(rows, sought)):
         remedy = "Start again, and make each round a whole cycle, such as a week."
-        if ledger.design.goal == "discovery":
+        if ledger.design.tests_arms:
             remedy += (
                 " Or start evalue_search with a reference at threshold 0, which cancels drift."
             )

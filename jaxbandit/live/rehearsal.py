@@ -60,7 +60,7 @@ class Rehearsal:
                 ledger.on_tell([*ledger.rounds[-1]], rewards)
             reports.append(replay.trial().report())
         stopped = int(_first_plate([report.stopped for report in reports]))
-        if self.design.goal == "good_arm":
+        if not self.design.tests_arms:
             chosen = [ledger.seated[int(report.arm)] for report in reports]
             return Outcome(stopped, recommended=np.array(chosen))
         seats, below = ledger.seats, getattr(reports[-1], "below", None)

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxbandit._goals import GOALS
 from jaxbandit._objective import Objective
 from jaxbandit._traits import NoiseModel, Traits
 
@@ -108,6 +109,11 @@ class Design:
         return self.algorithm.partition(".")[0]
 
     @property
+    def tests_arms(self) -> bool:
+        """Whether arms are tested against a threshold, and not compared with each other."""
+        return GOALS[self.goal].tests_arms
+
+    @property
     def controls(self) -> set[str]:
         """The labels that the algorithm knows nothing of."""
         return {*self.reference, *self.positive}
@@ -129,7 +135,7 @@ class Design:
     @property
     def learns_scale(self) -> bool:
         """Whether the algorithm steers by a σ that is estimated from the answers."""
-        return self.sigma is None and self.goal == "good_arm"
+        return self.sigma is None and not self.tests_arms
 
     @property
     def claims_nothing(self) -> bool:

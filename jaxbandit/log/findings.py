@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 from jaxbandit import _text
 from jaxbandit._checks import Floats
 from jaxbandit._claims import Promise, Standing, Topic
+from jaxbandit._goals import DISCOVERY, GOALS, GOOD_ARM, TOP_K
 from jaxbandit._text import chance
 from jaxbandit.log import _intervals
 from jaxbandit.log.claims import claim_of
@@ -28,8 +29,8 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _VERDICTS = (
-    "recommended", "discovery", "undecided", "ruled out", "beaten", "not measured", "retired",
-    "reference", "positive control",
+    "recommended", "selected", "discovery", "undecided", "ruled out", "beaten", "not measured",
+    "retired", "reference", "positive control",
 )  # fmt: skip
 _SUM_ROUNDING = 1e-12  # the relative error of a mean of float64 rewards
 
@@ -49,30 +50,39 @@ class Findings:
         discovered: The numbers of the arms that are declared to be beyond the threshold. First
             come those that the algorithm accepted, earliest first. In a one-sided search on items,
             they are followed by any arm that was scored on every item and whose exact mean is
-            beyond the threshold. It is empty if one good arm is sought.
+            beyond the threshold. It is empty for other goals.
         log_evalues: [arms], NaN for a reference; or None if the algorithm keeps none.
         below: [arms] whether each arm's evidence is for a low mean.
         recommended: An arm, or None.
+        selected: If the best k are sought, up to k measured arms, with the best mean first.
     """
 
     def __init__(self, replay: Replay, client: Client[Any]) -> None:
         self._ledger, self._design = ledger, design = replay.ledger, replay.design
         self._replay, self._client, self._doubtful = replay, client, ledger.doubtful_tickets()
-        trial = (replay.at_worst(self._doubtful) if design.goal == "discovery" else replay).trial()
+        trial = (replay.at_worst(self._doubtful) if design.tests_arms else replay).trial()
         self._report, self._frame = trial.report(), trial.frame
         self.counts, self.means = _means(ledger)
         self.discovered: list[int] = []
         self.log_evalues: Floats | None = None
         self.recommended: int | None = None
+        self.selected: list[int] = []
         self.below = np.full(len(ledger.labels), design.objective.seeks_low)
-        if design.goal == "discovery":
-            self._read_discoveries()
-        elif ledger.answered:
-            self._read_recommendation()
+        read, self._own_fields = {
+            GOOD_ARM: (self._read_recommendation, self._recommendation_fields),
+            DISCOVERY: (self._read_discoveries, self._discovery_fields),
+            TOP_K: (self._read_selection, self._selection_fields),
+        }[GOALS[design.goal]]
+        read()
         self.claim = claim_of(ledger, client.with_assumptions, self.discovered)
 
+    @property
+    def winners(self) -> list[int]:
+        """The recommended arm, or the selected ones."""
+        return self.selected if self.recommended is None else [self.recommended]
+
     def status(self) -> Status:
-        ledger, is_discovery = self._ledger, self._design.goal == "discovery"
+        ledger = self._ledger
         return Status(
             algorithm=self._replay.name,
             guarantee=self.claim.text,
@@ -81,7 +91,7 @@ class Findings:
             stopped=bool(self._report.stopped),
             conclusion=self._conclusion() if self._report.stopped else None,
             warnings=self.claim.warnings + self._client.cautions(self.claim, ledger),
-            **(self._discovery_fields() if is_discovery else self._recommendation_fields()),
+            **self._own_fields(),
         )
 
     def table(self) -> pd.DataFrame:
@@ -91,13 +101,14 @@ class Findings:
         ledger, objective = self._ledger, self._design.objective
         lower, upper, meaning = self._shown_bounds
         verdicts = np.where(self.counts > 0, "undecided", "not measured").astype(object)
-        if self._is_a_test and self.certification().certified:
+        if (self._is_a_test or self.selected) and self.certification().certified:
             verdicts[:] = "ruled out"
         verdicts[self._beaten] = "beaten"
         verdicts[list(ledger.retired)] = "retired"
         verdicts[ledger.seats == NO_SEAT] = "positive control"
         verdicts[ledger.is_reference] = "reference"
         verdicts[self.discovered] = "discovery"
+        verdicts[self.selected] = "selected"
         if self.recommended is not None:
             verdicts[self.recommended] = "recommended"
         columns = {"label": ledger.labels, "count": self.counts, "mean": self.means}
@@ -130,13 +141,13 @@ class Findings:
         return self._design.objective.sign * self.means - 2 * errors
 
     def ruled_out(self) -> NDArray[np.bool_]:
-        """[arms] whether each is proven not to beat the winner by ε, or not to be a discovery."""
+        """[arms] whether each is proven not to beat a winner by ε, or not to be a discovery."""
         objective, (lower, upper, _) = self._design.objective, self._shown_bounds
         worst, best = (lower, upper)[:: objective.sign]
-        if self.recommended is not None:
+        if len(self.winners) == (objective.k or 1):
             if self.certification().certified:
-                return np.arange(len(best)) != self.recommended
-            return objective.sign * (best - worst[self.recommended]) < 0
+                return ~np.isin(np.arange(len(best)), self.winners)
+            return objective.sign * best < np.min(objective.sign * worst[self.winners])
         if objective.threshold is None or objective.two_sided:
             return np.zeros(len(best), bool)
         return objective.sign * (best - objective.threshold) <= 0
@@ -146,7 +157,7 @@ class Findings:
 
         An assumption on the topic `supposing` is taken to hold, unless the answers contradict it.
         """
-        if self.recommended is None and not self.discovered:
+        if not self.winners and not self.discovered:
             return Certification(False, "")
         if self.claim.warnings:
             reason = "Not certified: the scores contradict what the guarantee assumes."
@@ -159,6 +170,8 @@ class Findings:
 
     def _conclusion(self) -> str:
         """That the algorithm has stopped, and with what."""
+        if self.selected:
+            return f"The experiment is over. {self.certification().reason}"
         if self.recommended is None:
             return "The experiment is over: no arm is left to decide."
         label = _text.shorten(self._ledger.labels[self.recommended], 200)
@@ -188,18 +201,24 @@ class Findings:
 
     def _winner_proven(self) -> Certification:
         """By exact means, by the algorithm's own stop, or by intervals that rule out each rival."""
-        winner, objective = self.recommended, self._design.objective
-        sign, epsilon = objective.sign, objective.epsilon or 0.0
+        winners, objective = self.winners, self._design.objective
+        merits, epsilon = objective.sign * self.means, objective.epsilon or 0.0
+        if len(winners) < (objective.k or 1):
+            return Certification(False, f"Not certified: fewer than {objective.k:,} have a score.")
         rivals = self._ledger.seats != NO_SEAT
-        rivals[winner] = False
-        is_exact = self._has_every_item[rivals].all() and self._has_every_item[winner]
-        if is_exact and not (sign * (self.means[rivals] - self.means[winner]) > 0).any():
+        rivals[winners] = False
+        is_exact = self._has_every_item[rivals].all() and self._has_every_item[winners].all()
+        if is_exact and not (merits[rivals] > merits[winners].min()).any():
             reason = "Certified: every candidate was scored on all the items, and none did better."
             return Certification(True, reason)
 
-        what = f"within {epsilon:g} of the best" if epsilon else "the best"
-        proven = f"Certified: it is {what}, with probability at least"
-        if self.claim.promise is Promise.GOOD_ARM and self._stops_at_worst():
+        what = f"it is within {epsilon:g} of the best" if epsilon else "it is the best"
+        if objective.k is not None:
+            what = f"each is among the best {objective.k:,}"
+            what += f" or within {epsilon:g} of the last of them" if epsilon else ""
+        proven = f"Certified: {what}, with probability at least"
+        has_proof = self.claim.promise in (Promise.GOOD_ARM, Promise.GOOD_SELECTION)
+        if has_proof and self._stops_at_worst():
             return Certification(True, f"{proven} {chance(self.claim.level or 0)}.")
 
         if not (doubt := self._why_open(*self._bounds[:2])):
@@ -213,31 +232,32 @@ class Findings:
         return Certification(False, f"Not certified: {doubt}")
 
     def _why_open(self, lower: Floats, upper: Floats, *, are_all: bool = True) -> str | None:
-        """Why these intervals do not prove the winner, or None if they do.
+        """Why these intervals do not prove the winners, or None if they do.
 
         Unless they `are_all` to count, the rivals that were retired are left out.
         """
-        design, winner, objective = self._design, self.recommended, self._design.objective
+        design, winners, objective = self._design, self.winners, self._design.objective
         worst, best = (lower, upper)[:: objective.sign]
-        if not np.isfinite([worst[winner], best[winner]]).all():
+        if not np.isfinite([worst[winners], best[winners]]).all():
             remedy = " To get confidence bounds, give a reward_range."
             return f"this pick may be luck.{remedy if design.learns_scale else ''}"
         rivals = self._ledger.seats != NO_SEAT if are_all else self._in_the_running
-        rivals[winner] = False
+        rivals[winners] = False
         best_possible = (design.reward_range or (-math.inf, math.inf))[objective.sign > 0]
         hopes = np.where(np.isnan(best), best_possible, best)[rivals]
-        if left := int((objective.sign * (hopes - worst[winner]) > (objective.epsilon or 0)).sum()):
+        leads = objective.sign * hopes - np.min(objective.sign * worst[winners])
+        if left := int((leads > (objective.epsilon or 0)).sum()):
             unsettled = f"{left:,} of {_text.count(len(hopes), 'rival')}"
             return f"this pick may be luck, as {unsettled} cannot be ruled out yet."
         return None
 
     def _stops_at_worst(self) -> bool:
-        """Whether the algorithm has stopped on the winner, and would whatever failed calls hid."""
+        """Whether the algorithm has stopped on the winners, and would whatever failed calls hid."""
         worst = self._replay.at_worst(self._doubtful)
         if not self._report.stopped or (self._doubtful and worst is self._replay):
             return False
         report = worst.trial().report()
-        return bool(report.stopped) and self._ledger.seated[int(report.arm)] == self.recommended
+        return bool(report.stopped) and worst.chosen(report) == sorted(self.winners)
 
     @functools.cached_property
     def _bounds(self) -> tuple[Floats, Floats, str]:
@@ -311,7 +331,7 @@ class Findings:
     @property
     def _accepted(self) -> int:
         """How many arms the algorithm itself has accepted."""
-        is_discovery = self._design.goal == "discovery"
+        is_discovery = self._design.tests_arms
         return int(np.count_nonzero(self._report.accepted_at)) if is_discovery else 0
 
     def _read_discoveries(self) -> None:
@@ -332,11 +352,30 @@ class Findings:
 
     def _read_recommendation(self) -> None:
         """The algorithm's arm or, if that has been retired, the most promising of the others."""
+        if not self._ledger.answered:
+            return
         self.recommended = self._reported_arm
         eligible = self._in_the_running & (self.counts > 0)
         if self.recommended in self._ledger.retired:
             scores = np.where(eligible, self.cautious_scores(), -np.inf)
             self.recommended = int(scores.argmax()) if eligible.any() else None
+
+    def _read_selection(self) -> None:
+        """The algorithm's arms. The most promising others replace any retired or unmeasured."""
+        objective = self._design.objective
+        is_chosen = np.isin(np.arange(len(self.counts)), self._replay.chosen(self._report))
+        order = np.lexsort([-self.cautious_scores(), ~is_chosen])
+        arms = order[(self._in_the_running & (self.counts > 0))[order]][: objective.k]
+        self.selected = arms[np.argsort(-objective.sign * self.means[arms], kind="stable")].tolist()
+
+    def _selection_fields(self) -> dict[str, Any]:
+        sign, arms = self._design.objective.sign, self.selected
+        worst, best = (sign * end[arms] for end in self._shown_bounds[:2][::sign])
+        are_apart = len(arms) > 0 and bool((worst[:-1] > best[1:]).all())
+        return {
+            "top": [self._ledger.labels[arm] for arm in arms],
+            "order_is_known": are_apart and self.claim.assumptions_hold,
+        }
 
     @property
     def _reported_arm(self) -> int | None:

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _NAMED = 8  # arms in a plot
+_FINDINGS = "discovery", "recommended", "selected"
 
 
 def plot(design: Design, frame: pd.DataFrame, ax: Axes | None, rivals: int = 0) -> Axes:
@@ -28,14 +29,14 @@ def plot(design: Design, frame: pd.DataFrame, ax: Axes | None, rivals: int = 0) 
     frame["verdict"] = frame["verdict"].replace(dict.fromkeys(("ruled out", "beaten"), "undecided"))
     colours = {"undecided": "0.65", "reference": style.COLOURS[0]}
     colours["positive control"] = style.COLOURS[2]
-    colours |= dict.fromkeys(("discovery", "recommended"), style.COLOURS[1])
+    colours |= dict.fromkeys(_FINDINGS, style.COLOURS[1])
     for verdict, colour in colours.items():
         if len(arms := frame[frame["verdict"] == verdict]):
             group = "others" if verdict == "undecided" else verdict
             name = group if verdict == "recommended" else f"{group} ({len(arms):,})"
             size = 8 if verdict == "undecided" else 22
             ax.scatter(arms["x"], arms["mean"], size, colour, label=name, linewidths=0)
-    found = frame[frame["verdict"].isin(["discovery", "recommended"])]
+    found = frame[frame["verdict"].isin(_FINDINGS)]
     bounded = found.dropna(subset=["lower", "upper"])
     ax.vlines(bounded["x"], bounded["lower"], bounded["upper"], style.COLOURS[1], alpha=0.3, lw=1)
     if (threshold := design.objective.threshold) is not None:
@@ -48,7 +49,7 @@ def plot(design: Design, frame: pd.DataFrame, ax: Axes | None, rivals: int = 0) 
     meaning = "mean less the reference on the same plate" if design.reference else "mean"
     title = f"{len(frame):,} of {arms_in_all:,} arms, in {frame['count'].sum():,} measurements"
     legend = style.finish(ax, "measurements of the arm", meaning, title).get_legend()
-    if legend and design.goal == "good_arm":  # Left to itself, it may cover the winner's interval.
+    if legend and not design.tests_arms:  # Left to itself, it may cover a winner's interval.
         legend.set_loc("upper right" if design.objective.seeks_low else "lower right")
     return ax
 

@@ -52,17 +52,20 @@ class Status:
         guarantee: What is proven, and what that assumes.
         observations: How many measurements have been answered.
         pending: How many requests await an answer.
-        recommendation: The label of the recommended arm; None before any answer, or for discovery.
+        recommendation: The label of the recommended arm; None before any answer or for other goals.
         mean: That arm's mean, as the algorithm estimates it.
         average: The plain average of that arm's answers, which is its mean in `table()`.
         lower_bound: On its mean, at the confidence that `guarantee` gives; -inf if there is none,
             as when minimising.
         upper_bound: The bound that a minimising algorithm gives; inf if there is none.
         beaten: In a test with an ε or of rates, the arms that are proven to be worse than another.
-        discoveries: Labels in the order of acceptance; None when a good arm is sought.
+        discoveries: Labels in the order of acceptance; None for other goals.
         log_evalues: Of each discovery, for algorithms that keep e-values.
         sides: "above" or "below" for each discovery, when both are sought.
         z_primes: By plate, the Z′ of its positive controls and reference, if it has both.
+        top: When the best k are sought, the labels of those selected, with the best mean first.
+            They are fewer than k until enough arms have been measured.
+        order_is_known: With `top`, whether their intervals prove that order.
         stopped: Whether the algorithm has finished.
         conclusion: Once it has, a sentence that says so and names the winner.
         warnings: Where the answers speak against what `guarantee` assumes, or cannot be used yet.
@@ -83,6 +86,8 @@ class Status:
     log_evalues: list[float] | None = None
     sides: list[str] | None = None
     z_primes: dict[int, float] = dataclasses.field(default_factory=dict)
+    top: list[str] | None = None
+    order_is_known: bool | None = None
     conclusion: str | None = None
     warnings: list[str] = dataclasses.field(default_factory=list)
     _are_rates: bool = False  # The summary then shows percentages.
@@ -126,6 +131,11 @@ class Status:
                 evidence = f"  (ln e = {self.log_evalues[place]:.1f})" if self.log_evalues else ""
                 side = f"  {self.sides[place]}" if self.sides else ""
                 lines.append(f"  {shorten(label, 70)}{side}{evidence}")
+        if self.top:
+            shown = f" (the first {_LISTED} follow)" if len(self.top) > _LISTED else ""
+            lines.append(f"Selected: {len(self.top):,}{shown}")
+            lines += [f"  {shorten(label, 70)}" for label in self.top[:_LISTED]]
+            lines += filter(None, [wrap(order_sentence(self))])
         return lines or ["No arm is recommended yet."]
 
     def _estimate(self) -> list[str]:
@@ -157,3 +167,12 @@ class Status:
 
     def _repr_html_(self) -> str:
         return f'<pre class="tex2jax_ignore mathjax_ignore">{html.escape(self.summary())}</pre>'
+
+
+def order_sentence(status: Status) -> str:
+    """Whether the order within the best k is known; nothing for another goal, or for one arm."""
+    if len(status.top or ()) < 2:
+        return ""
+    if status.order_is_known:
+        return "The order among them is known, as their intervals do not overlap."
+    return "The order among them is not known: they are listed by their means, which may be luck."

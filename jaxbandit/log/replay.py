@@ -14,6 +14,7 @@ from jaxbandit._core.frame import Frame
 from jaxbandit.log.design import Design, seeded_stream
 from jaxbandit.log.ledger import NO_SEAT, Ledger, RequestState, TicketRows
 from jaxbandit.log.trial import LiveTrial, Pulls
+from jaxbandit.protocol import goal_of
 
 _BATCH = 2**18  # rewards handed over at once
 _POOLED = 4  # the degrees of freedom with which the spread of all rewards enters a learnt scale
@@ -59,7 +60,7 @@ class Replay(abc.ABC):
     def evidence(self, tickets: NDArray[np.intp]) -> tuple[NDArray[np.intp], TicketRows]:
         """Those of the tickets that the rule is to see, and their rows as they count."""
         ledger = self.ledger
-        if ledger.retired and self.design.goal == "good_arm" and not self.stand_ins:
+        if ledger.retired and not self.design.tests_arms and not self.stand_ins:
             # Unmeasured, a retired arm is not recommended.
             tickets = tickets[~np.isin(ledger.rows["arm"][tickets], list(ledger.retired))]
         rows = ledger.as_evidence(ledger.rows[tickets])
@@ -71,21 +72,29 @@ class Replay(abc.ABC):
     def at_worst(self, tickets: list[int]) -> Replay:
         """This replay, had these requests scored what would least support its findings.
 
-        That is the worst end of the range for the recommended arm or for any discovery, and the
-        best end for a rival. It is this very replay if there is no such end.
+        That is the worst end of the range for a recommended or selected arm or for any discovery,
+        and the best end for a rival. It is this very replay if there is no such end.
         """
         ledger, design = self.ledger, self.design
         if not (tickets and design.reward_range) or design.objective.two_sided:
             return self
-        is_discovery = design.goal == "discovery"
-        winner = None if is_discovery else ledger.seated.get(int(self.trial().report().arm))
-        key = winner, sorted(tickets)
+        is_discovery = design.tests_arms
+        winners = [] if is_discovery else self.chosen(self.trial().report())
+        key = winners, sorted(tickets)
         if self._at_worst is None or self._at_worst[0] != key:
             worst, best = design.reward_range[:: design.objective.sign]
-            rewards = np.where(is_discovery | (ledger.rows["arm"][tickets] == winner), worst, best)
+            is_winner = np.isin(ledger.rows["arm"][tickets], winners)
+            rewards = np.where(is_discovery | is_winner, worst, best)
             stand_ins = dict(zip(tickets, rewards.tolist(), strict=True))
             self._at_worst = key, type(self)(ledger, stand_ins)
         return self._at_worst[1]
+
+    def chosen(self, report: Any) -> list[int]:
+        """The arms that a report recommends or selects, in increasing order."""
+        field = goal_of(self.algorithm).choice
+        assert field is not None
+        seats, seated = np.ravel(getattr(report, field)), self.ledger.seated
+        return sorted(seated[seat] for seat in seats.tolist() if seat in seated)
 
     def pull_of(self, arm: int) -> tuple[int, int]:
         """An arm's seat, and a tag by which the algorithm knows it."""

@@ -38,6 +38,7 @@ def first_entries(
     n = len(labels) - sum(map({*controls, *positive}.__contains__, labels))
     if not n:
         raise ValueError("arms is empty: it needs at least one label that is not a reference")
+    objective_of(algorithm).check_arms(n)
     noise = _known_noise(arms, len(labels), options)
     labels, noise = _with_controls_once(labels, noise, controls)
     noise = dataclasses.replace(noise, has_reference=bool(controls), items_run_out=bool(items))
@@ -117,8 +118,10 @@ def _with_controls_once(
 
 def _check_room(design: Design, algorithm: Algorithm) -> None:
     """Refuse a `capacity` for an algorithm that cannot leave arms out until they are added."""
-    traits, stops = design.traits, design.objective.epsilon is not None
-    if algorithm.withhold is None or traits.needs_own_pull_order or traits.has_brackets or stops:
+    traits, objective = design.traits, design.objective
+    compares_all = objective.epsilon is not None or objective.k is not None
+    is_rigid = algorithm.withhold is None or traits.needs_own_pull_order or traits.has_brackets
+    if is_rigid or compares_all:
         raise ValueError(
             f"capacity cannot be used with {algorithm.name}, which needs all its arms from the "
             "start; empirical_bayes and evalue_search can leave room for more"

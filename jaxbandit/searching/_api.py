@@ -45,6 +45,7 @@ def search(
     sigma: float | None = None,
     noisy: bool | None = None,
     minimize: bool = False,
+    top: int | None = None,
     epsilon: float | None = None,
     threshold: float | None = None,
     delta: float | None = None,
@@ -82,10 +83,12 @@ def search(
             replacement, and claims are about expected scores. False if it never does. By default
             up to 20 pairs are scored again before a certificate, which any change withholds.
         minimize: Seek low scores.
-        epsilon: Stop once a candidate is proven to be within this of the best.
+        top: Seek the best so many, from 1 to one less than all, in place of the single best.
+        epsilon: Stop once a candidate is proven to be within this of the best; with `top`, once
+            each that is selected is proven to be among the best, or within this of their last.
         threshold: Seek all candidates whose means are beyond it, with FDR control.
         delta: The error level of all that is claimed; 0.05 by default.
-        algorithm: One from `good_arm` or `discovery`, in place of the last four settings.
+        algorithm: One from `good_arm`, `top_k` or `discovery`, in place of the last five settings.
         workers: How many calls run at once, in threads or as coroutines; or an executor.
         in_flight: How many calls an executor is given at once. By default its own size, if it tells
             that, and otherwise the number of cores.
@@ -117,19 +120,23 @@ def search(
     is_default = algorithm is None
     shown = is_watched() if progress is None else _checks.flag("progress", progress)
     minimize = _checks.flag("minimize", minimize)
+    top = None if top is None else _checks.integer("top", top)
     if algorithm is None:
         algorithm = default_algorithm(
             threshold=threshold,
+            top=top,
             epsilon=epsilon,
             minimize=minimize,
             delta=delta,
             on_items=items is not None,
         )
     else:
-        _check_alone(algorithm, minimize, epsilon=epsilon, threshold=threshold, delta=delta)
+        stated = {"top": top, "epsilon": epsilon, "threshold": threshold, "delta": delta}
+        _check_alone(algorithm, minimize, **stated)
     if limits.batch:
         _check_batch(algorithm, items is not None)
     arms = labelled("candidate", candidates, labels)
+    objective_of(algorithm).check_arms(len(arms.values), "k" if top is None else "top")
     cases = None if items is None else labelled("item", items)
     contents, doubts = Contents(arms, cases), grid_warning(candidates, labels)
     earlier = None if reuse is None else read_reuse(reuse, contents)
@@ -223,7 +230,7 @@ def _check_alone(algorithm: Algorithm, minimize: bool, **settings: float | None)
         raise ValueError(f"{algorithm.name} cannot search, as it cannot go on past a failed call")
     objective = objective_of(algorithm)
     for name, value in settings.items():
-        if value is not None and value != getattr(objective, name):
+        if value is not None and value != getattr(objective, "k" if name == "top" else name):
             raise ValueError(f"{name} differs from the algorithm's: give it to the algorithm alone")
     if minimize and not objective.seeks_low:
         keyword = goal_of(algorithm).low_setting

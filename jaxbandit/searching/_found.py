@@ -12,6 +12,7 @@ from jaxbandit import _text
 from jaxbandit.exceptions import AnswerWarning, GuaranteeWarning
 from jaxbandit.log import plots
 from jaxbandit.log.findings import Findings
+from jaxbandit.log.records import order_sentence
 from jaxbandit.searching import _differences
 from jaxbandit.searching._candidates import LabelledValues
 from jaxbandit.searching._failures import LARGEST_SCORE
@@ -40,7 +41,8 @@ class Found:
 
     Attributes:
         best: The winner, which is one of the candidates; None if there is no score. With a
-            threshold it is the first of `discoveries`, if there is one.
+            threshold it is the first of `discoveries`, if there is one, and with `top` the
+            first of those.
         label: Its label.
         mean: The mean of the winner's scores. It tends to flatter the winner, which was picked
             for those scores.
@@ -51,8 +53,11 @@ class Found:
             `epsilon` of the best. With a threshold, True means that there is at least one
             discovery, and that the error rate of `discoveries` is controlled. False does not mean
             that the result is wrong: the evidence is too weak, or an assumption is in doubt, and
-            the summary says which. With `items`, the proof covers those items and not new ones.
+            the summary says which. With `top`, it is about the set and not about its order, so
+            not about `best`. With `items`, the proof covers those items and not new ones.
         discoveries: The candidates beyond the threshold, or None if there is no threshold.
+        top: The best candidates, as many as were asked for or have a score, with the best mean
+            first; None without `top`. The summary says whether that order is known.
         calls: How many were made, with those that failed and the rechecks, and without reused
             scores. In a batch, each item counts as one.
         failures: A row for each failed request: its candidate, item, calls and last error.
@@ -67,6 +72,7 @@ class Found:
     interval: tuple[float, float] | None
     certified: bool
     discoveries: list[Any] | None
+    top: list[Any] | None
     calls: int
     failures: pd.DataFrame
     guarantee: str
@@ -94,8 +100,9 @@ class Found:
             self._frame = self._ranked(frame.sort_index(), findings, candidates)
         status, self._meaning = self._status, frame.attrs["intervals"]
 
-        picked = self._frame[self._frame["verdict"].isin(["best", "discovery"])]
+        picked = self._frame[self._frame["verdict"].isin(["best", "selected", "discovery"])]
         self.discoveries = None if status.discoveries is None else list(picked["candidate"])
+        self.top = None if status.top is None else list(picked["candidate"])
         self.best = self.label = self.mean = self.interval = None
         if len(picked):
             top = picked.iloc[0]
@@ -180,9 +187,10 @@ class Found:
         failed = self.failures["candidate"].to_numpy(int)
         frame.insert(2, "failed", np.bincount(failed, minlength=len(frame)))
         frame["candidate"] = np.fromiter(candidates.values, object, len(frame))
-        is_discovery, sign = frame["verdict"] == "discovery", self._design.objective.sign
-        merit = np.where(is_discovery, sign * frame["mean"], findings.cautious_scores())
-        order = ["best", "discovery", "undecided", "ruled out", "no score", "dropped"]
+        is_found = frame["verdict"].isin(["selected", "discovery"])
+        sign = self._design.objective.sign
+        merit = np.where(is_found, sign * frame["mean"], findings.cautious_scores())
+        order = ["best", "selected", "discovery", "undecided", "ruled out", "no score", "dropped"]
         ranks = pd.Categorical(frame["verdict"], order).codes
         return frame.iloc[np.lexsort([-merit, ranks])].rename_axis("position")
 
@@ -214,6 +222,12 @@ class Found:
             return f"Found {found} {side} {threshold:g}."
         if self.label is None:
             return "No candidate has a score yet."
+        if self.top:
+            named = _short_labels(
+                list(self._frame["label"][: len(self.top)][:_LISTED]), _LABEL_WIDTH
+            )
+            more = ", ..." if len(self.top) > _LISTED else "."
+            return f"Top {len(self.top):,}: {', '.join(named)}{more}"
         mean, span = self._figures(self._frame.iloc[0])
         return f"Best: {_text.shorten(self.label, 200)}, with a mean of {mean} {span}".strip() + "."
 
@@ -266,7 +280,8 @@ class Found:
             f"Guarantee: {self.guarantee}",
             self._meaning,
         ]
-        heading = [self._heading(), self._verdict, self._scope(), cost, self._untried()]
+        verdict = [self._verdict, self._scope(), order_sentence(self._status)]
+        heading = [self._heading(), *verdict, cost, self._untried()]
         return _text.Report([*filter(None, heading)], rows, notes)
 
 

@@ -266,8 +266,8 @@ class SearchLoop:
         with self._session.findings() as findings:
             if not findings.certification(supposing=Topic.FIXED_SCORES).certified:
                 return False
-            winners = [findings.recommended] if findings.recommended is not None else []
-            tickets = _rechecks.tickets_to_recheck(self._ledger, winners + findings.discovered)
+            found = findings.winners + findings.discovered
+            tickets = _rechecks.tickets_to_recheck(self._ledger, found)
         self._to_recheck, self._has_rechecked = [*map(self._ledger.request, tickets[:left])], True
         return bool(tickets)
 

@@ -149,7 +149,7 @@ class SearchLedger(Ledger):
 
     def on_retire(self, arm: int) -> None:
         self.retired.add(arm)
-        if self.design.goal == "good_arm":  # Its scores no longer count.
+        if not self.design.tests_arms:  # Its scores no longer count.
             self.revision += 1
 
     def _unevenly_mended(self) -> list[int]:

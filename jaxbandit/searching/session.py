@@ -36,8 +36,7 @@ class SearchSession(Session[SearchLedger]):
         """
         with self.transaction() as ledger:
             replay, busy = self.replay(ledger), list(busy)
-            is_discovery = self.design.goal == "discovery"
-            first = replay.at_worst([*ledger.failures]) if is_discovery else replay
+            first = replay.at_worst([*ledger.failures]) if self.design.tests_arms else replay
             entry = _choosing.next_calls(first, count, busy)
             may_go_on = self.design.objective.epsilon is not None and not ledger.retired
             if not entry["arm"] and may_go_on and ledger.calls:

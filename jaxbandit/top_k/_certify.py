@@ -1,9 +1,13 @@
 """LUCB for the best k (Kalyanakrishnan et al., 2012), with the bounds of `good_arm.certify`.
 
 select the k arms with the highest lower bounds
-pull, in turn, the one of them whose lower bound is lowest
-          and the rival, among the others, whose upper bound is highest
-stop once that upper bound is at most that lower bound plus ε
+take the weakest of them, whose lower bound is lowest
+take its rival, whose upper bound is the highest of the others
+stop if that upper bound is at most that lower bound plus ε
+otherwise pull the one that has had fewer pulls
+
+LUCB pulls both. That stops about as soon, but lavishes pulls on the first arms to be selected,
+whose lower bounds then keep better arms out for long.
 """
 
 from __future__ import annotations
@@ -22,7 +26,7 @@ from jaxbandit._core.arrays import either
 from jaxbandit._core.capabilities import Capabilities, Plates
 from jaxbandit._core.layouts import layout_of
 from jaxbandit._core.records import Records
-from jaxbandit._core.steps import Steps
+from jaxbandit._core.steps import FOREVER, Steps
 from jaxbandit._core.tally import Tally
 from jaxbandit._goals import TOP_K
 from jaxbandit._text import chance
@@ -30,9 +34,10 @@ from jaxbandit._traits import Traits
 from jaxbandit.confidence import population
 from jaxbandit.confidence.betting import Bets
 from jaxbandit.protocol import NO_ARM, Algorithm, Context, Pull, Selection
-from jaxbandit.top_k._selected import SELECTED_TAGS, Selected, declared
+from jaxbandit.top_k._selected import SELECTED_TAGS, UNSELECTED, Entrant, Selected, declared
 
 _UPPER_SHARE = 0.8  # of δ, for the upper bounds of the k best arms; the rest is for n lower bounds
+_PERIOD = 12  # a selected arm gets at least one in this many pulls
 
 
 class Scored(NamedTuple):
@@ -45,7 +50,7 @@ class Scored(NamedTuple):
 class BoundsState(NamedTuple):
     arms: Records  # [n] `Scored`, by slot
     selected: Selected  # merit is the highest lower bound so far, and hope the lowest upper bound
-    rivals_turn: Array  # [] bool
+    waited: Array  # [] int32, the pulls since a selected arm's last
     stopped: Array  # [] bool
 
 
@@ -64,17 +69,16 @@ class _CertifiedTop(Steps):
         selected = Selected.start(context, key, context.n, self.k, hope=context.high)
         unpulled = Scored(Tally(selected.table.all().arm), Bets() if self.uses_variance else None)
         arms = Records.of(layout_of(context), context.n, unpulled)
-        return BoundsState(arms, selected, jnp.bool_(False), jnp.bool_(False))
+        return BoundsState(arms, selected, jnp.int32(0), jnp.bool_(False))
 
     def select(self, context: Context, state: BoundsState) -> Pull:
-        """The arm whose turn it is, or the other if that one has no item left or is withheld."""
+        """The weakest selected arm if it is due, unless it has no item left or is withheld."""
         table = state.selected.table
         weakest, rival = table.best("weakest"), table.best("hope")
-        if context.items:
-            is_exact = state.arms[weakest.slot].seen.count == context.items
-            weakest = weakest._replace(score=jnp.where(is_exact, -jnp.inf, weakest.score))
-        challenges = (weakest.score == -jnp.inf) | (state.rivals_turn & (rival.score > -jnp.inf))
-        arm, slot = table.pull(either(challenges, rival, weakest))
+        own, rivals = (state.arms[x.slot].seen.count for x in (weakest, rival))
+        is_due = (own <= rivals) | (state.waited >= _PERIOD - 1) | (rival.score == -jnp.inf)
+        is_offered = (weakest.score > -jnp.inf) & (own < (context.items or FOREVER))
+        arm, slot = table.pull(either(is_due & is_offered, weakest, rival))
         return Pull(jnp.where(state.stopped, NO_ARM, arm), slot)
 
     def absorb(
@@ -104,14 +108,15 @@ class _CertifiedTop(Steps):
         )
         lowest, highest = -selected.table.best("weakest").score, selected.table.best("hope").score
         stopped = highest <= lowest + context.params["epsilon"]
-        return BoundsState(state.arms.set(slot, arm), selected, ~state.rivals_turn, stopped)
+        return BoundsState(state.arms.set(slot, arm), selected, _waited(state, before), stopped)
 
     def report(self, context: Context, state: BoundsState) -> Selection:
         return Selection(state.selected.arms.all(), state.stopped)
 
     def withhold(self, context: Context, state: BoundsState, pull: Pull) -> BoundsState:
-        selected = state.selected._replace(table=state.selected.table.without(pull.tag))
-        return state._replace(selected=selected, rivals_turn=~state.rivals_turn)
+        table = state.selected.table
+        selected = state.selected._replace(table=table.without(pull.tag))
+        return state._replace(selected=selected, waited=_waited(state, table[pull.tag]))
 
     def _bounds(self, context: Context, arm: Scored) -> tuple[Array, Array]:
         """Any of the n arms' lower bounds may matter, but only the upper bounds of the best k."""
@@ -127,12 +132,16 @@ class _CertifiedTop(Steps):
         )
 
 
+def _waited(state: BoundsState, pulled: Entrant) -> Array:
+    return jnp.where(pulled.place == UNSELECTED, state.waited + 1, 0)
+
+
 def certify(k: int, epsilon: float, *, delta: float = 0.05, minimize: bool = False) -> Algorithm:
     """Stop once each of k arms is proven to be within ε of the k-th best mean, or above it.
 
-    It selects the k arms with the highest lower bounds. It pulls the weakest of them and the rival
-    with the highest upper bound in turn, until that rival cannot be more than ε better. The bounds
-    narrow to a point as an arm's items run out, and sooner if its scores lie close together.
+    It selects the k arms with the highest lower bounds. It pulls the weakest of them or the rival
+    with the highest upper bound, until that rival cannot be more than ε better. The bounds narrow
+    to a point as an arm's items run out, and sooner if its scores lie close together.
 
     Args:
         k: How many arms to select, from 1 to n - 1. Each k compiles a program of its own.

@@ -66,19 +66,21 @@ class _EqualShares(Steps):
         return state._replace(arms=state.arms.without(pull.tag))
 
 
-def uniform(k: int, *, minimize: bool = False) -> Algorithm:
+def uniform(k: int, *, delta: float = 0.05, minimize: bool = False) -> Algorithm:
     """Pull the arms in turn, in a random order, and select the k with the best means.
 
     Where items run out, it stops once every arm has had them all.
 
     Args:
         k: How many arms to select, from 1 to n - 1. Each k compiles a program of its own.
+        delta: The error level of the intervals that a search or an experiment reports. It affects
+            neither the pulls nor the selection.
         minimize: Seek the lowest means instead.
 
     >>> uniform(5)
-    top_k.uniform(k=5)
+    top_k.uniform(delta=0.05, k=5)
     """
-    k = _checks.integer("k", k)
-    claim = Claim.nothing("Nothing is proven: the selection may be luck.")
+    k, params = _checks.integer("k", k), {"delta": _checks.probability("delta", delta)}
+    claim = Claim.nothing("The rule that chooses the pulls proves nothing about its selection.")
     traits = Traits(claim=claim, item_claim=claim)
-    return declared("uniform", _EqualShares(k), traits, {}, {"k": k}, minimize)
+    return declared("uniform", _EqualShares(k), traits, params, {"k": k}, minimize)

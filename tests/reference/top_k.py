@@ -49,20 +49,26 @@ def check_certify(trace, n, k, epsilon, bounds, items=math.inf, tolerance=1e-5):
     rewards = {arm: [] for arm in range(n)}
     lower, upper = dict.fromkeys(rewards, -math.inf), dict.fromkeys(rewards, bounds([])[1])
     selected = trace.selected[0].tolist()  # The first pull is of an arm that is selected already.
+    waited = 0
     for t, (arm, reward) in enumerate(zip(trace.arms.tolist(), trace.rewards, strict=True)):
         weakest = min(selected, key=lower.get)
         rivals = [x for x in rewards if x not in selected and len(rewards[x]) < items]
         highest = max(map(upper.get, rivals), default=-math.inf)
         if highest <= lower[weakest] + epsilon:
             return t
-        if t % 2 or len(rewards[weakest]) == items:
-            assert arm in rivals and upper[arm] >= highest - tolerance
+        own = [len(rewards[x]) for x in selected if lower[x] <= lower[weakest] + tolerance]
+        others = [len(rewards[x]) for x in rivals if upper[x] >= highest - tolerance]
+        if arm in selected:
+            assert lower[arm] <= lower[weakest] + tolerance
+            assert len(rewards[arm]) <= max(others) or waited >= 11
         else:
-            assert arm in selected and lower[arm] <= lower[weakest] + tolerance
+            assert arm in rivals and upper[arm] >= highest - tolerance
+            assert max(own) == items or (len(rewards[arm]) < max(own) and waited < 11)
+        waited = 0 if arm in selected else waited + 1
         rewards[arm].append(reward)
         low, high = bounds(rewards[arm])
         lower[arm], upper[arm] = max(lower[arm], low), min(upper[arm], high)
         selected = trace.selected[t].tolist()
-        others = max(lower[x] for x in rewards if x not in selected)
-        assert len({*selected}) == k and min(map(lower.get, selected)) >= others - tolerance
+        rest = max(lower[x] for x in rewards if x not in selected)
+        assert len({*selected}) == k and min(map(lower.get, selected)) >= rest - tolerance
     raise AssertionError("it did not stop")
