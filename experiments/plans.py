@@ -168,7 +168,7 @@ def plates(runs: int = 300) -> None:
     table(f"{planned.plates} plates of {PLATE}", header, rows)
 
 
-def commands(truths: int = 30, count: int = 3) -> None:
+def commands(truths: int = 20, count: int = 3) -> None:
     """What plans foresee for `count` plates, with a pilot or controls, and what then comes."""
     found: dict[str, list[tuple[float, int]]] = {}
     for seed in range(truths):

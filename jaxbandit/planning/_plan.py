@@ -32,8 +32,6 @@ if TYPE_CHECKING:
 
 WITH_PILOT = "with the pilot"
 BY_HAND = "retest by hand"
-_NOISY_HITS = 1.5  # times the usual σ, at either end of the means
-_FEW_REPLICATES = 5
 _NOISE_PREMISES = {
     "bernoulli": "Each success or failure is assumed to be an event of its own, at the arm's rate.",
     "categorical": "Each rating is assumed to be a draw of its own from the arm's distribution.",
@@ -238,30 +236,7 @@ class Plan:
             learns_noise=self._noise_by_mean is not None,
             needs_symmetry=self._experiment.resolved.claim.rests_on(Topic.SYMMETRY),
         )
-        return [*against, *filter(None, [self._too_thin(), self._too_hopeful()])]
-
-    def _too_hopeful(self) -> str:
-        """A small budget finds only the easiest hits, of which a few noisy replicates say little.
-
-        `experiments/plans.py commands` shows the excess, and that plans with controls have none.
-        """
-        budget, setup = self._question.budget, self._experiment
-        if not (self._noise_by_mean and budget and self._budgets) or setup.reference:
-            return ""
-        (low, usual, high), counts = self._noise_by_mean, np.asarray(setup.arms.counts)
-        is_thin = max(low, high) > _NOISY_HITS * usual and np.median(counts) <= _FEW_REPLICATES
-        if (
-            not is_thin
-            or (run := next(iter(self._budgets.values())).budget_run).goal != "discovery"
-        ):
-            return ""
-        if 2 * run.true_discoveries(t=budget).mean() >= positive_counts(run).mean():
-            return ""
-        return (
-            "The hits seem noisier than the other arms, and this budget finds only the easiest of "
-            "them. So few replicates cannot show how easy those are, and a fresh start may make "
-            "only about half the discoveries shown. A budget for a goal, with k, is safer."
-        )
+        return [*against, *filter(None, [self._too_thin()])]
 
     def _too_thin(self) -> str:
         question, said = self._question, []

@@ -47,11 +47,8 @@ def test_a_law_gives_the_likelihood_that_integrating_over_sigma_does():
         assert shares == pytest.approx(plain / plain.sum(axis=1, keepdims=True), abs=1e-3)
 
 
-def test_a_small_budget_for_noisy_hits_is_not_flattered_and_comes_with_a_warning(monkeypatch):
+def test_the_allowance_for_the_noise_never_makes_a_hit_quieter(monkeypatch):
     pilot = read(replicates(MEANS, SIGMAS, seed=10))
-    algorithm = jb.discovery.evalue_search(0, evalue="symmetric")
-    plan = jb.plan(pilot, algorithm=algorithm, budget=500, trials=20)
-    assert "only the easiest" in plan.to_dict()["warning"]
     _, doubted = drawn(pilot, 0)
     monkeypatch.setattr(_noise_law, "_DOUBT", 0)
     _, fitted = drawn(pilot, 0)
