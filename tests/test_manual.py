@@ -79,10 +79,11 @@ def test_links_lead_somewhere(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
-def test_the_readme_shows_the_output_of_its_example():
-    [(_, _, pasted)] = EXAMPLE.findall(PAGES[0].read_text("utf-8"))
-    assert pasted and "..." not in pasted
-    assert not is_shown_by(pasted, re.sub(r"\d", "0", pasted))
+def test_the_readme_shows_the_output_of_its_examples():
+    simulating, stepping = EXAMPLE.findall(PAGES[0].read_text("utf-8"))
+    for _, _, pasted in simulating, stepping:
+        assert pasted and "..." not in pasted
+        assert not is_shown_by(pasted, re.sub(r"\d", "0", pasted))
 
 
 def test_the_readme_lists_every_page():
