@@ -100,7 +100,7 @@ class Policy(Steps):
             judge=judge,
             moments=Records.of(layout, size, Moments(zero, zero, squares)),
             slots=Records.of(layout, context.n, slots),
-            scores=Records.of(layout, size, jnp.int32(0)) if judge.arms.plan.count > 1 else None,
+            scores=Records.of(layout, size, jnp.int32(0)) if self.has_brackets else None,
             best_score=jnp.int32(0),
             best_slot=jnp.int32(0),
             # The judge's shuffles take the numbers of its brackets: 0, or up to 31.

@@ -98,8 +98,9 @@ class View(NamedTuple):
         selected: [n] bool, the k arms that it would choose now; all false if the goal is another.
         brackets: Their masks.
         failed: [] bool, whether the trial is not to be trusted: your function gave NaN or an arm
-            that does not exist, a reward or a traced mean was out of range, or the trial has
-            outrun the room that `pulls` made. Outside `jit` and `vmap`, `view` raises instead.
+            that does not exist, a reward or a traced number was out of range, `observe` got a
+            stale request, or the trial has outrun the room that `pulls` made. Outside `jit` and
+            `vmap`, `view` raises instead.
     """
 
     pulls: Array
@@ -122,6 +123,7 @@ class StepperState:
     params: dict[str, Array]  # in the working frame
     drawn: Array | None  # [n] the trial's own means, as in `Lane`
     is_sound: Array  # [] bool, whether the numbers that `init` was given are usable
+    is_in_turn: Array  # [] bool, whether every request that `observe` was given was the current one
     noise: Array  # of the next pull. It is drawn a step ahead, or XLA would draw it at each use.
     coin: Array  # [] likewise
     horizon: int = dataclasses.field(metadata=STATIC)
@@ -136,7 +138,7 @@ def stepper(algorithm: Algorithm, arms: Arms, *, pulls: float, pairing: str = "p
     Args:
         algorithm: Any, your own included.
         arms: What `step` samples. If the rewards come from elsewhere, through `observe`, it still
-            states their number, their noise scale and their range.
+            states their number, their noise scale, their range and roughly where they lie.
         pulls: The most steps that a trial will take. It sizes the arrays.
         pairing: As in `simulate`.
 
@@ -156,6 +158,13 @@ def _compiled(method: Callable[..., Any]) -> Any:
 
     @functools.wraps(method)
     def call(self: Stepper, state: Any, *arguments: Any) -> Any:
+        if not isinstance(state, StepperState):
+            raise ValueError(
+                f"state must be one that init, step or observe gave, got {type(state).__name__}. "
+                "Note that step gives a pair: state, pull = sim.step(state)"
+            )
+        if np.ndim(state.is_sound):
+            raise ValueError("state must be of one trial: for a batch of them, use jax.vmap")
         if method not in self._jitted:
             self._jitted[method] = jax.jit(functools.partial(method, self))
         with as_traced():
@@ -201,6 +210,8 @@ class Stepper:
             means: [n] in place of those of Bernoulli or Gaussian arms. They may be traced. Under
                 a prior they default to `arms.prior(jax.random.fold_in(key, 3))`.
         """
+        if isinstance(key, int):
+            raise ValueError(f"key must be a JAX key, such as jax.random.key({key})")
         words = jax.random.key_data(key)
         if words.ndim != 1:
             raise ValueError(f"key must be one key, got {words.shape[:-1]}: use jax.vmap for many")
@@ -235,14 +246,14 @@ class Stepper:
 
     def observe(self, state: Any, request: Choice, reward: ArrayLike) -> Any:
         """The state after the pull that `select` asked for has paid `reward`, in your units."""
-        if np.ndim(reward):
-            raise ValueError(f"reward must be one number, got the shape {np.shape(reward)}")
+        if not isinstance(request, Choice):
+            raise ValueError(f"request must be the whole of what select gave, got {request!r}")
+        if reward is None or np.ndim(reward):
+            raise ValueError(f"reward must be one number, got {reward!r}")
         return self._observe(state, Pull(request.arm, request.tag), self._inward(reward))
 
     def view(self, state: Any) -> View:
         """The trial as plain arrays and masks. It costs O(n), or nothing for parts left unused."""
-        if np.ndim(state.is_sound):
-            raise ValueError("view takes one trial: for a batch, use jax.vmap(sim.view)(states)")
         view: View = self._view(state)
         if not is_traced(view.failed) and view.failed:
             raise ValueError(self._failure(state))
@@ -255,19 +266,26 @@ class Stepper:
         own = {name: x[0] for name, x in self._group.each_cell.known["params"].items()}
         params = {name: jnp.asarray(x, jnp.float32) for name, x in (own | given).items()}
         is_sound = jnp.array([~jnp.isnan(x) for x in params.values()], bool).all()
+        for name, (low, high) in self._ranges.items():
+            is_sound &= (low < params[name]) & (params[name] < high) if name in given else True
         if drawn is not None:
             is_chance = (drawn >= 0) & (drawn <= 1)
             is_sound &= (
                 is_chance if self._cell.arms.kind == "bernoulli" else jnp.isfinite(drawn)
             ).all()
         blank: Any = None
-        state = StepperState(blank, keys, params, drawn, is_sound, blank, blank, horizon)
+        state = StepperState(
+            blank, keys, params, drawn, is_sound, jnp.bool_(True), blank, blank, horizon
+        )
         step, lane, _ = self._parts(state)
         return self._before_a_pull(state, step.initial(lane, self._group.shared))
 
     @_compiled
     def _observe(self, state: StepperState, pull: Pull, reward: Array) -> StepperState:
-        request = self._parts(state)[0].request(state.trial.state, pull)
+        step, lane, trial = self._parts(state)
+        request = step.select(trial.state, lane, state.coin)
+        is_current = (request.pull.arm == pull.arm) & (request.pull.tag == pull.tag)
+        state = dataclasses.replace(state, is_in_turn=state.is_in_turn & is_current)
         return self._observed(state, request, reward.astype(jnp.float32))
 
     def _observed(self, state: StepperState, request: ArmRequest, reward: Array) -> StepperState:
@@ -283,6 +301,7 @@ class Stepper:
         chosen = jnp.asarray(getattr(outcome.report, goal.choice or "", NO_ARM), jnp.int32)
         accepted_at = outcome.report.accepted_at if goal.tests_arms else jnp.zeros(n, jnp.int32)
         none = jnp.zeros(n, bool)
+        is_well_used = state.is_sound & state.is_in_turn
         return View(
             pulls=tallies.count.sum(dtype=jnp.int32),
             stopped=outcome.stopped_at > 0,
@@ -292,7 +311,7 @@ class Stepper:
             accepted=accepted_at > 0,
             selected=none.at[chosen].set(True) if chosen.ndim else none,
             brackets=self._brackets(state),
-            failed=(self._faults(state).fault >= 0) | ~state.is_sound | self._has_outrun(state),
+            failed=(self._faults(state).fault >= 0) | ~is_well_used | self._has_outrun(state),
         )
 
     def _brackets(self, state: StepperState) -> BracketView:
@@ -335,7 +354,7 @@ class Stepper:
     def _checked_params(self, params: Mapping[str, Any]) -> dict[str, Any]:
         algorithm = self._cell.algorithm
         names = [*algorithm.params]
-        if traits_of(algorithm).has_brackets and "pace" not in names:
+        if self._has_pace and "pace" not in names:
             names.append("pace")
         for name, value in params.items():
             if name not in names:
@@ -351,11 +370,25 @@ class Stepper:
         known = {name: _checks.number(name, x) for name, x in params.items() if not is_traced(x)}
         if known and (factory := factory_of(algorithm.name)):
             factory(**{**algorithm.settings, **known})  # which refuses what it cannot run
+        for name, (low, high) in self._ranges.items():
+            if name in known and not low < known[name] < high:
+                raise ValueError(f"{name} must be in ({low:g}, {high:g}), got {known[name]:g}")
         return {**params, **known}
+
+    @property
+    def _has_pace(self) -> bool:
+        """Whether a parameter "pace" is that of brackets, and not a number of the user's own."""
+        traits = traits_of(self._cell.algorithm)
+        return traits.has_brackets and "pace" not in traits.users_params
+
+    @property
+    def _ranges(self) -> dict[str, tuple[float, float]]:
+        """The open intervals outside which some parameters mean nothing, whatever the algorithm."""
+        return {"delta": (0, 1)} | ({"pace": (0, math.inf)} if self._has_pace else {})
 
     def _horizon(self, given: Mapping[str, Any]) -> int:
         """That of the job, unless another pace needs more room for brackets."""
-        if "pace" not in given or not traits_of(self._cell.algorithm).has_brackets:
+        if "pace" not in given or not self._has_pace:
             return self._program.horizon
         pace = given["pace"]
         if is_traced(pace):
@@ -384,7 +417,7 @@ class Stepper:
         """Whether the trial has gone past what its arrays were sized for."""
         if state.horizon == FOREVER:
             return jnp.bool_(False)
-        has_pace = traits_of(self._cell.algorithm).has_brackets and "pace" in state.params
+        has_pace = self._has_pace and "pace" in state.params
         pace = jnp.maximum(state.params["pace"], 1) if has_pace else 1
         return state.trial.state.pulls * pace > math.nextafter(state.horizon, math.inf)
 
@@ -396,7 +429,9 @@ class Stepper:
     def _failure(self, state: StepperState) -> str:
         faults = self._faults(state)
         if not state.is_sound:
-            return "init was given NaN in params, or means that these arms cannot have"
+            return "init was given params that are out of range, or means that no such arm can have"
+        if not state.is_in_turn:
+            return "observe was given another request than the one that select gives for that state"
         if faults.fault == Fault.REWARD:
             return (
                 f"arm {faults.arm} had a reward that is not finite, or is outside the arms' range"

@@ -45,7 +45,8 @@ def draw(brackets: BracketHistory, progress: AnswerCurves, title: str, axes: Any
         import matplotlib.pyplot as plt
 
         width, height = _fitting.figure_size()
-        shape = {"figsize": (width, 1.1 * height), "height_ratios": (3, 2)}
+        rows = min(np.count_nonzero(brackets.opened_at), 8)
+        shape = {"figsize": (width, 1.1 * height), "height_ratios": (rows + 1, 6)}
         _, axes = plt.subplots(2, sharex=True, layout="constrained", **shape)  # type: ignore[call-overload]
     if np.shape(axes) != (2,):
         raise ValueError("axes must be two of Matplotlib's Axes: for the brackets and the answer")
@@ -73,7 +74,7 @@ def _draw_brackets(ax: Axes, brackets: BracketHistory, title: str) -> None:
     for row in rows.tolist():
         opened, pruned = brackets.opened_at[row], brackets.pruned_at[row]
         shares = np.add.reduceat(brackets.turn == row, edges[:-1] - 1) / np.diff(edges)
-        names = ("open", "its share of the pulls") if row == 0 else (None, None)
+        names = ("open", "its share of the pulls") if row == 1 else (None, None)
         span = opened, pruned or pulls + 1
         ax.fill_between(span, row - 0.4, row + 0.4, color=colour, alpha=0.2, lw=0, label=names[0])
         bars = row - 0.4 + 0.8 * shares
@@ -81,7 +82,7 @@ def _draw_brackets(ax: Axes, brackets: BracketHistory, title: str) -> None:
     if len(gone := np.flatnonzero(brackets.pruned_at)):
         ax.plot(brackets.pruned_at[gone], gone, "X", color=style.line(1)["color"], label="pruned")
     ax.set_yticks(rows, [f"{size:,}" for size in brackets.sizes[rows]])
-    style.finish(ax, "", "Arms in the bracket", title)
+    style.finish(ax, "", "Arms in the bracket" if len(rows) > 2 else "Arms", title)
     ax.grid(False)
 
 

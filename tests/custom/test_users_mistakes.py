@@ -103,6 +103,12 @@ def test_a_policy_within_brackets_makes_the_pulls_of_the_same_index(settings):
     assert np.count_nonzero(index.brackets.opened_at) >= 3
 
 
+def test_a_policy_keeps_to_its_bracket_where_there_is_room_for_no_other():
+    policy = jb.policy(ucb, brackets={"preset": "theory", "first_bracket": 64})
+    trace = jb.trace(policy, jb.gaussian(np.zeros(200)), pulls=200)
+    assert trace.brackets.sizes.tolist() == [64] and len(set(trace.arms[64:])) > 10
+
+
 def test_a_users_own_pace_does_not_move_the_brackets():
     mine = jb.index_policy(ucb, brackets={"first_bracket": 2, "prune": False}, pace=5)
     assert jb.trace(mine, ARMS, pulls=30).brackets.opened_at.tolist() == [1, 2, 8]

@@ -149,6 +149,8 @@ def test_a_trial_that_has_gone_wrong_says_so():
     state = sim.init(jax.random.key(0))
     with pytest.raises(ValueError, match="reward that is not finite, or is outside"):
         sim.view(sim.observe(state, sim.select(state), 2.0))
+    with pytest.raises(ValueError, match="another request"):
+        sim.view(sim.observe(sim.step(state)[0], sim.select(state), 1.0))
     for _ in range(5):
         assert not sim.view(state).failed
         state, _ = sim.step(state)
@@ -159,8 +161,8 @@ def test_a_trial_that_has_gone_wrong_says_so():
         given = {"params": {"pace": pace}, "means": jnp.full(3, mean)}
         return sim.view(run(sim, jax.random.key(0), 4, **given)[0]).failed
 
-    traced = jnp.array([16.0, 17.0, 1.0]), jnp.array([0.5, 0.5, 1.5])
-    assert jax.jit(jax.vmap(failed))(*traced).tolist() == [False, True, True]
+    traced = jnp.array([16.0, 17.0, 0.0, 1.0]), jnp.array([0.5, 0.5, 0.5, 1.5])
+    assert jax.jit(jax.vmap(failed))(*traced).tolist() == [False, True, True, True]
 
 
 @pytest.mark.quick
@@ -172,6 +174,7 @@ def test_a_trial_that_has_gone_wrong_says_so():
         ({"params": {"delta": [0.01, 0.02]}}, "use jax.vmap"),
         ({"means": [0.1, 0.2]}, r"shape \(3,\)"),
         ({"means": [0.1, 0.2, 3]}, r"means must be in \[0, 1\]"),
+        ({"key": 0}, r"jax.random.key\(0\)"),
         ({"key": keys_of(0, [0, 1])}, "key must be one key"),
     ],
 )
