@@ -8,8 +8,10 @@ import io
 import pkgutil
 import re
 import shlex
+import sys
 import types
 from pathlib import Path
+from unittest import mock
 
 import matplotlib.pyplot as plt
 import nbformat
@@ -22,9 +24,11 @@ from tests.test_package import RETURNED, names
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+ALL_NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
+INSTALL = nbformat.read(ALL_NOTEBOOKS[0], as_version=4).cells[1].source
 NOTEBOOKS = [  # One that needs optional libraries also downloads a model.
     path
-    for path in sorted(ROOT.glob("notebooks/*.ipynb"))
+    for path in ALL_NOTEBOOKS
     if "optional_libraries" not in nbformat.read(path, as_version=4).metadata
 ]
 EXAMPLE = re.compile(r"^```(python|console)\n(.*?)^```(?:\s*^```text\n(.*?)^```)?", re.M | re.S)
@@ -147,7 +151,50 @@ def test_every_public_name_is_described():
 def test_notebooks_run_and_draw(path, monkeypatch):
     monkeypatch.delenv("MPLBACKEND", raising=False)
     monkeypatch.delenv("XLA_FLAGS")  # They make too many pulls for unoptimised code.
-    source = path.read_text("utf-8").replace("trials=1_000_000", "trials=2_000")
+    source = path.read_text("utf-8")
+    for many, fewer in {
+        "1_000_000)": "2_000)",
+        '2_000, \\"pairing': '20, \\"pairing',
+        "4_096": "128",
+    }.items():
+        source = source.replace(many, fewer)
     notebook = NotebookClient(nbformat.reads(source, as_version=4), timeout=600).execute()
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert any("image/png" in output.get("data", {}) for output in outputs)
+
+
+@pytest.mark.parametrize("path", ALL_NOTEBOOKS, ids=by_name)
+def test_notebooks_can_be_read_without_being_run(path):
+    """`make notebooks` stores their outputs."""
+    opening, install, *cells = nbformat.read(path, as_version=4).cells
+    assert opening.cell_type == "markdown" and opening.source.startswith("# ")
+    assert install.source == INSTALL and not install.outputs
+    code = [cell for cell in cells if cell.cell_type == "code"]
+    assert [cell.execution_count for cell in code] == list(range(2, len(code) + 2))
+    assert not any(cell.metadata for cell in code)  # where timings go
+    outputs = [output for cell in code for output in cell.outputs]
+    pictures = [output.get("data", {}).pop("image/png", None) for output in outputs]
+    assert any(pictures) and path.stat().st_size < 200_000
+    assert not re.search(r"stderr|ename|pulls/s|/(tmp|home|Users)/|site-packages", str(outputs))
+
+
+@pytest.mark.parametrize("place", ["installed", "colab", "folder", "elsewhere"])
+def test_the_install_cell_is_not_fooled_by_the_unzipped_project(place, tmp_path, monkeypatch):
+    (tmp_path / "jaxbandit").mkdir()
+    wheel, cell = "jaxbandit-1-py3-none-any.whl", INSTALL
+    if place == "installed":
+        (tmp_path / "jaxbandit-1.dist-info").mkdir()
+    elif place == "colab":
+        colab = mock.Mock(**{"files.upload.return_value": {wheel: b""}})
+        monkeypatch.setitem(sys.modules, "google.colab", colab)
+    elif place == "folder":
+        cell = cell.replace('SOURCE = ""', 'SOURCE = "jaxbandit"')
+    refusal = pytest.raises(AssertionError, match="Set SOURCE")
+    with (
+        mock.patch.object(sys, "path", [str(tmp_path)]),
+        mock.patch("subprocess.check_call") as pip,
+        refusal if place == "elsewhere" else contextlib.nullcontext(),
+    ):
+        exec(cell, {})
+    expected = {"colab": [wheel], "folder": ["jaxbandit"]}.get(place, [])
+    assert [call.args[0][-1] for call in pip.mock_calls] == [tmp_path / x for x in expected]

@@ -81,9 +81,9 @@ def shrinking_index(arm, params):
 
 
 def sweep_notebook(**options):
-    grid = {"exploration": [0.2, 1.0], "delta": [0.01, 0.05]}
+    grid = {"exploration": [0.2, 1.0], "pace": [1.0, 10.0]}
     arms = jb.synthetic.captions(300)
-    return jb.sweep(jb.good_arm.infinite_lucb, arms, grid=grid, trials=2, **options)
+    return jb.sweep(jb.good_arm.infinite_lucb, arms, grid=grid, trials=2, pairing="arm", **options)
 
 
 def training_notebook(**options):
@@ -96,7 +96,8 @@ def training_notebook(**options):
 def own_algorithm_notebook(**options):
     arms = jb.from_prior(lambda key: jax.random.uniform(key, (40,)), kind="bernoulli")
     factory = functools.partial(jb.index_policy, shrinking_index)
-    return jb.sweep(factory, arms, grid={"c": [1, 3]}, trials=4, keep_counts=True, **options)
+    options |= {"keep_counts": True, "pairing": "arm"}
+    return jb.sweep(factory, arms, grid={"c": [1, 3]}, trials=4, **options)
 
 
 def million_trials_notebook(**options):
