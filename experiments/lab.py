@@ -244,7 +244,7 @@ def with_added_arms(evalue: str, seed: int, delta: float = 0.05) -> np.ndarray:
     return accepted_at
 
 
-def added(trials: int = 100) -> None:
+def added(trials: int = 40) -> None:
     rows = []
     for evalue in STATED:
         *rates, true = error_rates(np.array([with_added_arms(evalue, x) for x in range(trials)]))
