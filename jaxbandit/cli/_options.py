@@ -231,25 +231,20 @@ def factories(
         raise ValueError("--below needs --threshold: to seek the lowest mean, use --minimize")
     if discovers and "top" in flags:
         raise ValueError("--top seeks the best few arms, so it does not go with --threshold")
-    goal, side = (
-        ("discovery", "with --threshold") if discovers else ("good_arm", "without --threshold")
-    )
-    default, implied = _catalog.default_factory(discovers=discovers).__name__, {}
-    if "top" in flags:
-        goal, side, implied = (
-            "top_k",
-            "with --top",
-            {"k": _checks.integer("--top", flags.pop("top"))},
-        )
-        default = _catalog.default_factory(
-            discovers=False, selects=True, certifies="epsilon" in flags
-        ).__name__
+    goal, side = "good_arm", "without --threshold"
+    default, implied = _catalog.default_factory(discovers=discovers), {}
+    if discovers:
+        goal, side = "discovery", "with --threshold"
+    elif "top" in flags:
+        goal, side, certifies = "top_k", "with --top", "epsilon" in flags
+        default = _catalog.default_factory(discovers=False, selects=True, certifies=certifies)
+        implied["k"] = _checks.integer("--top", flags.pop("top"))
         optional = ()  # No summary of a selection takes an ε.
         if "pulls" in args:  # A simulation knows its budget.
             implied["budget"] = args.pulls
-            default = default if "epsilon" in flags else jb.top_k.successive_rejects.__name__
+            default = default if certifies else jb.top_k.successive_rejects
     known = _catalog.factories(goal)
-    specs = args.algorithm or [default.replace("_", "-")]
+    specs = args.algorithm or [default.__name__.replace("_", "-")]
     if len(specs) > 1 and not args.many_algorithms:
         raise ValueError("--algorithm can be given only once here")
     built, used = [], set(optional)
