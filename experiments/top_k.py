@@ -35,10 +35,10 @@ def searches() -> None:
     (agents, tasks), means = map(range, scores.shape), scores.mean(axis=1)
     options: Any = {"items": tasks, "top": BEST, "noisy": False, "reward_range": (0, 1)}
     options |= {"budget": round(0.05 * scores.size), "progress": False}
-    tops = [jb.search(lambda a, t: scores[a, t], agents, seed=x, **options).top for x in range(60)]
+    tops = [jb.search(lambda a, t: scores[a, t], agents, seed=x, **options).top for x in range(40)]
     gaps = np.sort(means)[-BEST:].mean() - means[np.array(tops)].mean(axis=1)
     rows = [["search", cell(intervals.mean(100 * gaps), ".2f")]]
-    table("Regret in points, of 60 searches", ["algorithm", "5%"], rows)
+    table("Regret in points, of 40 searches", ["algorithm", "5%"], rows)
 
 
 def near_ties(n: int = NEAR_TIES, items: int = ITEMS) -> list[jb.Arms]:
@@ -70,7 +70,7 @@ def errors() -> None:
     table("Of 200 trials with near ties", header, rows)
 
 
-def search_errors(runs: int = 10) -> None:
+def search_errors(runs: int = 5) -> None:
     """Through `search`, at δ = 0.2. A call fails just where its score would show the truth."""
     scores = np.asarray(near_ties(12, 100)[2].scores)
     (candidates, items), rng = map(range, scores.shape), np.random.default_rng(0)
