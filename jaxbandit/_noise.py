@@ -180,18 +180,24 @@ def _claim(algorithm: Algorithm, noise: Noise) -> Claim:
         return Claim.nothing(_LEARNT_SCALE)
     if noise.source is Source.ESTIMATED:
         return Claim.nothing(_ESTIMATED_SCALE)
-    text = "" if noise.source is Source.SIMULATED else _stated_noise(noise, claim)
-    return claim.assuming(Topic.NOISE, Standing.STATED, text)
+    if noise.source is Source.SIMULATED:
+        return claim.assuming(Topic.NOISE, Standing.STATED)
+    # A sentence with the stated numbers takes the place of the algorithm's general one.
+    others = tuple(x for x in claim.assumptions if x.topic is not Topic.NOISE)
+    text = _stated_noise(noise, claim)
+    return dataclasses.replace(claim, assumptions=others).assuming(
+        Topic.NOISE, Standing.STATED, text
+    )
 
 
 def _stated_noise(noise: Noise, claim: Claim) -> str:
-    """A sentence with the stated numbers. It also names the assumption, unless `claim` has."""
-    is_named = claim.rests_on(Topic.NOISE) or claim.rests_on(Topic.RANGE)
+    """A sentence with the stated numbers. It names the assumption, unless one on the range has."""
+    is_named = claim.rests_on(Topic.RANGE)
+    span = "" if noise.reward_range is None else "[{:g}, {:g}]".format(*noise.reward_range)
     if noise.sigma is not None and noise.states_sigma:
         sigma = "as stated for each arm" if noise.sigma.ndim else f"= {noise.sigma:g}"
         if is_named:
             return f"Here sigma is taken to be known: sigma {sigma}."
-        return f"It assumes that the noise is at most that of a normal with sigma {sigma}."
-    assert noise.reward_range is not None
-    span = "[{:g}, {:g}]".format(*noise.reward_range)
+        also = f", and rewards in {span}" if span and claim.rests_on(Topic.NOISE) else ""
+        return f"It assumes that the noise is at most that of a normal with sigma {sigma}{also}."
     return f"The range is {span}." if is_named else f"It assumes rewards in {span}."

@@ -235,6 +235,8 @@ def void(args: argparse.Namespace) -> None:
 
     answers = LabSession.open(args.experiment).void(args.plate, args.round)
     text = f"Voided {count(answers, 'answer')}. The log keeps them, and they no longer count."
+    if not answers:
+        text = "No answer there counted, so none was voided. Any pending requests were cancelled."
     _options.emit(args, text, {"voided": answers})
 
 

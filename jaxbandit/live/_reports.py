@@ -47,6 +47,7 @@ class ReportRecorder:
         self._ledger = matcher.ledger
         self._recorded = self._unasked = 0
         self._numbers: set[int] = set()
+        self._made_up: set[int] = set()  # tickets that absorbed a change to the total before them
 
     def record(self, given: list[Answer], named: int | str | None, totals: bool | None) -> Receipt:
         """`named` is the round of all the rows, whatever their dates, by its number or date."""
@@ -72,7 +73,7 @@ class ReportRecorder:
         receipt = Receipt(
             recorded, max(len(given) - recorded - empty, 0), min(empty, len(given) - recorded)
         )
-        receipt.notes = tuple(self._notes())
+        receipt.notes = tuple(self._notes(given))
         return receipt
 
     def _place_in_time(self, date: str | None, rows: list[Answer]) -> tuple[int, str]:
@@ -173,7 +174,8 @@ class ReportRecorder:
             elif (own := total.less([Traffic(0, 0), *sums.values()][-1])).views < 0:
                 warn(
                     f"{row.where}: this total is below one that was told before, so it adds "
-                    "nothing. That is right for a late report. If it was restated, use correct",
+                    "nothing. That is right for a late report. If the totals have been lowered, "
+                    "give the last report, as restated, to correct",
                     AnswerWarning,
                 )
                 continue
@@ -188,12 +190,14 @@ class ReportRecorder:
     def _restated(self, row: Answer, total: Traffic, history: dict[int, Traffic]) -> Traffic:
         """A round's own traffic under a new total. The next round makes up the difference."""
         assert row.ticket is not None
+        self._made_up.discard(row.ticket)
         change = total.less(_totals.summed(history)[row.ticket])
         later = [*history][[*history].index(row.ticket) + 1 :]
         if later and self._correcting:
             if not (rest := history[later[0]].less(change)).is_possible:
                 raise ValueError(f"{row.where}: the next report's total cannot follow this one")
             self._change({later[0]: rest})
+            self._made_up.add(later[0])
         return history[row.ticket].less(Traffic(-change.successes, -change.views))
 
     def _arm_of(self, row: Answer) -> int:
@@ -260,8 +264,10 @@ class ReportRecorder:
         if idle:
             self._session.append(LabEntry.LAPSE, ticket=sorted(set(idle)))
 
-    def _notes(self) -> list[str]:
+    def _notes(self, given: list[Answer]) -> list[str]:
         notes = []
+        if idle := sum(answer.count == 0 for answer in given):
+            notes.append(f"{_text.count(idle, 'row')} had no views.")
         if self._unasked:
             rows = _text.count(self._unasked, "row")
             notes.append(f"Recorded {rows} of traffic that was not asked for.")
@@ -271,6 +277,11 @@ class ReportRecorder:
             notes.append(f"The rows are of {len(self._numbers):,} rounds.")
         if self._ledger.holds_totals:
             notes.append("The counts were taken as running totals.")
+        if self._made_up:
+            notes.append(
+                "Later totals stand as they were told, so the overall counts have not changed with "
+                "this one. If the last report was restated too, correct that as well."
+            )
         return notes
 
 

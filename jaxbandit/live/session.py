@@ -270,6 +270,12 @@ def _notes(
     notes = []
     if plates:
         notes.append(f"The wells are those of plate {' and '.join(map(str, plates))}.")
+    notes += [
+        f"Plate {plate} was voided, so its answers do not count."
+        for plate in plates
+        if RequestState.VOIDED
+        in ledger.rows["state"][ledger.layout_of_plate(plate).tickets_on(plate)].tolist()
+    ]
     if ledger.design.positive:
         touched = {ledger.request(ticket).plate for ticket in told["ticket"]}
         z_primes = _controls.z_primes(ledger).items()

@@ -152,9 +152,12 @@ class Status:
             )
 
         shown = [f"{side} bound {figure(x)}" for side, x in bounds.items()] or ["no bound"]
-        lines = [", ".join([f"{'rate' if self._are_rates else 'mean'} {figure(mean)}", *shown])]
         average = mean if self.average is None else self.average
-        if abs(average - mean) > _NOTABLE * (gap or abs(mean)):
+        is_notable = abs(average - mean) > _NOTABLE * (gap or abs(mean))
+        # Readers check a rate against their own counts, so an unexplained one must be theirs.
+        centre = average if self._are_rates and not is_notable else mean
+        lines = [", ".join([f"{'rate' if self._are_rates else 'mean'} {figure(centre)}", *shown])]
+        if is_notable:
             lines.append(
                 f"Its answers average {figure(average)}, as the table shows. The figure above is "
                 "the algorithm's estimate, which may be shrunk toward the other arms to allow for "

@@ -28,7 +28,7 @@ def _content(sample: list[str]) -> str:
     if not (distinct := [*dict.fromkeys(sample)]):
         return "nothing"
     kinds = {
-        "yes or no": parsing.are_truths(distinct),
+        "yes or no": parsing.are_truths(distinct) and distinct not in (["0"], ["1"]),
         "whole numbers": all(map(str.isdigit, distinct)),
         "numbers": all(map(parsing.is_number, distinct)),
         "numbers and text": any(map(parsing.is_number, distinct)),

@@ -246,3 +246,26 @@ def test_a_stored_experiment_of_format_4_opens_whole(path):
     with experiment._session.transaction() as ledger:
         assert (ledger.dates, ledger.holds_totals) == ({"2024-05-06": 1}, True)
         assert RequestState.LAPSED in ledger.round(0)["state"].tolist()
+
+
+def test_a_voided_or_unread_plate_says_what_became_of_it(screen, path, capsys):
+    screen.tell(file := grid(path.with_name("read.csv"), read(screen.ask(96, repeats=True))))
+    screen.void(1)
+    assert "Plate 1 was voided, so its answers do not count." in screen.tell(file).notes
+    screen.ask(96, repeats=True)
+    assert main(["live", "void", str(path), "--plate", "2"]) == 0
+    assert "requests were cancelled" in capsys.readouterr().out and not screen.pending()
+
+
+@pytest.mark.parametrize(
+    ("noise", "word"),
+    [
+        ({"sigma": 2.0}, "sigma = 2."),
+        ({"reward_range": (-1, 1)}, "rewards in [-1, 1]."),
+        ({"sigma": 0.5, "reward_range": (-1, 1)}, "sigma = 0.5, and rewards in [-1, 1]."),
+    ],
+)
+def test_the_noise_is_assumed_in_one_sentence(noise, word, path):
+    text = jb.Experiment.create(path, SEARCH, GENES, **noise)._session.claim().text
+    [sentence] = [x for x in text.split(". ") if re.search("σ|sigma|range|rewards", x)]
+    assert f"{sentence}.".endswith(word)

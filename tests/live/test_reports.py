@@ -233,6 +233,22 @@ def test_drift_is_said_at_once_with_a_remedy_that_this_test_can_follow(test, pat
         weekly.tell(days(*[0.03] * 5, 0.06, 0.06))
 
 
+def test_a_restated_total_says_when_the_overall_counts_stay(test):
+    test.tell(report("2024-05-01", a=(20, 500), b=(0, 0)), totals=True)
+    test.tell(report("2024-05-02", a=(45, 1_000)))
+    receipt = test.correct(report("2024-05-01", a=(18, 450), b=(0, 0)))
+    assert receipt.notes[0] == "1 row had no views."
+    assert "have not changed" in receipt.notes[-1] and counts(test)["a"] == (45, 1_000)
+    receipt = test.correct(report("2024-05-02", a=(43, 950)))
+    assert "have not changed" not in receipt.notes[-1] and counts(test)["a"] == (43, 950)
+
+
+def test_a_rate_that_is_not_explained_is_clicks_over_views(test):
+    test.tell(report(a=(49, 1_970), b=(102, 2_170), c=(113, 2_250)))
+    status = test.status()
+    assert status.mean < 0.0501 and "rate 5.02%" in status.summary()
+
+
 def test_status_gives_rates_as_percentages_and_names_the_beaten(test):
     test.tell(report(a=(30, 3_000), b=(180, 3_000), c=(186, 3_000)))
     status = test.status()
