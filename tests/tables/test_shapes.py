@@ -196,3 +196,9 @@ def test_keys_that_differ_in_each_record_make_no_columns(tmp_path):
 )
 def test_an_option_that_fits_nothing_is_refused(command, flags, problem):
     assert problem in command("ad,ctr / a,0.25 / b,0.5", flags)
+
+
+def test_a_column_of_ones_is_not_listed_as_yes_or_no(tmp_path):
+    (path := tmp_path / "t.csv").write_text("Gene,Plate,Signal,Blank\na,1,5.1,1.5\nb,1,6.2,1.1\n")
+    with pytest.raises(ValueError, match=r"'Plate' +whole numbers"):
+        jb.read_arms(path)
