@@ -144,10 +144,16 @@ class Findings:
         """[arms] whether each is proven not to beat a winner by ε, or not to be a discovery."""
         objective, (lower, upper, _) = self._design.objective, self._shown_bounds
         worst, best = (lower, upper)[:: objective.sign]
+        # The intervals allow for scores that may be random, and for no other doubt.
+        if self.claim.warnings or any(
+            x.topic is not Topic.FIXED_SCORES for x in self.claim.doubtful
+        ):
+            return np.zeros(len(best), bool)
         if len(self.winners) == (objective.k or 1):
             if self.certification().certified:
                 return ~np.isin(np.arange(len(best)), self.winners)
-            return objective.sign * best < np.min(objective.sign * worst[self.winners])
+            to_beat = np.min(objective.sign * worst[self.winners]) + (objective.epsilon or 0)
+            return np.isfinite(best) & (objective.sign * best <= to_beat)
         if objective.threshold is None or objective.two_sided:
             return np.zeros(len(best), bool)
         return objective.sign * (best - objective.threshold) <= 0

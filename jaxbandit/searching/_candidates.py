@@ -35,7 +35,11 @@ class LabelledValues(NamedTuple):
 
     def full_labels(self) -> list[str]:
         """The same, uncut, so that a table of scores tells a long prompt from its edited copy."""
-        return _distinct(self.names or [*map(_shown, self.values)])
+        return _distinct(self.texts())
+
+    def texts(self) -> list[str]:
+        """Their names, or else how they print, even where two are alike."""
+        return self.names or [*map(_shown, self.values)]
 
     def describe(self, index: int) -> str:
         """One of them as messages name it, such as "candidate 3 ('brief')"."""

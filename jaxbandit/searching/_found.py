@@ -60,7 +60,8 @@ class Found:
             first; None without `top`. The summary says whether that order is known.
         calls: How many were made, with those that failed and the rechecks, and without reused
             scores. In a batch, each item counts as one.
-        failures: A row for each failed request: its candidate, item, calls and last error.
+        failures: A row for each failed request: its candidate, item, calls and last error. The
+            candidate and the item are given by their positions, counted from 0.
         guarantee: What is proven, and what that assumes.
         interrupted: Whether Ctrl-C or an error ended the search.
         stopped: Whether the function given as `stop` ended it.
@@ -95,7 +96,8 @@ class Found:
             self._status, frame = findings.status(), findings.table()
             self.calls, self.failures = ledger.calls_made, _failures(ledger)
             self._score_rows, self._reused = score_rows(ledger), len(ledger.free)
-            self._rechecks = len(ledger.rechecks)
+            self._rechecks, self._is_shortlist = len(ledger.rechecks), ledger.reuse_left_out_arms
+            self._unused = sum(map(len, ledger.unused.values()))
             self.certified, self._verdict = findings.certification()
             self._frame = self._ranked(frame.sort_index(), findings, candidates)
         status, self._meaning = self._status, frame.attrs["intervals"]
@@ -268,6 +270,11 @@ class Found:
         cost = f"{'Interrupted after' if self.interrupted else lead} {self._cost()}."
         notes = [f"Warning: {doubt}" for doubt in [*self._doubts, *dict(self._warnings)]]
         notes += filter(None, [self._reuse_account])
+        if self._unused:
+            notes.append(
+                f"Not in the means yet: {_text.count(self._unused, 'old score')}. Each counts only "
+                "when the search would otherwise make that call."
+            )
         if header[-1] in rows[0]:
             confidence = 100 * (1 - self._design.objective.delta)
             notes.append(

@@ -14,6 +14,7 @@ from typing import Any, NoReturn
 
 from jaxbandit._text import shorten
 from jaxbandit.searching._candidates import LabelledValues
+from jaxbandit.searching._fingerprint import Fingerprint
 from jaxbandit.tables.names import plain_spaces
 
 Positions = list[int | None]  # of each earlier candidate or item among today's, if it is there
@@ -25,6 +26,7 @@ _MOST_FIELDS = 50  # that are tried, in search of the one that identifies an ite
 
 def by_own_label(labels: Sequence[str], today: LabelledValues) -> Positions:
     """For a table that `Found.scores` wrote, whose labels are exact."""
+    _refuse_look_alikes(labels, today)
     positions = _unique_matches(labels, today.full_labels())
     if today.noun == "item" and not today.names and "0" in labels and not _any(positions):
         # That search had `range(n)` as its items, and this one has what the numbers stood for.
@@ -40,6 +42,7 @@ def by_label(labels: Sequence[str], today: LabelledValues, is_exact: bool) -> Po
     """
     own = today.full_labels()
     _refuse_shifted_numbers(labels, today)
+    _refuse_look_alikes(labels, today)
     loose, wanted = [*map(_loose, own)], {*map(_loose, labels)}
     for key, uses in collections.Counter(loose).items():
         if uses > 1 and key in wanted and not (is_exact and {*labels} & {*own}):
@@ -58,7 +61,7 @@ def table_items(labels: Sequence[str], today: LabelledValues, is_exact: bool) ->
     if not _any(positions):
         positions = _by_content([{_WHOLE: label} for label in labels], today)
     if not _any(positions) and any(map(str.isdecimal, labels)):
-        _ask_for_names(labels, "item")
+        _ask_for_names(labels, today)
     return positions
 
 
@@ -78,7 +81,7 @@ def log_items(
         found = [other if place is None else place for place, other in pairs]
     if not _any(found):
         example = shorten(json.dumps(contents[0], ensure_ascii=False, default=str), 120)
-        _ask_for_names(labels, "item", f"give items that hold what the log's do, as {example}, or ")
+        _ask_for_names(labels, today, f"give items that hold what the log's do, as {example}, or ")
     return found
 
 
@@ -161,15 +164,29 @@ def _refuse_shifted_numbers(labels: Sequence[str], today: LabelledValues) -> Non
     else:
         is_shifted = ours == from_1 and 0 in theirs and len(ours) not in theirs
     if is_shifted:
-        _ask_for_names([*map(str, sorted(theirs))], today.noun)
+        _ask_for_names([*map(str, sorted(theirs))], today)
 
 
-def _ask_for_names(labels: Sequence[str], noun: str, other_way: str = "") -> NoReturn:
+def _refuse_look_alikes(labels: Sequence[str], today: LabelledValues) -> None:
+    """Refuse labels such as "#2 <lambda>", which tell different things apart only by position."""
+    wanted, alike = {*labels}, collections.defaultdict(list)
+    for place, (label, plain) in enumerate(zip(today.full_labels(), today.texts(), strict=True)):
+        if label != plain:
+            alike[plain].append((label, today.values[place]))
+    for group in alike.values():
+        used = [label for label, _ in group if label in wanted]
+        if used and len({Fingerprint(value).digest for _, value in group}) > 1:
+            _ask_for_names(used, today, "reuse the earlier search itself, or ")
+
+
+def _ask_for_names(labels: Sequence[str], today: LabelledValues, other_way: str = "") -> NoReturn:
+    noun, is_frame = today.noun, hasattr(today.values[0], "iloc")
     listed = ", ".join(repr(shorten(x, 40)) for x in labels[:3]) + ", …" * (len(labels) > 3)
     remedy = f"pass {noun}s as a dict from those names to the {noun}s"
     if all(map(str.isdecimal, labels)):
         start = int("0" not in labels)
-        remedy += f": {noun}s=dict(enumerate({noun}s, {start})) if they count yours from {start}"
+        each = f"(row for _, row in {noun}s.astype(object).iterrows())" if is_frame else f"{noun}s"
+        remedy += f": {noun}s=dict(enumerate({each}, {start})) if they count yours from {start}"
     raise ValueError(
         f"reuse calls its {noun}s {listed}, and nothing says which of these {noun}s they are. "
         f"To match them, {other_way}{remedy}"

@@ -50,6 +50,7 @@ class Reuse(NamedTuple):
     design: Design | None  # of the earlier search; None for a table
     offered: int  # how many scores the source holds
     missing: str  # the first of its candidates or items that is not here, as messages name it
+    was_shortlist: bool = False  # whether the earlier search had itself reused a shortlist's scores
 
     @property
     def account(self) -> str:
@@ -88,23 +89,32 @@ class Reuse(NamedTuple):
         return {"item_seed": zlib.crc32(repr((design.seed, len(self.rows), size)).encode())}
 
     def record(self, session: SearchSession) -> None:
-        """Give a session the scores that it does not have yet."""
+        """Give a session the scores that it does not have yet.
+
+        A random score that the session has already is known by its value, if no two are equal.
+        Otherwise it is known by its place among its pair's scores. Passes and fails agree by
+        chance, and keeping only those that disagree would pull every mean toward a half.
+        """
+        rows = self.checked_rows(session.design)
+        has_ties = len({score for *_, score in rows}) < len(rows)
         design, known = session.design, collections.defaultdict(list)
         with session.transaction() as ledger:
             for arm, item, score, _ in score_rows(ledger):
                 known[arm, item].append(score)
             new = []
-            for arm, item, score in self.checked_rows(design):
+            for arm, item, score in rows:
                 if design.finite_items:
                     if not known[arm, item]:
                         known[arm, item].append(score)
                         new.append((arm, item, score))
-                elif score in known[arm, item]:  # as when the same call is made again
+                elif has_ties and known[arm, item]:  # as when the same call is made again
+                    known[arm, item].pop()
+                elif score in known[arm, item]:
                     known[arm, item].remove(score)
                 else:
                     new.append((arm, item, score))
             if new:
-                session.note_reused(new, self.leaves_out_candidates)
+                session.note_reused(new, self.leaves_out_candidates or self.was_shortlist)
 
     def checked_rows(self, design: Design) -> list[tuple[int, int | None, float]]:
         rows, first = [], {}  # type: ignore[var-annotated]
@@ -132,12 +142,16 @@ class Reuse(NamedTuple):
 def read_reuse(source: Any, contents: Contents) -> Reuse:
     """From a `Found`, the file of a search, or a table of scores."""
     if isinstance(source, Found):
-        return _from_search(source._score_rows, source._design, source._contents.stored(), contents)
+        reuse = _from_search(
+            source._score_rows, source._design, source._contents.stored(), contents
+        )
+        return reuse._replace(was_shortlist=source._is_shortlist)
     if isinstance(source, str | os.PathLike):
         if _start_of(source).startswith(SQLITE_START):
             with SearchSession.open(source).transaction(write=False) as ledger:
                 stored = StoredContents.of(ledger.design, source)
-                return _from_search(score_rows(ledger), ledger.design, stored, contents)
+                reuse = _from_search(score_rows(ledger), ledger.design, stored, contents)
+                return reuse._replace(was_shortlist=ledger.reuse_left_out_arms)
     elif not hasattr(source, "columns"):
         kind = type(source).__name__
         raise ValueError(f"reuse must be a Found, a search's file or a table of scores, got {kind}")

@@ -192,3 +192,11 @@ def test_any_assumption_that_nobody_stated_is_named_and_withholds_the_certificat
     monkeypatch.setattr(session, "SEARCH", client)
     found = search(lambda candidate, _: candidate == 2, budget=80, noisy=False, epsilon=0.5)
     assert not found.certified and re.search(r"it is proven only if \w", found.summary())
+
+
+def test_a_rival_that_can_at_best_tie_is_ruled_out():
+    found = search(
+        lambda c, i: 0.5 if c < 2 else 0.25, range(N), items=[0, 1], budget=N + 2, noisy=False
+    )
+    assert (found.table()["verdict"] == "undecided").sum() == N - 2
+    assert f"as {N - 2} of {N - 1} rivals" in found.summary()

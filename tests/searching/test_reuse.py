@@ -139,3 +139,59 @@ def test_functions_are_compared_by_name_after_an_upgrade_of_python(tmp_path, mon
         assert run().calls == 9
     with pytest.raises(ValueError, match=r"candidate 5 \('g'\) has changed"):
         run("abcdeg")
+
+
+@pytest.mark.parametrize("form", ["found", "file"])
+def test_a_shortlist_is_not_certified_by_reusing_it_a_second_time(tmp_path, form):
+    def evaluate(candidate, item):
+        return rng.random() < (0.95 if candidate == 2 else 0.05)
+
+    rng, options, path = np.random.default_rng(0), {"noisy": True, "budget": 60}, tmp_path / "s.db"
+    short = search(evaluate, [1, 2], reuse=search(evaluate, **options), path=path, **options)
+    again = search(evaluate, [1, 2], reuse=short if form == "found" else path, **options)
+    for found in (short, again):
+        assert not found.certified and "proven only if" in found.summary()
+        assert list(found.table()["verdict"]) == ["best", "undecided"]
+
+
+def test_a_resumed_search_takes_random_scores_whatever_their_values(tmp_path):
+    options = {"items": [0], "noisy": True, "budget": 2, "path": tmp_path / "s.db"}
+    search(lambda candidate, item: 1, [0, 1], **options)
+    table = pd.DataFrame({"label": [0, 0, 1, 1], "item": 0, "score": [1, 0, 0, 1]})
+    for _ in range(2):  # Each pair has one score already, so its first in the table is skipped.
+        found = search(lambda candidate, item: 1, [0, 1], reuse=table, **options)
+        reused = found.scores().query("reused")
+        assert sorted(zip(reused["position"], reused["score"], strict=True)) == [(0, 0), (1, 1)]
+
+
+def test_old_scores_that_do_not_count_yet_are_reported():
+    table = pd.DataFrame({"label": 0, "item": range(ITEMS), "score": SCORES[0]})
+    found = search(Recorded(), reuse=table, noisy=False, budget=10)
+    unused = ITEMS - found.table().loc[0, "count"]
+    assert f"Not in the means yet: {unused} old scores" in found.summary()
+
+
+def test_things_that_print_alike_are_not_matched_by_position():
+    def run(candidates, **options):
+        return search(lambda f, item: f(), candidates, noisy=False, budget=20, **options)
+
+    good, bad = (lambda: 1), (lambda: 0)
+    first = run([good, bad])
+    with pytest.raises(ValueError, match=r"'#0 <lambda>'.*reuse the earlier search itself"):
+        run([bad, good], reuse=first.scores())
+    assert run([bad, good], reuse=first).best is good
+    named = run({"#1 <lambda>": bad, "#0 <lambda>": good}, reuse=first.scores())
+    assert named.best is good and "matched 20 of its 20" in named.summary()
+
+
+def test_the_remedy_for_numbered_items_works_on_a_data_frame():
+    def run(items):
+        options = {"reuse": table, "noisy": False, "budget": 1}
+        return search(lambda c, row: row["x"], [0, 1], items=items, **options)
+
+    items = pd.DataFrame({"x": [0, 1, 1], "y": 0.5})
+    table = pd.DataFrame({"label": 0, "item": [1, 2, 3], "score": [0, 1, 1]})
+    with pytest.raises(ValueError, match="items=") as refusal:
+        run(items)
+    remedy = str(refusal.value).partition("items=")[2].partition(" if they")[0]
+    assert "matched 3 of its 3" in run(eval(remedy, {"items": items})).summary()
