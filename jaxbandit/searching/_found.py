@@ -273,7 +273,7 @@ class Found:
         if self._unused:
             notes.append(
                 f"Not in the means yet: {_text.count(self._unused, 'old score')}. Each counts only "
-                "when the search would otherwise make that call."
+                "when its item comes up in its candidate's order."
             )
         if header[-1] in rows[0]:
             confidence = 100 * (1 - self._design.objective.delta)

@@ -165,10 +165,10 @@ def test_a_resumed_search_takes_random_scores_whatever_their_values(tmp_path):
 
 
 def test_old_scores_that_do_not_count_yet_are_reported():
-    table = pd.DataFrame({"label": 0, "item": range(ITEMS), "score": SCORES[0]})
+    table = pd.DataFrame({"label": 0, "item": range(40), "score": SCORES[0, :40]})
     found = search(Recorded(), reuse=table, noisy=False, budget=10)
-    unused = ITEMS - found.table().loc[0, "count"]
-    assert f"Not in the means yet: {unused} old scores" in found.summary()
+    unused = len(found.scores()) - found.table()["count"].sum()
+    assert unused > 30 and f"Not in the means yet: {unused} old scores" in found.summary()
 
 
 def test_things_that_print_alike_are_not_matched_by_position():
