@@ -29,7 +29,7 @@ _unchanged = jax.jit(jax.lax.optimization_barrier)
 def materialized(value: jax.Array) -> jax.Array:
     """`value`, worked out here and now, for a CPU.
 
-    XLA (of jax 0.7.2 to 0.12) would repeat a read or a cheap sum wherever it is used, and there a
+    XLA (as of jax 0.10.2) would repeat a read or a cheap sum wherever it is used, and there a
     barrier does not stop it. It cannot see into this call, which compiles to nothing.
     """
     return marked(_unchanged(value), inlineable="false")

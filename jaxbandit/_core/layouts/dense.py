@@ -75,8 +75,8 @@ class Dense(InStep):
     def argmin(self, data: Fields, fields: int, size: int, of: Callable[..., Array]) -> Array:
         if _is_apart(data[0]):
             records = ([*map(jnp.int32, words)] for words in zip(*data, strict=True))
-            values = (of(np.int32(slot), words) for slot, words in enumerate(records))
-            return self.leader(tuple(key_of(-value) for value in values))[1]
+            each = (of(np.int32(slot), words) for slot, words in enumerate(records))
+            return self.leader(tuple(key_of(-value) for value in each))[1]
         values = of(np.arange(size, dtype=np.int32), list(data))
         return self.leader(key_of(-values))[1]
 
