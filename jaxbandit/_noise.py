@@ -47,6 +47,7 @@ class Noise:
         sigma: [] or [n] sub-Gaussian scale: as given, or else half the width of the range.
         has_reference: Whether each plate holds control wells.
         items_run_out: Whether an arm's rewards are drawn from its items without replacement.
+        shares_draws: Whether all arms get the same items, drawn with replacement.
         is_graded: Whether rewards may lie strictly inside their range, so that their variance
             tells more than their mean does.
     """
@@ -56,6 +57,7 @@ class Noise:
     reward_range: tuple[float, float] | None = None
     has_reference: bool = False
     items_run_out: bool = False
+    shares_draws: bool = False
     is_graded: bool = False
 
     @classmethod
@@ -168,7 +170,7 @@ def _check_runnable(algorithm: Algorithm, noise: Noise) -> None:
 
 def _claim(algorithm: Algorithm, noise: Noise) -> Claim:
     traits = traits_of(algorithm)
-    claim = traits.claim
+    claim = (noise.shares_draws and traits.shared_draw_claim) or traits.claim
     if noise.items_run_out:
         unproven = Claim.nothing(f"{_NOT_ON_ITEMS} {claim.statement}")
         claim = traits.item_claim or dataclasses.replace(unproven, assumptions=claim.assumptions)

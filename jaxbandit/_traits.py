@@ -25,6 +25,8 @@ class Traits:
     Attributes:
         claim: What is proven for independent rewards.
         item_claim: What is proven where items are drawn without replacement, if anything.
+        shared_draw_claim: What is proven where all arms get the same items, drawn with
+            replacement, if `claim` needs the arms to be independent of each other.
         noise: What those claims assume of the rewards.
         variants: For each other noise model that it can switch to, the settings that do so. They
             are used when nobody has stated σ or a range, or when there is a reference.
@@ -44,6 +46,7 @@ class Traits:
 
     claim: Claim
     item_claim: Claim | None = None
+    shared_draw_claim: Claim | None = None
     noise: NoiseModel = NoiseModel.SCALE
     variants: Mapping[NoiseModel, Mapping[str, object]] = dataclasses.field(default_factory=dict)
     is_parametric: bool = False

@@ -32,6 +32,7 @@ def t_star(arms: Arms | ArrayLike, *, minimize: bool = False) -> CharacteristicT
 
     An algorithm that names the best arm with an error probability of at most δ, whatever the means,
     needs at least T*·ln(1/(2.4δ)) pulls on average. As δ falls, T*·ln(1/δ) can be approached.
+    Plain means are taken as those of Gaussian arms with σ = 1.
 
     >>> import jaxbandit as jb
     >>> bound = t_star(jb.bernoulli([0.5, 0.45, 0.43, 0.4]))

@@ -142,6 +142,7 @@ def successive_rejects(budget: float, *, minimize: bool = False) -> Algorithm:
     traits = Traits(
         claim=_error_bound(4),
         item_claim=_error_bound(8),  # On one item, two arms' scores may move in opposite ways.
+        shared_draw_claim=_error_bound(8),
         needs_own_pull_order=True,
         most_pulls=budget,
     )

@@ -106,7 +106,8 @@ def with_pilot(pilot: Pilot, design: Design, labels: list[str]) -> tuple[Design,
     tickets, rewards = list(range(1, len(arm) + 1)), pilot.totals[order].tolist()
     note = (
         f"The pilot's {sum(count):,} measurements count as evidence, so it must list every arm "
-        "that it measured, and not just the promising ones."
+        "that it measured, and not just the promising ones. Nor may an arm have been measured "
+        "more or less often because of its values."
     )
     return dataclasses.replace(design, pilot=note), [
         {"kind": EntryKind.ASK, "arm": arm, "tag": [first[one] for one in arm], "pilot": True},

@@ -163,6 +163,7 @@ class Design:
             else None,
             has_reference=bool(self.reference),
             items_run_out=bool(self.finite_items),
+            shares_draws=self.shares_items and self.noisy,
             is_graded=self.uses_variance,
         )
         return resolve(as_stored(self.algorithm, self.settings), noise)

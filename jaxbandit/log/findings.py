@@ -227,8 +227,11 @@ class Findings:
         if has_proof and self._stops_at_worst():
             return Certification(True, f"{proven} {chance(self.claim.level or 0)}.")
 
-        if not (doubt := self._why_open(*self._bounds[:2])):
+        doubt = self._why_open(*self._bounds[:2])
+        if not doubt and not has_proof:
             return Certification(True, f"{proven} {chance(objective.delta)}.")
+        # A stopping rule has spent all of δ, so the intervals cannot be a second way to succeed.
+        doubt = doubt or "the algorithm has yet to stop on it, and only that would be a proof."
         if self._doubtful:  # They are to blame only if no more answers are wanting.
             ledger, running = self._ledger, np.flatnonzero(self._in_the_running).tolist()
             is_over = self._report.stopped or (ledger.items and ledger.items.spent >= {*running})
