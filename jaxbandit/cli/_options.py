@@ -211,9 +211,9 @@ def add_algorithm(
         * many,
     )
     for name, keywords in _SETTING_FLAGS.items():
-        is_hidden = name == "top" and not with_top  # It is taken, to be refused with a reason.
-        help = argparse.SUPPRESS if is_hidden else keywords["help"]
-        group.add_argument(f"--{name.replace('_', '-')}", **keywords | {"help": help})
+        if name == "top" and not with_top:  # It is taken, to be refused with a reason.
+            keywords = {**keywords, "help": "not for this command: see jaxbandit run --top"}
+        group.add_argument(f"--{name.replace('_', '-')}", **keywords)
     parser.set_defaults(many_algorithms=many)
 
 

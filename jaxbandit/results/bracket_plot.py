@@ -45,7 +45,7 @@ def draw(brackets: BracketHistory, progress: AnswerCurves, title: str, axes: Any
         import matplotlib.pyplot as plt
 
         width, height = _fitting.figure_size()
-        rows = min(np.count_nonzero(brackets.opened_at), 8)
+        rows = min(int(np.count_nonzero(brackets.opened_at)), 8)
         shape = {"figsize": (width, 1.1 * height), "height_ratios": (rows + 1, 6)}
         _, axes = plt.subplots(2, sharex=True, layout="constrained", **shape)  # type: ignore[call-overload]
     if np.shape(axes) != (2,):

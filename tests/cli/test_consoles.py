@@ -14,6 +14,7 @@ import pytest
 import jaxbandit as jb
 from jaxbandit import _console
 from jaxbandit.cli import main
+from jaxbandit.exceptions import JaxbanditWarning
 from tests.support import made_up_results as made
 
 LABELS = ["IL-1β", "TNF-α", "PKCδ", "café"]
@@ -79,7 +80,7 @@ def test_status_hides_no_warning_but_those_in_its_summary(
 ):
     def status(self, usual=jb.Experiment.status):
         warnings.warn("from deep within", stacklevel=1)
-        warnings.warn("in the summary", stacklevel=2)
+        warnings.warn("in the summary", JaxbanditWarning, stacklevel=2)
         return usual(self)
 
     monkeypatch.setattr(jb.Experiment, "status", status)

@@ -130,7 +130,13 @@ def test_lower_bounds_match_the_formulas(means, epsilon):
     assert bound.value == pytest.approx(confidence * plain / 2)
 
 
-@pytest.mark.parametrize("name", [name for name in complexity.__all__ if name != "Complexity"])
+def test_a_change_of_units_leaves_t_star():
+    means = np.array([0.5, 0.3, 0.1])
+    scaled = complexity.t_star(jb.gaussian(7 * means, 7))
+    assert scaled.value == pytest.approx(complexity.t_star(means).value)
+
+
+@pytest.mark.parametrize("name", sorted({*filter(str.islower, complexity.__all__)} - {"t_star"}))
 def test_a_change_of_units_changes_nothing(name):
     function, means = getattr(complexity, name), np.linspace(-1, 1, 400) ** 3
     scaled = function(jb.gaussian(7 * means, 7), 7 * 0.3)

@@ -10,6 +10,7 @@ import pytest
 
 import jaxbandit as jb
 from jaxbandit._claims import Standing, Topic
+from jaxbandit.log.findings import Findings
 from jaxbandit.searching import session
 from tests.support.search import ITEMS, MEANS, SCORES, N, Recorded, failing_on, search
 
@@ -200,3 +201,23 @@ def test_a_rival_that_can_at_best_tie_is_ruled_out():
     )
     assert (found.table()["verdict"] == "undecided").sum() == N - 2
     assert f"as {N - 2} of {N - 1} rivals" in found.summary()
+
+
+@pytest.mark.parametrize(
+    "algorithm", [jb.good_arm.successive_rejects(30), jb.top_k.successive_rejects(2, 30)], ids=repr
+)
+def test_the_bound_of_successive_rejects_allows_for_shared_draws(algorithm):
+    found = search(random_scores(0), algorithm=algorithm, budget=30, noisy=True)
+    assert "8σ²" in found.guarantee and "4σ²" in algorithm.guarantee
+
+
+def test_intervals_are_no_second_way_to_a_certificate(monkeypatch):
+    def certified(**goal):
+        return search(
+            lambda candidate, _: candidate == 2, budget=600, noisy=False, **goal
+        ).certified
+
+    assert certified(epsilon=0.1)
+    monkeypatch.setattr(Findings, "_stops_at_worst", lambda _: False)
+    monkeypatch.setattr(Findings, "_why_open", lambda *_, **__: None)
+    assert not certified(epsilon=0.1)
