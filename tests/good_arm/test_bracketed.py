@@ -221,7 +221,7 @@ def test_only_the_printed_algorithm_claims_the_theorem():
         ({"delta": 0}, "delta"),
         ({"delta": float("nan")}, "delta"),
         ({"delta": 0.2, "bound": "lil"}, "delta"),
-        ({"first_bracket": 48}, "first_bracket"),
+        ({"first_bracket": 1}, "first_bracket"),
         ({"draw": "nested", "share": False}, "share"),
         ({"preset": "fast"}, "preset"),
         ({"prune": "no"}, "prune"),
