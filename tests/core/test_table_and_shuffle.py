@@ -83,10 +83,10 @@ def test_a_tables_leaders_are_the_first_argmax(layout, fan_out, plan):
 
 def test_brackets_open_when_the_paper_says():
     plan = Brackets.of(brackets.resolve("theory")).plan(n=20, horizon=400)
-    assert list(plan.opening_rounds()) == [1, 2, 8, 24, 64, 160, 384]
+    assert list(plan.opening_rounds()) == [2, 8, 24, 64, 160, 384]
     assert plan.sizes.tolist() == [2, 4, 8, 16, 20, 20, 20]
     plan = Brackets.of(brackets.resolve("practical")).plan(n=300, horizon=10**9)
-    assert list(plan.opening_rounds()) == [1, 384, 896, 2048]
+    assert list(plan.opening_rounds()) == [384, 896, 2048]
     assert plan.sizes.tolist() == [64, 128, 256, 300]
 
 

@@ -121,7 +121,6 @@ class Dense(InStep):
     def write(self, data: Fields, index: Array, words: Fields, wanted: Array | None) -> Fields:
         old = tuple(x for x, y in zip(data, words, strict=True) if y is not None)
         new = tuple(y for y in words if y is not None)
-        new = self.once(new)  # or each word would be worked out again for every slot
         written = iter((_write_apart if _is_apart(old[0]) else _write)(old, index, new, wanted))
         return tuple(x if y is None else next(written) for x, y in zip(data, words, strict=True))
 
