@@ -27,13 +27,16 @@ def contest() -> None:
     table("Certifying ε = 0.05 on contest 641", header, rows)
 
 
-def near_ties() -> list[jb.Arms]:
-    """Every arm but one just fails to be ε-good."""
-    rng, means = np.random.default_rng(0), np.r_[0.5 + EPSILON + 1 / ITEMS, [0.5] * (NEAR_TIES - 1)]
-    ease = rng.normal(size=ITEMS) + rng.normal(size=(NEAR_TIES, ITEMS))
-    solved = ease.argsort().argsort() >= np.round(ITEMS * (1 - means))[:, None]
+def near_ties(
+    n: int = NEAR_TIES, items: int = ITEMS, best: int = 1, spread: float = 0.39
+) -> list[jb.Arms]:
+    """All arms but the `best` few just fail to be ε-good. Grades are within `spread` of a mean."""
+    rng = np.random.default_rng(0)
+    means = np.r_[[0.5 + EPSILON + 1 / items] * best, [0.5] * (n - best)]
+    ease = rng.normal(size=items) + rng.normal(size=(n, items))
+    solved = ease.argsort().argsort() >= np.round(items * (1 - means))[:, None]
     ease -= ease.mean(axis=1, keepdims=True)
-    graded = means[:, None] + 0.39 * ease / np.abs(ease).max()
+    graded = means[:, None] + spread * ease / np.abs(ease).max()
     return [
         jb.bernoulli(means, name="Bernoulli"),
         jb.gaussian(means, 0.5, name="Gaussian"),

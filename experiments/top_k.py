@@ -11,11 +11,12 @@ from typing import Any
 import numpy as np
 
 import jaxbandit as jb
+from experiments import certificates
 from experiments._shared import cell, run, run_sections, table
 from jaxbandit.results import intervals
 
 SHARES, BEST = (0.02, 0.05, 0.1), 5  # of the matrix of SWE-bench; and how many agents to select
-K, EPSILON, NEAR_TIES, ITEMS = 3, 0.1, 30, 200
+K, EPSILON, NEAR_TIES, ITEMS = 3, certificates.EPSILON, 30, 200
 
 
 def regret() -> None:
@@ -43,18 +44,7 @@ def searches() -> None:
 
 def near_ties(n: int = NEAR_TIES, items: int = ITEMS) -> list[jb.Arms]:
     """Every arm but the best K just fails to be ε-good."""
-    rng, means = np.random.default_rng(0), np.r_[[0.5 + EPSILON + 1 / items] * K, [0.5] * (n - K)]
-    ease = rng.normal(size=items) + rng.normal(size=(n, items))
-    solved = ease.argsort().argsort() >= np.round(items * (1 - means))[:, None]
-    ease -= ease.mean(axis=1, keepdims=True)
-    graded = means[:, None] + 0.38 * ease / np.abs(ease).max()
-    return [
-        jb.bernoulli(means, name="Bernoulli"),
-        jb.gaussian(means, 0.5, name="Gaussian"),
-        jb.replay(solved, name="0/1 on shared items"),
-        jb.replay(solved, shared=False, name="0/1, an order each"),
-        jb.replay(graded, name="graded, on shared items"),
-    ]
+    return certificates.near_ties(n, items, best=K, spread=0.38)
 
 
 def errors() -> None:
