@@ -30,6 +30,11 @@ def rounded(pulls: int) -> int:
     return min(4 ** (((pulls - 1).bit_length() + 1) // 2), FOREVER)
 
 
+def unless_past_items(context: Context, is_real: Array) -> Array:
+    """`is_real`, but false for a pull past its arm's last item, which a plate may ask for."""
+    return is_real if context.item is None else is_real & (context.item < context.items)
+
+
 class Steps(abc.ABC):
     """An algorithm's steps. Subclasses are frozen dataclasses.
 

@@ -23,7 +23,7 @@ from jaxbandit._core.capabilities import (
     Work,
 )
 from jaxbandit._core.layouts import layout_of
-from jaxbandit._core.steps import FOREVER, Steps
+from jaxbandit._core.steps import FOREVER, Steps, unless_past_items
 from jaxbandit._core.table import Table
 from jaxbandit._core.tally import Tally
 from jaxbandit._goals import GOOD_ARM
@@ -85,9 +85,7 @@ class _Paired(Steps):
     def absorb(
         self, context: Context, state: PairedState, pull: Pull, reward: Array
     ) -> PairedState:
-        is_real = (pull.arm != NO_ARM) & ~state.stopped
-        if context.item is not None:
-            is_real &= context.item < context.items  # a plate may ask for more than there are
+        is_real = unless_past_items(context, (pull.arm != NO_ARM) & ~state.stopped)
         return layout_of(context).when(
             is_real, lambda state: self._absorbed(context, state, pull.tag, reward), state
         )

@@ -26,7 +26,7 @@ from jaxbandit._core.arrays import either
 from jaxbandit._core.capabilities import Capabilities, Plates
 from jaxbandit._core.layouts import layout_of
 from jaxbandit._core.records import Records
-from jaxbandit._core.steps import FOREVER, Steps
+from jaxbandit._core.steps import FOREVER, Steps, unless_past_items
 from jaxbandit._core.tally import Tally
 from jaxbandit._goals import TOP_K
 from jaxbandit._text import chance
@@ -84,9 +84,7 @@ class _CertifiedTop(Steps):
     def absorb(
         self, context: Context, state: BoundsState, pull: Pull, reward: Array
     ) -> BoundsState:
-        is_real = (pull.arm != NO_ARM) & ~state.stopped
-        if context.item is not None:
-            is_real &= context.item < context.items  # a plate may ask for more than there are
+        is_real = unless_past_items(context, (pull.arm != NO_ARM) & ~state.stopped)
         return layout_of(context).when(
             is_real, lambda state: self._absorbed(context, state, pull.tag, reward), state
         )

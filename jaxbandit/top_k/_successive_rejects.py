@@ -12,7 +12,7 @@ from jaxbandit import _checks
 from jaxbandit._claims import Claim, Promise
 from jaxbandit._core.capabilities import Capabilities, Plates, Work
 from jaxbandit._core.layouts import layout_of
-from jaxbandit._core.steps import FOREVER, Steps
+from jaxbandit._core.steps import FOREVER, Steps, unless_past_items
 from jaxbandit._goals import TOP_K
 from jaxbandit._traits import Traits
 from jaxbandit.good_arm import SuccessiveRejects
@@ -60,8 +60,7 @@ class _Survivors(Steps):
         # A plate with repeats may go on with an arm that one of its earlier wells had rejected.
         has_no_merit = state.selected.table[pull.tag].merit == -jnp.inf
         is_real = (pull.arm != NO_ARM) & ~(has_no_merit & state.phases.arms[pull.tag].pulled)
-        if context.item is not None:
-            is_real &= context.item < context.items
+        is_real = unless_past_items(context, is_real)
         return layout_of(context).when(is_real, absorbed, state)
 
     def has_pending_work(self, context: Context, state: SurvivorsState) -> Array:

@@ -12,7 +12,7 @@ from jaxbandit import _checks
 from jaxbandit._claims import Claim
 from jaxbandit._core.capabilities import Capabilities, Plates
 from jaxbandit._core.layouts import layout_of
-from jaxbandit._core.steps import Steps
+from jaxbandit._core.steps import Steps, unless_past_items
 from jaxbandit._core.table import Table
 from jaxbandit._core.tally import Tally
 from jaxbandit._goals import TOP_K
@@ -53,9 +53,7 @@ class _EqualShares(Steps):
             arms = state.arms.set(pull.tag, seen, least_pulled=due)
             return EqualSharesState(arms, state.selected.rated(pull.tag, seen.mean))
 
-        is_real = pull.arm != NO_ARM
-        if context.item is not None:
-            is_real &= context.item < context.items  # a plate may ask for more than there are
+        is_real = unless_past_items(context, pull.arm != NO_ARM)
         return layout_of(context).when(is_real, absorbed, state)
 
     def report(self, context: Context, state: EqualSharesState) -> Selection:
